@@ -1,0 +1,28 @@
+// Compiles src/ to dist/, unless dist/ was built from these very sources.
+import { execFileSync } from "node:child_process"
+import { createHash } from "node:crypto"
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { createRequire } from "node:module"
+import { join } from "node:path"
+import { fileURLToPath } from "node:url"
+
+const root = fileURLToPath(new URL("..", import.meta.url))
+const dist = join(root, "dist")
+const stamp = join(dist, ".sources")
+
+const sources = readdirSync(join(root, "src"), { recursive: true }).filter((file) => file.endsWith(".ts"))
+const hash = createHash("sha256")
+for (const file of ["tsconfig.json", ...sources.sort().map((file) => join("src", file))]) {
+  hash.update(file).update(readFileSync(join(root, file)))
+}
+const digest = hash.digest("hex")
+
+if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== digest) {
+  console.error("Building…")
+  rmSync(dist, { recursive: true, force: true })
+  // `npm run check` does the type checking; leaving it out here makes the first start quicker.
+  const tsc = createRequire(import.meta.url).resolve("typescript/bin/tsc")
+  execFileSync(process.execPath, [tsc, "--project", root, "--noCheck"], { stdio: "inherit" })
+  chmodSync(join(dist, "bin.js"), 0o755)
+  writeFileSync(stamp, digest)
+}

@@ -1,0 +1,109 @@
+import type * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as FiberId from "effect/FiberId"
+import * as Runtime from "effect/Runtime"
+import type * as Scope from "effect/Scope"
+
+export interface Timer {
+  cancel(): void
+}
+
+interface Entry extends Timer {
+  readonly due: number
+  readonly task: () => void
+  /** The entry's place in the heap, or -1 once it has left. */
+  index: number
+}
+
+/** Effect's live clock never wakes from a sleep of over 24.8 days. */
+const LONGEST_SLEEP = 2 ** 30
+
+/**
+ * Any number of timeouts on one sleeping fiber, because `Effect.timeout` costs twenty times what the rest of a
+ * call does. It follows Effect's `Clock`, so `TestClock` drives it.
+ */
+export class Timers {
+  private readonly heap: Array<Entry> = []
+  private readonly origin: bigint
+  private sleeper: Fiber.RuntimeFiber<void> | undefined
+  private wakesAt: number = Infinity
+  private isClosed: boolean = false
+
+  static readonly make: Effect.Effect<Timers, never, Scope.Scope> = Effect.acquireRelease(
+    Effect.zipWith(Effect.clock, Effect.runtime<never>(), (clock, runtime) => new Timers(clock, runtime)),
+    (timers) => Effect.sync(() => timers.close())
+  )
+
+  private constructor(private readonly clock: Clock.Clock, private readonly runtime: Runtime.Runtime<never>) {
+    this.origin = clock.unsafeCurrentTimeNanos()
+  }
+
+  /** Monotonic milliseconds. */
+  now(): number {
+    return Number(this.clock.unsafeCurrentTimeNanos() - this.origin) / 1e6
+  }
+
+  /** `task` must not throw. */
+  after(millis: number, task: () => void): Timer {
+    const entry: Entry = { due: this.now() + millis, task, index: this.heap.length, cancel: () => this.remove(entry) }
+    this.heap.push(entry)
+    this.settle(entry)
+    this.arm()
+    return entry
+  }
+
+  private arm(): void {
+    const first = this.heap[0]
+    if (first === undefined || first.due >= this.wakesAt || this.isClosed) return
+    this.sleeper?.unsafeInterruptAsFork(FiberId.none)
+    this.wakesAt = first.due
+    const millis = Math.min(Math.max(Math.ceil(first.due - this.now()), 1), LONGEST_SLEEP)
+    const sleep = Effect.map(this.clock.sleep(Duration.millis(millis)), () => this.wake())
+    this.sleeper = Runtime.runFork(this.runtime, Effect.interruptible(sleep))
+  }
+
+  private wake(): void {
+    this.sleeper = undefined
+    const now = this.now()
+    for (let first = this.heap[0]; first !== undefined && first.due <= now; first = this.heap[0]) {
+      this.remove(first)
+      first.task()
+    }
+    this.wakesAt = Infinity
+    this.arm()
+  }
+
+  private remove(entry: Entry): void {
+    if (entry.index < 0) return
+    const last = this.heap.pop()!
+    if (last !== entry) {
+      last.index = entry.index
+      this.settle(last)
+    }
+    entry.index = -1
+  }
+
+  /** Moves an entry up or down from its index to where it belongs. */
+  private settle(entry: Entry): void {
+    const heap = this.heap
+    const takeFrom = (other: number): void => {
+      const moved = heap[other]!
+      heap[moved.index = entry.index] = moved
+      entry.index = other
+    }
+    while (entry.index > 0 && heap[(entry.index - 1) >> 1]!.due > entry.due) takeFrom((entry.index - 1) >> 1)
+    for (let child = entry.index * 2 + 1; child < heap.length; child = entry.index * 2 + 1) {
+      if (child + 1 < heap.length && heap[child + 1]!.due < heap[child]!.due) child++
+      if (heap[child]!.due >= entry.due) break
+      takeFrom(child)
+    }
+    heap[entry.index] = entry
+  }
+
+  private close(): void {
+    this.isClosed = true
+    this.sleeper?.unsafeInterruptAsFork(FiberId.none)
+  }
+}

@@ -1,0 +1,53 @@
+/** Node's streams and `ws` connections as a `Socket`. */
+import type * as Net from "node:net"
+import type { WebSocket } from "ws"
+import type { Socket } from "./Socket.js"
+
+const defer = (task: () => void): void => void setImmediate(task)
+
+export const fromStream = (stream: Net.Socket): Socket => {
+  let failure: Error | undefined
+  stream.setNoDelay(true).on("error", (error) => failure ??= error)
+  return {
+    attach: (events) => {
+      stream
+        .on("data", (chunk) => events.onData(chunk))
+        .on("drain", () => events.onDrain())
+        .once("close", () => events.onClose(failure))
+    },
+    write: (bytes) => {
+      if (stream.writable) stream.write(bytes)
+    },
+    buffered: () => stream.writableLength,
+    defer,
+    end: () => void stream.end(),
+    destroy: () => void stream.destroy()
+  }
+}
+
+export const fromWebSocket = (webSocket: WebSocket): Socket => {
+  let failure: Error | undefined
+  let onWritten: (() => void) | undefined
+  webSocket.on("error", (error) => failure ??= error)
+  return {
+    attach: (events) => {
+      onWritten = () => {
+        if (webSocket.bufferedAmount === 0) events.onDrain()
+      }
+      webSocket
+        .on("message", (data, isBinary) => {
+          if (isBinary && data instanceof Uint8Array) return events.onData(data)
+          failure ??= new Error("MQTT over WebSocket takes binary frames only")
+          webSocket.terminate()
+        })
+        .once("close", () => events.onClose(failure))
+    },
+    write: (bytes) => {
+      if (webSocket.readyState === webSocket.OPEN) webSocket.send(bytes, onWritten)
+    },
+    buffered: () => webSocket.bufferedAmount,
+    defer,
+    end: () => webSocket.close(),
+    destroy: () => webSocket.terminate()
+  }
+}

@@ -1,0 +1,14 @@
+import { defineConfig } from "vitest/config"
+
+export default defineConfig({
+  test: {
+    include: ["test/**/*.test.ts"],
+    globalSetup: ["test/support/globalSetup.ts"],
+    // Tests wait on conditions, so these bounds are reached only by a failure.
+    testTimeout: 60_000,
+    hookTimeout: 60_000,
+    // Most tests wait on other processes, so even a small machine can run a few files at once.
+    minWorkers: 1,
+    maxWorkers: 3
+  }
+})
