@@ -21,7 +21,7 @@ export const freePort: Effect.Effect<number> = Effect.async<number, Error>((resu
   server.listen(port, "127.0.0.1", () => server.close(() => resume(Effect.succeed(port))))
 }).pipe(Effect.retry({ times: 100 }), Effect.orDie)
 
-/** Polls until `check` passes: it returns something other than `false`, and neither throws nor fails. Live clock only. */
+/** Polls, on the live clock, until `check` neither returns `false`, throws nor fails. */
 export const eventually = <A, E, R>(check: (() => A) | Effect.Effect<A, E, R>) =>
   (Effect.isEffect(check) ? check as Effect.Effect<A, E, R> : Effect.sync(check as () => A)).pipe(
     Effect.filterOrDieMessage((value) => value !== false, `never became true: ${String(check).slice(0, 200)}`),
