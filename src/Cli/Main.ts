@@ -1,6 +1,6 @@
 import * as CliConfig from "@effect/cli/CliConfig"
 import * as Command from "@effect/cli/Command"
-import * as HelpDoc from "@effect/cli/HelpDoc"
+import * as CommandDescriptor from "@effect/cli/CommandDescriptor"
 import * as ValidationError from "@effect/cli/ValidationError"
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodePath from "@effect/platform-node/NodePath"
@@ -13,56 +13,50 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import { constants } from "node:os"
-import { stripVTControlCharacters } from "node:util"
 import * as Installation from "../Pool/Installation.js"
 import * as Arguments from "./Arguments.js"
 import { CliError, ExitCode, usage } from "./CliError.js"
 import { commands } from "./Commands.js"
+import * as Help from "./Help.js"
 
-const root = Command.make("bkpr").pipe(
-  Command.withDescription("Runs and inspects pools of workers. Flags go before or after the command."),
-  Command.withSubcommands(commands)
-)
+const config = CliConfig.make({ isCaseSensitive: true, showBuiltIns: false })
 
-const verbs = new Map(commands.flatMap((command: Command.Command<string, unknown, unknown, never>) =>
-  Array.from(Command.getNames(command), (name) => [name, Arguments.flagsOf(Command.getUsage(command))] as const)))
+const verbs = commands.map(({ descriptor }) => ({
+  name: [...CommandDescriptor.getNames<unknown>(descriptor)][0]!,
+  flags: Arguments.flagsOf(CommandDescriptor.getUsage<unknown>(descriptor)),
+  help: CommandDescriptor.getHelp<unknown>(descriptor, config)
+}))
 
-const Platform = Layer.mergeAll(
-  NodeFileSystem.layer,
-  NodePath.layer,
-  NodeTerminal.layer,
-  CliConfig.layer({ isCaseSensitive: true, showBuiltIns: false, showTypes: false })
-)
+const Platform = Layer.mergeAll(NodeFileSystem.layer, NodePath.layer, NodeTerminal.layer, CliConfig.layer(config))
 
-/** @effect/cli colours its help whatever reads it, and prints its errors before it fails with them. */
-const quiet = (console: Console.Console): Console.Console => ({
-  ...console,
-  error: () => Effect.void,
-  log: (text = "") => {
-    const tidy = String(text).replace(/\n+This setting is optional\./g, "").replace(/\n\n(?= {2})/g, "\n").trimEnd()
-    return console.log(process.stdout.isTTY && !process.env.NO_COLOR ? tidy : stripVTControlCharacters(tidy))
-  }
-})
-
-const program = (args: ReadonlyArray<string>): Effect.Effect<void, unknown> =>
+const dispatch = (args: ReadonlyArray<string>): Effect.Effect<void, unknown> =>
   Console.consoleWith((console) => {
-    const run = Command.run(Command.transformHandler(root, (handler) => Console.withConsole(handler, console)), {
-      name: "bkpr",
-      version: Installation.version(),
-      footer: HelpDoc.p("bkpr COMMAND --help lists the flags of a command. bkpr --completions bash|fish|zsh prints shell completions.")
-    })
-    return Either.mapLeft(Arguments.normalize(args, verbs), usage).pipe(
-      Effect.flatMap((args) => Console.withConsole(run(["node", "bkpr", ...args]), quiet(console))),
+    const root = Command.make("bkpr").pipe(
+      Command.withSubcommands(commands),
+      Command.transformHandler((handler) => Console.withConsole(handler, console))
+    )
+    return Command.run(root, { name: "bkpr", version: Installation.version() })(["node", "bkpr", ...args]).pipe(
+      // @effect/cli would print its errors, in colour whatever reads them, before it fails with them.
+      Console.withConsole({ ...console, error: () => Effect.void }),
       Effect.provide(Platform)
     )
+  })
+
+const program = (typed: ReadonlyArray<string>): Effect.Effect<void, unknown> =>
+  Effect.gen(function* () {
+    const flags = new Map(verbs.map(({ flags, name }) => [name, flags]))
+    const args = yield* Either.mapLeft(Arguments.normalize(typed, flags), usage)
+    const verb = verbs.find(({ name }) => name === args[0])
+    if (args[0] === "--help") return yield* Console.log(Help.overview(verbs))
+    if (verb && args[1] === "--help") return yield* Console.log(Help.command(verb.name, verb.help))
+    if (args[verb ? 1 : 0] === "--version") return yield* Console.log(Installation.version())
+    yield* dispatch(args)
   })
 
 const explain = (cause: Cause.Cause<unknown>): { readonly message: string, readonly exitCode: number } => {
   const [error] = Cause.failures(cause)
   if (error instanceof CliError) return error
-  if (ValidationError.isValidationError(error)) {
-    return usage(stripVTControlCharacters(HelpDoc.toAnsiText(error.error)).trim().replace(/\s*\n\s*/g, " "))
-  }
+  if (ValidationError.isValidationError(error)) return usage(Help.plain(error.error))
   // A defect is a bug of ours, and its stack belongs in the report.
   if (!(error instanceof Error)) return { message: Cause.pretty(cause), exitCode: ExitCode.failure }
   const exitCode = Predicate.isTagged(error, "ConfigFileError") ? ExitCode.config : ExitCode.failure

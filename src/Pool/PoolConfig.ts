@@ -1,6 +1,5 @@
 /** pool.config.json */
 import * as Effect from "effect/Effect"
-import * as Record from "effect/Record"
 import { dirname } from "node:path"
 import * as BrokerConfig from "../Bus/Config/BrokerConfig.js"
 import * as BusConfig from "../Bus/Config/BusConfig.js"
@@ -72,7 +71,7 @@ const decode = (entry: Json.Value): Effect.Effect<Pool, ConfigFileError> =>
     const pool = yield* Setting.section(settings, "kept")(entry)
     const misplaced = ["module", "worker_count", "workers_count"].find((key) => key in pool.own)
     if (misplaced) return yield* Json.error(entry, `"${misplaced}" belongs to a worker, inside "workers"`)
-    const shared = Record.filter(pool.given, (_, key) => key in sharedSettings)
+    const shared = Object.fromEntries(Object.entries(pool.given).filter(([key]) => key in sharedSettings))
     const workers = Object.entries(pool.values.workers).map(([name, { given, own, values }]): WorkerSpec =>
       Object.assign({ name, own: { ...pool.own, ...own } }, values, shared, given))
     return { ...pool.values, workers }

@@ -40,9 +40,9 @@ export interface Listener {
   readonly host: string
   readonly port: number
   readonly protocol: "mqtt" | "ws"
-  readonly tls?: { readonly cert: string, readonly key: Redacted.Redacted, readonly ca?: string | undefined } | undefined
+  readonly tls?: { cert: string, key: Redacted.Redacted, ca?: string | undefined } | undefined
   readonly origins?: ReadonlyArray<string> | undefined
-  readonly users?: Record<string, Partial<Setting.Values<typeof userSettings>> & { password: Redacted.Redacted }> | undefined
+  readonly users?: Record<string, Partial<Setting.Values<typeof userSettings>>> | undefined
 }
 
 export interface Plan {
