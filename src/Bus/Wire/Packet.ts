@@ -35,7 +35,7 @@ export interface Puback {
   readonly reasonCode: number
 }
 
-const Property = {
+export const Property = {
   payloadFormat: 0x01,
   expiry: 0x02,
   contentType: 0x03,

@@ -1,0 +1,277 @@
+import { Fifo } from "../Fifo.js"
+import type { Timer, Timers } from "../Timers.js"
+import { ReasonCode } from "../Wire/ReasonCode.js"
+import type { Resolved } from "./Limits.js"
+import type { Message } from "./Message.js"
+import type { Feed } from "./Outbox.js"
+import type { Subscription } from "./Subscription.js"
+
+/** A message that a group answers for, from its arrival until a member acknowledges it. */
+export interface Job {
+  readonly message: Message
+  group: Group
+  deliveries: number
+  /** The member that was last given it. */
+  holder: Subscription | undefined
+}
+
+export type DropReason = "unserved" | "redelivered"
+
+/** What a group needs of the router. */
+export interface Host {
+  readonly limits: Resolved
+  readonly timers: Timers
+  /** The memory that all groups hold. */
+  sharedBytes: number
+  onDropped(group: Group, message: Message, reason: DropReason): void
+  onEnded(group: Group): void
+}
+
+/** A full group looks through its queue for expired messages no more often than this, in milliseconds. */
+const SWEEP_INTERVAL = 1000
+
+class Member implements Feed {
+  isListed: boolean = false
+  hasLeft: boolean = false
+
+  constructor(private readonly group: Group, readonly subscription: Subscription) {}
+
+  get hasBacklog(): boolean {
+    return !this.hasLeft && this.group.hasBacklog
+  }
+
+  pull(): void {
+    if (this.hasBacklog) this.group.serve(this.subscription)
+  }
+}
+
+const mayTake = (member: Subscription, message: Message): boolean => member.mayRead(message) && member.fits(message)
+
+/** A shared subscription: one queue, from which each message goes to the member with the least to do. */
+export class Group {
+  private readonly members: Array<Member> = []
+  private readonly waiting: Fifo<Job> = new Fifo()
+  /** Returned by dead members. They go before those that wait, but never hold them up. */
+  private readonly returned: Fifo<Job> = new Fifo()
+  /** Where the search for a member starts, so that ties go in turn. */
+  private turn: number = 0
+  private count: number = 0
+  private bytes: number = 0
+  private sweptAt: number = -Infinity
+  private orphanTimer: Timer | undefined
+
+  /** `lastMember` stands in for the members while there are none: the group takes only what that one could read. */
+  constructor(readonly filter: string, public lastMember: Subscription, private readonly host: Host) {}
+
+  get hasBacklog(): boolean {
+    return this.waiting.size > 0 || this.returned.size > 0
+  }
+
+  /** Returns the reason code for the publisher. */
+  offer(message: Message): number {
+    if (this.members.length === 0) {
+      if (!this.lastMember.mayRead(message)) return ReasonCode.NoMatchingSubscribers
+    } else if (!this.hasTaker(message)) {
+      const isTooLarge = this.members.some(({ subscription }) => subscription.mayRead(message))
+      return isTooLarge ? ReasonCode.ImplementationSpecificError : ReasonCode.NoMatchingSubscribers
+    } else if (message.qos === 0) {
+      this.choose(message, 0, false)!.send(message)
+      return ReasonCode.Success
+    }
+    if (this.isFull(message) && (!this.sweep() || this.isFull(message))) return ReasonCode.QuotaExceeded
+
+    message.detach()
+    const job: Job = { message, group: this, deliveries: 0, holder: undefined }
+    this.count++
+    this.bytes += message.cost
+    this.host.sharedBytes += message.cost
+    // While others wait, no member has room, and each will pull when it has.
+    if (this.waiting.size > 0) {
+      this.waiting.push(job)
+    } else if (!this.place(job)) {
+      this.waiting.push(job)
+      this.listMembers()
+    }
+    return ReasonCode.Success
+  }
+
+  /** Ends the group's charge of a job. */
+  release({ message }: Job): void {
+    this.count--
+    this.bytes -= message.cost
+    this.host.sharedBytes -= message.cost
+  }
+
+  join(subscription: Subscription): void {
+    this.orphanTimer?.cancel()
+    this.orphanTimer = undefined
+    this.members.push(new Member(this, subscription))
+    if (this.members.length === 1) {
+      // QoS 0 waited only because there was nobody, and must not now wait for a window.
+      for (const job of this.waiting.clear()) {
+        if (job.message.qos === 1) this.waiting.push(job)
+        else this.force(job, subscription)
+      }
+    }
+    this.dispatch()
+  }
+
+  /** By UNSUBSCRIBE. The last member takes the backlog with it. */
+  leave(subscription: Subscription): void {
+    this.remove(subscription)
+    if (this.members.length > 0) return this.dispatch()
+    this.host.onEnded(this)
+    for (const job of [...this.returned.clear(), ...this.waiting.clear()]) this.force(job, subscription)
+  }
+
+  /** When a connection ends. `takeBack` and `recover` follow. */
+  remove(subscription: Subscription): void {
+    const index = this.members.findIndex((member) => member.subscription === subscription)
+    this.members.splice(index, 1)[0]!.hasLeft = true
+    if (index < this.turn) this.turn--
+    this.lastMember = subscription
+  }
+
+  /** The jobs may come from an earlier group of the same name. */
+  takeBack(jobs: ReadonlyArray<Job>): void {
+    const unsent: Array<Job> = []
+    for (const job of jobs) {
+      job.group.count--
+      job.group.bytes -= job.message.cost
+      job.group = this
+      job.holder = undefined
+      this.count++
+      this.bytes += job.message.cost
+      if (job.deliveries >= this.host.limits.maxDeliveries) this.drop(job, "redelivered")
+      else if (job.deliveries > 0) this.returned.push(job)
+      else unsent.push(job)
+    }
+    if (unsent.length > 0) for (const job of [...unsent, ...this.waiting.clear()]) this.waiting.push(job)
+  }
+
+  /** Carries on after a connection has ended. */
+  recover(wasClean: boolean): void {
+    if (this.members.length > 0) return this.dispatch()
+    if (this.orphanTimer !== undefined) return
+    const { limits, timers } = this.host
+    if ((wasClean && !this.hasBacklog) || limits.orphanTimeout === 0) this.abandon()
+    else this.orphanTimer = timers.after(limits.orphanTimeout, () => this.abandon())
+  }
+
+  /** Gives the next message to a member that has just found room. No other has any, so there is no need to search. */
+  serve(member: Subscription): void {
+    const job = this.returned.size === 0 ? this.first(this.waiting) : undefined
+    if (job !== undefined && mayTake(member, job.message)) this.give(this.waiting.shift()!, member)
+    else this.dispatch()
+  }
+
+  /** Hands out all that can go now. */
+  dispatch(): void {
+    for (const queue of [this.returned, this.waiting]) {
+      for (let job = this.first(queue); job !== undefined && this.place(job); job = this.first(queue)) queue.shift()
+    }
+    if (this.hasBacklog) this.listMembers()
+  }
+
+  private listMembers(): void {
+    for (const member of this.members) member.subscription.outbox.list(member)
+  }
+
+  private hasTaker(message: Message): boolean {
+    for (const { subscription } of this.members) if (mayTake(subscription, message)) return true
+    return false
+  }
+
+  /** The first job of a queue that has not expired. */
+  private first(queue: Fifo<Job>): Job | undefined {
+    while (queue.peek()?.message.isExpired) this.release(queue.shift()!)
+    return queue.peek()
+  }
+
+  /** Returns false where the job has to wait. */
+  private place(job: Job): boolean {
+    const ready = this.choose(job.message, job.deliveries, true)
+    if (ready !== undefined) {
+      this.give(job, ready)
+      return true
+    }
+    if (this.members.every(({ subscription }) => mayTake(subscription, job.message))) return false
+    // Only some may have it. It waits in the queue of one of those, so that it does not hold up the others.
+    const busy = this.choose(job.message, job.deliveries, false)
+    if (busy === undefined) this.drop(job, "unserved")
+    else this.give(job, busy)
+    return true
+  }
+
+  private choose(message: Message, deliveries: number, mustBeReady: boolean): Subscription | undefined {
+    const { members } = this
+    let best = -1
+    let least = Infinity
+    for (let step = 0; step < members.length && least > 0; step++) {
+      const index = (this.turn + step) % members.length
+      const member = members[index]!.subscription
+      const load = member.outbox.load
+      if (load >= least || (mustBeReady && !this.isReady(member, deliveries)) || !mayTake(member, message)) continue
+      best = index
+      least = load
+    }
+    if (best < 0) return undefined
+    this.turn = best + 1
+    return members[best]!.subscription
+  }
+
+  /**
+   * A message's last try is kept apart from every other returned message. If one of those that died together is
+   * what kills its taker, it then takes no other with it. Earlier tries run side by side, as most deaths are chance.
+   */
+  private isReady({ options, outbox }: Subscription, deliveries: number): boolean {
+    if (options.qos === 0) return true
+    if (!outbox.hasRoom) return false
+    if (deliveries === 0) return true
+    return deliveries + 1 < this.host.limits.maxDeliveries ? outbox.lastTries === 0 : outbox.retries === 0
+  }
+
+  private give(job: Job, member: Subscription): void {
+    if (member.qosFor(job.message) === 1) {
+      job.holder = member
+      member.send(job.message, job)
+    } else {
+      this.release(job)
+      member.send(job.message)
+    }
+  }
+
+  /** Moves a job to a member's own queue, whether or not the member has room. */
+  private force(job: Job, member: Subscription): void {
+    if (!job.message.isExpired && mayTake(member, job.message)) this.give(job, member)
+    else this.drop(job, "unserved")
+  }
+
+  private drop(job: Job, reason: DropReason): void {
+    this.release(job)
+    if (!job.message.isExpired) this.host.onDropped(this, job.message, reason)
+  }
+
+  private abandon(): void {
+    this.host.onEnded(this)
+    for (const job of [...this.returned.clear(), ...this.waiting.clear()]) this.drop(job, "unserved")
+  }
+
+  private isFull({ cost }: Message): boolean {
+    const { limits, sharedBytes } = this.host
+    return this.count >= limits.maxQueuedMessages || this.bytes + cost > limits.maxQueuedBytes
+      || sharedBytes + cost > limits.maxTotalQueuedBytes
+  }
+
+  /** Returns whether it looked. */
+  private sweep(): boolean {
+    const now = this.host.timers.now()
+    if (now - this.sweptAt < SWEEP_INTERVAL) return false
+    this.sweptAt = now
+    for (const job of this.waiting.clear()) {
+      if (job.message.isExpired) this.release(job)
+      else this.waiting.push(job)
+    }
+    return true
+  }
+}

@@ -1,0 +1,9 @@
+import * as Data from "effect/Data"
+
+/** The broker could not start. */
+export class ListenError extends Data.TaggedError("ListenError")<{
+  readonly message: string
+  /** The system's code, such as `EADDRINUSE`. It is `EINVAL` for a bad option. */
+  readonly code: string
+  readonly cause?: unknown
+}> {}

@@ -1,0 +1,165 @@
+import type { Timers } from "../Timers.js"
+import * as Bytes from "../Wire/Bytes.js"
+import { decodePublish, encodePublish } from "../Wire/Packet.js"
+import { ReasonCode } from "../Wire/ReasonCode.js"
+import { type DropReason, Group, type Host, type Job } from "./Group.js"
+import { describeClient, type Journal, quoteTopic } from "./Journal.js"
+import { MAX_LEVELS, type Resolved } from "./Limits.js"
+import { Message } from "./Message.js"
+import { Retained } from "./Retained.js"
+import type { Subscription } from "./Subscription.js"
+import { type Levels, Trie } from "./Trie.js"
+
+/** A request with this user property asks to be told if it is dropped. */
+const NACK = "_bkpr_nack"
+const DROPPED = "_bkpr_dropped"
+
+const isShared = (filter: string): boolean => filter.startsWith("$share/")
+
+/** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
+export class Router implements Host {
+  sharedBytes: number = 0
+  private readonly targets: Trie<Set<Subscription | Group>> = new Trie()
+  private readonly groups: Map<string, Group> = new Map()
+  private readonly retained: Retained
+
+  constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: Journal) {
+    this.retained = new Retained(limits, timers)
+  }
+
+  /** Returns the reason code for PUBACK. */
+  publish(message: Message): number {
+    if (!message.sender.mayWrite(message.levels)) {
+      this.report(message, "refused", "not authorized")
+      return ReasonCode.NotAuthorized
+    }
+    if (message.retain && !this.retained.store(message)) {
+      this.report(message, message.qos === 1 ? "refused" : "did not retain", "the store of retained messages is full")
+      if (message.qos === 1) return ReasonCode.QuotaExceeded
+      // The publisher cannot be told, so at least no stale value is served in its name.
+      this.retained.delete(message.levels)
+    }
+
+    let isTaken = false
+    let refusal: number | undefined
+    for (const targets of this.targets.matching(message.levels)) {
+      for (const target of targets) {
+        const code = target instanceof Group ? this.offer(target, message) : this.deliver(target, message)
+        if (code === ReasonCode.Success) isTaken = true
+        else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code
+      }
+    }
+    return refusal ?? (isTaken ? ReasonCode.Success : ReasonCode.NoMatchingSubscribers)
+  }
+
+  subscribe(filter: string, subscription: Subscription): void {
+    if (isShared(filter)) this.groupOf(filter, subscription).join(subscription)
+    else this.add(subscription.levels, subscription)
+  }
+
+  /** After a SUBSCRIBE has replaced the options of a subscription. */
+  refresh(filter: string): void {
+    this.groups.get(filter)?.dispatch()
+  }
+
+  sendRetained(filter: string, subscription: Subscription): void {
+    if (isShared(filter)) return
+    for (const message of this.retained.matchedBy(subscription.levels)) this.deliver(subscription, message, true)
+  }
+
+  unsubscribe(filter: string, subscription: Subscription): void {
+    if (isShared(filter)) this.groups.get(filter)!.leave(subscription)
+    else this.delete(subscription.levels, subscription)
+  }
+
+  /** Removes a client that has gone, and returns to their groups the jobs that it did not finish. */
+  disconnect(subscriptions: ReadonlyMap<string, Subscription>, jobs: ReadonlyArray<Job>, wasClean: boolean): void {
+    const affected = new Map<Group, Array<Job>>()
+    for (const [filter, subscription] of subscriptions) {
+      const group = this.groups.get(filter)
+      if (group === undefined) {
+        this.delete(subscription.levels, subscription)
+      } else {
+        group.remove(subscription)
+        affected.set(group, [])
+      }
+    }
+    for (const job of jobs) {
+      const group = this.groupOf(job.group.filter, job.holder!)
+      if (!affected.has(group)) affected.set(group, [])
+      affected.get(group)!.push(job)
+    }
+    for (const [group, returned] of affected) {
+      group.takeBack(returned)
+      group.recover(wasClean)
+    }
+  }
+
+  onEnded(group: Group): void {
+    this.groups.delete(group.filter)
+    this.delete(group.lastMember.levels, group)
+  }
+
+  onDropped(group: Group, message: Message, reason: DropReason): void {
+    this.journal.warn("dropped messages", () => {
+      const why = reason === "unserved"
+        ? "no member was left to take it"
+        : `it was delivered ${this.limits.maxDeliveries} times and never acknowledged`
+      const name = quoteTopic(group.filter, group.lastMember.client)
+      return `${name} dropped a message to ${quoteTopic(message.topic, message.sender)}: ${why}`
+    })
+    if (message.qos === 0) return
+    const { correlationData, responseTopic, userProperties = [] } = decodePublish(message.packet)
+    if (responseTopic === undefined || !userProperties.some(([name]) => name === NACK)) return
+    if (responseTopic.split("/").length > MAX_LEVELS) return
+    const notice = encodePublish({
+      topic: responseTopic,
+      payload: Bytes.empty,
+      qos: 0,
+      correlationData,
+      userProperties: [...userProperties.filter(([name]) => name !== DROPPED), [DROPPED, reason]]
+    })
+    this.publish(new Message(notice, message.sender, this.timers))
+  }
+
+  private deliver(subscription: Subscription, message: Message, retain?: boolean): number {
+    if (!subscription.mayRead(message)) return ReasonCode.NoMatchingSubscribers
+    if (subscription.fits(message)) subscription.send(message, undefined, retain)
+    else this.report(message, "skipped", `it is over the packet limit of ${describeClient(subscription.client)}`)
+    return ReasonCode.Success
+  }
+
+  private offer(group: Group, message: Message): number {
+    const code = group.offer(message)
+    if (code === ReasonCode.QuotaExceeded) this.report(message, "refused", "its shared group is full")
+    else if (code >= 0x80) this.report(message, "refused", "it is over the packet limit of every member of its group")
+    return code
+  }
+
+  private report({ sender, topic }: Message, action: string, why: string): void {
+    this.journal.warn(
+      "refused messages",
+      () => `${action} a message from ${describeClient(sender)} to ${quoteTopic(topic, sender)}: ${why}`
+    )
+  }
+
+  private groupOf(filter: string, member: Subscription): Group {
+    let group = this.groups.get(filter)
+    if (group === undefined) {
+      this.groups.set(filter, group = new Group(filter, member, this))
+      this.add(member.levels, group)
+    }
+    return group
+  }
+
+  private add(filter: Levels, target: Subscription | Group): void {
+    const targets = this.targets.get(filter)
+    if (targets === undefined) this.targets.set(filter, new Set([target]))
+    else targets.add(target)
+  }
+
+  private delete(filter: Levels, target: Subscription | Group): void {
+    const targets = this.targets.get(filter)
+    if (targets?.delete(target) && targets.size === 0) this.targets.delete(filter)
+  }
+}

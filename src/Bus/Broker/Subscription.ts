@@ -1,0 +1,44 @@
+import type { Principal } from "./Access.js"
+import type { Job } from "./Group.js"
+import type { Message } from "./Message.js"
+import type { Outbox } from "./Outbox.js"
+import type { Levels } from "./Trie.js"
+
+export interface Options {
+  readonly qos: 0 | 1
+  /** 0 for none. */
+  readonly id: number
+  readonly noLocal: boolean
+  readonly retainAsPublished: boolean
+}
+
+/** One client's subscription to one filter, shared or not. */
+export class Subscription {
+  /** Whether the filter reaches past the client's ACL, so that each message needs a check. */
+  private readonly isScreened: boolean
+
+  /** `levels` are those of the filter without its share name. */
+  constructor(readonly client: Principal, readonly outbox: Outbox, readonly levels: Levels, public options: Options) {
+    this.isScreened = !client.mayReadAll(levels)
+  }
+
+  mayRead(message: Message): boolean {
+    if (message.owner !== undefined && message.owner !== this.client.clientId) return false
+    if (this.options.noLocal && message.sender.clientId === this.client.clientId) return false
+    return !this.isScreened || this.client.mayReadAll(message.levels)
+  }
+
+  /** Whether the message is within the client's Maximum Packet Size. */
+  fits(message: Message): boolean {
+    const { maxPacketSize } = this.outbox
+    return maxPacketSize === Infinity || message.size(this.qosFor(message), this.options.id) <= maxPacketSize
+  }
+
+  qosFor(message: Message): 0 | 1 {
+    return message.qos === 0 ? 0 : this.options.qos
+  }
+
+  send(message: Message, job?: Job, retain: boolean = message.retain && this.options.retainAsPublished): void {
+    this.outbox.send({ message, qos: this.qosFor(message), retain, subscriptionId: this.options.id, job, order: 0 })
+  }
+}
