@@ -1,3 +1,4 @@
+import * as Cause from "effect/Cause"
 import type * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -45,7 +46,7 @@ export class Timers {
     return Number(this.clock.unsafeCurrentTimeNanos() - this.origin) / 1e6
   }
 
-  /** `task` must not throw. */
+  /** What `task` throws is logged. */
   after(millis: number, task: () => void): Timer {
     const entry: Entry = { due: this.now() + millis, task, index: this.heap.length, cancel: () => this.remove(entry) }
     this.heap.push(entry)
@@ -69,7 +70,11 @@ export class Timers {
     const now = this.now()
     for (let first = this.heap[0]; first !== undefined && first.due <= now; first = this.heap[0]) {
       this.remove(first)
-      first.task()
+      try {
+        first.task()
+      } catch (defect) {
+        Runtime.runFork(this.runtime, Effect.logError("A timer's task failed", Cause.die(defect)))
+      }
     }
     this.wakesAt = Infinity
     this.arm()

@@ -207,8 +207,8 @@ export class Group {
     const { members } = this
     let best = -1
     let least = Infinity
-    for (let step = 0; step < members.length && least > 0; step++) {
-      const index = (this.turn + step) % members.length
+    for (let step = 0, index = this.turn; step < members.length && least > 0; step++, index++) {
+      if (index >= members.length) index = 0
       const member = members[index]!.subscription
       const load = member.outbox.load
       if (load >= least || (mustBeReady && !this.isReady(member, deliveries)) || !mayTake(member, message)) continue

@@ -59,6 +59,18 @@ const checkProperties = (reader: Reader): number => {
   return expiryAt
 }
 
+/** `split` calls into the runtime, which makes it the dearest step for a small message. */
+const levelsOf = (topic: string): Levels => {
+  const levels: Array<string> = []
+  let start = 0
+  for (let end = topic.indexOf("/"); end >= 0; end = topic.indexOf("/", start)) {
+    levels.push(topic.slice(start, end))
+    start = end + 1
+  }
+  levels.push(topic.slice(start))
+  return levels
+}
+
 /** How one subscriber gets a message. */
 export interface Form {
   readonly qos: 0 | 1
@@ -110,7 +122,7 @@ export class Message {
     this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
 
     checkText(new Reader(packet, this.topicAt, this.topicEnd), true)
-    this.levels = this.topic.split("/")
+    this.levels = levelsOf(this.topic)
     if (this.levels.length > MAX_LEVELS) {
       throw new Violation(ReasonCode.TopicNameInvalid, `a topic has more than ${MAX_LEVELS} levels`)
     }

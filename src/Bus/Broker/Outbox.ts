@@ -46,6 +46,8 @@ export class Budget {
 
 /** All that goes to one client: its queues, its Receive Maximum window, and one write a turn. */
 export class Outbox {
+  /** Messages that are queued or unacknowledged. A field, because a group reads it of all its members. */
+  load: number = 0
   queuedBytes: number = 0
   /** The client's Maximum Packet Size. */
   maxPacketSize: number = Infinity
@@ -76,10 +78,6 @@ export class Outbox {
     budget.outboxes.add(this)
   }
 
-  get load(): number {
-    return this.unacknowledged.size + this.queues[0].size + this.queues[1].size
-  }
-
   /** Whether a QoS 1 message would leave at once. */
   get hasRoom(): boolean {
     return this.unacknowledged.size < this.window && this.isClear(1)
@@ -105,6 +103,7 @@ export class Outbox {
   acknowledge(packetId: number): void {
     const job = this.unacknowledged.get(packetId)
     if (!this.unacknowledged.delete(packetId)) return
+    this.load--
     if (job !== undefined) {
       this.countTry(job, -1)
       job.group.release(job)
@@ -124,6 +123,7 @@ export class Outbox {
     if (!this.isOpen || this.batch.isCongested) return
     this.unreadReplies = 0
     for (let next = this.nextQueued(); next !== undefined; next = this.nextQueued()) {
+      this.load--
       this.uncount(next)
       if (!next.message.isExpired) this.transmit(next)
       else next.job?.group.release(next.job)
@@ -183,6 +183,7 @@ export class Outbox {
     if (job === undefined && !this.isOpen) return
     delivery.order = ++this.lastOrder
     this.queues[delivery.qos].push(delivery)
+    this.load++
     // A group's messages count against the group.
     if (job !== undefined) return
     message.detach()
@@ -207,6 +208,7 @@ export class Outbox {
       do this.lastPacketId = this.lastPacketId % 0xffff + 1
       while (this.unacknowledged.has(this.lastPacketId))
       this.unacknowledged.set(this.lastPacketId, job)
+      this.load++
     }
     if (job !== undefined) {
       job.deliveries++
