@@ -10,7 +10,7 @@ import type { Levels } from "./Trie.js"
 import { Violation } from "./Violation.js"
 
 /** Roughly what the objects around a held message take. */
-const OVERHEAD = 512
+const OVERHEAD = 640
 
 const PLUS = 0x2b
 const HASH = 0x23
