@@ -1,1 +1,9 @@
-export {}
+export * as Broker from "./Bus/Broker/Broker.js"
+export * as Bus from "./Bus/Bus.js"
+export * as Client from "./Rpc/Client.js"
+export * as Method from "./Rpc/Method.js"
+export * as RpcError from "./Rpc/RpcError.js"
+export * as Service from "./Rpc/Service.js"
+export * as Authorization from "./Worker/Authorization.js"
+export * as Log from "./Worker/Log.js"
+export * as Worker from "./Worker/Worker.js"

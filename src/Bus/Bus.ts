@@ -1,0 +1,57 @@
+/** The message bus: an MQTT 5 connection as a service, and the layers that provide it. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
+import type { BusError } from "./BusError.js"
+import type { BusOptions } from "./BusOptions.js"
+import { Bus } from "./BusService.js"
+import type { ConfigFileError } from "./Config/ConfigFileError.js"
+import * as MqttBus from "./MqttBus.js"
+import * as Endpoint from "./Transport/Endpoint.js"
+import * as MemorySocket from "./Transport/MemorySocket.js"
+import { dialer } from "./Transport/NodeDialer.js"
+
+export { BusError } from "./BusError.js"
+export type { BusOptions as Options, TlsOptions } from "./BusOptions.js"
+export { Bus } from "./BusService.js"
+export type {
+  BusService as Service,
+  Message,
+  Published,
+  PublishOptions,
+  SubscribeOptions,
+  Subscription
+} from "./BusService.js"
+export { ConfigFileError } from "./Config/ConfigFileError.js"
+
+/** Connects to the broker at a URL, or as the options say. The layer is ready once the broker has accepted. */
+export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> => {
+  const options: BusOptions = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target
+  return Layer.scoped(Bus, Effect.flatMap(
+    Endpoint.fromOptions(options, dialer(options.tls)),
+    (endpoints) => MqttBus.make(options, endpoints)
+  ))
+}
+
+/** Connects to a bus of `bus.config.json`: the one with `busId`, or the default one. */
+export const layerConfig = (
+  options: { readonly configDir?: string | undefined, readonly busId?: string | undefined } = {}
+): Layer.Layer<Bus, BusError | ConfigFileError> =>
+  Effect.promise(() => import("./Config/BusConfig.js")).pipe(
+    Effect.flatMap((BusConfig) => BusConfig.select(options)),
+    Effect.map(layer),
+    Layer.unwrapEffect
+  )
+
+/** A private bus for tests: the embedded broker with no network under it. It follows `TestClock`. */
+export const layerMemory: Layer.Layer<Bus> = Layer.scoped(Bus, Effect.gen(function* () {
+  const Engine = yield* Effect.promise(() => import("./Broker/Engine.js"))
+  const engine = yield* Engine.make()
+  const dial: Endpoint.Dial = (onOpen) => {
+    const [ours, theirs] = MemorySocket.pair()
+    engine.accept(theirs)
+    ours.defer(() => onOpen(ours))
+    return () => ours.destroy()
+  }
+  return yield* Effect.orDie(MqttBus.make({ keepAlive: 0 }, [{ label: "memory", dial }]))
+}))

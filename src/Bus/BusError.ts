@@ -1,0 +1,19 @@
+import * as Data from "effect/Data"
+
+/** Something that the bus could not do. */
+export class BusError extends Data.TaggedError("BusError")<{
+  /**
+   * - `Unreachable`: no broker took the connection, the message or the subscription in time. Nothing was sent.
+   * - `Untrusted`: the TLS handshake failed over a certificate.
+   * - `Refused`: the broker said no, with `reasonCode`.
+   * - `Unconfirmed`: a message was sent, and the broker did not confirm it. It may have arrived.
+   * - `Full`: a queue of this process or of the broker is at its bound.
+   * - `TooLarge`: the message is over the broker's packet limit, or ours.
+   * - `Invalid`: a topic, property or option that MQTT, or this broker, does not allow.
+   * - `Closed`: the bus's scope has ended.
+   */
+  readonly reason: "Unreachable" | "Untrusted" | "Refused" | "Unconfirmed" | "Full" | "TooLarge" | "Invalid" | "Closed"
+  readonly message: string
+  /** The MQTT reason code, where the broker gave one. */
+  readonly reasonCode?: number | undefined
+}> {}

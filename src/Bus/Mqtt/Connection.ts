@@ -1,0 +1,278 @@
+/**
+ * One client id's presence on a bus, through any number of links. This is the per-message interface: callbacks, and no
+ * Effect for each message. `Bus` puts an Effect interface on it; the RPC client and the workers use it directly.
+ */
+import * as Effect from "effect/Effect"
+import * as Runtime from "effect/Runtime"
+import type * as Scope from "effect/Scope"
+import { BusError } from "../BusError.js"
+import { quote } from "../Text.js"
+import { Timers } from "../Timers.js"
+import { encodePublish } from "../Wire/Packet.js"
+import * as Acks from "./Acks.js"
+import * as Connect from "./Connect.js"
+import type { FilterOptions, Will } from "./Control.js"
+import type { Link, LinkEvents } from "./Link.js"
+import { closed, Outbox, type Outgoing } from "./Outbox.js"
+import type { Settings } from "./Settings.js"
+import { Stall } from "./Stall.js"
+import { type Listener, type Membership, Subscriptions } from "./Subscriptions.js"
+
+/** How many QoS 1 messages the broker may send ahead of our acks, unless a connection asks for another number. */
+export const RECEIVE_MAXIMUM = 1024
+
+/** On closing: how long unsent messages get to leave, and then the broker to hang up. */
+const FLUSH_MILLIS = 2_000
+const HANG_UP_MILLIS = 500
+
+/** A link that ended sooner than this is replaced only after a pause, to spare a broker that keeps dropping us. */
+const STABLE_MILLIS = 1_000
+const PAUSE_MILLIS = 250
+
+const MARKER_MILLIS = 500
+
+export interface ConnectionOptions {
+  readonly receiveMaximum?: number | undefined
+  readonly will?: Will | undefined
+  /** Leaves a message that finds no listener unacknowledged, so that the broker gives it to another member. */
+  readonly isMember?: boolean | undefined
+}
+
+const ALPHABET = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
+
+/** From a secure source, because on a frontend bus the client id is the session's secret. */
+export const randomId = (): string =>
+  Array.from(crypto.getRandomValues(new Uint32Array(22)), (value) => ALPHABET[value % ALPHABET.length]).join("")
+
+const noAck = (): void => {}
+
+export class Connection {
+  readonly clientId: string = randomId()
+  readonly outbox: Outbox
+  /** Set by an owner that leaves work undone, so that others hear of it as they would of a crash. */
+  leavesWill: boolean = false
+  private readonly subscriptions: Subscriptions
+  private readonly watchers: Set<(isOnline: boolean) => void> = new Set()
+  private link: Link | undefined
+  private isClosed: boolean = false
+
+  /** Succeeds once connected, and from then on reconnects until the scope ends. */
+  static make(settings: Settings, options: ConnectionOptions = {}): Effect.Effect<Connection, BusError, Scope.Scope> {
+    return Effect.uninterruptible(
+      Effect.gen(function* () {
+        const runtime = yield* Effect.runtime<never>()
+        const connection = new Connection(settings, options, yield* Timers.make, runtime, yield* Effect.scope)
+        const identity: Connect.Identity = {
+          clientId: connection.clientId,
+          keepAliveSeconds: settings.keepAliveSeconds,
+          receiveMaximum: Math.min(options.receiveMaximum ?? RECEIVE_MAXIMUM, 0xffff),
+          will: options.will
+        }
+        connection.attach(yield* Connect.first(settings, identity))
+        yield* Effect.addFinalizer(() => connection.close)
+        yield* Effect.forkScoped(Effect.forever(connection.replaceLink(identity)))
+        return connection
+      })
+    )
+  }
+
+  private constructor(
+    readonly settings: Settings,
+    options: ConnectionOptions,
+    readonly timers: Timers,
+    private readonly runtime: Runtime.Runtime<never>,
+    /** For what should last exactly as long as the connection. */
+    readonly scope: Scope.Scope
+  ) {
+    this.outbox = new Outbox(settings.id)
+    this.subscriptions = new Subscriptions(timers, {
+      onRefused: (error) => this.run(Effect.logError(error.message)),
+      onUnclaimed: (ack) => options.isMember ? undefined : ack()
+    })
+  }
+
+  get isOnline(): boolean {
+    return this.link !== undefined
+  }
+
+  /** Runs an effect from a callback, such as a log line. */
+  run(effect: Effect.Effect<void>): void {
+    Runtime.runFork(this.runtime, effect)
+  }
+
+  /** `watcher` hears of each lost link, and of each new one once its subscriptions are back. */
+  watch(watcher: (isOnline: boolean) => void): Effect.Effect<void, never, Scope.Scope> {
+    return Effect.acquireRelease(
+      Effect.sync(() => void this.watchers.add(watcher)),
+      () => Effect.sync(() => this.watchers.delete(watcher))
+    )
+  }
+
+  /** Sends, and waits up to the bus's timeout. Succeeds with false where the broker said that nobody is subscribed. */
+  publish(message: Outgoing): Effect.Effect<boolean, BusError> {
+    return Effect.async((resume) => {
+      const timer = this.timers.after(this.settings.timeoutMillis, () => {
+        const [reason, what] = sending.withdraw()
+          ? ["Unreachable", "take"] as const
+          : ["Unconfirmed", "confirm"] as const
+        resume(Effect.fail(new BusError({ reason, message: this.late(`${what} the message`) })))
+      })
+      const sending = this.outbox.send(message, (outcome) => {
+        timer.cancel()
+        resume(outcome instanceof BusError ? Effect.fail(outcome) : Effect.succeed(outcome === "sent"))
+      })
+      return Effect.sync(() => {
+        timer.cancel()
+        sending.withdraw()
+      })
+    })
+  }
+
+  /** Succeeds once the broker has confirmed the subscription, which lasts until the scope ends. */
+  listen(filter: string, options: FilterOptions, listener: Listener): Effect.Effect<Membership, BusError, Scope.Scope> {
+    return Effect.gen(this, function* () {
+      const answered = Effect.unsafeMakeLatch()
+      let failure: BusError | undefined = new BusError({
+        reason: "Unreachable",
+        message: this.late("confirm a subscription")
+      })
+      const membership = yield* Effect.acquireRelease(
+        Effect.suspend(() => {
+          const added = this.isClosed
+            ? closed(this.settings.id)
+            : this.subscriptions.add(filter, options, listener, (error) => {
+              failure = error
+              answered.unsafeOpen()
+            })
+          return added instanceof BusError ? Effect.fail(added) : Effect.succeed(added)
+        }),
+        (membership) => Effect.sync(() => membership.remove())
+      )
+      yield* this.within(this.settings.timeoutMillis, answered.await)
+      if (failure === undefined) return membership
+      membership.remove()
+      return yield* failure
+    })
+  }
+
+  /** Unsubscribes, and waits up to the bus's timeout for the broker to confirm. */
+  leave(memberships: ReadonlyArray<Membership>): Effect.Effect<void> {
+    const leaveOne = (membership: Membership): Effect.Effect<void> =>
+      Effect.async((resume) => membership.leave(() => resume(Effect.void)))
+    return this.within(
+      this.settings.timeoutMillis,
+      Effect.forEach(memberships, leaveOne, { concurrency: "unbounded" })
+    )
+  }
+
+  /**
+   * Completes when every QoS 1 message that the broker has queued for us has arrived, which on Mosquitto is long after
+   * UNSUBACK: a marker sent to ourselves comes behind the last of them. The caller bounds the wait.
+   */
+  get caughtUp(): Effect.Effect<void> {
+    return Effect.scoped(Effect.gen(this, function* () {
+      if (!this.isOnline) return
+      const arrived = Effect.unsafeMakeLatch()
+      const topic = `priv/${this.clientId}/drain`
+      yield* this.watch(() => arrived.unsafeOpen())
+      const subscribed = this.listen(
+        topic,
+        { qos: 1 },
+        {
+          onMessage: (_message, ack) => {
+            ack()
+            arrived.unsafeOpen()
+          }
+        }
+      )
+      // A broker whose queue for us is full drops the marker, so it is repeated.
+      const marker = this.publish({ topic, payload: "", qos: 1 }).pipe(
+        Effect.catchIf((error) => error.reason === "Full", () => Effect.void),
+        Effect.zipRight(Effect.sleep(MARKER_MILLIS))
+      )
+      yield* Effect.raceFirst(arrived.await, Effect.zipRight(subscribed, Effect.forever(marker)))
+    })).pipe(Effect.catchAll((error) => Effect.logWarning(`Cannot tell where the backlog ends. ${error.message}`)))
+  }
+
+  /** Waits for `effect`, or gives it up after `millis`. It is bounded even inside a finalizer. */
+  within(millis: number, effect: Effect.Effect<unknown>): Effect.Effect<void> {
+    return Effect.asVoid(Effect.raceFirst(Effect.interruptible(effect), Effect.interruptible(Effect.sleep(millis))))
+  }
+
+  private late(what: string): string {
+    return `Bus ${quote(this.settings.id)} did not ${what} within ${this.settings.timeoutMillis} ms`
+  }
+
+  private attach(link: Link): void {
+    this.link = link
+    link.events = this.eventsOf(link)
+    const timer = this.timers.after(
+      this.settings.timeoutMillis,
+      () => link.destroy("the broker did not answer SUBSCRIBE")
+    )
+    // Nothing is sent before the subscriptions are back, or its response could find nobody listening.
+    this.subscriptions.attach(link, () => {
+      timer.cancel()
+      this.outbox.attach(link)
+      for (const watcher of [...this.watchers]) watcher(true)
+    })
+  }
+
+  private eventsOf(link: Link): LinkEvents {
+    const makeAck = (this.settings.orderedAcks ? Acks.ordered : Acks.unordered)((packet) => link.write(packet))
+    const stall = new Stall(() => this.timers.now())
+    let awaitsReply = false
+    return {
+      onPublish: (message, isCut) => {
+        awaitsReply = false
+        stall.onMessage()
+        this.subscriptions.dispatch(message, message.qos === 0 ? noAck : makeAck(message.packetId!), isCut)
+      },
+      onPuback: (puback) => awaitsReply = this.outbox.onPuback(puback),
+      onReadEnd: () => {
+        if (awaitsReply && link.batch.isEmpty && stall.onSilence()) {
+          link.write(encodePublish({ topic: `req/${this.settings.role}/_bkpr/nudge`, payload: "", qos: 0 }))
+        }
+        awaitsReply = false
+      },
+      onWritable: () => this.outbox.pump()
+    }
+  }
+
+  /** Waits for the link to end, then gets another. */
+  private replaceLink(identity: Connect.Identity): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
+      const link = this.link!
+      const since = this.timers.now()
+      yield* Effect.interruptible(link.closed)
+      this.link = undefined
+      this.subscriptions.detach()
+      this.outbox.detach()
+      for (const watcher of [...this.watchers]) watcher(false)
+      yield* Effect.logWarning(`Lost bus ${quote(this.settings.id)} at ${link.label}: ${link.failure?.message}`)
+      if (this.timers.now() - since < STABLE_MILLIS) yield* Effect.interruptible(Effect.sleep(PAUSE_MILLIS))
+      const next = yield* Connect.again(this.settings, identity)
+      this.attach(next)
+      yield* Effect.logInfo(`Reconnected to bus ${quote(this.settings.id)} at ${next.label}`)
+    })
+  }
+
+  private get close(): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
+      const link = this.link
+      this.isClosed = true
+      if (link !== undefined && !this.outbox.isIdle) {
+        const idle = Effect.unsafeMakeLatch()
+        this.outbox.onIdle = () => idle.unsafeOpen()
+        yield* this.within(FLUSH_MILLIS, Effect.raceFirst(idle.await, link.closed))
+      }
+      this.link = undefined
+      this.outbox.close()
+      this.subscriptions.close(closed(this.settings.id))
+      if (link === undefined) return
+      link.disconnect(this.leavesWill)
+      yield* this.within(link.batch.unsent > 0 ? FLUSH_MILLIS : HANG_UP_MILLIS, link.closed)
+      link.destroy()
+    })
+  }
+}

@@ -1,0 +1,163 @@
+/** One network connection to a broker, from CONNECT to its end. */
+import * as Effect from "effect/Effect"
+import { BusError } from "../BusError.js"
+import type { Endpoint } from "../Transport/Endpoint.js"
+import { Batch, type Socket } from "../Transport/Socket.js"
+import { MalformedPacket, Reader } from "../Wire/Cursor.js"
+import { Framer } from "../Wire/Framer.js"
+import * as Packet from "../Wire/Packet.js"
+import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
+import { Control, type Hello } from "./Control.js"
+
+/** The largest packet that we send. */
+export const MAX_PACKET_SIZE = 16 * 1024 * 1024
+
+/** Room for the properties that a broker or a router adds on the way. */
+const MAX_INCOMING_SIZE = MAX_PACKET_SIZE + 256 * 1024
+
+const CONNACK = 2
+const DISCONNECT = 14
+
+/** What the broker's CONNACK allows. */
+export interface Limits {
+  readonly receiveMaximum: number
+  readonly packetSize: number
+  readonly qos1: boolean
+  readonly retain: boolean
+  readonly wildcards: boolean
+  readonly sharing: boolean
+  readonly subscriptionIds: boolean
+}
+
+export interface LinkEvents {
+  /** With `isCut`, the packet was over the size limit, and its payload is incomplete. */
+  onPublish(message: Packet.Publish, isCut: boolean): void
+  onPuback(puback: Packet.Puback): void
+  /** All the packets of one read have been handed over. */
+  onReadEnd(): void
+  onWritable(): void
+}
+
+/** Failures of the handshake that trying again cannot mend. */
+const TLS_FAILURE = /CERT|SELF_SIGNED|UNABLE_TO_VERIFY|^ERR_SSL_|^ERR_TLS_/
+
+const failureOf = (cause: Error): BusError => {
+  const code = "code" in cause ? String(cause.code) : ""
+  // A host with several addresses fails with an AggregateError, which has a code and no message.
+  const message = ("reason" in cause && code.startsWith("ERR_SSL_") ? `TLS: ${String(cause.reason)}` : cause.message)
+    || code
+  return new BusError({ reason: TLS_FAILURE.test(code) ? "Untrusted" : "Unreachable", message })
+}
+
+export class Link {
+  readonly batch: Batch
+  readonly control: Control
+  limits!: Limits
+  /** Set by the owner before it subscribes or publishes. */
+  events: LinkEvents | undefined
+  /** Why the link ended, once it has. */
+  failure: BusError | undefined
+  private readonly ended: Effect.Latch = Effect.unsafeMakeLatch()
+  private readonly framer: Framer = new Framer(MAX_INCOMING_SIZE, (packet, size) => this.onPacket(packet, size))
+
+  /** Dials and shakes hands. `onLink` gets the link before the handshake. Interrupting it gives the attempt up. */
+  static open(endpoint: Endpoint, hello: Hello, onLink: (link: Link) => void): Effect.Effect<Link, BusError> {
+    return Effect.async((resume) => {
+      let link: Link | undefined
+      const abort = endpoint.dial(
+        (socket) => onLink(link = new Link(socket, endpoint.label, hello, resume)),
+        (cause) => resume(Effect.fail(failureOf(cause)))
+      )
+      return Effect.sync(() => link === undefined ? abort() : link.destroy())
+    })
+  }
+
+  private constructor(
+    private readonly socket: Socket,
+    readonly label: string,
+    hello: Hello,
+    /** Only its first call counts. */
+    private readonly settle: (outcome: Effect.Effect<Link, BusError>) => void
+  ) {
+    this.batch = new Batch(socket, () => this.events?.onWritable())
+    socket.attach({
+      onData: (chunk) => this.onData(chunk),
+      onDrain: () => this.events?.onWritable(),
+      onClose: (cause) => this.fail(failureOf(cause ?? new Error("the broker closed the connection")))
+    })
+    this.control = new Control(hello, {
+      onOutput: (packet) => this.write(packet),
+      onError: (cause) => this.fail(failureOf(cause)),
+      onConnected: ({ properties = {} }) => {
+        this.limits = {
+          receiveMaximum: properties.receiveMaximum || 0xffff,
+          packetSize: Math.min(properties.maximumPacketSize || Infinity, MAX_PACKET_SIZE),
+          qos1: properties.maximumQoS !== 0,
+          retain: properties.retainAvailable !== false,
+          wildcards: properties.wildcardSubscriptionAvailable !== false,
+          sharing: properties.sharedSubscriptionAvailable !== false,
+          subscriptionIds: properties.subscriptionIdentifiersAvailable !== false
+        }
+        settle(Effect.succeed(this))
+      }
+    })
+  }
+
+  /** Completes when the link has ended, for whatever reason. */
+  get closed(): Effect.Effect<void> {
+    return this.ended.await
+  }
+
+  write(packet: Uint8Array): void {
+    if (this.failure === undefined) this.batch.push(packet)
+  }
+
+  /** Sends what is written and a DISCONNECT, and lets the broker close. */
+  disconnect(withWill: boolean): void {
+    this.write(Uint8Array.of(DISCONNECT << 4, 1, withWill ? ReasonCode.DisconnectWithWill : ReasonCode.Success))
+    this.batch.flush()
+    this.socket.end()
+  }
+
+  destroy(message: string = "the bus is closed"): void {
+    this.fail(new BusError({ reason: "Unreachable", message }))
+  }
+
+  private fail(failure: BusError): void {
+    if (this.failure !== undefined) return
+    this.failure = failure
+    this.events = undefined
+    this.socket.destroy()
+    this.control.end()
+    this.settle(Effect.fail(failure))
+    this.ended.unsafeOpen()
+  }
+
+  private onData(chunk: Uint8Array): void {
+    try {
+      this.framer.push(chunk)
+    } catch (cause) {
+      if (!(cause instanceof MalformedPacket)) throw cause
+      this.destroy(`the peer sent something that is not MQTT 5: ${cause.message}`)
+    }
+    this.events?.onReadEnd()
+  }
+
+  private onPacket(packet: Uint8Array, size: number): void {
+    if (this.failure !== undefined) return
+    const type = Packet.typeOf(packet)
+    if (type === Packet.PUBLISH) return this.events?.onPublish(Packet.decodePublish(packet), size > packet.length)
+    if (type === Packet.PUBACK) return this.events?.onPuback(Packet.decodePuback(packet))
+    if (type !== CONNACK && type !== DISCONNECT) return this.control.input(packet)
+
+    // Read here, because the socket closes right behind a refusal, before MQTT.js would have reported it.
+    const body = new Reader(packet, 1, packet.length)
+    const isBare = body.varInt() === 0
+    if (type === CONNACK) body.skip(1)
+    const reasonCode = isBare ? ReasonCode.Success : body.byte()
+    if (type === DISCONNECT) return this.destroy(`the broker disconnected: ${describeReason(reasonCode)}`)
+    if (reasonCode === ReasonCode.Success) return this.control.input(packet)
+    const reason = reasonCode < ReasonCode.UnspecifiedError ? "it does not speak MQTT 5" : describeReason(reasonCode)
+    this.fail(new BusError({ reason: "Refused", reasonCode, message: `the broker refused the connection: ${reason}` }))
+  }
+}

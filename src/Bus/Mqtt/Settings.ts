@@ -1,0 +1,55 @@
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
+import { BusError } from "../BusError.js"
+import type { BusOptions } from "../BusOptions.js"
+import { quote } from "../Text.js"
+import type { Endpoint } from "../Transport/Endpoint.js"
+
+/** `BusOptions`, checked and with every default filled in. */
+export interface Settings {
+  readonly id: string
+  readonly role: string
+  readonly forwardTo: string | undefined
+  readonly authSalt: Redacted.Redacted
+  readonly endpoints: ReadonlyArray<Endpoint>
+  readonly timeoutMillis: number
+  readonly triesForEver: boolean
+  readonly keepAliveSeconds: number
+  readonly orderedAcks: boolean
+}
+
+const TIMEOUT_MILLIS = 30_000
+const KEEP_ALIVE_MILLIS = 20_000
+
+const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
+
+const millis = (name: string, input: Duration.DurationInput): Effect.Effect<number, BusError> =>
+  Option.match(Duration.decodeUnknown(input), {
+    onNone: () => Effect.fail(invalid(`The bus's ${name} is no duration: expected one like "30 seconds"`)),
+    onSome: (duration) => Effect.succeed(Duration.toMillis(duration))
+  })
+
+export const make = (options: BusOptions, endpoints: ReadonlyArray<Endpoint>): Effect.Effect<Settings, BusError> =>
+  Effect.gen(function* () {
+    const { id = "backend", role = id, forwardTo, orderedAcks = false } = options
+    for (const [name, value] of Object.entries({ id, role, forwardTo })) {
+      if (value === undefined || /^[\w-]+$/.test(value)) continue
+      return yield* invalid(`The bus's ${name} is ${quote(value)}: expected letters, digits, "_" and "-" only`)
+    }
+    const timeout = yield* millis("timeout", options.timeout ?? TIMEOUT_MILLIS)
+    const keepAlive = yield* millis("keepAlive", options.keepAlive ?? KEEP_ALIVE_MILLIS)
+    const triesForEver = timeout === 0 || timeout === Infinity
+    return {
+      id,
+      role,
+      forwardTo,
+      authSalt: options.authSalt ?? Redacted.make(id),
+      endpoints,
+      timeoutMillis: triesForEver ? TIMEOUT_MILLIS : timeout,
+      triesForEver,
+      keepAliveSeconds: Math.min(Math.ceil(keepAlive / 1000), 0xffff),
+      orderedAcks
+    }
+  })

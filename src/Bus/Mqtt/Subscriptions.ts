@@ -1,0 +1,213 @@
+/** The subscriptions that a connection should have, kept through reconnects, and who listens to each. */
+import { BusError } from "../BusError.js"
+import { quote } from "../Text.js"
+import type { Timers } from "../Timers.js"
+import type { Publish } from "../Wire/Packet.js"
+import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
+import * as Topic from "../Wire/Topic.js"
+import type { FilterOptions } from "./Control.js"
+import type { Limits, Link } from "./Link.js"
+
+/** How soon a subscription that was refused after a reconnect is asked for again. */
+const RETRY_MILLIS = 2_000
+const LAST_SUBSCRIPTION_ID = 268_435_455
+
+export interface Listener {
+  /**
+   * Must not throw, and must call `ack` once, now or later. With `isCut` the message was over the size limit, and
+   * its payload is incomplete.
+   */
+  onMessage(message: Publish, ack: () => void, isCut: boolean): void
+  /** The broker refused the subscription after a reconnect. It is asked again until the listener leaves. */
+  onRefused?(error: BusError): void
+}
+
+export interface Membership {
+  /** False while it is wanted and the broker does not have it. */
+  isHeld(): boolean
+  /** Asks the broker for no more. What it had queued still reaches the listener, until `remove`. */
+  leave(done?: () => void): void
+  remove(): void
+}
+
+interface Events {
+  /** A subscription that had been granted was refused after a reconnect. */
+  onRefused(error: BusError): void
+  /** A message came for a listener that is gone. */
+  onUnclaimed(ack: () => void): void
+}
+
+interface Member {
+  readonly listener: Listener
+  /** Set until the first SUBACK. */
+  settle: ((error?: BusError) => void) | undefined
+  hasLeft: boolean
+}
+
+interface Entry {
+  readonly filter: string
+  readonly pattern: string
+  readonly options: FilterOptions
+  readonly id: number
+  members: ReadonlyArray<Member>
+  /** Set where a later listener made the broker send the retained messages again: they are for those who joined. */
+  retainedFor: ReadonlyArray<Member> | undefined
+  isActive: boolean
+}
+
+const sameOptions = (a: FilterOptions, b: FilterOptions): boolean =>
+  a.qos === b.qos && !a.noLocal === !b.noLocal && !a.retainAsPublished === !b.retainAsPublished
+  && (a.retainHandling ?? 0) === (b.retainHandling ?? 0)
+
+/** Asking for what CONNACK rules out would cost the whole connection. */
+const ruledOut = (entry: Entry, limits: Limits): number | undefined => {
+  if (entry.filter !== entry.pattern && !limits.sharing) return ReasonCode.SharedSubscriptionsNotSupported
+  if (/[+#]/.test(entry.pattern) && !limits.wildcards) return ReasonCode.WildcardSubscriptionsNotSupported
+  return undefined
+}
+
+export class Subscriptions {
+  private readonly wanted: Map<string, Entry> = new Map()
+  /** Also those that were left and may still get messages. */
+  private readonly byId: Map<number, Entry> = new Map()
+  private lastId: number = 0
+  private link: Link | undefined
+
+  constructor(private readonly timers: Timers, private readonly events: Events) {}
+
+  /** `settle` is called once, on the first SUBACK, however many reconnects that takes. */
+  add(
+    filter: string,
+    options: FilterOptions,
+    listener: Listener,
+    settle: (error?: BusError) => void
+  ): Membership | BusError {
+    const known = this.wanted.get(filter)
+    const problem = Topic.filterProblem(filter)
+      ?? (known !== undefined && !sameOptions(known.options, options)
+        ? "is already subscribed with other options"
+        : undefined)
+    if (problem !== undefined)
+      return new BusError({ reason: "Invalid", message: `The filter ${quote(filter)} ${problem}` })
+
+    const entry = known ?? this.create(filter, options)
+    const member: Member = { listener, settle, hasLeft: false }
+    entry.members = [...entry.members, member]
+    if (known !== undefined && !options.retainAsPublished)
+      entry.retainedFor = entry.members.filter((each) => each.settle)
+    if (this.link !== undefined) this.request(this.link, entry)
+    return {
+      isHeld: () => entry.isActive || member.hasLeft,
+      leave: (done) => this.leave(entry, member, done),
+      remove: () => {
+        this.leave(entry, member)
+        entry.members = entry.members.filter((each) => each !== member)
+        if (entry.members.length === 0) this.byId.delete(entry.id)
+      }
+    }
+  }
+
+  /** Subscribes to everything on a new link, and calls `done` when the broker has answered. */
+  attach(link: Link, done: () => void): void {
+    this.link = link
+    let open = this.wanted.size + 1
+    const answered = (): void => void (--open === 0 && done())
+    for (const entry of [...this.wanted.values()]) {
+      entry.retainedFor = undefined
+      this.request(link, entry, answered)
+    }
+    answered()
+  }
+
+  detach(): void {
+    this.link = undefined
+    for (const entry of this.wanted.values()) entry.isActive = false
+  }
+
+  close(error: BusError): void {
+    this.detach()
+    for (const entry of [...this.byId.values()]) this.notify(entry, error)
+  }
+
+  dispatch(message: Publish, ack: () => void, isCut: boolean): void {
+    const members = this.membersFor(message)
+    if (members.length === 1) return members[0]!.listener.onMessage(message, ack, isCut)
+    if (members.length === 0) return this.events.onUnclaimed(ack)
+    let open = members.length + 1
+    const ackOne = (): void => void (--open === 0 && ack())
+    for (const member of members) member.listener.onMessage(message, ackOne, isCut)
+    ackOne()
+  }
+
+  private membersFor(message: Publish): ReadonlyArray<Member> {
+    const ids = message.subscriptionIds
+    const of = (entry: Entry | undefined): ReadonlyArray<Member> =>
+      message.retain && entry?.retainedFor !== undefined
+        ? entry.retainedFor.filter((member) => entry.members.includes(member))
+        : entry?.members ?? []
+    if (ids?.length === 1) return of(this.byId.get(ids[0]!))
+    if (ids !== undefined) return ids.flatMap((id) => of(this.byId.get(id)))
+    return [...this.byId.values()].filter((entry) => Topic.matches(entry.pattern, message.topic)).flatMap(of)
+  }
+
+  private create(filter: string, options: FilterOptions): Entry {
+    do this.lastId = this.lastId % LAST_SUBSCRIPTION_ID + 1; while (this.byId.has(this.lastId))
+    const { pattern } = Topic.parseFilter(filter)
+    const entry: Entry = {
+      filter,
+      pattern,
+      options,
+      id: this.lastId,
+      members: [],
+      retainedFor: undefined,
+      isActive: false
+    }
+    this.wanted.set(filter, entry)
+    this.byId.set(entry.id, entry)
+    return entry
+  }
+
+  private request(link: Link, entry: Entry, done?: () => void, isRetry: boolean = false): void {
+    const onAnswer = (reasonCode: number): void => {
+      entry.isActive = reasonCode < ReasonCode.UnspecifiedError
+      if (entry.isActive) this.notify(entry)
+      else this.refused(link, entry, reasonCode, isRetry)
+      done?.()
+    }
+    const refusal = ruledOut(entry, link.limits)
+    if (refusal !== undefined) onAnswer(refusal)
+    else
+      link.control.subscribe(entry.filter, entry.options, link.limits.subscriptionIds ? entry.id : undefined, onAnswer)
+  }
+
+  private refused(link: Link, entry: Entry, reasonCode: number, isRetry: boolean): void {
+    // A client id is a secret on a frontend bus.
+    const filter = quote(entry.filter.replace(/^priv\/[^/]+/, "priv/…"))
+    const message = `The broker refused the subscription to ${filter}: ${describeReason(reasonCode)}`
+    const error = new BusError({ reason: "Refused", reasonCode, message })
+    if (!isRetry && entry.members.some((member) => member.settle === undefined)) this.events.onRefused(error)
+    this.notify(entry, error)
+    this.timers.after(RETRY_MILLIS, () => {
+      if (this.link === link && this.wanted.get(entry.filter) === entry && !entry.isActive) {
+        this.request(link, entry, undefined, true)
+      }
+    })
+  }
+
+  private notify(entry: Entry, error?: BusError): void {
+    for (const member of entry.members) {
+      const settle = member.settle
+      member.settle = undefined
+      if (settle !== undefined) settle(error)
+      else if (error !== undefined) member.listener.onRefused?.(error)
+    }
+  }
+
+  private leave(entry: Entry, member: Member, done: () => void = () => {}): void {
+    member.hasLeft = true
+    if (this.wanted.get(entry.filter) !== entry || entry.members.some((each) => !each.hasLeft)) return done()
+    this.wanted.delete(entry.filter)
+    if (this.link === undefined || ruledOut(entry, this.link.limits) !== undefined) done()
+    else this.link.control.unsubscribe(entry.filter, done)
+  }
+}

@@ -1,0 +1,65 @@
+/** The `Bus` service over a `Connection`. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
+import { BusError } from "./BusError.js"
+import type { BusOptions } from "./BusOptions.js"
+import { Bus, type BusService, type PublishOptions, type Published } from "./BusService.js"
+import { Connection } from "./Mqtt/Connection.js"
+import * as Settings from "./Mqtt/Settings.js"
+import { subscribe } from "./Subscribe.js"
+import type { Endpoint } from "./Transport/Endpoint.js"
+
+const connections = new WeakMap<BusService, Connection>()
+
+/** The connection under the current `Bus`, for the framework's own per-message paths. */
+export const connection: Effect.Effect<Connection, never, Bus> = Effect.flatMap(Bus, (bus) => {
+  const found = connections.get(bus)
+  return found === undefined
+    ? Effect.dieMessage(
+      "This Bus was not made by a layer of this copy of effect-beekeeper. In tests, use Bus.layerMemory."
+    )
+    : Effect.succeed(found)
+})
+
+const publish = (
+  connection: Connection,
+  topic: string,
+  payload: string | Uint8Array,
+  { qos = 0, expiry, userProperties = {}, retain, responseTopic, correlationData, contentType }: PublishOptions = {}
+): Effect.Effect<Published, BusError> => {
+  if (qos !== 0 && qos !== 1)
+    return new BusError({ reason: "Invalid", message: `QoS is ${String(qos)}: expected 0 or 1` })
+  const sent = connection.publish({
+    topic,
+    payload,
+    qos,
+    retain,
+    responseTopic,
+    correlationData,
+    contentType,
+    expiry: expiry === undefined ? undefined : Math.min(Math.max(Math.ceil(Duration.toSeconds(expiry)), 1), 0xffffffff),
+    userProperties: Object.entries(userProperties)
+      .flatMap(([name, values]) => [values].flat().map((value) => [name, value] as const))
+  })
+  return Effect.map(sent, (heard) => ({ unheard: !heard }))
+}
+
+export const make = (
+  options: BusOptions,
+  endpoints: ReadonlyArray<Endpoint>
+): Effect.Effect<BusService, BusError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const settings = yield* Settings.make(options, endpoints)
+    const connection = yield* Connection.make(settings)
+    const bus: BusService = {
+      id: settings.id,
+      role: settings.role,
+      clientId: Redacted.make(connection.clientId),
+      publish: (topic, payload, options) => publish(connection, topic, payload, options),
+      subscribe: (filters, options = {}) => subscribe(connection, [filters].flat(), options)
+    }
+    connections.set(bus, connection)
+    return bus
+  })

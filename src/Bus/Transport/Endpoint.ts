@@ -1,0 +1,61 @@
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import { BusError } from "../BusError.js"
+import type { BusOptions } from "../BusOptions.js"
+import type { Socket } from "./Socket.js"
+
+/** Starts to connect, calls one of the two callbacks in a later turn, and returns a way to give up. */
+export type Dial = (onOpen: (socket: Socket) => void, onError: (cause: Error) => void) => () => void
+
+/** One broker of a bus. */
+export interface Endpoint {
+  /** Its address, with no secret. */
+  readonly label: string
+  readonly username?: string | undefined
+  readonly password?: Redacted.Redacted | undefined
+  readonly dial: Dial
+}
+
+const DEFAULT_PORTS: Readonly<Record<string, string>> = { "mqtt:": "1883", "mqtts:": "8883", "ws:": "", "wss:": "" }
+
+const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
+
+/** The errors leave the URL out, since it may hold a password. */
+const parse = (text: string): Effect.Effect<URL, BusError> =>
+  Effect.try({
+    try: () => new URL(text),
+    catch: () => invalid("The bus's URL cannot be read: expected one like mqtt://localhost:1883")
+  }).pipe(Effect.filterOrFail(
+    (url) => Object.hasOwn(DEFAULT_PORTS, url.protocol) && url.hostname !== "",
+    () => invalid("The bus's URL must begin with mqtt://, mqtts://, ws:// or wss://, and name a host")
+  ))
+
+const unescape = (text: string): Effect.Effect<string | undefined, BusError> =>
+  Effect.try({
+    try: () => text === "" ? undefined : decodeURIComponent(text),
+    catch: () => invalid("The user or password in the bus's URL has a stray %: write it as %25")
+  })
+
+/** The endpoints that `options` names. `dialer` gets each URL with its port filled in and its login taken out. */
+export const fromOptions = (
+  options: BusOptions,
+  dialer: (url: URL) => Effect.Effect<Dial, BusError>
+): Effect.Effect<ReadonlyArray<Endpoint>, BusError> => {
+  const urls = [options.url ?? "mqtt://localhost"].flat()
+  if (urls.length === 0) return Effect.fail(invalid("The bus's list of URLs is empty"))
+  return Effect.forEach(urls, (given) =>
+    Effect.gen(function* () {
+      const url = yield* parse(typeof given === "string" ? given : Redacted.value(given))
+      const username = options.username ?? (yield* unescape(url.username))
+      const inUrl = yield* unescape(url.password)
+      const password = options.password ?? (inUrl === undefined ? undefined : Redacted.make(inUrl))
+      url.username = url.password = ""
+      url.port ||= DEFAULT_PORTS[url.protocol]!
+      const label = `${url.protocol}//${url.host}`
+      if (options.tls !== undefined && (url.protocol === "mqtt:" || url.protocol === "ws:")) {
+        return yield* invalid(`TLS options are set, but ${label} is not encrypted: use mqtts:// or wss://`)
+      }
+      if (password !== undefined && username === undefined) return yield* invalid("The bus's password needs a username")
+      return { label, username, password, dial: yield* dialer(url) }
+    }))
+}

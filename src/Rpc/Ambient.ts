@@ -1,0 +1,17 @@
+/** What a fiber's calls and notifications carry without being told to. */
+import * as FiberRef from "effect/FiberRef"
+
+export interface Deadline {
+  /** Milliseconds; infinite once the request has ended, for the sake of fibers that outlive it. */
+  remaining(): number
+}
+
+export interface Ambient {
+  readonly auth?: string | undefined
+  /** The id of the remote client on whose behalf this runs. */
+  readonly callerId?: string | undefined
+  readonly deadline?: Deadline | undefined
+}
+
+/** A joined fiber never passes its value to the joiner, which may be serving someone else. */
+export const current: FiberRef.FiberRef<Ambient> = FiberRef.unsafeMake<Ambient>({}, { join: (joiner) => joiner })

@@ -1,0 +1,145 @@
+/** Calling services: through a contract with `make`, or by name. */
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { dual } from "effect/Function"
+import * as Redacted from "effect/Redacted"
+import * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import * as Tracer from "effect/Tracer"
+import { BusError } from "../Bus/BusError.js"
+import type { Bus } from "../Bus/BusService.js"
+import { quote } from "../Bus/Text.js"
+import * as Ambient from "./Ambient.js"
+import * as Method from "./Method.js"
+import type * as Around from "./Middleware.js"
+import * as Names from "./Names.js"
+import { Caller } from "./OverBus/Caller.js"
+import { type CallError, InvalidRequest } from "./RpcError.js"
+import type { Service } from "./Service.js"
+import { type Around as Erased, Stub } from "./Stub.js"
+import type { Notification } from "./Transport.js"
+
+export type { Notification } from "./Transport.js"
+
+/** Where a notification goes. */
+export interface NotifyOptions {
+  /**
+   * Through the routers: to everyone on the buses of a role (`"frontend"`), or to the sessions that are bound to a
+   * name there (`"frontend.user-7"`).
+   */
+  readonly address?: string | undefined
+}
+
+/** Settings for one call. */
+export interface CallOptions extends NotifyOptions {
+  /** Replaces the method's. In a handler, a call never gets more than what is left to the request. */
+  readonly timeout?: Duration.DurationInput | undefined
+}
+
+/** A client's side of a call. */
+export interface Call<P, A, E, Extra = never> {
+  (params: P, options?: CallOptions): Effect.Effect<A, E | Extra | CallError>
+  /** Fire and forget: succeeds once the broker has the request. It has no deadline unless given a `timeout`. */
+  fire(params: P, options?: CallOptions): Effect.Effect<void, Extra | CallError>
+}
+
+/** A client's side of a notification: call it to send one. */
+export interface Notify<P, Extra = never> {
+  (params: P, options?: NotifyOptions): Effect.Effect<void, Extra | CallError>
+  /** Succeeds once subscribed, with every such notification from then until the scope ends. */
+  readonly listen: Effect.Effect<Stream.Stream<P, BusError>, BusError, Scope.Scope>
+}
+
+/** The typed client of a contract. `Extra` is what its middleware may fail with. */
+export type Client<S extends Service, Extra = never> = {
+  readonly [K in Exclude<keyof S["methods"], "*">]: S["methods"][K] extends Method.Call<infer P, infer A, infer E>
+    ? Call<P, A, E, Extra>
+    : S["methods"][K] extends Method.Stream<infer P, infer A, infer E>
+      ? (params: P, options?: CallOptions) => Stream.Stream<A, E | Extra | CallError>
+    : Notify<S["methods"][K]["Type"]["params"], Extra>;
+}
+
+/** Runs around each request, and may run `next` again. Of a stream it wraps the start. */
+export type Middleware<E = never, R = never> = Around.Middleware<Around.Info, CallError, E, R>
+
+const member = (stub: Stub, kind: Method.Method["kind"]): unknown => {
+  if (kind === "stream") return stub.stream.bind(stub)
+  if (kind === "call") return Object.assign(stub.call.bind(stub), { fire: stub.fire.bind(stub) })
+  return Object.assign(stub.notify.bind(stub), { listen: stub.listen })
+}
+
+/** The caller's own services, such as its scope and its span, win over those from when the client was made. */
+const erase = <E, R>(middleware: Middleware<E, R>, context: Context.Context<R>): Erased => {
+  const fallback = Context.omit(Tracer.ParentSpan)(context)
+  const around = middleware as Erased
+  return <A, R2>(next: Effect.Effect<A, unknown, R2>, info: Around.Info) =>
+    Effect.mapInputContext(around(next, info), (own: Context.Context<R2>) => Context.merge(fallback, own))
+}
+
+/** A client of a service. It is cheap, and lasts as long as the bus. */
+export const make = <S extends Service, E = never, R = never>(service: S, options: {
+  /** Replaces the timeouts of the contract. */
+  readonly timeout?: Duration.DurationInput | undefined
+  readonly middleware?: Middleware<E, R> | undefined
+} = {}): Effect.Effect<Client<S, Exclude<E, CallError | Around.Declared>>, BusError, Bus | R> =>
+  Effect.gen(function* () {
+    const methods = Object.entries(service.methods).filter(([key]) => key !== Names.ANY)
+    const transport = yield* Caller.get(methods.some(([, method]) => method.idempotent || method.kind === "stream"))
+    const around = options.middleware && erase(options.middleware, yield* Effect.context<R>())
+    return Object.fromEntries(
+      methods.map((
+        [key, method]
+      ) => [key, member(new Stub(transport, `${service.name}.${key}`, method, around, options.timeout), method.kind)])
+    ) as Client<S, Exclude<E, CallError | Around.Declared>>
+  })
+
+const anyJson = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
+
+const untyped = <A>(method: string, use: (stub: Stub) => Effect.Effect<A, unknown>): Effect.Effect<A, CallError, Bus> =>
+  Names.isMethodName(method)
+    // With no declared error and no middleware, a stub fails only with the framework's errors.
+    ? Effect.flatMap(
+      Caller.get(false),
+      (transport) => use(new Stub(transport, method, anyJson)) as Effect.Effect<A, CallError>
+    )
+    : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${Names.NAME_RULE}` }))
+
+/** Calls a method by its full name, with any JSON as params and result. */
+export const call = (method: string, params?: unknown, options?: CallOptions): Effect.Effect<unknown, CallError, Bus> =>
+  untyped(method, (stub) => stub.call(params, options))
+
+/** Fire and forget, by name. */
+export const fire = (method: string, params?: unknown, options?: CallOptions): Effect.Effect<void, CallError, Bus> =>
+  untyped(method, (stub) => stub.fire(params, options))
+
+/** Sends a notification, by name. */
+export const notify = (
+  method: string,
+  params?: unknown,
+  options?: NotifyOptions
+): Effect.Effect<void, CallError, Bus> => untyped(method, (stub) => stub.notify(params, options))
+
+/** Listens for notifications: one method's, a service's (`"shop.cart.*"`) or all (`"*"`), until the scope ends. */
+export const listen = (
+  pattern: string
+): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Bus | Scope.Scope> =>
+  pattern === Names.ANY || Names.isMethodName(pattern.replace(/\.\*$/, ".any"))
+    ? Effect.flatMap(Caller.get(false), (transport) => transport.listen(pattern))
+    : Effect.fail(
+      new BusError({ reason: "Invalid", message: `${quote(pattern)} is not service.method, service.* or *` })
+    )
+
+/**
+ * Sets the authentication data of every call and notification in an effect; `undefined` sends none. In a handler,
+ * the default is that of the request.
+ */
+export const withAuth: {
+  (auth: Redacted.Redacted | undefined): <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+  <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined): Effect.Effect<A, E, R>
+} = dual(
+  2,
+  <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined) =>
+    Effect.locallyWith(effect, Ambient.current, (ambient) => ({ ...ambient, auth: auth && Redacted.value(auth) }))
+)

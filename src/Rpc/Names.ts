@@ -1,0 +1,30 @@
+/** Method names, and the topics that they map to. */
+
+const DOTTED = /^[\w-]+(?:\.[\w-]+)*$/
+
+export const NAME_RULE = `letters, digits, "_" and "-", with dots between the parts`
+
+/** The method of a contract that stands for all that it does not name. */
+export const ANY = "*"
+
+export const isName = (name: string): boolean => DOTTED.test(name)
+
+/** Parts that begin with `_` belong to the framework. */
+export const isReserved = (name: string): boolean => name.startsWith("_") || name.includes("._")
+
+/** `shop.cart.add` is method `add` of service `shop.cart`. */
+export const serviceOf = (method: string): string => method.slice(0, Math.max(method.lastIndexOf("."), 0))
+
+export const isMethodName = (method: string): boolean => isName(method) && method.includes(".")
+
+export const pathOf = (name: string): string => name.replaceAll(".", "/")
+
+export const requestTopic = (role: string, service: string): string => `req/${role}/${pathOf(service)}`
+
+/** Also the filter for `service.*`, and for `*` alone. */
+export const notificationTopic = (role: string, method: string): string =>
+  `msg/${role}/${pathOf(method).replace(/\*$/, "#")}`
+
+export const inboxTopic = (clientId: string): string => `priv/${clientId}`
+
+export const shared = (topic: string): string => `$share/BKPR/${topic}`

@@ -1,0 +1,207 @@
+/** The client's transport over a bus. There is one for each connection, however many clients use it. */
+import * as Effect from "effect/Effect"
+import * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type { BusError } from "../../Bus/BusError.js"
+import type { Bus } from "../../Bus/BusService.js"
+import { Inbox } from "../../Bus/Inbox.js"
+import type { Connection } from "../../Bus/Mqtt/Connection.js"
+import { closed } from "../../Bus/Mqtt/Outbox.js"
+import type { Listener } from "../../Bus/Mqtt/Subscriptions.js"
+import * as MqttBus from "../../Bus/MqttBus.js"
+import type { Publish } from "../../Bus/Wire/Packet.js"
+import * as JsonRpc from "../JsonRpc.js"
+import * as Names from "../Names.js"
+import * as RpcError from "../RpcError.js"
+import type { Notification, Outbound, Transport } from "../Transport.js"
+import * as Envelope from "./Envelope.js"
+import { inflate, isDeflated } from "./Inflate.js"
+import { PendingCall, type Switchboard } from "./PendingCall.js"
+import { PendingStream } from "./PendingStream.js"
+import { deathTopic, Property, propertyOf } from "./Protocol.js"
+
+/** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
+const RECOVERY_MILLIS = 15_000
+
+const callers = new WeakMap<Connection, Caller>()
+
+const matches = (pattern: string, method: string): boolean =>
+  pattern === method || pattern === Names.ANY || pattern === `${Names.serviceOf(method)}.${Names.ANY}`
+
+export class Caller implements Transport, Switchboard {
+  readonly inbox: string
+  readonly pending: Map<number, PendingCall> = new Map()
+  private lastId: number = 0
+  /** Those who listen for notifications addressed to this client. */
+  private readonly listeners: Set<(notification: Notification, size: number) => void> = new Set()
+  /** By service, with "" for all of them. */
+  private readonly disturbedAt: Map<string, number> = new Map()
+  private readonly subscribing: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
+  private hasInbox: boolean = false
+  private hearsDeaths: boolean = false
+
+  /** Ready for responses; with `hearsDeaths` also for workers' wills, which only some calls need. */
+  static get(hearsDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
+    return Effect.flatMap(MqttBus.connection, (connection) => {
+      const caller = callers.get(connection) ?? new Caller(connection)
+      callers.set(connection, caller)
+      const isReady = caller.hasInbox && (caller.hearsDeaths || !hearsDeaths)
+      return isReady ? Effect.succeed(caller) : Effect.as(caller.subscribe(hearsDeaths), caller)
+    })
+  }
+
+  private constructor(readonly connection: Connection) {
+    this.inbox = Names.inboxTopic(connection.clientId)
+  }
+
+  call(request: Outbound): Effect.Effect<unknown, RpcError.CallError> {
+    return Effect.async((resume) => {
+      const call = new PendingCall(this, ++this.lastId, request, resume)
+      call.start()
+      return Effect.sync(() => call.abandon())
+    })
+  }
+
+  stream(
+    request: Outbound
+  ): Effect.Effect<Stream.Stream<unknown, RpcError.CallError>, RpcError.CallError, Scope.Scope> {
+    return Effect.suspend(() => {
+      let call: PendingStream | undefined
+      const abandon = Effect.sync(() => call?.abandon())
+      const started = Effect.async<unknown, RpcError.CallError>((resume) => {
+        call = new PendingStream(this, ++this.lastId, request, resume)
+        call.start()
+        return abandon
+      })
+      return Effect.addFinalizer(() => abandon).pipe(Effect.zipRight(started), Effect.map(() => call!.items))
+    })
+  }
+
+  fire(request: Outbound): Effect.Effect<void, RpcError.CallError> {
+    const options = { responseTopic: this.inbox, id: undefined, ttlMillis: request.timeoutMillis, isStream: false }
+    return Effect.matchEffect(
+      this.connection.publish(Envelope.forRequest(this.connection.settings, request, options)),
+      {
+        onFailure: (error) => Effect.fail(Envelope.toCallError(error, request.method)),
+        onSuccess: (heard) =>
+          heard ? Effect.void : Effect.fail(new RpcError.MethodNotAvailable({ method: request.method }))
+      }
+    )
+  }
+
+  notify(request: Outbound): Effect.Effect<void, RpcError.CallError> {
+    return Effect.mapBoth(this.connection.publish(Envelope.forNotification(this.connection.settings, request)), {
+      onFailure: (error) => Envelope.toCallError(error, request.method),
+      onSuccess: () => undefined
+    })
+  }
+
+  listen(pattern: string): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope> {
+    return Effect.gen(this, function* () {
+      const inbox = new Inbox<Notification>()
+      const offer = ({ method, params }: Notification, size: number): void => {
+        if (matches(pattern, method)) inbox.offer({ method, params }, size)
+      }
+      yield* Effect.acquireRelease(
+        Effect.sync(() => this.listeners.add(offer)),
+        () => Effect.sync(() => void (this.listeners.delete(offer), inbox.end()))
+      )
+      const role = this.connection.settings.role
+      yield* this.connection.listen(
+        Names.notificationTopic(role, pattern),
+        { qos: 0 },
+        {
+          onMessage: (message) => {
+            const incoming = JsonRpc.parseIncoming(message.payload)
+            const notification = incoming && JsonRpc.notificationOf(incoming)
+            // A broker's ACLs see only the topic, so the payload may not name another method.
+            if (notification === undefined || message.topic !== Names.notificationTopic(role, notification.method))
+              return
+            offer(notification, message.payload.length)
+          },
+          onRefused: (error) => inbox.end(error)
+        }
+      )
+      return inbox.stream((notification) => notification)
+    })
+  }
+
+  isRecovering(service: string): boolean {
+    const since = this.connection.timers.now() - RECOVERY_MILLIS
+    return [service, ""].some((key) => (this.disturbedAt.get(key) ?? -Infinity) > since)
+  }
+
+  private subscribe(hearsDeaths: boolean): Effect.Effect<void, BusError> {
+    const { connection } = this
+    const listen = (filter: string, listener: Listener): Effect.Effect<unknown, BusError, Scope.Scope> =>
+      connection.listen(filter, { qos: 0 }, listener)
+    return Effect.gen(this, function* () {
+      if (!this.hasInbox) {
+        yield* listen(this.inbox, { onMessage: (message, _ack, isCut) => this.onMessage(message, isCut) })
+        yield* connection.watch((isOnline) => this.onConnection(isOnline))
+        yield* Effect.addFinalizer(() =>
+          Effect.sync(() => this.each((call) => call.abandon(closed(connection.settings.id))))
+        )
+        this.hasInbox = true
+      }
+      if (hearsDeaths && !this.hearsDeaths) {
+        const topic = deathTopic(connection.settings.role)
+        yield* listen(`${topic}/#`, { onMessage: (will) => this.onDeath(will.topic.slice(topic.length + 1), will) })
+          .pipe(
+            Effect.catchIf(
+              (error) => error.reason === "Refused",
+              (error) => Effect.logWarning(`${error.message}. A dead worker's calls will wait for their timeout.`)
+            )
+          )
+        this.hearsDeaths = true
+      }
+    }).pipe(Scope.extend(connection.scope), this.subscribing.withPermits(1))
+  }
+
+  private each(visit: (call: PendingCall) => void): void {
+    for (const call of [...this.pending.values()]) visit(call)
+  }
+
+  private disturb(service: string): void {
+    const now = this.connection.timers.now()
+    for (const [key, at] of this.disturbedAt) if (at < now - RECOVERY_MILLIS) this.disturbedAt.delete(key)
+    this.disturbedAt.set(service, now)
+  }
+
+  private onConnection(isOnline: boolean): void {
+    this.disturb("")
+    this.each((call) => call.onConnection(isOnline))
+  }
+
+  private onDeath(path: string, will: Publish): void {
+    const service = path.replaceAll("/", ".")
+    const worker = new TextDecoder().decode(will.payload)
+    this.disturb(service)
+    this.each((call) => call.onDeath(service || undefined, worker))
+  }
+
+  private onMessage(message: Publish, isCut: boolean): void {
+    const unreadable = (why: unknown): void =>
+      this.connection.run(Effect.logWarning(`A response cannot be read, so its call will time out: ${String(why)}`))
+    if (isCut) return unreadable("it is over the size limit")
+    if (isDeflated(message.payload)) {
+      return void inflate(message.payload).then((payload) => this.onPayload(payload, message), unreadable)
+    }
+    if (message.payload.length > 0) return this.onPayload(message.payload, message)
+    const dropped = propertyOf(message, Property.dropped)
+    if (dropped !== undefined) this.pending.get(Number(propertyOf(message, Property.callId)))?.onDropped(dropped)
+  }
+
+  private onPayload(payload: Uint8Array, message: Publish): void {
+    const incoming = JsonRpc.parseIncoming(payload)
+    if (incoming === undefined)
+      return this.connection.run(Effect.logWarning("A message for this client is no JSON object"))
+    if (incoming.id === undefined) {
+      const notification = JsonRpc.notificationOf(incoming)
+      if (notification !== undefined) { for (const offer of this.listeners) offer(notification, payload.length) }
+    } else if (typeof incoming.id === "number" || typeof incoming.id === "string") {
+      // A response that matches nothing is late, or a second one.
+      this.pending.get(Number(incoming.id))?.onResponse(incoming, message)
+    }
+  }
+}

@@ -1,0 +1,106 @@
+/** A call that is answered in numbered frames. */
+import * as Effect from "effect/Effect"
+import * as Stream from "effect/Stream"
+import { Inbox } from "../../Bus/Inbox.js"
+import type { Timer } from "../../Bus/Timers.js"
+import type { Publish } from "../../Bus/Wire/Packet.js"
+import * as JsonRpc from "../JsonRpc.js"
+import * as RpcError from "../RpcError.js"
+import { PendingCall } from "./PendingCall.js"
+import { HEARTBEAT_MILLIS, Property, propertyOf, SILENT_BEATS, WINDOW_BYTES, WINDOW_FRAMES } from "./Protocol.js"
+
+interface Frame {
+  readonly number: number
+  readonly items: ReadonlyArray<unknown>
+  readonly size: number
+}
+
+/** `settle` hears that the stream has started, or why it has not. From then on `items` tells the rest. */
+export class PendingStream extends PendingCall {
+  protected override readonly isStream: boolean = true
+  private readonly frames: Inbox<Frame, RpcError.CallError> = new Inbox()
+  private worker: string | undefined
+  private expected: number = 0
+  private read: number = 0
+  private unreportedFrames: number = 0
+  private unreportedBytes: number = 0
+  private heartbeat: Timer | undefined
+  private silentBeats: number = 0
+
+  get items(): Stream.Stream<unknown, RpcError.CallError> {
+    return Stream.flattenIterables(this.frames.stream((frame) => this.onRead(frame)))
+  }
+
+  override onResponse(response: NonNullable<JsonRpc.Incoming>, message: Publish): void {
+    const method = this.request.method
+    // A peer that knows no frames answers once, with all the items.
+    const number = propertyOf(message, Property.frame)
+    const isLast = number === undefined || propertyOf(message, Property.end) !== undefined
+    const error = JsonRpc.errorOf(response, method)
+    const frame = Number(number ?? 0)
+    // Behind a gap, the handler's own error would pass for the end of a whole stream.
+    if (error !== undefined && (frame === this.expected || error._tag !== "ApplicationError")) {
+      this.forget()
+      return this.fail(error)
+    }
+    if (frame !== this.expected) return this.broken(`expected frame ${this.expected}, and got ${frame}`)
+    const items = response.body.result
+    if (!Array.isArray(items))
+      return this.abandon(new RpcError.InvalidResponse({ method, data: "expected a list of items" }))
+
+    this.silentBeats = 0
+    const size = message.payload.length
+    if (items.length > 0 && !this.frames.offer({ number: this.expected, items, size }, size)) return this.abandon()
+    if (this.expected++ === 0) {
+      this.worker = propertyOf(message, Property.worker)
+      this.stopTimeout()
+      this.scheduleBeat()
+      this.settle(Effect.void)
+    }
+    if (!isLast) return
+    this.forget()
+    this.frames.end()
+  }
+
+  override onDeath(service: string | undefined, worker: string): void {
+    if (service !== undefined && worker === this.worker) this.broken("its worker died")
+  }
+
+  override onConnection(isOnline: boolean): void {
+    if (!isOnline && this.expected > 0) this.broken("the connection to the bus was lost")
+  }
+
+  protected override fail(error: RpcError.CallError): void {
+    if (this.expected === 0) super.fail(error)
+    else this.frames.end(error)
+  }
+
+  protected override forget(): boolean {
+    this.heartbeat?.cancel()
+    return super.forget()
+  }
+
+  private broken(data: string): void {
+    this.abandon(new RpcError.StreamBroken({ method: this.request.method, data }))
+  }
+
+  private onRead(frame: Frame): ReadonlyArray<unknown> {
+    this.read = frame.number
+    this.unreportedBytes += frame.size
+    if (++this.unreportedFrames >= WINDOW_FRAMES / 2 || this.unreportedBytes >= WINDOW_BYTES / 2) this.report()
+    return frame.items
+  }
+
+  private report(): void {
+    this.unreportedFrames = this.unreportedBytes = 0
+    if (this.board.pending.has(this.id)) this.control({ id: this.id, read: this.read })
+  }
+
+  private scheduleBeat(): void {
+    this.heartbeat = this.board.connection.timers.after(HEARTBEAT_MILLIS, () => {
+      if (++this.silentBeats > SILENT_BEATS) return this.broken("its worker has gone silent")
+      this.report()
+      this.scheduleBeat()
+    })
+  }
+}

@@ -1,0 +1,181 @@
+/** One method on the client's side: its schemas, its deadline and its span around a transport. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import type * as Tracer from "effect/Tracer"
+import type { BusError } from "../Bus/BusError.js"
+import { quote } from "../Bus/Text.js"
+import * as Ambient from "./Ambient.js"
+import * as Codec from "./Codec.js"
+import * as JsonRpc from "./JsonRpc.js"
+import type { Method } from "./Method.js"
+import type { Info } from "./Middleware.js"
+import * as Names from "./Names.js"
+import * as RpcError from "./RpcError.js"
+import * as Tracing from "./Tracing.js"
+import type { Outbound, Transport } from "./Transport.js"
+
+const DEFAULT_TIMEOUT_MILLIS = 60_000
+
+const ADDRESS = /^[\w-]+(?:\.[\w-]+)?$/
+
+const SPAN_KINDS: Readonly<Record<Info["kind"], Tracer.SpanKind>> = {
+  call: "client",
+  stream: "client",
+  fire: "producer",
+  notification: "producer"
+}
+
+export interface Options {
+  readonly timeout?: Duration.DurationInput | undefined
+  readonly address?: string | undefined
+}
+
+/** Middleware, with its types erased. */
+export type Around = <A, R>(next: Effect.Effect<A, unknown, R>, info: Info) => Effect.Effect<A, unknown, R>
+
+/** A method's errors are checked where its client is typed, so here they are unknown. */
+export class Stub {
+  private readonly service: string
+  private readonly params: Codec.Codec
+  private readonly result: Codec.Codec
+  private readonly error: Codec.Codec | undefined
+  private readonly timeoutMillis: number
+
+  constructor(
+    private readonly transport: Transport,
+    private readonly name: string,
+    private readonly method: Method,
+    private readonly around?: Around | undefined,
+    timeout: Duration.DurationInput | undefined = method.timeout
+  ) {
+    this.service = Names.serviceOf(name)
+    this.params = Codec.make(method.params)
+    this.result = Codec.make(method.result)
+    this.error = method.error && Codec.make(method.error)
+    this.timeoutMillis = timeout === undefined ? DEFAULT_TIMEOUT_MILLIS : Duration.toMillis(timeout)
+  }
+
+  call(params: unknown, options?: Options): Effect.Effect<unknown, unknown> {
+    return this.send(
+      "call",
+      params,
+      options,
+      (request) =>
+        Effect.matchEffect(this.transport.call(request), { onFailure: this.failWith, onSuccess: this.decodeResult })
+    )
+  }
+
+  stream(params: unknown, options?: Options): Stream.Stream<unknown, unknown> {
+    const started = this.send(
+      "stream",
+      params,
+      options,
+      (request) => Effect.catchAll(this.transport.stream(request), this.failWith)
+    )
+    return Stream.unwrapScoped(
+      Effect.map(started, (items) => items.pipe(Stream.catchAll(this.failWith), Stream.mapEffect(this.decodeResult)))
+    )
+  }
+
+  fire(params: unknown, options?: Options): Effect.Effect<void, unknown> {
+    return this.send("fire", params, options, (request) => this.transport.fire(request))
+  }
+
+  notify(params: unknown, options?: Options): Effect.Effect<void, unknown> {
+    return this.send("notification", params, options, (request) => this.transport.notify(request))
+  }
+
+  /** Anyone on the bus can send a notification, so a bad one is logged and passed over. */
+  get listen(): Effect.Effect<Stream.Stream<unknown, BusError>, BusError, Scope.Scope> {
+    const decode = (params: unknown): Effect.Effect<Option.Option<unknown>> =>
+      Effect.matchEffect(Codec.orFail(this.params.decode(params), this.invalidParams), {
+        onFailure: (error) => Effect.as(Effect.logWarning(`Ignored a notification. ${error.message}`), Option.none()),
+        onSuccess: Effect.succeedSome
+      })
+    return Effect.map(
+      this.transport.listen(this.name),
+      (notifications) =>
+        notifications.pipe(Stream.mapEffect(({ params }) => decode(params)), Stream.filterMap((params) => params))
+    )
+  }
+
+  private readonly invalidParams = (data: unknown): RpcError.InvalidParams =>
+    new RpcError.InvalidParams({ method: this.name, data })
+
+  private readonly invalidResponse = (data: unknown): RpcError.InvalidResponse =>
+    new RpcError.InvalidResponse({ method: this.name, data })
+
+  private readonly decodeResult = (result: unknown): Effect.Effect<unknown, RpcError.InvalidResponse> =>
+    Codec.orFail(this.result.decode(result), this.invalidResponse)
+
+  /** An application's error becomes a declared one where its data fits the schema. */
+  private readonly failWith = (error: RpcError.CallError): Effect.Effect<never, unknown> =>
+    this.error === undefined || error._tag !== "ApplicationError"
+      ? Effect.fail(error)
+      : Effect.matchEffect(this.error.decode(error.data), {
+        onFailure: () => Effect.fail(error),
+        onSuccess: Effect.fail
+      })
+
+  private send<A, R>(
+    kind: Info["kind"],
+    params: unknown,
+    options: Options | undefined,
+    deliver: (request: Outbound) => Effect.Effect<A, unknown, R>
+  ): Effect.Effect<A, unknown, R> {
+    const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber) => {
+      const ambient = fiber.getFiberRef(Ambient.current)
+      const within = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
+        Effect.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), (encoded) => {
+          const request = this.outbound(kind, encoded, options, ambient, span)
+          return request instanceof Error ? Effect.fail(request) : deliver(request)
+        })
+      return Tracing.isInstalled(fiber.currentTracer)
+        ? Effect.useSpan(this.name, Tracing.spanOptions(SPAN_KINDS[kind], this.service, this.name), within)
+        : within(fiber.currentSpan)
+    })
+    const around = this.around
+    return around === undefined ? attempt : Effect.suspend(() => around(attempt, { method: this.name, kind }))
+  }
+
+  private outbound(
+    kind: Info["kind"],
+    encoded: unknown,
+    options: Options | undefined,
+    ambient: Ambient.Ambient,
+    span: Tracer.AnySpan | undefined
+  ): Outbound | RpcError.CallError {
+    const method = this.name
+    const address = options?.address
+    if (address !== undefined && !ADDRESS.test(address)) {
+      const data = `the address ${quote(address)} is not ROLE or ROLE.NAME, of letters, digits, "_" and "-"`
+      return new RpcError.InvalidRequest({ method, data })
+    }
+    const isAwaited = kind === "call" || kind === "stream"
+    const own = options?.timeout === undefined
+      ? isAwaited ? this.timeoutMillis : Infinity
+      : Duration.toMillis(options.timeout)
+    const timeoutMillis = isAwaited ? Math.min(own, ambient.deadline?.remaining() ?? Infinity) : own
+    if (timeoutMillis <= 0) return new RpcError.RequestTimeout({ method, data: "no time was left to send it" })
+    let params: string
+    try {
+      params = JsonRpc.stringify(encoded)
+    } catch (cause) {
+      return this.invalidParams(`JSON cannot hold them: ${String(cause)}`)
+    }
+    const { service, method: { idempotent } } = this
+    return {
+      service,
+      method,
+      params,
+      address,
+      timeoutMillis,
+      idempotent,
+      ambient,
+      traceparent: Tracing.toTraceparent(span)
+    }
+  }
+}

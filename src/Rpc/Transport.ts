@@ -1,0 +1,38 @@
+/** What the typed client needs from whatever carries its messages. Values here are JSON, already encoded. */
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type { BusError } from "../Bus/BusError.js"
+import type { Ambient } from "./Ambient.js"
+import type { CallError } from "./RpcError.js"
+
+export interface Outbound {
+  readonly service: string
+  /** The full name, checked. */
+  readonly method: string
+  /** JSON text. */
+  readonly params: string
+  readonly address: string | undefined
+  /** Infinite where there is no deadline. */
+  readonly timeoutMillis: number
+  readonly idempotent: boolean
+  readonly ambient: Ambient
+  readonly traceparent: string | undefined
+}
+
+/** A notification, as it came. */
+export interface Notification {
+  /** The full name, such as `shop.cart.emptied`. */
+  readonly method: string
+  readonly params: unknown
+}
+
+export interface Transport {
+  call(request: Outbound): Effect.Effect<unknown, CallError>
+  /** Succeeds once a worker has started the stream. */
+  stream(request: Outbound): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
+  fire(request: Outbound): Effect.Effect<void, CallError>
+  notify(request: Outbound): Effect.Effect<void, CallError>
+  /** `pattern` is a method's full name, `service.*` or `*`. */
+  listen(pattern: string): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope>
+}

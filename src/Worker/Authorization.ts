@@ -1,0 +1,59 @@
+/** Who may call what. A worker serves nothing without one of these layers. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Tracer from "effect/Tracer"
+import type { NoInfer } from "effect/Types"
+import type { NotAuthorized, NotLoggedIn } from "../Rpc/RpcError.js"
+import type { Request } from "./Request.js"
+
+/** Looks at a request before its method is looked up. To refuse it, fail with one of the two errors. */
+export type Check<A = unknown, R = never> = (request: Request) => Effect.Effect<A, NotLoggedIn | NotAuthorized, R>
+
+/** The services for one request, if it gets any. */
+type Granted = Context.Context<never> | undefined
+
+/** The check that every call and notification passes. Provide it with one of the layers here. */
+export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<Granted>>() {}
+
+/** Serves anyone who can reach the service. */
+export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => Effect.succeed(undefined))
+
+const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, R> =>
+  Layer.effect(Authorization, Effect.map(Effect.context<R>(), (context): Check<Granted> => {
+    // The check runs under the request's span, not under that of the layer's construction.
+    const services = Context.omit(Tracer.ParentSpan)(context) as Context.Context<R>
+    return (request) => Effect.provide(check(request), services)
+  }))
+
+/** Serves the requests for which `check` succeeds. */
+export const layer = <R = never>(check: Check<unknown, R>): Layer.Layer<Authorization, never, R> =>
+  make((request) => Effect.as(check(request), undefined))
+
+/** Any class made with `Identity`. */
+export interface AnyIdentity {
+  readonly Id: `effect-beekeeper/Identity/${string}`
+}
+
+/**
+ * The tag of a service that has a value for each request:
+ * `class CurrentUser extends Authorization.Identity("CurrentUser")<CurrentUser, User>() {}`.
+ */
+export const Identity = <const Name extends string>(name: Name) =>
+  <Self, Shape>(): Context.TagClass<Self, `effect-beekeeper/Identity/${Name}`, Shape> =>
+    Context.Tag(`effect-beekeeper/Identity/${name}` as const)<Self, Shape>()
+
+/** What a worker requires where its handlers use the identity `I`. Only `layerIdentity` provides it. */
+export interface Identifies<I> {
+  readonly identifies: I
+}
+
+/** Serves the requests for which `check` succeeds, and gives their handlers its result as the service `tag`. */
+export const layerIdentity = <I extends AnyIdentity, A, R = never>(
+  tag: Context.Tag<I, A>,
+  check: Check<NoInfer<A>, R>
+): Layer.Layer<Authorization | Identifies<I>, never, R> => {
+  const authorization = make((request) => Effect.map(check(request), (value) => Context.make(tag, value)))
+  // `Identifies` exists in types alone.
+  return authorization as Layer.Layer<Authorization | Identifies<I>, never, R>
+}

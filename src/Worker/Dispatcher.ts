@@ -1,0 +1,90 @@
+/** From a parsed request to its answer: context, span, metrics, authorization and middleware. It knows no transport. */
+import * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as FiberRef from "effect/FiberRef"
+import type * as Tracer from "effect/Tracer"
+import * as Ambient from "../Rpc/Ambient.js"
+import * as Tracing from "../Rpc/Tracing.js"
+import { type Answer, crashed, explain, type Failure } from "./Answer.js"
+import type { Check } from "./Authorization.js"
+import type { Request, Serving } from "./Request.js"
+import type { Emit, Route, Routes } from "./Routes.js"
+
+/** Middleware with its types erased: the layer's signature has checked them. */
+export type Middleware = (next: Effect.Effect<string, unknown>, request: Request) => Effect.Effect<string, unknown>
+
+export interface Dispatcher {
+  readonly routes: Routes
+  readonly authorize: Check<Context.Context<never> | undefined>
+  readonly middleware: Middleware | undefined
+  /** Whether callers get the details of a crash. */
+  readonly debug: boolean
+}
+
+const handle = (
+  { authorize, debug, middleware }: Dispatcher,
+  route: Route,
+  request: Request,
+  emit: Emit
+): Effect.Effect<Answer> => {
+  const handled = Effect.flatMap(Effect.suspend(() => authorize(request)), (identity) => {
+    const next = middleware === undefined
+      ? route.run(request, emit)
+      : middleware(Effect.suspend(() => route.run(request, emit)), request)
+    return identity === undefined ? next : Effect.provide(next, identity)
+  })
+  return Effect.catchAllCause(handled, (cause) => explain(route, request, cause, debug))
+}
+
+const withTraceId = <A>(effect: Effect.Effect<A>, span: Tracer.AnySpan): Effect.Effect<A> =>
+  Effect.annotateLogs(effect, "trace_id", span.traceId)
+
+/** Carries a failure out through a span, which it marks as failed. */
+class Failed extends Error {
+  constructor(readonly failure: Failure) {
+    super(failure.error.message)
+    this.name = failure.tag
+  }
+}
+
+const inSpan = (answer: Effect.Effect<Answer>, name: string, options: Tracer.SpanOptions): Effect.Effect<Answer> =>
+  Effect.flatMap(Effect.orDie(Effect.currentSpan), (span) => withTraceId(answer, span)).pipe(
+    Effect.flatMap((answer) => typeof answer === "string" ? Effect.succeed(answer) : Effect.fail(new Failed(answer))),
+    Effect.withSpan(name, options),
+    Effect.catchAll(({ failure }) => Effect.succeed(failure))
+  )
+
+/** Ends with an answer, or interrupted. It leaves the request's context on its fiber, which must serve no one else. */
+export const dispatch = (
+  dispatcher: Dispatcher,
+  route: Route,
+  serving: Serving,
+  parent: Tracer.ExternalSpan | undefined,
+  emit: Emit
+): Effect.Effect<Answer> =>
+  Effect.withFiberRuntime((fiber) => {
+    const { request } = serving
+    let answer = Effect.zipRight(FiberRef.set(Ambient.current, serving), handle(dispatcher, route, request, emit))
+    if (Tracing.isInstalled(fiber.currentTracer)) {
+      const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
+      const options = Tracing.spanOptions(kind, dispatcher.routes.service.name, route.name)
+      answer = inSpan(answer, route.name, { ...options, parent })
+    } else if (parent !== undefined) {
+      answer = withTraceId(Effect.withParentSpan(answer, parent), parent)
+    }
+
+    const startedAt = performance.now()
+    route.metrics.onStart()
+    return Effect.onExit(answer, (exit) => {
+      route.metrics.onEnd(performance.now() - startedAt)
+      if (Exit.isSuccess(exit)) {
+        if (typeof exit.value !== "string") route.metrics.onError(exit.value.tag)
+        return Effect.void
+      }
+      route.metrics.onError("Interrupted")
+      // A finalizer has died while its handler was being interrupted.
+      return Cause.isDie(exit.cause) ? crashed(request, exit.cause, false) : Effect.void
+    })
+  })

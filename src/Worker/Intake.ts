@@ -1,0 +1,120 @@
+/** What a worker does with each message: refuse it, match it with a job that it has, or put it in line. */
+import * as Effect from "effect/Effect"
+import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
+import { quote } from "../Bus/Text.js"
+import type { Publish } from "../Bus/Wire/Packet.js"
+import * as JsonRpc from "../Rpc/JsonRpc.js"
+import * as Names from "../Rpc/Names.js"
+import { isControl, Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
+import * as RpcError from "../Rpc/RpcError.js"
+import { type Desk, Job } from "./Job.js"
+import * as Reply from "./Reply.js"
+
+/** Bounds on what waits in the worker itself: calls and notifications each, and their bytes together. */
+export const MAX_WAITING = 10_000
+const MAX_HELD_BYTES = 256 * 1024 * 1024
+
+/** Cancellations are remembered, up to this many, for calls that are still at the broker. */
+const MAX_CANCELLED = 50_000
+const MAX_KEY_LENGTH = 256
+
+/** A router names the remote caller in a property, and takes responses on any of its lanes. */
+const keyOf = (message: Publish, id: JsonRpc.Id): string =>
+  `${id} ${propertyOf(message, Property.callerAddress) ?? message.responseTopic}`
+
+export class Intake {
+  /** Waiting, running, or with an answer that has not left yet. */
+  readonly jobs: Set<Job> = new Set()
+  /** Called whenever the last job has finished. */
+  onIdle: (() => void) | undefined
+  /** Set late in a drain, to decide over each call in place of the line. */
+  onLateCall: ((job: Job) => void) | undefined
+  private readonly byKey: Map<string, Job> = new Map()
+  /** Two generations, of which the older is dropped whole. */
+  private cancelled: readonly [Set<string>, Set<string>] = [new Set(), new Set()]
+  private heldBytes: number = 0
+
+  constructor(readonly desk: Desk, private readonly maxWaiting: number) {}
+
+  onRequest(message: Publish, ack: () => void, isCut: boolean): void {
+    const request = isCut
+      ? new JsonRpc.Malformed(new RpcError.MessageTooLarge({ data: `the request is over ${MAX_PACKET_SIZE} bytes` }))
+      : JsonRpc.parseRequest(message.payload)
+    if (request instanceof JsonRpc.Malformed) return this.refuse(message, ack, request)
+
+    // Other clients may use one id for many calls.
+    const id = Array.isArray(request) || propertyOf(message, Property.callId) === undefined ? undefined : request.id
+    const key = id === undefined ? undefined : keyOf(message, id)
+    const original = key === undefined ? undefined : this.byKey.get(key)
+    if (original !== undefined) {
+      // A second copy is acknowledged with the first, whose connection may be gone.
+      const finishOriginal = original.onFinished
+      original.onFinished = () => void (ack(), finishOriginal())
+      return
+    }
+
+    const { lane } = this.desk
+    const job = this.admit(message, request, false, key, ack)
+    if (key !== undefined && this.cancelled.some((keys) => keys.has(key))) job.end("cancelled")
+    else if (this.onLateCall !== undefined) this.onLateCall(job)
+    else if (lane.calls.size === 0 && lane.gate.hasRoom(lane)) job.enqueue()
+    else this.wait(job, lane.calls.size < this.maxWaiting)
+  }
+
+  onNotification(message: Publish, isCut: boolean): void {
+    const { connection, dispatcher, fork, lane } = this.desk
+    const request = isCut ? undefined : JsonRpc.parseRequest(message.payload)
+    const isValid = request !== undefined && "method" in request && request.id === undefined
+    // A broker's ACLs see only the topic, so the payload may not name another method.
+    if (!isValid || message.topic !== Names.notificationTopic(connection.settings.role, request.method)) {
+      return void fork(Effect.logError(`The message on ${quote(message.topic)} is not a notification of that name`))
+    }
+    // A wildcard also brings the notifications of the services below ours.
+    if (dispatcher.routes.find(request.method, true).method === undefined) return
+    this.wait(this.admit(message, request, true, undefined, () => {}), lane.notifications.size < MAX_WAITING)
+  }
+
+  onControl(message: Publish): void {
+    const control = JsonRpc.parseIncoming(message.payload)?.body
+    if (!isControl(control)) return
+    const key = keyOf(message, `${control.id}`)
+    const job = this.byKey.get(key)
+    if (control.read !== undefined) return job?.sender?.onRead(control.read)
+    job?.giveUp("cancelled")
+    if (this.cancelled[0].size >= MAX_CANCELLED / 2) this.cancelled = [new Set(), this.cancelled[0]]
+    if (key.length <= MAX_KEY_LENGTH) this.cancelled[0].add(key)
+  }
+
+  private admit(
+    message: Publish,
+    request: JsonRpc.Request | Array<JsonRpc.Request | JsonRpc.Malformed>,
+    isNotification: boolean,
+    key: string | undefined,
+    ack: () => void
+  ): Job {
+    const size = message.payload.length
+    const job: Job = new Job(this.desk, message, request, isNotification, () => {
+      ack()
+      this.jobs.delete(job)
+      if (key !== undefined) this.byKey.delete(key)
+      this.heldBytes -= size
+      if (this.jobs.size === 0) this.onIdle?.()
+    })
+    this.jobs.add(job)
+    if (key !== undefined) this.byKey.set(key, job)
+    this.heldBytes += size
+    return job
+  }
+
+  private wait(job: Job, hasPlace: boolean): void {
+    if (hasPlace && this.heldBytes <= MAX_HELD_BYTES) job.enqueue()
+    else job.end(new RpcError.Overloaded({ data: "too many requests are waiting at the worker" }))
+  }
+
+  private refuse(message: Publish, ack: () => void, { error, id }: JsonRpc.Malformed): void {
+    const { connection, dispatcher, fork } = this.desk
+    dispatcher.routes.unknown.metrics.onTurnedAway(error._tag)
+    fork(Effect.logError(`Refused a message on ${quote(message.topic)}. ${error.message}`))
+    Reply.respond(connection, message, JsonRpc.printError(id, error), undefined, undefined, ack)
+  }
+}

@@ -1,0 +1,29 @@
+/** The logger under `Effect.log*`, and the three of Beekeeper's nine levels that Effect lacks. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Logger from "effect/Logger"
+import type { Bus } from "../Bus/BusService.js"
+import { EFFECT_LEVELS, type Level, LEVEL_ANNOTATION } from "./LogFormat.js"
+import * as LogSinks from "./LogSinks.js"
+
+export type { Level } from "./LogFormat.js"
+export type { LogOptions as Options } from "./LogSinks.js"
+
+/** Logs to the terminal, or to `write`, and to `log/…` on the bus. A pool provides this to its workers. */
+export const layer = (options: LogSinks.LogOptions): Layer.Layer<never, never, Bus> =>
+  Layer.provideMerge(LogSinks.bus(options), LogSinks.lines(options))
+
+/** Logs to your own logger and nowhere else. To log to it as well, use `Logger.add`. */
+export const replace = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> => LogSinks.only(logger)
+
+const at = (level: Level) => (...message: ReadonlyArray<unknown>): Effect.Effect<void> =>
+  Effect.annotateLogs(Effect.logWithLevel(EFFECT_LEVELS[level], ...message), LEVEL_ANNOTATION, level)
+
+/** Level 2, between fatal and critical. */
+export const alert: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("alert")
+
+/** Level 3, above error. */
+export const critical: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("critical")
+
+/** Level 6, between warning and info. */
+export const notice: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("notice")

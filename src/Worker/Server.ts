@@ -1,0 +1,115 @@
+/** One service on the bus: its own connection, its subscriptions, and its drain when the scope ends. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Runtime from "effect/Runtime"
+import * as RuntimeFlags from "effect/RuntimeFlags"
+import * as Scope from "effect/Scope"
+import * as Tracer from "effect/Tracer"
+import type { BusError } from "../Bus/BusError.js"
+import type { Bus } from "../Bus/BusService.js"
+import { Connection, randomId } from "../Bus/Mqtt/Connection.js"
+import type { Membership } from "../Bus/Mqtt/Subscriptions.js"
+import * as MqttBus from "../Bus/MqttBus.js"
+import * as Names from "../Rpc/Names.js"
+import { controlTopic, deathTopic } from "../Rpc/OverBus/Protocol.js"
+import type { Dispatcher } from "./Dispatcher.js"
+import { drain } from "./Drain.js"
+import type { Host, Served } from "./Host.js"
+import { Intake, MAX_WAITING } from "./Intake.js"
+import type { Desk } from "./Job.js"
+
+/** With `maxWaiting`, the broker may send this many more, so that their callers hear at once that there is no room. */
+const REFUSAL_ROOM = 64
+
+export interface ServerOptions {
+  readonly concurrency?: number | undefined
+  readonly maxWaiting?: number | undefined
+}
+
+type Memberships = Readonly<Record<"calls" | "notifications", Array<Membership>>>
+
+/** Handlers run with the layer's services, logger and tracer, but each under its own caller's span. */
+const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never>(), (runtime) => {
+  const forHandlers = runtime.pipe(
+    Runtime.updateContext(Context.omit(Tracer.ParentSpan)),
+    Runtime.enableRuntimeFlag(RuntimeFlags.Interruption)
+  )
+  return (effect) => Runtime.runFork(forHandlers, effect)
+})
+
+const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void, BusError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const { connection, dispatcher: { routes } } = intake.desk
+    const { role } = connection.settings
+    const service = routes.service.name
+    for (const method of routes.notifications) {
+      memberships.notifications.push(yield* connection.listen(Names.notificationTopic(role, method), { qos: 0 }, {
+        onMessage: (message, _ack, isCut) => intake.onNotification(message, isCut)
+      }))
+    }
+    if (!routes.takesCalls) return
+    yield* connection.listen(controlTopic(role, service), { qos: 0 }, {
+      onMessage: (message) => intake.onControl(message)
+    }).pipe(Effect.catchIf(
+      (error) => error.reason === "Refused",
+      (error) => Effect.logWarning(`${error.message}. Calls to ${service} cannot be cancelled, and streams will break.`)
+    ))
+    memberships.calls.push(yield* connection.listen(Names.shared(Names.requestTopic(role, service)), { qos: 1 }, {
+      onMessage: (message, ack, isCut) => intake.onRequest(message, ack, isCut)
+    }))
+  })
+
+/**
+ * A service has a connection to itself because the broker's window is per connection: one service's held-back acks
+ * must not keep the calls of another, which it may be waiting for, from arriving. It also gets a will of its own.
+ */
+export const serve = (
+  dispatcher: Dispatcher,
+  host: Host,
+  options: ServerOptions
+): Effect.Effect<void, BusError, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const { settings } = yield* MqttBus.connection
+    const { service, takesCalls } = dispatcher.routes
+    const lane = yield* Effect.acquireRelease(
+      Effect.sync(() => host.gate.open(options.concurrency, takesCalls)),
+      (lane) => Effect.sync(() => host.gate.close(lane))
+    )
+    const name = randomId()
+    const connection = yield* Connection.make(settings, {
+      receiveMaximum: lane.limit + (options.maxWaiting === undefined ? 0 : options.maxWaiting + REFUSAL_ROOM),
+      will: takesCalls ? { topic: deathTopic(settings.role, service.name), payload: name } : undefined,
+      isMember: true
+    })
+    const desk: Desk = { connection, dispatcher, lane, name, fork: yield* handlerFork }
+    const intake = new Intake(desk, options.maxWaiting ?? MAX_WAITING)
+
+    // Forked before the drain is added, so that the listeners outlast it.
+    const listening = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+    const memberships: Memberships = { calls: [], notifications: [] }
+    const all = (): Array<Membership> => [...memberships.calls, ...memberships.notifications]
+    let isServing = false
+    let isAcceptingCalls = takesCalls
+    const served: Served = {
+      service,
+      takesCalls: () => isServing && isAcceptingCalls,
+      isReady: () => isServing && connection.isOnline && all().every((membership) => membership.isHeld()),
+      stopAccepting: (kind) =>
+        Effect.suspend(() => {
+          if (kind === "calls") isAcceptingCalls = false
+          return connection.leave(memberships[kind])
+        }),
+      drain: Effect.uninterruptible(yield* Effect.cached(Effect.suspend(() => {
+        isServing = false
+        const caughtUp = memberships.calls.length > 0 ? connection.caughtUp : Effect.void
+        return drain(intake, Effect.zipRight(connection.leave(all()), caughtUp), host.graceMillis)
+      })))
+    }
+    yield* Effect.acquireRelease(
+      Effect.sync(() => host.served.add(served)),
+      () => Effect.ensuring(served.drain, Effect.sync(() => host.served.delete(served)))
+    )
+    yield* Scope.extend(subscribe(intake, memberships), listening)
+    isServing = true
+  })

@@ -1,0 +1,127 @@
+/** Serving a contract. A worker is a layer: it is subscribed once built, and drains when its scope ends. */
+import * as Config from "effect/Config"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import type { BusError } from "../Bus/BusError.js"
+import type { Bus } from "../Bus/BusService.js"
+import * as Ambient from "../Rpc/Ambient.js"
+import type * as Around from "../Rpc/Middleware.js"
+import type { Refusal } from "../Rpc/RpcError.js"
+import type { Service } from "../Rpc/Service.js"
+import { Authorization } from "./Authorization.js"
+import type { Dispatcher, Middleware as Erased } from "./Dispatcher.js"
+import type { Handlers, PerRequest, Requirements } from "./Handlers.js"
+import { CurrentHost, Host } from "./Host.js"
+import { isServing, type Request } from "./Request.js"
+import { type Handler, Routes } from "./Routes.js"
+import { serve } from "./Server.js"
+
+export type { Handlers } from "./Handlers.js"
+export type { Request } from "./Request.js"
+
+/** Runs around each handler, after authorization and before the params are decoded. */
+export type Middleware<R = never> = Around.Middleware<Request, Refusal, never, R>
+
+/** Settings of one service's worker. */
+export interface Options<R = never> {
+  /** How many of its handlers run at once, within the whole worker's limit. Default: that limit, or 64. */
+  readonly concurrency?: number | undefined
+  /** How many more calls it takes to wait, before callers get `Overloaded`. By default calls wait at the broker. */
+  readonly maxWaiting?: number | undefined
+  readonly middleware?: Middleware<R> | undefined
+}
+
+const checkCount = (name: string, value: number | undefined, least: number): Effect.Effect<void> =>
+  value === undefined || (Number.isInteger(value) && value >= least)
+    ? Effect.void
+    : Effect.die(new RangeError(`A worker's ${name} is ${value}: expected a whole number from ${least}`))
+
+const withHost = <A, R>(
+  use: (host: Host) => Effect.Effect<A>,
+  otherwise: Effect.Effect<A, never, R>
+): Effect.Effect<A, never, R> =>
+  Effect.flatMap(Effect.serviceOption(CurrentHost), Option.match({ onNone: () => otherwise, onSome: use }))
+
+/** Outside `run`, each layer is a worker of its own. */
+const ownHost: Effect.Effect<Host, never, Scope.Scope> = Effect.suspend(() => {
+  const host = new Host({})
+  return Effect.as(
+    Effect.forkScoped(Effect.zipRight(Effect.interruptible(host.stopRequested.await), host.drain)),
+    host
+  )
+})
+
+/**
+ * Serves a contract. The handlers may come from a scoped effect: what it acquires is there before the first request,
+ * and is released after the last.
+ */
+export const layer = <S extends Service, H extends Handlers<S>, E = never, R = never, RM = never>(
+  service: S,
+  handlers: H | Effect.Effect<H, E, R>,
+  options: Options<RM> = {}
+): Layer.Layer<never, E | BusError, Bus | Authorization | Exclude<R, Scope.Scope> | Requirements<H> | PerRequest<RM>> =>
+  Layer.scopedDiscard(Effect.gen(function* () {
+    yield* checkCount("concurrency", options.concurrency, 1)
+    yield* checkCount("maxWaiting", options.maxWaiting, 0)
+    const host = yield* withHost(Effect.succeed, ownHost)
+    const start = Effect.gen(function* () {
+      const built = Effect.isEffect(handlers) ? yield* (handlers as Effect.Effect<H, E, R>) : handlers
+      const dispatcher: Dispatcher = {
+        routes: new Routes(service, built as Record<string, Handler>),
+        authorize: yield* Authorization,
+        middleware: options.middleware as Erased | undefined,
+        debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false)
+      }
+      yield* serve(dispatcher, host, options)
+    })
+    yield* Effect.provideService(start, CurrentHost, host)
+  }))
+
+/**
+ * Runs the services of a layer as one worker, as a pool does with a worker's module. It lasts until it is
+ * interrupted or a handler runs `stop`; then it drains, and releases the layer.
+ */
+export const run = <A, E, R>(services: Layer.Layer<A, E, R>, options: {
+  /** How many handlers run at once, over all the services. 1 is a serial worker. Default: 64. */
+  readonly concurrency?: number | undefined
+  /** How long a stop waits for the backlog and for running handlers. Default: 30 seconds. */
+  readonly gracePeriod?: Duration.DurationInput | undefined
+  /** Runs once every service is subscribed. */
+  readonly onReady?: Effect.Effect<void> | undefined
+} = {}): Effect.Effect<void, E, R> =>
+  Effect.scopedWith((scope) =>
+    Effect.gen(function* () {
+      yield* checkCount("concurrency", options.concurrency, 1)
+      const host = new Host(options)
+      yield* Layer.buildWithScope(services, scope).pipe(
+        Effect.provideService(CurrentHost, host),
+        Effect.zipRight(options.onReady ?? Effect.void),
+        Effect.zipRight(host.stopRequested.await),
+        Effect.ensuring(host.drain)
+      )
+    })
+  )
+
+const outside = (name: string): Effect.Effect<never> => Effect.dieMessage(`Worker.${name} works only inside a worker`)
+
+/** Asks this worker to drain and end, and returns at once. A pool then starts another. */
+export const stop: Effect.Effect<void> = withHost((host) => host.stopRequested.open, outside("stop"))
+
+/** Has this worker take no more of a service's calls, or notifications, or both. What it has been sent still runs. */
+export const stopAccepting = (service: Service, only?: "calls" | "notifications"): Effect.Effect<void> =>
+  withHost((host) => {
+    const matching = [...host.served].filter((served) => served.service.name === service.name)
+    if (matching.length === 0) return Effect.dieMessage(`This worker does not serve ${service.name}`)
+    const kinds = only === undefined ? ["calls", "notifications"] as const : [only]
+    return Effect.all(matching.flatMap((served) => kinds.map((kind) => served.stopAccepting(kind))), { discard: true })
+  }, outside("stopAccepting"))
+
+/** The request that this fiber is serving, for code that is not handed it. */
+export const request: Effect.Effect<Option.Option<Request>> = Effect.map(
+  FiberRef.get(Ambient.current),
+  (ambient) => isServing(ambient) ? Option.some(ambient.request) : Option.none()
+)
