@@ -73,7 +73,9 @@ export const subscribe = (
         inbox.clear()
         inbox.end()
         // Nobody else could get these, and each would hold a slot of the main connection's window for ever.
-        if (!isMember) { for (const ack of unacknowledged) ack() }
+        if (!isMember) {
+          for (const ack of unacknowledged) ack()
+        }
       })
     )
 

@@ -198,7 +198,9 @@ export class Caller implements Transport, Switchboard {
       return this.connection.run(Effect.logWarning("A message for this client is no JSON object"))
     if (incoming.id === undefined) {
       const notification = JsonRpc.notificationOf(incoming)
-      if (notification !== undefined) { for (const offer of this.listeners) offer(notification, payload.length) }
+      if (notification !== undefined) {
+        for (const offer of this.listeners) offer(notification, payload.length)
+      }
     } else if (typeof incoming.id === "number" || typeof incoming.id === "string") {
       // A response that matches nothing is late, or a second one.
       this.pending.get(Number(incoming.id))?.onResponse(incoming, message)

@@ -1,0 +1,17 @@
+// Both sides import this file.
+import { Schema } from "effect"
+import { Method, Service } from "effect-beekeeper"
+
+export class DivisionByZero extends Schema.TaggedError<DivisionByZero>()("DivisionByZero", {
+  dividend: Schema.Number
+}) {}
+
+export const Calculator = Service.make("myapp.calculator", {
+  divide: Method.call({
+    params: Schema.Struct({ a: Schema.Number, b: Schema.Number }),
+    result: Schema.Number,
+    error: DivisionByZero
+  }),
+  clear: Method.call({ params: Schema.Struct({ by: Schema.String }) }),
+  cleared: Method.notification({ params: Schema.Struct({ by: Schema.String }) })
+})
