@@ -8,10 +8,9 @@ import { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
 import * as Json from "../Bus/Config/RelaxedJson.js"
 import * as Setting from "../Bus/Config/Setting.js"
 import * as Spelling from "../Bus/Config/Spelling.js"
+import { type Level, LEVELS } from "../Worker/LogFormat.js"
 
-const LEVELS = ["fatal", "alert", "critical", "error", "warning", "notice", "info", "debug", "trace"] as const
-
-const level: Setting.Reader<(typeof LEVELS)[number]> = (value) =>
+const level: Setting.Reader<Level> = (value) =>
   Setting.text(value).pipe(
     Effect.map((text) => text.toLowerCase().replace(/^warn$/, "warning")),
     Effect.map((text) => LEVELS.find((label, index) => text === label || text === String(index + 1))),

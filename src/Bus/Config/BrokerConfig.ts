@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { unescape } from "node:querystring"
+import type { Listener } from "../Broker/Broker.js"
 import * as BusConfig from "./BusConfig.js"
 import * as ConfigFile from "./ConfigFile.js"
 import { ConfigFileError } from "./ConfigFileError.js"
@@ -33,17 +34,8 @@ export const settings = {
   tls_key_file: { read: ConfigFile.pemPath, help: "The key of the certificate." },
   tls_ca_file: { read: ConfigFile.pemPath, help: "Ask clients for a certificate from this authority." },
   users: { read: Setting.map(user), help: "Logins by name, valid on every listener of the broker. Without any, anyone may connect." },
-  max_packet_size: { read: Setting.integer(0, 268_435_455), help: "In bytes, for the whole broker; the smallest given counts, and 0 is the default." }
+  max_packet_size: { read: Setting.integer(0, 268_435_000), help: "In bytes, for the whole broker; the smallest given counts. Default: 16 MiB." }
 } satisfies Setting.Table
-
-export interface Listener {
-  readonly host: string
-  readonly port: number
-  readonly protocol: "mqtt" | "ws"
-  readonly tls?: { cert: string, key: Redacted.Redacted, ca?: string | undefined } | undefined
-  readonly origins?: ReadonlyArray<string> | undefined
-  readonly users?: Record<string, Partial<Setting.Values<typeof userSettings>>> | undefined
-}
 
 export interface Plan {
   readonly name: string
@@ -102,11 +94,16 @@ export const load = (configDir?: string): Effect.Effect<
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/i
 
+const plainAndLocal = (bus: BusConfig.Bus): URL | undefined =>
+  BusConfig.urls(bus).find(({ hostname, protocol }) => LOOPBACK.test(hostname) && /^(mqtt|ws):/.test(protocol))
+
+export const canServe = (bus: BusConfig.Bus): boolean => plainAndLocal(bus) !== undefined
+
 /** One listener where a bus points, which admits the bus's own login. */
 export const forBus = (bus: BusConfig.Bus): Effect.Effect<Plan, ConfigFileError> => {
-  const url = BusConfig.urls(bus).find(({ hostname }) => LOOPBACK.test(hostname))
-  if (url === undefined || (url.protocol !== "mqtt:" && url.protocol !== "ws:")) {
-    const why = url === undefined ? "is not on a loopback address" : "uses TLS"
+  const url = plainAndLocal(bus)
+  if (url === undefined) {
+    const why = bus.tls ? "uses TLS" : "is not on a loopback address"
     return Effect.fail(new ConfigFileError({
       message: `The bus "${bus.id}" ${why}, so the embedded broker needs its listeners in ${ConfigFile.NAMES.broker}`
     }))

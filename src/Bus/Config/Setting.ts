@@ -51,7 +51,9 @@ export const secret: Reader<Redacted.Redacted> = (value) => Effect.map(text(valu
 export const matching = (pattern: RegExp, what: string): Reader<string> => of(Text.pipe(Schema.pattern(pattern)), what)
 
 /** Ids end up in topics and file names. */
-export const id: Reader<string> = matching(/^[\w-]{1,100}$/, "a name of up to 100 letters, digits, _ and -")
+export const ID = /^[\w-]{1,100}$/
+
+export const id: Reader<string> = matching(ID, "a name of up to 100 letters, digits, _ and -")
 
 export const integer = (min: number, max: number): Reader<number> =>
   of(Numeric.pipe(Schema.int(), Schema.between(min, max)), `a whole number from ${min} to ${max}`)

@@ -1,0 +1,23 @@
+/** The workers that come with the package. */
+import type * as Layer from "effect/Layer"
+import type { Bus } from "../Bus/BusService.js"
+import type { Identity } from "./Identity.js"
+import type { Supervision } from "./Supervision.js"
+
+interface Entry<Where, R> {
+  /** What pool.config.json may call it: the short name first, then Perl's. */
+  readonly names: readonly [string, ...Array<string>]
+  readonly runs: Where
+  readonly load: () => Promise<{ readonly default: Layer.Layer<never, unknown, R> }>
+}
+
+/**
+ * One that runs in a `"child"` is like a user's worker. One that runs in the `"pool"` is there without being asked
+ * for; its entry in the config gives its settings, or turns it off with a `worker_count` of 0.
+ */
+export type BuiltIn = Entry<"child", Bus | Identity> | Entry<"pool", Bus | Identity | Supervision>
+
+export const all: ReadonlyArray<BuiltIn> = []
+
+export const find = (table: ReadonlyArray<BuiltIn>, name: string): BuiltIn | undefined =>
+  table.find(({ names }) => names.includes(name))

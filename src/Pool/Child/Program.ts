@@ -1,0 +1,55 @@
+/** What a worker process runs. */
+import * as Cause from "effect/Cause"
+import * as ConfigError from "effect/ConfigError"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { hostname } from "node:os"
+import * as Bus from "../../Bus/Bus.js"
+import * as LogSinks from "../../Worker/LogSinks.js"
+import * as Worker from "../../Worker/Worker.js"
+import { configProvider, Identity, slug } from "../Identity.js"
+import { MAX_WAITING } from "../LogSink.js"
+import { PoolError } from "../PoolError.js"
+import * as Module from "./Module.js"
+import * as Protocol from "./Protocol.js"
+
+/** What every worker process runs beside the user's layer, with the same `Bus` and `Identity`. */
+const withExtras = (layer: Module.WorkerLayer): Module.WorkerLayer => layer
+
+let lost = 0
+
+/** Through the pool, which owns the files. A pool that does not keep up costs lines, not memory. */
+const write = (text: string): void => {
+  if (process.stdout.writableLength > MAX_WAITING) return void lost++
+  if (lost > 0) process.stdout.write(`${lost} log entries were lost: they came faster than the pool could take them\n`)
+  lost = 0
+  process.stdout.write(`${Protocol.MARK}${text.replaceAll("\n", `\n${Protocol.MARK}`)}\n`)
+}
+
+export const run = (start: Protocol.Start, onReady: Effect.Effect<void>): Effect.Effect<void, unknown> =>
+  Effect.gen(function* () {
+    const { format, pool, worker } = start
+    const layer = yield* Module.load(start)
+    const log = { service: slug(worker.name), pool, level: worker.log_level, format, write }
+    const Environment = LogSinks.bus(log).pipe(
+      Layer.provideMerge(Bus.layer(Protocol.restoreBus(start.bus))),
+      // Under the bus, so that its own troubles are logged too.
+      Layer.provideMerge(LogSinks.lines(log)),
+      Layer.provideMerge(Layer.succeed(Identity, { host: hostname(), pool, worker: worker.name, pid: process.pid }))
+    )
+    yield* Worker.run(withExtras(layer), {
+      concurrency: worker.concurrency,
+      gracePeriod: worker.grace_period * 1000,
+      onReady
+    }).pipe(Effect.provide(Environment), Effect.withConfigProvider(configProvider(worker)))
+  })
+
+const OURS = /^\s+at .*(node:internal|\/node_modules\/(effect|tsx|esbuild)\/|\/dist\/Pool\/Child\/)/
+
+/** The cause for an operator: with the worker's own stack frames, and without ours. */
+export const explain = (cause: Cause.Cause<unknown>): string => {
+  const error = Cause.squash(cause)
+  if (error instanceof Bus.BusError || error instanceof PoolError) return error.message
+  if (ConfigError.isConfigError(error)) return `a setting is missing or wrong: ${error.message}`
+  return Cause.pretty(cause, { renderErrorCause: true }).split("\n").filter((line) => !OURS.test(line)).join("\n")
+}

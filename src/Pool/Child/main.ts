@@ -1,0 +1,52 @@
+/** The entry point of a worker process. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Program from "./Program.js"
+import * as Protocol from "./Protocol.js"
+
+const report = (message: Protocol.Report, then: () => void = () => {}): void => {
+  if (process.connected) process.send!(message, then)
+  else then()
+}
+
+const MAX_ERROR = 4000
+
+const failure = (cause: Cause.Cause<unknown>): Protocol.Report =>
+  ({ bkpr: "failed", error: Program.explain(cause).slice(0, MAX_ERROR) })
+
+/** Without waiting for handles that the worker's code has left open. */
+const leave = (last: Protocol.Report): void => {
+  const exit = (): never => process.exit(last.bkpr === "failed" ? 1 : 0)
+  setTimeout(exit, 2000)
+  report(last, () => process.stdout.write("", () => process.stderr.write("", exit)))
+}
+
+const serve = (start: Protocol.Start): void => {
+  if (start.version !== Protocol.VERSION) {
+    return leave({ bkpr: "failed", error: "its effect-beekeeper does not fit the pool's; restart the pool with the project's bkpr" })
+  }
+  const fiber = Effect.runFork(Program.run(start, Effect.sync(() => {
+    process.on("uncaughtExceptionMonitor", (error) => {
+      if (process.listenerCount("uncaughtException") === 0) report(failure(Cause.die(error)))
+    })
+    report({ bkpr: "ready" })
+  })))
+  fiber.addObserver((exit) =>
+    leave(Exit.isSuccess(exit) || (isStopping && Cause.isInterruptedOnly(exit.cause)) ? { bkpr: "stopped" } : failure(exit.cause)))
+  setInterval(() => report({ bkpr: "beat", memory: process.memoryUsage.rss() }), start.pulse)
+
+  let isStopping = false
+  const stop = (): void => {
+    if (isStopping) return
+    isStopping = true
+    // A pool that has died cannot enforce the limit.
+    setTimeout(() => process.exit(1), start.worker.grace_period * 1000 + Protocol.RELEASE_TIME + 1000)
+    fiber.unsafeInterruptAsFork(fiber.id())
+  }
+  for (const event of ["SIGTERM", "SIGINT", "disconnect"]) process.on(event, stop)
+}
+
+// The pool may die first, and its pipes with it.
+for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {})
+process.once("message", serve)

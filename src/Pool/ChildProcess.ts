@@ -1,0 +1,155 @@
+/** One worker process, as a scoped resource: TERM, a grace period, KILL. */
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import { type ChildProcess, fork } from "node:child_process"
+import { existsSync } from "node:fs"
+import type { Ending, Reports } from "./Arbiter.js"
+import * as Protocol from "./Child/Protocol.js"
+import * as ChildOutput from "./ChildOutput.js"
+import type { WorkerLog } from "./Output.js"
+
+export interface Launch {
+  /** The script to run. */
+  readonly entry: string
+  readonly start: Protocol.Start
+  readonly log: WorkerLog
+}
+
+const running = new Set<number>()
+
+/** Each worker leads a process group, so this ends what it has started too. */
+const killGroup = (pid: number | undefined): void => {
+  try {
+    if (pid !== undefined && running.has(pid)) process.kill(-pid, "SIGKILL")
+  } catch {
+    // It has gone already.
+  }
+}
+
+export const killAll = (): void => running.forEach(killGroup)
+
+// A deploy may have removed the folder that the pool was started in.
+const startedIn = process.cwd()
+
+const launch = ({ entry, start }: Launch): ChildProcess =>
+  // The arguments are only for `ps`. Detached, a worker hears of Ctrl-C from the pool alone.
+  fork(entry, [start.pool, start.worker.name], {
+    cwd: existsSync(startedIn) ? startedIn : start.configDir,
+    env: { ...process.env, BEEKEEPER_CONFIG_DIR: start.configDir },
+    execArgv: [],
+    detached: true,
+    stdio: ["ignore", "pipe", "pipe", "ipc"]
+  })
+
+/** How long to wait for the last output of a process that has ended, if something else holds its pipes open. */
+const LINGER = 2000
+
+interface Observed {
+  isReady: boolean
+  silence: number
+  /** Why it ends, if known before it does. The first reason stands. */
+  ending?: Ending
+}
+
+const observe = (child: ChildProcess, { log }: Launch, reports: Reports, done: (ending: Ending) => void): Observed => {
+  const seen: Observed = { isReady: false, silence: 0 }
+  const { pid } = child
+  let lastWords = ""
+  const formatted = log.write
+  if (child.stdout) ChildOutput.read(child.stdout, { formatted, stray: (line) => log.stray("info", pid, line) })
+  if (child.stderr) {
+    ChildOutput.read(child.stderr, {
+      formatted,
+      stray: (line) => {
+        log.stray("warning", pid, line)
+        const isTelling = seen.isReady ? line.startsWith("FATAL ERROR") : !/node:internal|^Node\.js v/.test(line)
+        if (isTelling) lastWords = `${lastWords}\n${line.slice(0, 300)}`.slice(-2000)
+      }
+    })
+  }
+  child.on("message", (message) => {
+    if (!Predicate.hasProperty(message, "bkpr")) return
+    const report = message as Protocol.Report
+    seen.silence = 0
+    if (report.bkpr === "beat") reports.memory(report.memory)
+    else if (report.bkpr === "failed") seen.ending ??= { _tag: "Failed", error: report.error }
+    else if (report.bkpr === "stopped" && seen.isReady) seen.ending ??= { _tag: "Stopped" }
+    else if (report.bkpr === "ready") {
+      seen.isReady = true
+      lastWords = ""
+      reports.ready()
+    }
+  })
+  child.on("error", ({ message }) => pid === undefined && done({ _tag: "Failed", error: message }))
+  child.once("exit", (code, signal) => {
+    killGroup(pid)
+    running.delete(pid!)
+    const finish = (): void => {
+      clearTimeout(timer)
+      child.stdout?.destroy()
+      child.stderr?.destroy()
+      const how = signal === null ? `it exited with code ${code}` : `it was killed by ${signal}`
+      done(seen.ending ?? { _tag: "Failed", error: how + lastWords })
+    }
+    const timer = setTimeout(finish, LINGER)
+    child.once("close", finish)
+  })
+  return seen
+}
+
+/** Why the process has to be killed, once it does. Time is counted in ticks, so a suspended host kills nobody. */
+const watchdog = ({ pulse, worker }: Protocol.Start, seen: Observed): Effect.Effect<string> =>
+  Effect.gen(function* () {
+    for (let age = pulse; ; age += pulse) {
+      yield* Effect.sleep(pulse)
+      if (!seen.isReady) {
+        if (age >= worker.boot_timeout * 1000) return `it was not ready within its boot_timeout of ${worker.boot_timeout} s`
+      } else if (worker.hang_timeout > 0 && (seen.silence += pulse) > worker.hang_timeout * 1000 + pulse) {
+        return `its event loop stood still for its hang_timeout of ${worker.hang_timeout} s`
+      }
+    }
+  })
+
+export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
+  Effect.gen(function* () {
+    const { start } = options
+    const ended = yield* Deferred.make<Ending>()
+    const acquire = Effect.try(() => {
+      const child = launch(options)
+      const seen = observe(child, options, reports, (ending) => Deferred.unsafeDone(ended, Effect.succeed(ending)))
+      if (child.pid !== undefined) {
+        running.add(child.pid)
+        child.send(start, () => {})
+      }
+      reports.spawned(child.pid)
+      return { child, seen }
+    })
+    const release = Effect.fnUntraced(function* ({ child, seen }: Effect.Effect.Success<typeof acquire>) {
+      if (yield* Deferred.isDone(ended)) return
+      const name = `Worker ${start.worker.name} (pid ${child.pid})`
+      child.kill("SIGTERM")
+      const limit = (seen.isReady ? start.worker.grace_period * 1000 : 0) + Protocol.RELEASE_TIME
+      const ending = yield* Effect.interruptible(Effect.timeoutOption(Deferred.await(ended), limit)).pipe(
+        // On a fiber of its own, since this one is being interrupted.
+        Effect.forkDaemon,
+        Effect.flatMap(Effect.fromFiber)
+      )
+      if (ending._tag === "None") {
+        yield* Effect.logWarning(`${name} did not stop within ${limit / 1000} s; killing it`)
+        killGroup(child.pid)
+        yield* Deferred.await(ended)
+      } else if (ending.value._tag === "Failed" && seen.isReady) {
+        yield* Effect.logWarning(`${name} failed while it stopped: ${ending.value.error}`)
+      }
+    })
+    const { child, seen } = yield* Effect.acquireRelease(acquire, release)
+    yield* Effect.forkScoped(Effect.map(watchdog(start, seen), (error) => {
+      seen.ending ??= { _tag: "Failed", error }
+      killGroup(child.pid)
+    }))
+    return yield* Deferred.await(ended)
+  }).pipe(
+    Effect.scoped,
+    Effect.catchAll(({ error }) => Effect.succeed<Ending>({ _tag: "Failed", error: String(error) }))
+  )

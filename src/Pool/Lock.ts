@@ -1,0 +1,82 @@
+/**
+ * One process at a time is a pool: the one that listens on a socket in the folder `POOL.pool`. A starter prepares a
+ * folder with its socket already listening, and renames it into place, which fails unless the place is free or
+ * empty. Sockets have unique names, so removing a dead one can never remove a live one.
+ */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { randomBytes } from "node:crypto"
+import * as Fs from "node:fs"
+import { connect as dial, type Server, type Socket } from "node:net"
+import { join } from "node:path"
+import * as Folders from "./Folders.js"
+
+type SystemError = NodeJS.ErrnoException
+
+const attempt = <A>(action: () => A): Effect.Effect<A, SystemError> =>
+  Effect.try({ try: action, catch: (error) => error as SystemError })
+
+const remove = (path: string): Effect.Effect<void> =>
+  Effect.ignore(attempt(() => Fs.rmSync(path, { recursive: true, force: true })))
+
+const folderOf = (poolId: string): string => join(Folders.state(), `${poolId}.pool`)
+
+// Linux allows 107 bytes and macOS 103. Beyond that, Node cuts the path short without a word.
+const MAX_PATH = 100
+
+const withSocketPath = <A>(
+  folder: string,
+  name: string,
+  use: (path: string) => Effect.Effect<A, SystemError>
+): Effect.Effect<A, SystemError> =>
+  Buffer.byteLength(join(folder, name)) <= MAX_PATH ? use(join(folder, name)) : Effect.acquireUseRelease(
+    attempt(() => Fs.mkdtempSync("/tmp/bkpr-")),
+    (short) => Effect.zipRight(attempt(() => Fs.symlinkSync(folder, join(short, "to"))), use(join(short, "to", name))),
+    remove
+  )
+
+const hasCode = (...codes: ReadonlyArray<string>) => (error: SystemError): boolean => codes.includes(error.code ?? "")
+
+const socketsOf = (poolId: string): Effect.Effect<ReadonlyArray<string>, SystemError> =>
+  Effect.catchIf(attempt(() => Fs.readdirSync(folderOf(poolId))), hasCode("ENOENT"), () => Effect.succeed([]))
+
+const reach = (poolId: string, name: string): Effect.Effect<Socket | undefined, SystemError> =>
+  withSocketPath(folderOf(poolId), name, (path) =>
+    Effect.async<Socket, SystemError>((resume) => {
+      const socket: Socket = dial(path, () => resume(Effect.succeed(socket)))
+      socket.on("error", (error) => resume(Effect.fail(error)))
+    })).pipe(Effect.catchIf(hasCode("ECONNREFUSED", "ENOENT"), () => Effect.succeed(undefined)))
+
+/** A connection to the pool, if it runs. */
+export const connect = (poolId: string): Effect.Effect<Socket | undefined, SystemError> =>
+  Effect.flatMap(socketsOf(poolId), ([name]) => name === undefined ? Effect.succeed(undefined) : reach(poolId, name))
+
+/** Makes `server` the pool's socket for as long as the scope. False if another process is the pool. */
+export const claim = (poolId: string, server: Server): Effect.Effect<boolean, SystemError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const folder = folderOf(poolId)
+    const name = `${randomBytes(6).toString("hex")}.sock`
+    yield* attempt(() => Fs.mkdirSync(Folders.state(), { recursive: true, mode: 0o700 }))
+    // Made owner-only, which guards the socket from its first moment.
+    const prepared = yield* attempt(() => Fs.mkdtempSync(join(Folders.state(), ".new-")))
+    yield* Effect.addFinalizer(() =>
+      Effect.all([
+        remove(prepared),
+        remove(join(folder, name)),
+        Effect.ignore(attempt(() => Fs.rmdirSync(folder))),
+        Effect.sync(() => server.close())
+      ]))
+    yield* withSocketPath(prepared, name, (path) =>
+      Effect.async<void, SystemError>((resume) => {
+        server.on("error", (error) => resume(Effect.fail(error))).listen(path, () => resume(Effect.void))
+      }))
+    for (const other of yield* socketsOf(poolId)) {
+      const socket = yield* reach(poolId, other)
+      if (socket === undefined) yield* attempt(() => Fs.rmSync(join(folder, other), { force: true }))
+      socket?.destroy()
+    }
+    return yield* attempt(() => Fs.renameSync(prepared, folder)).pipe(
+      Effect.as(true),
+      Effect.catchIf(hasCode("ENOTEMPTY", "EEXIST"), () => Effect.succeed(false))
+    )
+  }).pipe(Effect.uninterruptible)

@@ -1,0 +1,67 @@
+/** Lines on their way to a file or a stream. A slow or full disk costs lines, and never holds up the pool. */
+import * as Effect from "effect/Effect"
+import { appendFile } from "node:fs"
+
+export interface Sink {
+  readonly write: (line: string) => void
+  readonly flush: Effect.Effect<void>
+}
+
+export type Target = (text: string, done: (error?: Error | null) => void) => void
+
+export interface Trouble {
+  /** Called at the first loss. */
+  readonly onLoss: (why: string) => void
+  /** Called when lines are written again. */
+  readonly onRecovery: (lost: number) => void
+}
+
+/** Characters that may wait for the target. */
+export const MAX_WAITING = 4 * 1024 * 1024
+
+export const FILE_MODE = 0o640
+
+/** Opened anew for each batch, so logrotate needs no signal. */
+export const file = (path: string): Target => (text, done) => appendFile(path, text, { mode: FILE_MODE }, done)
+
+export const make = (target: Target, trouble: Trouble): Sink => {
+  const idle = Effect.unsafeMakeLatch(true)
+  let waiting: Array<string> = []
+  let size = 0
+  let isBusy = false
+  let lost = 0
+  // Reports are lines too, and may come back to this very sink.
+  const lose = (count: number, why: string): void => {
+    if (lost === 0) setImmediate(trouble.onLoss, why)
+    lost += count
+  }
+  const next = (): void => {
+    const batch = waiting
+    const lostBefore = lost
+    waiting = []
+    size = 0
+    isBusy = batch.length > 0
+    if (!isBusy) return idle.unsafeOpen()
+    target(`${batch.join("\n")}\n`, (error) => {
+      if (error) {
+        lose(batch.length, error.message)
+      } else if (lost > 0 && lost === lostBefore) {
+        setImmediate(trouble.onRecovery, lost)
+        lost = 0
+      }
+      next()
+    })
+  }
+  return {
+    write: (line) => {
+      if (size > MAX_WAITING) return lose(1, "lines come faster than they can be written")
+      waiting.push(line)
+      size += line.length + 1
+      if (isBusy) return
+      isBusy = true
+      idle.unsafeClose()
+      queueMicrotask(next)
+    },
+    flush: idle.await.pipe(Effect.timeout("2 seconds"), Effect.interruptible, Effect.ignore)
+  }
+}

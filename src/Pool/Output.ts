@@ -1,0 +1,96 @@
+/** Where the lines of a pool and of its workers go: stdout in the foreground, and files. */
+import * as Effect from "effect/Effect"
+import type * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import { appendFile, mkdir } from "node:fs/promises"
+import { hostname } from "node:os"
+import { dirname, join } from "node:path"
+import { stripVTControlCharacters } from "node:util"
+import { reason } from "../Bus/Config/ConfigFile.js"
+import * as LogFormat from "../Worker/LogFormat.js"
+import * as LogSinks from "../Worker/LogSinks.js"
+import { slug } from "./Identity.js"
+import * as LogSink from "./LogSink.js"
+import type { WorkerSpec } from "./PoolConfig.js"
+import { PoolError } from "./PoolError.js"
+
+export interface WorkerLog {
+  readonly write: (line: string) => void
+  /** For what a process printed past its logger. */
+  readonly stray: (level: LogFormat.Level, pid: number | undefined, text: string) => void
+}
+
+export interface Output {
+  readonly format: LogFormat.Format
+  /** For the pool's own messages. */
+  readonly logger: Layer.Layer<never>
+  readonly worker: (worker: WorkerSpec) => Effect.Effect<WorkerLog, PoolError>
+}
+
+export interface Options {
+  readonly poolId: string
+  /** Without it, lines go to stdout. */
+  readonly logDir: string | undefined
+  readonly logFile: string | undefined
+  readonly level: LogFormat.Level | undefined
+  readonly json: boolean
+}
+
+/** A file that cannot be opened at all is a mistake to report now, unlike a disk that is full. */
+const prepare = (path: string): Effect.Effect<void, PoolError> =>
+  Effect.tryPromise({
+    try: () => mkdir(dirname(path), { recursive: true }).then(() => appendFile(path, "", { mode: LogSink.FILE_MODE })),
+    catch: (error) => error as NodeJS.ErrnoException
+  }).pipe(Effect.catchAll((error) =>
+    error.code === "ENOSPC" || error.code === "EDQUOT"
+      ? Effect.void
+      : new PoolError({ message: `Cannot open the log file ${path}: ${reason(error)}` })))
+
+export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const { json, level, logDir, logFile, poolId } = options
+    const format = json ? "json" : logDir === undefined && process.stdout.isTTY ? "pretty" : "plain"
+    const origin = { pool: poolId, host: hostname() }
+    const sinks = new Map<string, LogSink.Sink>()
+    const line = (service: string, pid: number, level: LogFormat.Level, message: string): string =>
+      LogFormat.format({ level, date: new Date(), message, annotations: {} }, { service, ...origin, pid }, format)
+
+    const sink = (name: string, target: LogSink.Target): LogSink.Sink => {
+      const warn = (message: string): void => write(line("pool", process.pid, "warning", message))
+      const found = sinks.get(name) ?? LogSink.make(target, {
+        onLoss: (why) => warn(`Log lines for ${name} are being lost: ${why}`),
+        onRecovery: (lost) => warn(`${lost} log lines for ${name} were lost`)
+      })
+      sinks.set(name, found)
+      return found
+    }
+
+    const writer = Effect.fnUntraced(function* (name: string, stated: string | undefined) {
+      const path = stated ?? (logDir && join(logDir, `${name}.log`))
+      if (path) yield* prepare(path)
+      const file = path ? sink(path, LogSink.file(path)) : undefined
+      const stdout = logDir ? undefined : sink("stdout", (text, done) => process.stdout.write(text, done))
+      return (line: string): void => {
+        stdout?.write(line)
+        file?.write(format === "pretty" ? stripVTControlCharacters(line) : line)
+      }
+    })
+
+    // The sink hears of the error through its callback.
+    if (logDir === undefined) process.stdout.on("error", () => {})
+    yield* Effect.addFinalizer(() => Effect.forEach(sinks.values(), ({ flush }) => flush, { concurrency: "unbounded" }))
+    const write: WorkerLog["write"] = yield* writer("pool", logFile)
+
+    return {
+      format,
+      logger: LogSinks.lines({ service: "pool", pool: poolId, level, format, write }),
+      worker: ({ log_file, name }) => {
+        const service = slug(name)
+        return Effect.map(writer(service, log_file), (write) => ({
+          write,
+          // A program's colours would otherwise be spelt out as escapes.
+          stray: (level, pid = 0, text) => write(line(service, pid, level, stripVTControlCharacters(text)))
+        }))
+      }
+    }
+  })

@@ -1,0 +1,119 @@
+/** Runs a pool's workers, and takes the requests to reload or restart them one at a time. */
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as FiberSet from "effect/FiberSet"
+import * as Queue from "effect/Queue"
+import * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
+import { dirname } from "node:path"
+import type { Bus } from "../Bus/BusService.js"
+import * as Arbiter from "./Arbiter.js"
+import * as Installation from "./Installation.js"
+import * as PoolConfig from "./PoolConfig.js"
+import { PoolError } from "./PoolError.js"
+import * as Recipes from "./Recipes.js"
+import * as Residents from "./Residents.js"
+import * as Rollout from "./Rollout.js"
+import { type Progress, type RolloutOptions, Supervision } from "./Supervision.js"
+import * as Watch from "./Watch.js"
+
+export interface Options extends Recipes.Options, PoolConfig.Choice {
+  readonly config: PoolConfig.PoolConfig
+  readonly recipes: ReadonlyArray<Arbiter.Recipe>
+  readonly foreground: boolean
+  readonly watch: boolean
+  readonly hangUps: Queue.Dequeue<void>
+  readonly onCreated: (service: Supervision["Type"]) => void
+  readonly onReady: (service: Supervision["Type"]) => Effect.Effect<void>
+}
+
+export const describe = ({ done, pid, replaces, total, worker }: Progress): string =>
+  `[${done}/${total}] ${worker}: pid ${pid} is ready${replaces === undefined ? "" : `, in place of ${replaces}`}`
+
+const fingerprint = (value: unknown): string =>
+  JSON.stringify(value, function (this: Record<string, unknown>, key, shown: unknown) {
+    const raw = this[key]
+    return Redacted.isRedacted(raw) ? Redacted.value(raw) : shown
+  })
+
+/** What the pool's own process takes from the config, once. */
+const fixedParts = (config: PoolConfig.PoolConfig, { builtIns }: Options): Record<string, unknown> => ({
+  "the embedded broker": config.brokers,
+  "its own connection to the bus": config.bus,
+  "its own log": [config.pool.log_file, config.pool.log_level],
+  "the services in its own process": Residents.select(config, builtIns).map(({ spec }) => spec)
+})
+
+/** The config folder, and the project of each worker's file. */
+const sourceFolders = (config: PoolConfig.PoolConfig, { builtIns }: Options): Effect.Effect<ReadonlyArray<string>> =>
+  Effect.allSuccesses(config.pool.workers.map((worker) => Recipes.sourceOf(config.folder, worker, builtIns))).pipe(
+    Effect.map((sources) => sources.flatMap((source) => source._tag === "File" ? [dirname(source.path)] : [])),
+    Effect.map((folders) => [config.folder, ...folders.map((at) => Installation.above(at, "package.json") ?? at)])
+  )
+
+/** Never succeeds. The workers drain when the scope closes. */
+export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const poolId = options.config.pool.pool_id
+    const arbiter = yield* Arbiter.make
+    const turn = yield* Effect.makeSemaphore(0)
+    const rollouts = yield* FiberSet.make<void, PoolError>()
+    const runtime = yield* Effect.runtime()
+    let config = options.config
+
+    /** A rollout belongs to the pool: it goes on when whoever asked for it has left, and ends when the pool does. */
+    const inTurn = (rollout: Effect.Effect<void, PoolError>): Effect.Effect<void, PoolError> =>
+      Effect.flatMap(FiberSet.run(rollouts, Effect.interruptible(rollout.pipe(
+        turn.withPermits(1),
+        Effect.tapError(({ message }) => Effect.logError(message)),
+        Effect.provide(runtime)
+      ))), Fiber.join)
+
+    const reload = Effect.fnUntraced(function* (rollout: RolloutOptions = {}) {
+      yield* Effect.logInfo(`Pool ${poolId} is reloading`)
+      const [next, recipes] = yield* PoolConfig.select(options).pipe(
+        Effect.flatMap((next) => Effect.map(Recipes.make(next, options), (recipes) => [next, recipes] as const)),
+        Effect.mapError(({ message }) => new PoolError({ message: `${Rollout.UNCHANGED} ${message}` }))
+      )
+      const before = fixedParts(options.config, options)
+      for (const [part, value] of Object.entries(fixedParts(next, options))) {
+        if (fingerprint(value) === fingerprint(before[part])) continue
+        const warning = `The pool applies new settings for ${part} only at a restart`
+        yield* Effect.zipRight(Effect.logWarning(warning), rollout.onWarning?.(warning) ?? Effect.void)
+      }
+      yield* Rollout.reload(arbiter, recipes, { ...rollout, onCommit: Effect.sync(() => void (config = next)) })
+      yield* Effect.logInfo(`Pool ${poolId} reloaded`)
+    })
+
+    const service = Supervision.of({
+      children: arbiter.children,
+      changes: arbiter.changes,
+      reload: (rollout) => inTurn(reload(rollout)),
+      restart: (rollout = {}) => inTurn(Rollout.restart(arbiter, rollout))
+    })
+    options.onCreated(service)
+
+    // They see the workers come, and go.
+    const residents = yield* Effect.provideService(Residents.start(config, options.builtIns), Supervision, service)
+    yield* Effect.addFinalizer(() => Effect.all([FiberSet.clear(rollouts), arbiter.drain]))
+
+    const watch = options.watch ? yield* Watch.make(Effect.suspend(() => sourceFolders(config, options))) : undefined
+    const processes = options.recipes.reduce((sum, { count }) => sum + count, 0)
+    yield* Rollout.start(arbiter, options.recipes).pipe(
+      Effect.zipRight(Effect.logInfo(`Pool ${poolId} is ready, with ${processes} worker process${processes === 1 ? "" : "es"}`)),
+      // Whoever watches is about to mend the code.
+      Effect.catchIf(() => options.watch && options.foreground, () => Effect.logWarning("Waiting for a change"))
+    )
+    yield* turn.release(1)
+    yield* options.onReady(service)
+
+    const tryReload = Effect.ignore(service.reload())
+    const recycle = Effect.orElse(inTurn(Rollout.recycle(arbiter)), () => Effect.sleep("30 seconds"))
+    const duties = [
+      Effect.zipRight(Queue.take(options.hangUps), tryReload),
+      Effect.delay(recycle, "1 second"),
+      watch ? Effect.all([watch.next, tryReload, watch.rescan]) : Effect.never
+    ]
+    yield* Effect.all([residents, ...duties.map(Effect.forever)], { concurrency: "unbounded" })
+    return yield* Effect.never
+  })

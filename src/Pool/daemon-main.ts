@@ -1,0 +1,32 @@
+/** The entry point of a pool in the background. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import { appendFileSync } from "node:fs"
+import { join } from "node:path"
+import type { Outcome } from "./Daemon.js"
+import * as Folders from "./Folders.js"
+import { FILE_MODE } from "./LogSink.js"
+import * as Pool from "./Pool.js"
+
+const options = JSON.parse(process.argv[2]!) as Pool.Options
+const crashLog = join(Folders.logs(options.poolId), "pool.log")
+
+const tell = (outcome: Outcome, then: () => void = () => {}): void => {
+  if (process.connected) process.send!(outcome, then)
+  else then()
+}
+
+process.title = `bkpr pool ${options.poolId}`
+// Nobody reads stderr after the start.
+process.stderr.on("error", () => {})
+process.on("uncaughtExceptionMonitor", (error) => {
+  const line = `${new Date().toISOString()} The pool crashed: ${error.stack}\n`
+  Effect.runSyncExit(Effect.try(() => appendFileSync(crashLog, line, { mode: FILE_MODE })))
+})
+
+Effect.runFork(Pool.run(options, { onReady: (status) => tell({ _tag: "Ready", status }) })).addObserver((exit) => {
+  if (Exit.isSuccess(exit)) process.exit(0)
+  const [error] = Cause.failures(exit.cause)
+  tell({ _tag: error?._tag ?? "PoolError", message: error?.message ?? Cause.pretty(exit.cause) }, () => process.exit(1))
+})

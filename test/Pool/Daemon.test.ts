@@ -1,0 +1,105 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect } from "effect"
+import { closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, statSync } from "node:fs"
+import { join } from "node:path"
+import { eventually } from "../support/basics.js"
+import { isAlive } from "../support/bkpr.js"
+import { app } from "../support/pools.js"
+
+const logged = (file: string, text: string) => eventually(() => readFileSync(file, "utf8").includes(text))
+
+describe("a daemon", () => {
+  it.scopedLive("starts, logs, survives a rotation, restarts and stops", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app()
+      expect((yield* bkpr.daemon("app")).code).toBe(0)
+      const { call } = yield* bkpr.connect
+      const { pid } = yield* call("say", "first entry")
+      const log = bkpr.logFile("app", "probe")
+      yield* logged(log, "first entry")
+      yield* logged(bkpr.logFile("app", "pool"), "is ready")
+      renameSync(log, `${log}.1`)
+      yield* call("run", "console.log('stray \\x1b[2J out'); console.error('stray err')")
+      yield* Effect.all([logged(log, " out"), logged(log, "stray err")])
+      expect(readFileSync(log, "utf8")).not.toContain("\x1b")
+      expect(statSync(join(bkpr.folder, ".state/beekeeper/app.pool")).mode & 0o777).toBe(0o700)
+
+      expect(yield* bkpr.run(["check"])).toMatchObject({ code: 0, stdout: expect.stringMatching(`probe +${pid} +ready`) })
+      yield* bkpr.configure({ worker_count: "many" })
+      expect((yield* bkpr.run(["restart"])).code).toBe(78)
+      expect(isAlive(pid)).toBe(true)
+      yield* bkpr.configure({})
+      expect((yield* bkpr.run(["restart"])).code).toBe(0)
+      expect(isAlive(pid)).toBe(false)
+
+      const [worker] = (yield* bkpr.status).children
+      yield* bkpr.write({ "config/pool.config.json": "broken" })
+      expect(yield* bkpr.run(["--pool-id", "app", "stop"])).toMatchObject({ code: 0, stdout: "Pool app stopped\n" })
+      expect(isAlive(worker.pid)).toBe(false)
+      expect(readdirSync(join(bkpr.folder, ".state/beekeeper"))).toEqual(["logs"])
+      yield* bkpr.configure({})
+      const codes = yield* Effect.forEach(["stop", "check", "reload"], (verb) => bkpr.run([verb]), { concurrency: 3 })
+      expect(codes.map(({ code }) => code)).toEqual([0, 3, 3])
+    }), 120_000)
+
+  it.scopedLive("fails with its worker's error, and leaves nothing running", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ files: { "probe.js": "throw new Error('no database')" } })
+      expect(yield* bkpr.daemon("app")).toMatchObject({ code: 1, stderr: expect.stringContaining("no database") })
+      expect((yield* bkpr.run(["check"])).code).toBe(3)
+    }))
+
+  it.scopedLive("is started once by starts that race, in a folder too deep for a socket's path", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ pool: { workers: {} } })
+      const env = { BEEKEEPER_STATE_DIR: join(bkpr.folder, "deep".repeat(40)) }
+      const stale = yield* bkpr.pool([], { env })
+      yield* Effect.zipRight(stale.kill("SIGKILL"), stale.exit)
+      const starts = yield* Effect.all([1, 2, 3].map(() => bkpr.daemon("app", [], { env })), { concurrency: 3 })
+      expect(starts.map(({ code }) => code).sort()).toEqual([0, 1, 1])
+      expect(starts.filter(({ stderr }) => stderr.includes("is already"))).toHaveLength(2)
+    }))
+
+  it.scopedLive("does not share its broker's port with another pool", () =>
+    Effect.gen(function* () {
+      const pools = ["a", "b"].map((pool_id) => ({ pool_id, use_toybroker: 1, workers: {} }))
+      const bkpr = yield* app({ files: { "config/pool.config.json": pools } })
+      yield* bkpr.pool(["--pool", "a"])
+      const { code, stderr } = yield* bkpr.daemon("b")
+      expect(code).toBe(1)
+      expect(stderr).toMatch(new RegExp(`${bkpr.port}.*another pool`))
+    }))
+})
+
+describe("a pool's logs", () => {
+  it.scopedLive("are JSON lines on request, stray output included", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app()
+      const pool = yield* bkpr.pool(["--json"])
+      const { call } = yield* bkpr.connect
+      const { pid } = yield* call("run", "process.stdout.write('no newline'); console.error('on stderr')")
+      yield* pool.waitFor(/on stderr/)
+      yield* call("say", "two\nlines")
+      yield* pool.kill("SIGTERM")
+      const entries = (yield* pool.exit).stdout.trim().split("\n").map((line) => JSON.parse(line))
+      expect(entries.filter((entry) => entry.pid === pid).map(({ message }) => message))
+        .toEqual(expect.arrayContaining(["no newline", "on stderr", "two\nlines"]))
+    }))
+
+  it.scopedLive.skipIf(!existsSync("/dev/full"))("on a full disk do not stop it", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ worker: { log_file: "/dev/full" }, pool: { log_file: "../pool.log" } })
+      const stdout = yield* Effect.acquireRelease(
+        Effect.sync(() => openSync("/dev/full", "w")),
+        (fd) => Effect.sync(() => closeSync(fd))
+      )
+      const pool = yield* bkpr.start(["start", "--foreground"], { stdout })
+      yield* logged(join(bkpr.folder, "pool.log"), "is ready")
+      const { call } = yield* bkpr.connect
+      const before = yield* call("say", "into the void")
+      yield* logged(join(bkpr.folder, "pool.log"), "/dev/full")
+      expect(yield* call("say", "again")).toEqual(before)
+      yield* pool.kill("SIGTERM")
+      expect((yield* pool.exit).code).toBe(0)
+    }))
+})

@@ -1,0 +1,109 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Fiber, Schema, Stream } from "effect"
+import { Client, Method, Service } from "../../src/index.js"
+import { eventually } from "../support/basics.js"
+import { isAlive } from "../support/bkpr.js"
+import { app } from "../support/pools.js"
+import { lacks } from "../support/tools.js"
+
+for (const broker of ["embedded", "Mosquitto"] as const) {
+  describe.skipIf(broker === "Mosquitto" && lacks("mosquitto"))(`stopping a pool, on the ${broker} broker`, () => {
+    it.scopedLive("answers the whole backlog on TERM, releases after the last handler, and exits with 0", () =>
+      Effect.gen(function* () {
+        const bkpr = yield* app({ broker, worker: { concurrency: 2 } })
+        const pool = yield* bkpr.pool()
+        const { call, context } = yield* bkpr.connect
+        const calls = yield* Effect.forkAll(Array.from({ length: 40 }, () => call("gate")))
+        yield* bkpr.happened("waiting")
+        // Its acknowledgement comes behind the calls, so the broker holds them all.
+        yield* Effect.provide(Client.fire("probe.who"), context)
+        yield* pool.kill("SIGTERM")
+        yield* pool.waitFor(/is stopping/)
+        yield* bkpr.openGate
+        const [{ pid }] = yield* Fiber.join(calls)
+        expect((yield* pool.exit).code).toBe(0)
+        expect(bkpr.events().filter((event) => event.endsWith("handled"))).toHaveLength(40)
+        expect(bkpr.events().at(-1)).toBe(`${pid} released`)
+        expect(isAlive(pid)).toBe(false)
+      }))
+
+    it.scopedLive("leaves no worker behind when it is killed, and the next start gives exactly N", () =>
+      Effect.gen(function* () {
+        const bkpr = yield* app({ broker, worker: { worker_count: 2, grace_period: 5 } })
+        const pool = yield* bkpr.pool()
+        const pids: Array<number> = (yield* bkpr.status).children.map((child) => child.pid)
+        const running = yield* Effect.fork((yield* bkpr.connect).call("gate"))
+        yield* bkpr.happened("waiting")
+        yield* pool.kill("SIGKILL")
+        yield* pool.exit
+        yield* bkpr.openGate
+        // The embedded broker has died with the pool, so there the answer has nowhere to go.
+        if (broker === "Mosquitto") expect(pids).toContain((yield* Fiber.join(running)).pid)
+        yield* eventually(() => !pids.some(isAlive))
+        expect(bkpr.events().filter((event) => /handled|released/.test(event))).toHaveLength(3)
+        expect((yield* bkpr.run(["check"])).code).toBe(3)
+        yield* bkpr.pool()
+        expect((yield* bkpr.status).children).toMatchObject([{ state: "ready" }, { state: "ready" }])
+      }))
+  })
+}
+
+describe("stopping a pool", () => {
+  it.scopedLive("ends an idle stream, and interrupts an endless handler after the grace period", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ worker: { grace_period: 1 } })
+      const pool = yield* bkpr.pool()
+      const { call, context } = yield* bkpr.connect
+      const Probe = Service.make("probe", { idle: Method.stream({ item: Schema.Number }) })
+      const probe = yield* Effect.provide(Client.make(Probe), context)
+      const stream = yield* Effect.fork(Stream.runDrain(probe.idle()))
+      yield* Effect.fork(call("gate"))
+      yield* Effect.all([bkpr.happened("streaming"), bkpr.happened("waiting")])
+      expect((yield* bkpr.run(["stop"])).code).toBe(0)
+      expect(bkpr.events().slice(-2).map((event) => event.split(" ")[1])).toEqual(["interrupted", "released"])
+      yield* Fiber.await(stream)
+      expect((yield* pool.exit).code).toBe(0)
+    }))
+
+  it.scopedLive("drains on a Ctrl-C that reaches its whole group, and that a launcher repeats", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app()
+      const pool = yield* bkpr.pool()
+      const { call } = yield* bkpr.connect
+      const { pid } = yield* call("who")
+      const running = yield* Effect.fork(call("gate"))
+      yield* bkpr.happened("waiting")
+      yield* Effect.all([pool.ctrlC, pool.ctrlC])
+      yield* pool.waitFor(/is stopping/)
+      // As a service manager that signals every process does.
+      process.kill(pid, "SIGINT")
+      yield* bkpr.openGate
+      yield* Fiber.join(running)
+      expect((yield* pool.exit).code).toBe(0)
+      expect(bkpr.events()).toEqual([`${pid} waiting`, `${pid} handled`, `${pid} released`])
+    }))
+
+  it.scopedLive("stops at once on a second Ctrl-C", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ worker: { grace_period: 600 } })
+      const pool = yield* bkpr.pool()
+      const { call } = yield* bkpr.connect
+      const { pid } = yield* call("who")
+      yield* Effect.fork(call("gate"))
+      yield* bkpr.happened("waiting")
+      yield* eventually(() => (pool.child.kill("SIGINT"), pool.child.exitCode !== null))
+      expect((yield* pool.exit).code).toBe(130)
+      yield* eventually(() => !isAlive(pid))
+    }))
+
+  it.scopedLive("kills a worker that cannot stop", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ worker: { grace_period: 0 } })
+      const pool = yield* bkpr.pool()
+      const { pid } = yield* (yield* bkpr.connect).call("who")
+      process.kill(pid, "SIGSTOP")
+      yield* pool.kill("SIGTERM")
+      expect((yield* pool.exit).stdout).toContain("killing it")
+      expect(isAlive(pid)).toBe(false)
+    }))
+})
