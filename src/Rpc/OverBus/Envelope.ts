@@ -14,6 +14,8 @@ type Properties = Array<readonly [string, string]>
 const remoteRole = (settings: Settings, { address }: Outbound): string | undefined =>
   address === undefined ? settings.forwardTo : address.split(".", 1)[0]
 
+export const isRouted = (settings: Settings, request: Outbound): boolean => remoteRole(settings, request) !== undefined
+
 export const targetRole = (settings: Settings, request: Outbound): string =>
   remoteRole(settings, request) ?? settings.role
 

@@ -6,6 +6,7 @@ import type { Timer } from "../../Bus/Timers.js"
 import type { Publish } from "../../Bus/Wire/Packet.js"
 import * as JsonRpc from "../JsonRpc.js"
 import * as RpcError from "../RpcError.js"
+import { isRouted } from "./Envelope.js"
 import { PendingCall } from "./PendingCall.js"
 import { HEARTBEAT_MILLIS, Property, propertyOf, SILENT_BEATS, WINDOW_BYTES, WINDOW_FRAMES } from "./Protocol.js"
 
@@ -14,6 +15,10 @@ interface Frame {
   readonly items: ReadonlyArray<unknown>
   readonly size: number
 }
+
+/** Routers share a stream's frames, so one can overtake another. Past these bounds the missing one counts as lost. */
+const MAX_EARLY_FRAMES = 2 * WINDOW_FRAMES
+const GAP_MILLIS = 3_000
 
 /** `settle` hears that the stream has started, or why it has not. From then on `items` tells the rest. */
 export class PendingStream extends PendingCall {
@@ -26,12 +31,35 @@ export class PendingStream extends PendingCall {
   private unreportedBytes: number = 0
   private heartbeat: Timer | undefined
   private silentBeats: number = 0
+  private reportedAt: number = 0
+  private readonly early: Map<number, readonly [NonNullable<JsonRpc.Incoming>, Publish]> = new Map()
+  private gap: Timer | undefined
 
   get items(): Stream.Stream<unknown, RpcError.CallError> {
     return Stream.flattenIterables(this.frames.stream((frame) => this.onRead(frame)))
   }
 
   override onResponse(response: NonNullable<JsonRpc.Incoming>, message: Publish): void {
+    const { connection: { settings, timers }, pending } = this.board
+    const ahead = Number(propertyOf(message, Property.frame)) - this.expected
+    if (ahead > 0 && ahead <= MAX_EARLY_FRAMES && isRouted(settings, this.request)) {
+      this.early.set(this.expected + ahead, [response, message])
+    } else {
+      this.gap?.cancel()
+      this.gap = undefined
+      this.onFrame(response, message)
+    }
+    for (let next; pending.has(this.id) && (next = this.early.get(this.expected)) !== undefined;) {
+      this.early.delete(this.expected)
+      this.onFrame(...next)
+    }
+    if (!pending.has(this.id)) return
+    if (this.early.size > 0) this.gap ??= timers.after(GAP_MILLIS, () => this.broken(`frame ${this.expected} was lost`))
+    // A background tab gets its messages at once, and its timers as seldom as once a minute.
+    if (this.expected > 0 && timers.now() - this.reportedAt > HEARTBEAT_MILLIS * 1.5) this.report()
+  }
+
+  private onFrame(response: NonNullable<JsonRpc.Incoming>, message: Publish): void {
     const method = this.request.method
     // A peer that knows no frames answers once, with all the items.
     const number = propertyOf(message, Property.frame)
@@ -54,6 +82,7 @@ export class PendingStream extends PendingCall {
     if (this.expected++ === 0) {
       this.worker = propertyOf(message, Property.worker)
       this.stopTimeout()
+      this.reportedAt = this.board.connection.timers.now()
       this.scheduleBeat()
       this.settle(Effect.void)
     }
@@ -77,6 +106,7 @@ export class PendingStream extends PendingCall {
 
   protected override forget(): boolean {
     this.heartbeat?.cancel()
+    this.gap?.cancel()
     return super.forget()
   }
 
@@ -93,6 +123,7 @@ export class PendingStream extends PendingCall {
 
   private report(): void {
     this.unreportedFrames = this.unreportedBytes = 0
+    this.reportedAt = this.board.connection.timers.now()
     if (this.board.pending.has(this.id)) this.control({ id: this.id, read: this.read })
   }
 
