@@ -23,6 +23,7 @@ export type {
   Subscription
 } from "./BusService.js"
 export { ConfigFileError } from "./Config/ConfigFileError.js"
+export { online } from "./Online.js"
 
 /** Connects to the broker at a URL, or as the options say. The layer is ready once the broker has accepted. */
 export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> => {

@@ -1,0 +1,42 @@
+/** The message bus in a browser: an MQTT 5 connection over WebSocket to a frontend broker. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
+import type { BusError } from "./BusError.js"
+import type { BusOptions } from "./BusOptions.js"
+import { Bus } from "./BusService.js"
+import * as MqttBus from "./MqttBus.js"
+import { dialer } from "./Transport/BrowserDialer.js"
+import * as Endpoint from "./Transport/Endpoint.js"
+
+export { BusError } from "./BusError.js"
+export { Bus } from "./BusService.js"
+export type {
+  BusService as Service,
+  Message,
+  Published,
+  PublishOptions,
+  SubscribeOptions,
+  Subscription
+} from "./BusService.js"
+export { online } from "./Online.js"
+
+/** Where a frontend bus is, and how to behave on it. */
+export interface Options extends Pick<BusOptions, "username" | "password" | "timeout" | "keepAlive"> {
+  /** `ws://` or `wss://`, which may hold a user and a password. A list is tried in random order. */
+  readonly url: NonNullable<BusOptions["url"]>
+  /** The role of the frontend buses. Default: `"frontend"`. */
+  readonly role?: string | undefined
+  /** The role of the buses that the routers carry calls to. Default: `"backend"`. */
+  readonly forwardTo?: string | undefined
+}
+
+/** Connects to a frontend broker, and reconnects with the same client id. It is ready once the broker has accepted. */
+export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer<Bus, BusError> => {
+  const given: Options = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target
+  const options: BusOptions = { ...given, id: given.role ?? "frontend", forwardTo: given.forwardTo ?? "backend" }
+  return Layer.scoped(
+    Bus,
+    Effect.flatMap(Endpoint.fromOptions(options, dialer), (endpoints) => MqttBus.make(options, endpoints))
+  )
+}
