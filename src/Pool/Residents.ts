@@ -6,6 +6,7 @@ import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import { hostname } from "node:os"
 import type { Bus } from "../Bus/BusService.js"
+import * as BusGroup from "../Worker/BusGroup.js"
 import * as Worker from "../Worker/Worker.js"
 import type { BuiltIn } from "./BuiltIns.js"
 import { configProvider, Identity } from "./Identity.js"
@@ -42,6 +43,7 @@ export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Eff
       onReady: Effect.asVoid(Deferred.succeed(ready, undefined))
     }).pipe(
       Effect.provideService(Identity, { host: hostname(), pool: config.pool.pool_id, worker, pid: process.pid }),
+      Effect.provideService(BusGroup.BusGroup, BusGroup.fromConfig(config.folder, config.bus)),
       Effect.withConfigProvider(configProvider(spec ?? {})),
       Effect.catchAllCause((cause) => new PoolError({ message: `The ${worker} service failed: ${String(Cause.squash(cause))}` })),
       Effect.forkScoped

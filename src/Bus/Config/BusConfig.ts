@@ -31,10 +31,18 @@ const url: Setting.Reader<Redacted.Redacted> = (value) =>
 
 export const settings = {
   bus_id: { read: Setting.id, required: true, aliases: ["bus-id"], help: "The name of the bus." },
-  bus_role: { read: Setting.id, aliases: ["bus-role", "cluster"], help: "What buses of one kind share in their topics. Default: the bus_id." },
+  bus_role: {
+    read: Setting.id,
+    aliases: ["bus-role", "cluster"],
+    help: "What buses of one kind share in their topics. Default: the bus_id."
+  },
   default: { read: Setting.flag, default: false, help: "Use this bus where none is named. A lone bus is the default." },
   description: { read: Setting.text, help: "For the reader." },
-  host: { read: Setting.nonEmptyList(host), default: ["localhost"], help: "The broker. A list is a cluster, tried in random order." },
+  host: {
+    read: Setting.nonEmptyList(host),
+    default: ["localhost"],
+    help: "The broker. A list is a cluster, tried in random order."
+  },
   port: { read: Setting.integer(1, 65_535), help: "Default: 1883, or 8883 with tls." },
   url: { read: Setting.nonEmptyList(url), help: "In place of host and port: one or more mqtt, mqtts, ws or wss URLs." },
   username: { read: Setting.text, aliases: ["user"], help: "The login at the broker." },
@@ -43,11 +51,26 @@ export const settings = {
   tls_ca_file: { read: ConfigFile.pemPath, help: "The authority to trust, in place of the system's." },
   tls_cert_file: { read: ConfigFile.pemPath, help: "A client certificate." },
   tls_key_file: { read: ConfigFile.pemPath, help: "The key of the client certificate." },
-  tls_server_name: { read: Setting.text, help: "The name that the broker's certificate must carry. Default: the host." },
+  tls_server_name: {
+    read: Setting.text,
+    help: "The name that the broker's certificate must carry. Default: the host."
+  },
   tls_verify: { read: Setting.flag, default: true, help: "False accepts any certificate." },
-  timeout: { read: Setting.seconds(0), default: 30, help: "Seconds to try the first connection for; 0 tries for ever." },
-  keep_alive: { read: Setting.integer(0, 65_535), default: 30, help: "Seconds between signs of life; 0 turns them off." },
-  ordered_acks: { read: Setting.flag, default: false, help: "Acknowledge in order of arrival, for a broker that insists on it." },
+  timeout: {
+    read: Setting.seconds(0),
+    default: 30,
+    help: "Seconds to try the first connection for; 0 tries for ever."
+  },
+  keep_alive: {
+    read: Setting.integer(0, 65_535),
+    default: 30,
+    help: "Seconds between signs of life; 0 turns them off."
+  },
+  ordered_acks: {
+    read: Setting.flag,
+    default: false,
+    help: "Acknowledge in order of arrival, for a broker that insists on it."
+  },
   auth_salt: { read: Setting.secret, help: "The salt of the built-in services' tokens. Default: the bus_id." },
   forward_to: { read: Setting.id, help: "Send everything through the routers to buses of this role." },
   vhost: { read: Setting.text, help: "Ignored: MQTT has no virtual hosts." }
@@ -68,7 +91,9 @@ const urlsOf = ({ at, given, values }: Entry): Effect.Effect<ReadonlyArray<Url>,
     )
   }
   const clash = (["host", "port"] as const).find((key) => key in given)
-  return clash ? Effect.fail(Json.error(at(clash), `"${clash}" cannot go with "url"; keep one`)) : Effect.succeed(values.url)
+  return clash
+    ? Effect.fail(Json.error(at(clash), `"${clash}" cannot go with "url"; keep one`))
+    : Effect.succeed(values.url)
 }
 
 const reveal = (url: Url): string => typeof url === "string" ? url : Redacted.value(url)
@@ -121,7 +146,8 @@ const open = Effect.fnUntraced(function* (configDir: string | undefined) {
   for (const [id, entry] of byId) {
     const { at, values } = yield* Setting.section({ default: settings.default }, "skipped")(entry)
     if (!values.default && byId.size > 1) continue
-    if (defaultId !== undefined) return yield* Json.error(at("default"), `the bus "${defaultId}" is the default already`)
+    if (defaultId !== undefined)
+      return yield* Json.error(at("default"), `the bus "${defaultId}" is the default already`)
     defaultId = id
   }
   return { file, byId, defaultId }
@@ -151,4 +177,17 @@ export const select = (
       ? `has several buses and no default; name one of ${ids.join(", ")}, or mark one with "default": true`
       : `has no bus ${JSON.stringify(id)}; ${Spelling.advice(id, ids)}`
     return yield* new ConfigFileError({ file, message: `${file} ${problem}` })
+  })
+
+/** The buses that share a role with `own`. Of the rest, only the role is read. */
+export const others = (configDir: string, own: BusOptions): Effect.Effect<ReadonlyArray<Bus>, ConfigFileError> =>
+  Effect.gen(function* () {
+    const { byId, defaultId } = yield* open(configDir)
+    const readRole = Setting.section({ bus_role: settings.bus_role }, "skipped")
+    const found = yield* Effect.filter(
+      byId,
+      ([id, entry]) =>
+        Effect.map(readRole(entry), ({ values }) => id !== own.id && (values.bus_role ?? id) === (own.role ?? own.id))
+    )
+    return yield* Effect.forEach(found, ([id, entry]) => decode(entry, id === defaultId))
   })

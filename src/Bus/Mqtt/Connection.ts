@@ -95,6 +95,11 @@ export class Connection {
     return this.link !== undefined
   }
 
+  /** The largest packet that the broker takes; undefined while offline. */
+  get packetLimit(): number | undefined {
+    return this.link?.limits.packetSize
+  }
+
   /** Runs an effect from a callback, such as a log line. */
   run(effect: Effect.Effect<void>): void {
     Runtime.runFork(this.runtime, effect)

@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { hostname } from "node:os"
 import * as Bus from "../../Bus/Bus.js"
+import * as BusGroup from "../../Worker/BusGroup.js"
 import * as LogSinks from "../../Worker/LogSinks.js"
 import * as Worker from "../../Worker/Worker.js"
 import { configProvider, Identity, slug } from "../Identity.js"
@@ -31,8 +32,10 @@ export const run = (start: Protocol.Start, onReady: Effect.Effect<void>): Effect
     const { format, pool, worker } = start
     const layer = yield* Module.load(start)
     const log = { service: slug(worker.name), pool, level: worker.log_level, format, write }
+    const bus = Protocol.restoreBus(start.bus)
     const Environment = LogSinks.bus(log).pipe(
-      Layer.provideMerge(Bus.layer(Protocol.restoreBus(start.bus))),
+      Layer.provideMerge(Bus.layer(bus)),
+      Layer.provideMerge(Layer.succeed(BusGroup.BusGroup, BusGroup.fromConfig(start.configDir, bus))),
       // Under the bus, so that its own troubles are logged too.
       Layer.provideMerge(LogSinks.lines(log)),
       Layer.provideMerge(Layer.succeed(Identity, { host: hostname(), pool, worker: worker.name, pid: process.pid }))

@@ -1,0 +1,35 @@
+/** The other buses of the current bus's role, which shared caches and the log tail also connect to. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Schedule from "effect/Schedule"
+import type * as Scope from "effect/Scope"
+import type { BusError } from "../Bus/BusError.js"
+import type { BusOptions } from "../Bus/BusOptions.js"
+import { Connection } from "../Bus/Mqtt/Connection.js"
+import * as Settings from "../Bus/Mqtt/Settings.js"
+import * as Endpoint from "../Bus/Transport/Endpoint.js"
+import { dialer } from "../Bus/Transport/NodeDialer.js"
+
+type Others = Effect.Effect<ReadonlyArray<BusOptions>>
+
+/** A pool provides it. It is an effect, so that only a process that needs the config files reads them. */
+export class BusGroup extends Context.Reference<BusGroup>()("effect-beekeeper/BusGroup", {
+  defaultValue: (): Others => Effect.succeed([])
+}) {}
+
+export const fromConfig = (configDir: string, own: BusOptions): Others =>
+  Effect.promise(() => import("../Bus/Config/BusConfig.js")).pipe(
+    Effect.flatMap((BusConfig) => BusConfig.others(configDir, own)),
+    Effect.catchAll(({ message }) => Effect.as(Effect.logError(`Cannot join the role's other buses. ${message}`), []))
+  )
+
+export const settingsOf = (options: BusOptions): Effect.Effect<Settings.Settings, BusError> =>
+  Effect.flatMap(Endpoint.fromOptions(options, dialer(options.tls)), (endpoints) => Settings.make(options, endpoints))
+
+/** Waits for as long as the bus is away, or refuses us. */
+export const connect = (settings: Settings.Settings): Effect.Effect<Connection, never, Scope.Scope> =>
+  Connection.make({ ...settings, triesForEver: true }).pipe(
+    Effect.tapError(({ message }) => Effect.logError(`${message}. Trying again in 30 s.`)),
+    Effect.retry(Schedule.spaced("30 seconds")),
+    Effect.orDie
+  )

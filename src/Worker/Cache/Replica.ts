@@ -1,0 +1,173 @@
+/** The core of a shared cache: synchronous, for the per-message paths. `SharedCache` puts schemas and Effects on it. */
+import * as Effect from "effect/Effect"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Fiber from "effect/Fiber"
+import * as Schedule from "effect/Schedule"
+import * as Scope from "effect/Scope"
+import { BusError } from "../../Bus/BusError.js"
+import type { BusOptions } from "../../Bus/BusOptions.js"
+import type { Bus } from "../../Bus/BusService.js"
+import { Connection, randomId } from "../../Bus/Mqtt/Connection.js"
+import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/Link.js"
+import * as MqttBus from "../../Bus/MqttBus.js"
+import * as BusGroup from "../BusGroup.js"
+import type { CacheError } from "./CacheError.js"
+import { ENVELOPE_BYTES } from "./Donor.js"
+import * as File from "./File.js"
+import { breathe, Member, type Shared, SLICE } from "./Member.js"
+import { Table, type TableOptions } from "./Table.js"
+
+export interface ReplicaOptions<V> extends TableOptions<V> {
+  /** Fit for a topic. */
+  readonly name: string
+  /** Where it is saved. */
+  readonly file?: string | undefined
+  /** The other buses of the role. Default: those of the `BusGroup`. */
+  readonly buses?: ReadonlyArray<BusOptions> | undefined
+  /** `false` returns at once, and syncs in the background. */
+  readonly waitsForSync?: boolean | undefined
+}
+
+export interface Replica<V> extends Iterable<[key: string, value: V]> {
+  get(key: string): V | undefined
+  /** The change is on its way, or waits for its bus, when this returns. */
+  set(key: string, value: V): void
+  delete(key: string): void
+  touch(key: string): void
+  size(): number
+  /** The most bytes of key and value that every bus takes in one message. */
+  maxEntrySize(): number
+  /** Whether it has heard all that was written on its own bus. */
+  isCurrent(): boolean
+  /** Completes when each bus that is online has confirmed every write so far. The caller bounds the wait. */
+  readonly flushed: Effect.Effect<void>
+}
+
+/** How long a start waits for the role's other buses to connect, and a stop for its last writes to leave. */
+const OTHER_BUS_MILLIS = 2_000
+const FLUSH_MILLIS = 2_000
+
+const SAVE_EVERY = "30 seconds"
+const COMPLAINT_SECONDS = 60
+
+const keepSaved = <V>(file: string, name: string, table: Table<V>): Effect.Effect<void, CacheError, Scope.Scope> =>
+  Effect.gen(function* () {
+    // At once, so that a path that cannot be written fails the start.
+    yield* File.save(file, name, table)
+    let saved = table.revision
+    const save = Effect.suspend(() => {
+      const { revision } = table
+      return revision === saved ? Effect.void : Effect.map(File.save(file, name, table), () => saved = revision)
+    }).pipe(Effect.catchAll(({ message }) => Effect.logError(message)))
+    yield* Effect.addFinalizer(() => save)
+    yield* save.pipe(Effect.delay(SAVE_EVERY), Effect.forever, Effect.interruptible, Effect.forkScoped)
+  })
+
+export const make = <V>(
+  options: ReplicaOptions<V>
+): Effect.Effect<Replica<V>, BusError | CacheError, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const { file, name } = options
+    const main = yield* MqttBus.connection
+    const clock = yield* Effect.clock
+    const now = (): number => clock.unsafeCurrentTimeMillis() / 1000
+    const table = new Table(options, now)
+    const members: Array<Member<V>> = []
+    const send = (key: string): void => members.forEach(({ feed }) => feed.add(key))
+    const isCurrent = (): boolean => members[0]?.isCurrent === true
+    // A touch waits for the sync, or it could bring back an entry that was deleted meanwhile.
+    const touchedBlind = new Set<string>()
+    const touch = (key: string): void => {
+      if (isCurrent() && table.touch(key)) send(key)
+      else if (!isCurrent() && table.get(key) !== undefined) touchedBlind.add(key)
+    }
+    let complainedAt = -Infinity
+    const shared: Shared<V> = {
+      name,
+      uid: `${process.pid}-${randomId().slice(0, 10)}`,
+      table,
+      onSynced: () => {
+        if (!isCurrent()) return
+        table.blindWrites.clear()
+        touchedBlind.forEach(touch)
+        touchedBlind.clear()
+      },
+      merge: (row) => {
+        const merged = row === undefined ? "refused" : table.merge(row)
+        if (merged === "rebased") send(row!.key)
+        if (merged === "refused" && now() - complainedAt >= COMPLAINT_SECONDS) {
+          complainedAt = now()
+          main.run(Effect.logWarning(`The shared cache ${name} ignored an entry that it could not read or merge`))
+        }
+        return merged
+      }
+    }
+    if (file !== undefined) yield* File.load(file, name, shared.merge)
+
+    const join = Effect.fnUntraced(function* (connection: Connection) {
+      const member = new Member(connection, shared)
+      yield* Effect.addFinalizer(() => connection.within(FLUSH_MILLIS, member.feed.flushed))
+      yield* member.start
+      members.push(member)
+      return member
+    })
+    const others = yield* Effect.forEach(
+      options.buses ?? (yield* Effect.flatten(BusGroup.BusGroup)),
+      (bus) => BusGroup.settingsOf({ role: main.settings.role, ...bus })
+    )
+    const own = yield* join(yield* Connection.make(main.settings))
+    const joining = yield* Effect.forEach(
+      others,
+      Effect.fnUntraced(function* (settings) {
+        const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+        return yield* Effect.flatMap(BusGroup.connect(settings), (connection) =>
+          join(connection).pipe(
+            Effect.tapError(({ message }) =>
+              Effect.logError(`The shared cache ${name} cannot join ${settings.id}. ${message}`)
+            ),
+            Effect.retry(Schedule.spaced("30 seconds")),
+            Effect.orDie
+          )).pipe(Scope.extend(scope), Effect.interruptible, Effect.forkScoped)
+      })
+    )
+
+    if (options.waitsForSync !== false) {
+      yield* main.within(OTHER_BUS_MILLIS, Fiber.awaitAll(joining))
+      const { timeoutMillis } = main.settings
+      const synced = Effect.forEach([...members], ({ hasSynced }) => hasSynced.await)
+      yield* main.within(timeoutMillis, synced)
+      const message = `The shared cache ${name} did not sync within ${timeoutMillis} ms`
+      if (own.syncs === 0) return yield* new BusError({ reason: "Unreachable", message })
+    }
+    if (file !== undefined) yield* keepSaved(file, name, table)
+    yield* Effect.repeat(Effect.zipLeft(Effect.sync(() => table.sweep(SLICE)), breathe), { while: (more) => more })
+      .pipe(
+        Effect.delay(table.grain * 1000),
+        Effect.forever,
+        Effect.interruptible,
+        Effect.forkScoped
+      )
+
+    const write = (key: string, value: V | undefined): void => {
+      table.write(key, value)
+      if (!isCurrent()) table.blindWrites.add(key)
+      send(key)
+    }
+    let packetLimit = MAX_PACKET_SIZE
+    const maxEntrySize = (): number => {
+      for (const { connection } of members) packetLimit = Math.min(packetLimit, connection.packetLimit ?? Infinity)
+      return packetLimit - ENVELOPE_BYTES - 64
+    }
+    maxEntrySize()
+    return {
+      get: (key) => table.get(key),
+      set: write,
+      delete: (key) => write(key, undefined),
+      touch,
+      size: () => table.size,
+      maxEntrySize,
+      isCurrent,
+      flushed: Effect.suspend(() => Effect.forEach(members, ({ feed }) => feed.flushed, { discard: true })),
+      [Symbol.iterator]: () => table[Symbol.iterator]()
+    }
+  })

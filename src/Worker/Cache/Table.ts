@@ -1,0 +1,196 @@
+/** One member's copy of a cache, and the rules by which copies agree. It knows no bus. */
+import type { Row } from "./Wire.js"
+
+export interface TableOptions<V> {
+  /** From JSON to the form in which a value is held. Undefined, or throwing, refuses the entry. */
+  readonly parse: (json: unknown, key: string) => V | undefined
+  /** Back to JSON text. */
+  readonly print: (value: V, key: string) => string
+  /** Seconds that an entry lasts after its last write or touch. Default: for ever. */
+  readonly maxAge?: number | undefined
+  /** A touch does nothing within this fraction of `maxAge`, and entries last that much longer. Perl's is 0.3. */
+  readonly slack?: number | undefined
+  /** Merges two writes of one version. Default: the later. */
+  readonly resolve?: ((earlier: V, later: V, key: string) => V) | undefined
+  /** Every change of a value, from here or elsewhere, expiry included. It must not throw or write. */
+  readonly onChange?: ((key: string, value: V | undefined, old: V | undefined) => void) | undefined
+}
+
+interface Stamp {
+  version: number
+  time: number
+}
+
+interface Entry<V> extends Stamp {
+  readonly value: V
+}
+
+interface Grave extends Stamp {
+  readonly buriedAt: number
+}
+
+/** The seconds for which every member, Perl's too, remembers the version of a deleted key. */
+const MEMORY = 60
+
+/** We remember deletions for longer, or a member that was cut off would bring the keys back. */
+const LONG_MEMORY = 24 * 3600
+const MAX_OLD_GRAVES = 50_000
+
+/** What came of a merge. With `"ahead"` we hold something that the sender lacks; `"rebased"` is news to everyone. */
+export type Merged = "agreed" | "ahead" | "rebased" | "refused"
+
+export class Table<V> {
+  /** Counts changes, touches included. */
+  revision: number = 0
+  /** Keys written here while we may not have known their latest version. */
+  readonly blindWrites: Set<string> = new Set()
+  /** Seconds between sweeps. */
+  readonly grain: number
+  private readonly lifetime: number
+  private readonly entries: Map<string, Entry<V>> = new Map()
+  private readonly graves: Map<string, Grave> = new Map()
+  /** The keys that may expire, by the grain in which they do. */
+  private readonly wheel: Map<number, Array<string>> = new Map()
+
+  constructor(private readonly options: TableOptions<V>, private readonly now: () => number) {
+    this.lifetime = (options.maxAge ?? Infinity) * (1 + (options.slack ?? 0))
+    this.grain = Math.max(Math.min(this.lifetime / 32, MEMORY), 0.05)
+  }
+
+  /** Counts expired entries until the next sweep. */
+  get size(): number {
+    return this.entries.size
+  }
+
+  get(key: string): V | undefined {
+    const entry = this.entries.get(key)
+    return entry === undefined || entry.time + this.lifetime <= this.now() ? undefined : entry.value
+  }
+
+  * [Symbol.iterator](): IterableIterator<[key: string, value: V]> {
+    const since = this.now() - this.lifetime
+    for (const [key, { time, value }] of this.entries) if (time > since) yield [key, value]
+  }
+
+  /** Deleted ones too. */
+  * keys(): IterableIterator<string> {
+    yield* this.entries.keys()
+    yield* this.graves.keys()
+  }
+
+  /** The fields of a key's row, without its brackets. */
+  print(key: string): string | undefined {
+    const entry = this.entries.get(key)
+    const stamp = entry ?? this.graves.get(key)
+    const value = entry === undefined ? "null" : this.options.print(entry.value, key)
+    return stamp && `${JSON.stringify(key)},${value},${stamp.version},${stamp.time}`
+  }
+
+  write(key: string, value: V | undefined): void {
+    this.put(key, value, ((this.entries.get(key) ?? this.graves.get(key))?.version ?? 0) + 1, this.now())
+  }
+
+  /** Returns whether the others should hear of it. */
+  touch(key: string): boolean {
+    const entry = this.entries.get(key)
+    if (entry === undefined || this.options.maxAge === undefined) return false
+    const age = this.now() - entry.time
+    if (age <= this.options.maxAge * (this.options.slack ?? 0) || age >= this.lifetime) return false
+    this.put(key, entry.value, entry.version, this.now())
+    return true
+  }
+
+  merge(row: Row): Merged {
+    try {
+      if (row.value === null) return this.take(row, undefined)
+      const value = this.options.parse(row.value, row.key)
+      if (value === undefined) return "refused"
+      return this.take(row, row.time + this.lifetime <= this.now() ? undefined : value)
+    } catch {
+      return "refused"
+    }
+  }
+
+  /** Does at most about `limit` steps, and returns whether more is due. */
+  sweep(limit: number): boolean {
+    const now = this.now()
+    for (const [turn, keys] of this.wheel) {
+      if (turn * this.grain > now) continue
+      for (let key = keys.pop(); key !== undefined; key = keys.pop()) {
+        const entry = this.entries.get(key)
+        if (entry && this.turnOf(entry.time) <= turn) this.put(key, undefined, entry.version, entry.time)
+        if (--limit <= 0) return true
+      }
+      this.wheel.delete(turn)
+    }
+    for (const [key, { buriedAt }] of this.graves) {
+      if (now - buriedAt < (this.graves.size > MAX_OLD_GRAVES ? MEMORY : this.longMemory)) break
+      this.graves.delete(key)
+      this.blindWrites.delete(key)
+      if (--limit <= 0) return true
+    }
+    return false
+  }
+
+  private get longMemory(): number {
+    return this.lifetime === Infinity ? LONG_MEMORY : this.lifetime + MEMORY
+  }
+
+  private turnOf(time: number): number {
+    return Math.ceil((time + this.lifetime) / this.grain)
+  }
+
+  private take({ key, time, version }: Row, value: V | undefined): Merged {
+    const entry = this.entries.get(key)
+    const mine = entry ?? this.graves.get(key)
+    const adopt = (): Merged => (this.put(key, value, version, time), "agreed")
+    if (mine === undefined) return value === undefined && time + this.longMemory < this.now() ? "agreed" : adopt()
+
+    // A writer that has forgotten a deleted or expired key counts its versions from 1 again.
+    const isLive = entry !== undefined && entry.time + this.lifetime > this.now()
+    if (!isLive && value !== undefined && time > mine.time + Math.min(MEMORY, this.lifetime)) return adopt()
+    if (isLive && value === undefined && mine.time > time + Math.min(MEMORY, this.lifetime)) return "ahead"
+
+    if (version < mine.version) return "ahead"
+    if (version > mine.version) {
+      if (mine.time <= time || !this.blindWrites.has(key)) return adopt()
+      this.put(key, entry?.value, version + 1, mine.time)
+      return "rebased"
+    }
+
+    // Every member must pick the same, whichever of the two it had first.
+    const { print, resolve } = this.options
+    const ourText = entry === undefined ? "" : print(entry.value, key)
+    const theirText = value === undefined ? "" : print(value, key)
+    if (time === mine.time && ourText === theirText) return "agreed"
+    const isLater = time === mine.time ? theirText > ourText : time > mine.time
+    if (ourText === theirText) {
+      if (isLater) this.put(key, entry?.value, version, time)
+      return isLater ? "agreed" : "ahead"
+    }
+    if (resolve === undefined) return isLater ? adopt() : "ahead"
+    // With a resolver any value beats a deletion, or the outcome would hang on the order of arrival.
+    if (value === undefined) return "ahead"
+    if (entry === undefined) return adopt()
+    const kept = isLater ? resolve(entry.value, value, key) : resolve(value, entry.value, key)
+    const keptText = print(kept, key)
+    this.put(key, keptText === ourText ? entry.value : kept, version, Math.max(time, mine.time))
+    return isLater && keptText === theirText ? "agreed" : "ahead"
+  }
+
+  private put(key: string, value: V | undefined, version: number, time: number): void {
+    const old = this.entries.get(key)
+    this.revision++
+    this.graves.delete(key)
+    if (value === undefined) {
+      this.entries.delete(key)
+      this.graves.set(key, { version, time, buriedAt: this.now() })
+    } else {
+      this.entries.set(key, { value, version, time })
+      const turn = this.turnOf(time)
+      const isNewTurn = turn !== Infinity && (old === undefined || this.turnOf(old.time) !== turn)
+      if (isNewTurn && this.wheel.get(turn)?.push(key) === undefined) this.wheel.set(turn, [key])
+    }
+    if (value !== old?.value) this.options.onChange?.(key, value, old?.value)
+  }
+}
