@@ -20,6 +20,11 @@ export type Handlers<S extends Service> =
   & { readonly [K in Exclude<keyof S["methods"], Notifications<S>>]: Handler<S["methods"][K]> }
   & { readonly [K in Notifications<S>]?: Handler<S["methods"][K]> }
 
+/** Rules out a handler that the contract has no method for, such as a misspelt notification's. */
+export type NoStrangers<S extends Service, H> = {
+  readonly [K in Exclude<keyof H, keyof S["methods"]>]: `the contract has no method ${K & string}`
+}
+
 type RequiredBy<Handler> = Handler extends (...args: never) => infer Out
   ? Out extends Effect.Effect<unknown, unknown, infer R> ? R
   : Out extends Stream.Stream<unknown, unknown, infer R> ? R

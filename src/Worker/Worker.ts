@@ -14,7 +14,7 @@ import type { Refusal } from "../Rpc/RpcError.js"
 import type { Service } from "../Rpc/Service.js"
 import { Authorization } from "./Authorization.js"
 import type { Dispatcher, Middleware as Erased } from "./Dispatcher.js"
-import type { Handlers, PerRequest, Requirements } from "./Handlers.js"
+import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Handlers.js"
 import { CurrentHost, Host } from "./Host.js"
 import { isServing, type Request } from "./Request.js"
 import { type Handler, Routes } from "./Routes.js"
@@ -59,7 +59,7 @@ const ownHost: Effect.Effect<Host, never, Scope.Scope> = Effect.suspend(() => {
  * Serves a contract. The handlers may come from a scoped effect: what it acquires is there before the first request,
  * and is released after the last.
  */
-export const layer = <S extends Service, H extends Handlers<S>, E = never, R = never, RM = never>(
+export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, H>, E = never, R = never, RM = never>(
   service: S,
   handlers: H | Effect.Effect<H, E, R>,
   options: Options<RM> = {}

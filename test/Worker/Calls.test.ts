@@ -4,12 +4,12 @@ import { inflateSync } from "node:zlib"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { buses, on, rawCall, serve, start, take } from "../support/buses.js"
+import { anything, range } from "../support/echo.js"
 
 class OutOfStock extends Schema.TaggedError<OutOfStock>()("OutOfStock", { sku: Schema.String, until: Schema.Date }) {}
 class Closed extends Schema.TaggedError<Closed>()("Closed", { code: Schema.Number, message: Schema.String }) {}
 class Order extends Schema.Class<Order>("Order")({ placed: Schema.Date, cents: Schema.BigInt }) {}
 
-const anything = { params: Schema.Unknown, result: Schema.Unknown }
 const Shop = Service.make("shop.cart", {
   echo: Method.call(anything),
   order: Method.call({ params: Order, result: Order }),
@@ -50,7 +50,6 @@ const handlers = {
   misbehave: (how) => misbehaviours[how]()
 }
 
-const range = (length) => Array.from({ length }, (_, index) => index)
 const authOf = (request) => Option.getOrNull(Option.map(request.auth, Redacted.value))
 
 describe.for(buses)("calls on $name", ({ layer, skip }) => {

@@ -1,14 +1,12 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Exit, Fiber, Layer, Schema, TestClock } from "effect"
+import { Effect, Exit, Fiber, Layer, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { buses, on, serve } from "../support/buses.js"
+import { anything, range } from "../support/echo.js"
 
-const anything = { params: Schema.Unknown, result: Schema.Unknown }
 const Jobs = Service.make("jobs", { run: Method.call(anything), news: Method.notification() })
 const Other = Service.make("other", { run: Method.call(anything) })
-
-const range = (length) => Array.from({ length }, (_, index) => index)
 
 /** A worker as a pool would run it. */
 const run = (services, options = {}) =>

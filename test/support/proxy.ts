@@ -1,0 +1,52 @@
+import { Effect } from "effect"
+import mqttPacket, { type Packet } from "mqtt-packet"
+import { connect, createServer, type Socket } from "node:net"
+
+export interface Hop {
+  /** Numbers the connections from 0. */
+  readonly connection: number
+  readonly toBroker: boolean
+  readonly packet: Packet
+}
+
+/**
+ * Stands between clients and a broker on loopback, and records each packet. `tamper` may return another packet to
+ * pass on, or null to drop it.
+ */
+export const proxy = (port: number) =>
+  Effect.gen(function* () {
+    const sockets = new Set<Socket>()
+    const state = {
+      url: "",
+      hops: [] as Array<Hop>,
+      connections: 0,
+      tamper: (_hop: Hop): Packet | null | void => {},
+      /** Ends every connection, with no DISCONNECT. */
+      cut: () => sockets.forEach((socket) => socket.destroy()),
+      open: () => sockets.size
+    }
+    const relay = (from: Socket, to: Socket, connection: number, toBroker: boolean) => {
+      const parser = mqttPacket.parser({ protocolVersion: 5 }).on("packet", (packet) => {
+        const hop = { connection, toBroker, packet }
+        state.hops.push(hop)
+        const passed = state.tamper(hop)
+        if (passed !== null && to.writable) to.write(mqttPacket.generate(passed ?? packet, { protocolVersion: 5 }))
+      })
+      sockets.add(from)
+      from.setNoDelay(true).on("data", (chunk) => parser.parse(chunk)).on("error", () => {}).on("close", () => {
+        sockets.delete(from)
+        to.end()
+      })
+    }
+    const server = createServer((client) => {
+      const broker = connect(port, "127.0.0.1")
+      relay(client, broker, state.connections, true)
+      relay(broker, client, state.connections++, false)
+    })
+    yield* Effect.acquireRelease(
+      Effect.async<void>((resume) => void server.listen(0, "127.0.0.1", () => resume(Effect.void))),
+      () => Effect.sync(() => (server.close(), state.cut()))
+    )
+    state.url = `mqtt://127.0.0.1:${(server.address() as { port: number }).port}`
+    return state
+  })
