@@ -180,7 +180,10 @@ export const select = (
   })
 
 /** The buses that share a role with `own`. Of the rest, only the role is read. */
-export const others = (configDir: string, own: BusOptions): Effect.Effect<ReadonlyArray<Bus>, ConfigFileError> =>
+export const others = (
+  configDir: string | undefined,
+  own: BusOptions
+): Effect.Effect<ReadonlyArray<Bus>, ConfigFileError> =>
   Effect.gen(function* () {
     const { byId, defaultId } = yield* open(configDir)
     const readRole = Setting.section({ bus_role: settings.bus_role }, "skipped")

@@ -16,6 +16,7 @@ import { ENVELOPE_BYTES } from "./Donor.js"
 import * as File from "./File.js"
 import { breathe, Member, type Shared, SLICE } from "./Member.js"
 import { Table, type TableOptions } from "./Table.js"
+import type { Row } from "./Wire.js"
 
 export interface ReplicaOptions<V> extends TableOptions<V> {
   /** Fit for a topic. */
@@ -26,6 +27,12 @@ export interface ReplicaOptions<V> extends TableOptions<V> {
   readonly buses?: ReadonlyArray<BusOptions> | undefined
   /** `false` returns at once, and syncs in the background. */
   readonly waitsForSync?: boolean | undefined
+  /** Saved changes that `file` may lack. They are merged before any other member is asked. */
+  readonly rows?: Effect.Effect<Iterable<Row>, CacheError> | undefined
+  /** Gets each bus's connection, its own bus's first, for messages that must keep their order with the changes. */
+  readonly onJoin?:
+    | ((connection: Connection, flushed: Effect.Effect<void>) => Effect.Effect<void, BusError, Scope.Scope>)
+    | undefined
 }
 
 export interface Replica<V> extends Iterable<[key: string, value: V]> {
@@ -35,6 +42,8 @@ export interface Replica<V> extends Iterable<[key: string, value: V]> {
   delete(key: string): void
   touch(key: string): void
   size(): number
+  /** The fields of a key's row, as JSON without the brackets. */
+  print(key: string): string | undefined
   /** The most bytes of key and value that every bus takes in one message. */
   maxEntrySize(): number
   /** Whether it has heard all that was written on its own bus. */
@@ -103,12 +112,14 @@ export const make = <V>(
       }
     }
     if (file !== undefined) yield* File.load(file, name, shared.merge)
+    if (options.rows !== undefined) for (const row of yield* options.rows) shared.merge(row)
 
     const join = Effect.fnUntraced(function* (connection: Connection) {
       const member = new Member(connection, shared)
       yield* Effect.addFinalizer(() => connection.within(FLUSH_MILLIS, member.feed.flushed))
       yield* member.start
       members.push(member)
+      if (options.onJoin !== undefined) yield* options.onJoin(connection, member.feed.flushed)
       return member
     })
     const others = yield* Effect.forEach(
@@ -165,6 +176,7 @@ export const make = <V>(
       delete: (key) => write(key, undefined),
       touch,
       size: () => table.size,
+      print: (key) => table.print(key),
       maxEntrySize,
       isCurrent,
       flushed: Effect.suspend(() => Effect.forEach(members, ({ feed }) => feed.flushed, { discard: true })),
