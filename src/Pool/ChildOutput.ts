@@ -1,5 +1,6 @@
 /** Turns what a worker process prints into lines. */
 import type { Readable } from "node:stream"
+import { setImmediate, setTimeout } from "node:timers/promises"
 import { MARK } from "./Child/Protocol.js"
 
 export interface Lines {
@@ -11,7 +12,11 @@ export interface Lines {
 /** Characters. A longer line is broken. */
 const MAX_LINE = 1024 * 1024
 
-export const read = (stream: Readable, lines: Lines): void => {
+/** Characters taken in one turn of the event loop. */
+const BITE = 8192
+
+/** Ends once the stream has, and its last line is out. */
+export const read = async (stream: Readable, lines: Lines): Promise<void> => {
   let partial = ""
   const emit = (line: string): void => {
     // Stray output without a newline runs into the logger's next line.
@@ -20,16 +25,21 @@ export const read = (stream: Readable, lines: Lines): void => {
     if (stray !== "") lines.stray(stray)
     if (at >= 0) lines.formatted(line.slice(at + 1))
   }
-  stream.setEncoding("utf8").on("error", () => {}).on("close", () => emit(partial)).on("data", (text: string) => {
-    const began = performance.now()
-    const parts = text.split("\n")
-    parts[0] = partial + parts[0]
-    partial = parts.at(-1)!.length > MAX_LINE ? "" : parts.pop()!
-    parts.forEach(emit)
-    // The embedded broker shares this thread, so a worker that floods its output gets a fifth of it.
-    const spent = performance.now() - began
-    if (spent < 1) return
-    stream.pause()
-    setTimeout(() => stream.resume(), Math.min(spent * 4, 500))
-  })
+  try {
+    for await (const text of stream.setEncoding("utf8") as AsyncIterable<string>) {
+      for (let at = 0; at < text.length; at += BITE) {
+        const began = performance.now()
+        const parts = text.slice(at, at + BITE).split("\n")
+        parts[0] = partial + parts[0]
+        partial = parts.at(-1)!.length > MAX_LINE ? "" : parts.pop()!
+        parts.forEach(emit)
+        // The embedded broker shares this thread, so a worker that floods its output gets a fifth of it.
+        const spent = performance.now() - began
+        await (spent < 1 ? setImmediate() : setTimeout(Math.min(spent * 4, 100)))
+      }
+    }
+  } catch {
+    // The stream was destroyed: something that the worker left behind still held it open.
+  }
+  emit(partial)
 }

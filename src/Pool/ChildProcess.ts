@@ -57,17 +57,15 @@ const observe = (child: ChildProcess, { log }: Launch, reports: Reports, done: (
   const { pid } = child
   let lastWords = ""
   const formatted = log.write
-  if (child.stdout) ChildOutput.read(child.stdout, { formatted, stray: (line) => log.stray("info", pid, line) })
-  if (child.stderr) {
-    ChildOutput.read(child.stderr, {
-      formatted,
-      stray: (line) => {
-        log.stray("warning", pid, line)
-        const isTelling = seen.isReady ? line.startsWith("FATAL ERROR") : !/node:internal|^Node\.js v/.test(line)
-        if (isTelling) lastWords = `${lastWords}\n${line.slice(0, 300)}`.slice(-2000)
-      }
-    })
+  const onStderr = (line: string): void => {
+    log.stray("warning", pid, line)
+    const isTelling = seen.isReady ? line.startsWith("FATAL ERROR") : !/node:internal|^Node\.js v/.test(line)
+    if (isTelling) lastWords = `${lastWords}\n${line.slice(0, 300)}`.slice(-2000)
   }
+  const output = [
+    child.stdout && ChildOutput.read(child.stdout, { formatted, stray: (line) => log.stray("info", pid, line) }),
+    child.stderr && ChildOutput.read(child.stderr, { formatted, stray: onStderr })
+  ]
   child.on("message", (message) => {
     if (!Predicate.hasProperty(message, "bkpr")) return
     const report = message as Protocol.Report
@@ -93,7 +91,7 @@ const observe = (child: ChildProcess, { log }: Launch, reports: Reports, done: (
       done(seen.ending ?? { _tag: "Failed", error: how + lastWords })
     }
     const timer = setTimeout(finish, LINGER)
-    child.once("close", finish)
+    child.once("close", () => void Promise.all(output).then(finish))
   })
   return seen
 }

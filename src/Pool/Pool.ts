@@ -1,4 +1,5 @@
 /** A pool from its start to its stop. What it acquires first it releases last: lock, logs, broker, bus, workers. */
+import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -41,6 +42,11 @@ const alreadyRunning = (poolId: string): Effect.Effect<never, PoolError> =>
     const which = other ? ` (pid ${other.pid}, config in ${other.configDir})` : ""
     return new PoolError({ message: `The pool ${poolId} is already ${other?.state ?? "running"}${which}` })
   })
+
+const logEnd = (poolId: string, cause: Cause.Cause<PoolError>): Effect.Effect<void> => {
+  const [error] = Cause.failures(cause)
+  return Effect.logFatal(`Pool ${poolId} ended: ${error?.message ?? Cause.pretty(cause)}`)
+}
 
 export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, PoolError | ConfigFileError> =>
   Effect.gen(function* () {
@@ -89,7 +95,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     const recipes = yield* Recipes.make(config, { builtIns, debug, output })
 
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
-      if (claim._tag === "Left") yield* Effect.logWarning(`${claim.left.message} Until then, only signals reach the pool.`)
+      if (claim._tag === "Left") yield* Effect.logWarning(`Only signals will reach the pool. ${claim.left.message}`)
       for (const listener of yield* Brokers.start(config.brokers)) yield* Effect.logInfo(Brokers.describe(listener))
       yield* Effect.logInfo(`Pool ${poolId} connects to the bus ${config.bus.id}`)
       const connection = yield* LogSinks.bus({ service: "pool", pool: poolId, level }).pipe(
@@ -119,7 +125,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       Effect.scoped,
       Effect.zipRight(Effect.logInfo(`Pool ${poolId} stopped`)),
       // In the foreground, the command prints the error.
-      Effect.tapErrorCause((cause) => foreground ? Effect.void : Effect.logFatal(`Pool ${poolId} ended`, cause)),
+      Effect.tapErrorCause((cause) => foreground ? Effect.void : logEnd(poolId, cause)),
       Effect.provide(output.logger)
     )
   }).pipe(Effect.scoped)

@@ -49,6 +49,12 @@ describe("a daemon", () => {
       expect((yield* bkpr.run(["check"])).code).toBe(3)
     }))
 
+  it.scopedLive("does not start as anyone else when its --user does not exist", () =>
+    Effect.gen(function* () {
+      const outcome = yield* (yield* app()).daemon("app", ["--user", "no-such-user"])
+      expect(outcome).toMatchObject({ code: 1, stderr: "bkpr: Cannot run as user no-such-user: there is no such user\n" })
+    }))
+
   it.scopedLive("is started once by starts that race, in a folder too deep for a socket's path", () =>
     Effect.gen(function* () {
       const bkpr = yield* app({ pool: { workers: {} } })
@@ -80,10 +86,13 @@ describe("a pool's logs", () => {
       const { pid } = yield* call("run", "process.stdout.write('no newline'); console.error('on stderr')")
       yield* pool.waitFor(/on stderr/)
       yield* call("say", "two\nlines")
+      yield* call("run", "for (let n = 0; n < 5000; n++) console.log('n°' + n); console.error('printed')")
+      yield* pool.waitFor(/printed/)
       yield* pool.kill("SIGTERM")
       const entries = (yield* pool.exit).stdout.trim().split("\n").map((line) => JSON.parse(line))
       expect(entries.filter((entry) => entry.pid === pid).map(({ message }) => message))
         .toEqual(expect.arrayContaining(["no newline", "on stderr", "two\nlines"]))
+      expect(entries.filter(({ message }) => /^n°\d+$/.test(message))).toHaveLength(5000)
     }))
 
   it.scopedLive.skipIf(!existsSync("/dev/full"))("on a full disk do not stop it", () =>

@@ -1,5 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
+import { symlinkSync, unlinkSync } from "node:fs"
+import { join } from "node:path"
 import { eventually } from "../support/basics.js"
 import { app, workerSource } from "../support/pools.js"
 import { lacks } from "../support/tools.js"
@@ -63,6 +65,23 @@ describe("reloading", () => {
       expect(good.stdout).toContain(`in place of ${before.pid}`)
       expect(good.stdout).toContain("the embedded broker only at a restart")
       expect(yield* call("setting", ["colour"])).toBe("red")
+    }))
+
+  it.scopedLive("follows a switched link to a new release, which a respawn does not", () =>
+    Effect.gen(function* () {
+      const files = { "one/probe.js": workerSource("one"), "two/probe.js": workerSource("two") }
+      const bkpr = yield* app({ worker: { module: "../current/probe.js" }, files })
+      const link = join(bkpr.folder, "current")
+      symlinkSync("one", link)
+      const pool = yield* bkpr.pool()
+      const { call } = yield* bkpr.connect
+      unlinkSync(link)
+      symlinkSync("two", link)
+      yield* call("quit")
+      yield* pool.waitFor(/starting another/)
+      expect((yield* eventually(call("who"))).version).toBe("one")
+      expect((yield* bkpr.run(["reload"])).code).toBe(0)
+      expect((yield* call("who")).version).toBe("two")
     }))
 
   it.scopedLive("follows the sources with --watch, even from a broken start", () =>

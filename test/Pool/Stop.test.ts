@@ -96,6 +96,17 @@ describe("stopping a pool", () => {
       yield* eventually(() => !isAlive(pid))
     }))
 
+  it.scopedLive("works while it still waits for its broker", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ pool: { use_toybroker: false } })
+      yield* bkpr.write({ "config/bus.config.json": [{ bus_id: "a", host: "127.0.0.1", port: bkpr.port, timeout: 0 }] })
+      const pool = yield* bkpr.start(["start", "--foreground"])
+      yield* pool.waitFor(/connects to the bus/)
+      expect(yield* bkpr.run(["check"])).toMatchObject({ code: 1, stderr: expect.stringContaining("is starting") })
+      expect((yield* bkpr.run(["stop"])).code).toBe(0)
+      expect((yield* pool.exit).code).toBe(0)
+    }))
+
   it.scopedLive("kills a worker that cannot stop", () =>
     Effect.gen(function* () {
       const bkpr = yield* app({ worker: { grace_period: 0 } })

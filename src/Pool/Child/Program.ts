@@ -47,7 +47,7 @@ export const run = (start: Protocol.Start, onReady: Effect.Effect<void>): Effect
     }).pipe(Effect.provide(Environment), Effect.withConfigProvider(configProvider(worker)))
   })
 
-const OURS = /^\s+at .*(node:internal|\/node_modules\/(effect|tsx|esbuild)\/|\/dist\/Pool\/Child\/)/
+const OURS = /^\s+at .*(node:|\/node_modules\/(effect|tsx|esbuild)\/|\/dist\/Pool\/Child\/)/
 
 /** The cause for an operator: with the worker's own stack frames, and without ours. */
 export const explain = (cause: Cause.Cause<unknown>): string => {
