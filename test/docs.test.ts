@@ -1,0 +1,66 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect } from "effect"
+import { execFile } from "node:child_process"
+import { existsSync, readdirSync, readFileSync } from "node:fs"
+import { dirname, join } from "node:path"
+import { promisify } from "node:util"
+import { freePort } from "./support/basics.js"
+import { project } from "./support/bkpr.js"
+import { compile, root } from "./support/compile.js"
+
+const filesIn = (folder, suffix) =>
+  readdirSync(join(root, folder), { recursive: true })
+    .filter((path) => path.endsWith(suffix) && !path.includes("node_modules"))
+    .map((path) => join(folder, path))
+
+const pages = ["README.md", ...filesIn("docs", ".md"), ...filesIn("examples", ".md")]
+const textOf = (page) => readFileSync(join(root, page), "utf8")
+
+/** A block is named by a comment on its first line, or else by its place. */
+const blocks = (page, language) =>
+  Object.fromEntries([...textOf(page).matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, "gms"))]
+    .map(([, code], index) => [/^\/\/ ([\w.-]+\.\w+)\n/.exec(code)?.[1] ?? `block-${index + 1}.${language}`, code]))
+
+const under = (folder, files) => Object.fromEntries(Object.entries(files).map(([name, text]) => [`${folder}/${name}`, text]))
+
+describe("the docs", () => {
+  it("and the examples compile", { timeout: 240_000 }, () => {
+    const code = Object.assign({}, ...pages.map((page) => under(`test/virtual/${page}`, blocks(page, "ts"))))
+    expect(Object.keys(code).length).toBeGreaterThan(10)
+    expect(compile([...filesIn("examples", ".ts"), ...filesIn("bench", ".ts")], code)).toEqual([])
+  })
+
+  it("link to files and headings that exist", () => {
+    const anchors = (page) =>
+      [...textOf(page).matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-"))
+    const broken = pages.flatMap((page) =>
+      [...textOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)/g)].filter(([, path, anchor]) => {
+        const target = path === "" ? page : join(dirname(page), path)
+        return !existsSync(join(root, target)) || (anchor !== undefined && !anchors(target).includes(anchor))
+      }).map(([link]) => `${page}: ${link}`))
+    expect(broken).toEqual([])
+  })
+
+  it("are each in the README's table", () => {
+    expect(filesIn("docs", ".md").filter((page) => !textOf("README.md").includes(`](${page})`))).toEqual([])
+  })
+
+  const withConfig = pages.filter((page) => Object.keys(blocks(page, "jsonc")).some((name) => name.endsWith(".config.json")))
+  it.scopedLive.for(withConfig)("have config files that load, in %s", (page) =>
+    Effect.gen(function* () {
+      const files = { "bus.config.json": [{ bus_id: "backend" }], ...blocks(page, "jsonc") }
+      expect(yield* (yield* project(under("config", files))).run(["config"])).toMatchObject({ code: 0, stderr: "" })
+    }))
+
+  it.scopedLive("give a README whose files run as a pool and its client", () =>
+    Effect.gen(function* () {
+      const port = yield* freePort
+      const config = under("config", blocks("README.md", "jsonc"))
+      config["config/bus.config.json"] = config["config/bus.config.json"].replace("1883", port)
+      const app = yield* project({ ...blocks("README.md", "ts"), ...config })
+      yield* app.pool()
+      const tsx = join(root, "node_modules/.bin/tsx")
+      const { stdout } = yield* Effect.promise(() => promisify(execFile)(tsx, ["client.ts"], { cwd: app.folder, env: app.env }))
+      expect(stdout).toBe("0\n")
+    }))
+})
