@@ -1,6 +1,11 @@
+import { fileURLToPath } from "node:url"
 import { defineConfig } from "vitest/config"
 
 export default defineConfig({
+  // Examples import the package by name, and must get the same classes as the tests do.
+  resolve: {
+    alias: [{ find: /^effect-beekeeper$/, replacement: fileURLToPath(new URL("src/index.ts", import.meta.url)) }]
+  },
   test: {
     include: ["test/**/*.test.ts"],
     globalSetup: ["test/support/globalSetup.ts"],

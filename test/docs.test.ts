@@ -9,7 +9,7 @@ import { project } from "./support/bkpr.js"
 import { compile, root } from "./support/compile.js"
 
 const filesIn = (folder, suffix) =>
-  readdirSync(join(root, folder), { recursive: true })
+  (existsSync(join(root, folder)) ? readdirSync(join(root, folder), { recursive: true }) : [])
     .filter((path) => path.endsWith(suffix) && !path.includes("node_modules"))
     .map((path) => join(folder, path))
 
@@ -21,7 +21,8 @@ const blocks = (page, language) =>
   Object.fromEntries([...textOf(page).matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, "gms"))]
     .map(([, code], index) => [/^\/\/ ([\w.-]+\.\w+)\n/.exec(code)?.[1] ?? `block-${index + 1}.${language}`, code]))
 
-const under = (folder, files) => Object.fromEntries(Object.entries(files).map(([name, text]) => [`${folder}/${name}`, text]))
+const under = (folder, files) =>
+  Object.fromEntries(Object.entries(files).map(([name, text]) => [`${folder}/${name}`, text]))
 
 describe("the docs", () => {
   it("and the examples compile", { timeout: 240_000 }, () => {
@@ -32,12 +33,15 @@ describe("the docs", () => {
 
   it("link to files and headings that exist", () => {
     const anchors = (page) =>
-      [...textOf(page).matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-"))
+      [...textOf(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+        title.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-")
+      )
     const broken = pages.flatMap((page) =>
       [...textOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)/g)].filter(([, path, anchor]) => {
         const target = path === "" ? page : join(dirname(page), path)
         return !existsSync(join(root, target)) || (anchor !== undefined && !anchors(target).includes(anchor))
-      }).map(([link]) => `${page}: ${link}`))
+      }).map(([link]) => `${page}: ${link}`)
+    )
     expect(broken).toEqual([])
   })
 
@@ -45,8 +49,10 @@ describe("the docs", () => {
     expect(filesIn("docs", ".md").filter((page) => !textOf("README.md").includes(`](${page})`))).toEqual([])
   })
 
-  const withConfig = pages.filter((page) => Object.keys(blocks(page, "jsonc")).some((name) => name.endsWith(".config.json")))
-  it.scopedLive.for(withConfig)("have config files that load, in %s", (page) =>
+  const withConfig = pages.filter((page) =>
+    Object.keys(blocks(page, "jsonc")).some((name) => name.endsWith(".config.json"))
+  )
+  it.scopedLive.each(withConfig)("have config files that load, in %s", (page) =>
     Effect.gen(function* () {
       const files = { "bus.config.json": [{ bus_id: "backend" }], ...blocks(page, "jsonc") }
       expect(yield* (yield* project(under("config", files))).run(["config"])).toMatchObject({ code: 0, stderr: "" })
@@ -60,7 +66,9 @@ describe("the docs", () => {
       const app = yield* project({ ...blocks("README.md", "ts"), ...config })
       yield* app.pool()
       const tsx = join(root, "node_modules/.bin/tsx")
-      const { stdout } = yield* Effect.promise(() => promisify(execFile)(tsx, ["client.ts"], { cwd: app.folder, env: app.env }))
+      const { stdout } = yield* Effect.promise(() =>
+        promisify(execFile)(tsx, ["client.ts"], { cwd: app.folder, env: app.env })
+      )
       expect(stdout).toBe("0\n")
     }))
 })

@@ -14,7 +14,10 @@ const level: Setting.Reader<Level> = (value) =>
   Setting.text(value).pipe(
     Effect.map((text) => text.toLowerCase().replace(/^warn$/, "warning")),
     Effect.map((text) => LEVELS.find((label, index) => text === label || text === String(index + 1))),
-    Effect.filterOrFail((found) => found !== undefined, () => Json.expected(value, `1 to 9, or one of ${LEVELS.join(", ")}`))
+    Effect.filterOrFail(
+      (found) => found !== undefined,
+      () => Json.expected(value, `1 to 9, or one of ${LEVELS.join(", ")}`)
+    )
   )
 
 const SIZE = /^(\d{1,6}(?:\.\d+)?) ?(?:([MG])(?:i?B)?)?$/i
@@ -27,19 +30,52 @@ const mebibytes: Setting.Reader<number> = (value) =>
 
 /** A pool may state these for all of its workers. */
 export const sharedSettings = {
-  concurrency: { read: Setting.integer(1, 65_535), default: 64, help: "How many requests one process handles at once." },
-  debug: { read: Setting.flag, default: false, help: "Log at the debug level, and send callers the details of a crash." },
-  log_level: { read: level, help: "The least severe level to log, by name or as 1 (fatal) to 9 (trace). Default: info." },
-  grace_period: { read: Setting.seconds(0), default: 30, help: "Seconds that a stopping process has to finish its work." },
+  concurrency: {
+    read: Setting.integer(1, 65_535),
+    help: "How many requests one process handles at once; 64 unless the worker's code says otherwise."
+  },
+  debug: {
+    read: Setting.flag,
+    default: false,
+    help: "Log at the debug level, and send callers the details of a crash."
+  },
+  log_level: {
+    read: level,
+    help: "The least severe level to log, by name or as 1 (fatal) to 9 (trace). Default: info."
+  },
+  grace_period: {
+    read: Setting.seconds(0),
+    default: 30,
+    help: "Seconds that a stopping process has to finish its work."
+  },
   boot_timeout: { read: Setting.seconds(0.1), default: 60, help: "Seconds that a new process has to become ready." },
-  hang_timeout: { read: Setting.seconds(0), default: 60, help: "Replace a process whose event loop stands still for this many seconds; 0 never does." },
-  max_memory: { read: mebibytes, default: 0, help: "Replace a process whose resident memory passes this many MiB (or \"512M\", \"2G\"); 0 never does." }
+  hang_timeout: {
+    read: Setting.seconds(0),
+    default: 60,
+    help: "Replace a process whose event loop stands still for this many seconds; 0 never does."
+  },
+  max_memory: {
+    read: mebibytes,
+    default: 0,
+    help: "Replace a process whose resident memory passes this many MiB (or \"512M\", \"2G\"); 0 never does."
+  }
 } satisfies Setting.Table
 
 export const workerSettings = {
-  module: { read: Setting.matching(/^[^\0]+$/, "a path or a package"), help: "A .ts or .js file, relative to this file, or a package. Default: the worker's name." },
-  worker_count: { read: Setting.integer(0, 1000), default: 1, aliases: ["workers_count"], help: "How many processes to run." },
-  log_file: { read: Setting.path, help: "Where the worker's log goes. Default: a file of its own in the pool's log folder." },
+  module: {
+    read: Setting.matching(/^[^\0]+$/, "a path or a package"),
+    help: "A .ts or .js file, relative to this file, or a package. Default: the worker's name."
+  },
+  worker_count: {
+    read: Setting.integer(0, 1000),
+    default: 1,
+    aliases: ["workers_count"],
+    help: "How many processes to run."
+  },
+  log_file: {
+    read: Setting.path,
+    help: "Where the worker's log goes. Default: a file of its own in the pool's log folder."
+  },
   ...sharedSettings
 } satisfies Setting.Table
 
@@ -48,7 +84,10 @@ export const settings = {
   bus_id: { read: Setting.id, aliases: ["bus-id"], help: "The bus that its workers serve. Default: the default bus." },
   description: { read: Setting.text, help: "For the reader." },
   use_toybroker: { read: Setting.flag, default: false, help: "Run the embedded broker in this pool." },
-  log_file: { read: Setting.path, help: "Where the pool's own messages go. Default: pool.log in the pool's log folder." },
+  log_file: {
+    read: Setting.path,
+    help: "Where the pool's own messages go. Default: pool.log in the pool's log folder."
+  },
   workers: {
     read: Setting.map(Setting.section(workerSettings, "kept")),
     required: true,
@@ -72,7 +111,8 @@ const decode = (entry: Json.Value): Effect.Effect<Pool, ConfigFileError> =>
     if (misplaced) return yield* Json.error(entry, `"${misplaced}" belongs to a worker, inside "workers"`)
     const shared = Object.fromEntries(Object.entries(pool.given).filter(([key]) => key in sharedSettings))
     const workers = Object.entries(pool.values.workers).map(([name, { given, own, values }]): WorkerSpec =>
-      Object.assign({ name, own: { ...pool.own, ...own } }, values, shared, given))
+      Object.assign({ name, own: { ...pool.own, ...own } }, values, shared, given)
+    )
     return { ...pool.values, workers }
   })
 
@@ -86,8 +126,10 @@ export const load = (configDir?: string): Effect.Effect<
   { readonly file: string, readonly pools: ReadonlyArray<Pool> },
   ConfigFileError
 > =>
-  Effect.flatMap(open(configDir), ({ byId, file }) =>
-    Effect.map(Effect.forEach(byId.values(), decode), (pools) => ({ file, pools })))
+  Effect.flatMap(
+    open(configDir),
+    ({ byId, file }) => Effect.map(Effect.forEach(byId.values(), decode), (pools) => ({ file, pools }))
+  )
 
 export interface Choice {
   readonly configDir?: string | undefined

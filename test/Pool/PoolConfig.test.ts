@@ -28,7 +28,7 @@ describe("pool.config.json", () => {
           name: "Shop::Worker",
           worker_count: 4,
           grace_period: 5,
-          concurrency: 64,
+          concurrency: undefined,
           log_level: "debug",
           log_file: join(folder, "../shop.log"),
           own: { region: "north", db: { port: 1 } }

@@ -63,7 +63,7 @@ export const settings = {
   },
   keep_alive: {
     read: Setting.integer(0, 65_535),
-    default: 30,
+    default: 20,
     help: "Seconds between signs of life; 0 turns them off."
   },
   ordered_acks: {
