@@ -23,7 +23,7 @@ const layering = folders.map((folder, index) => ({
 }))
 
 export default ts.config(
-  { ignores: ["**/dist", "**/node_modules"] },
+  { ignores: ["bench/**/*.js", "**/dist", "**/node_modules"] },
   js.configs.recommended,
   ts.configs.recommended,
   stylistic.configs.customize({ quotes: "double", commaDangle: "never", braceStyle: "1tbs", arrowParens: true }),

@@ -27,8 +27,10 @@ const under = (folder, files) =>
 describe("the docs", () => {
   it("and the examples compile", { timeout: 240_000 }, () => {
     const code = Object.assign({}, ...pages.map((page) => under(`test/virtual/${page}`, blocks(page, "ts"))))
+    // The peers have dependencies that only the benchmark installs.
+    const bench = filesIn("bench", ".ts").filter((path) => !path.includes("peers"))
     expect(Object.keys(code).length).toBeGreaterThan(10)
-    expect(compile([...filesIn("examples", ".ts"), ...filesIn("bench", ".ts")], code)).toEqual([])
+    expect(compile([...filesIn("examples", ".ts"), ...bench], code)).toEqual([])
   })
 
   it("link to files and headings that exist", () => {

@@ -1,0 +1,80 @@
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as ManagedRuntime from "effect/ManagedRuntime"
+import { Bus, Client, type RpcError } from "effect-beekeeper"
+import { check, type Item, itemsOf, type Load, obey, type Sample, summarize } from "../workload.js"
+import { Bench } from "./contract.js"
+
+export type Command = Load & { readonly kind?: "fire" | "notify" | "paced" }
+
+type Run = Effect.Effect<Sample, RpcError.CallError>
+
+const runtime = ManagedRuntime.make(Bus.layer(process.argv[3]))
+const bench = await runtime.runPromise(Client.make(Bench))
+
+const loop = (
+  { inFlight, millis, size }: Load,
+  send: (item: Item) => Effect.Effect<unknown, RpcError.CallError>
+): Run =>
+  Effect.gen(function* () {
+    const itemOf = itemsOf(size)
+    const latencies: Array<number> = []
+    const start = performance.now()
+    let next = 0
+    const one = Effect.gen(function* () {
+      for (let before = performance.now(); before - start < millis; before = performance.now()) {
+        yield* send(itemOf(next++))
+        latencies.push(performance.now() - before)
+      }
+    })
+    yield* Effect.all(Array.from({ length: inFlight }, () => one), { concurrency: "unbounded" })
+    return summarize(latencies, performance.now() - start)
+  })
+
+const calls = (load: Load): Run => loop(load, (item) => Effect.map(bench.echo(item), (reply) => check(item, reply)))
+
+/** Counted at the worker. A call after each thousand keeps the sender from running ahead of it. */
+const oneWay = (load: Load, send: (item: Item) => Effect.Effect<void, RpcError.CallError>): Run =>
+  Effect.gen(function* () {
+    const before = yield* bench.count()
+    const start = performance.now()
+    const sent = yield* loop(
+      load,
+      (item) => item.id % 1000 === 0 ? Effect.zipRight(send(item), bench.count()) : send(item)
+    )
+    const count = (yield* bench.count()) - before
+    if (count !== sent.count) return yield* Effect.dieMessage(`${sent.count} were sent, and ${count} arrived`)
+    return { count, perSecond: count / (performance.now() - start) * 1000, p50: NaN, p99: NaN }
+  })
+
+/** One call each millisecond, whatever the replies do. Latency counts from when the call was due. */
+const paced = ({ millis, size }: Load): Run =>
+  Effect.gen(function* () {
+    const itemOf = itemsOf(size)
+    const latencies: Array<number> = []
+    const fibers: Array<Fiber.Fiber<void, RpcError.CallError>> = []
+    const start = performance.now()
+    for (let id = 0; id < millis; id++) {
+      while (performance.now() - start < id) yield* Effect.sleep(1)
+      const item = itemOf(id)
+      fibers.push(
+        yield* Effect.fork(Effect.map(bench.slow(item), (reply) => {
+          check(item, reply)
+          latencies.push(performance.now() - start - id)
+        }))
+      )
+    }
+    const elapsed = performance.now() - start
+    yield* Effect.forEach(fibers, Fiber.join)
+    return summarize(latencies, elapsed)
+  })
+
+const RUNS = {
+  fire: (load: Load): Run => oneWay(load, bench.store.fire),
+  notify: (load: Load): Run => oneWay({ ...load, inFlight: 1 }, bench.stored),
+  paced
+}
+
+obey((command: Command) =>
+  runtime.runPromise(command.kind === undefined ? calls(command) : RUNS[command.kind](command))
+)
