@@ -15,7 +15,7 @@ export interface Ledger {
   readonly violations: Record<string, number>
 }
 
-/** `runs` has a line `CALLER NUMBER` for each start of a handler. Only a broker that `redelivers` may repeat a plain call. */
+/** `runs` has a line `CALLER NUMBER` for each start of a handler. Only a broker that `redelivers` may repeat one. */
 export const audit = (callers: Record<string, Endings>, runs: string, redelivers: boolean): Ledger => {
   const ran = new Map<string, number>()
   for (const line of runs.split("\n")) ran.set(line, (ran.get(line) ?? 0) + 1)
