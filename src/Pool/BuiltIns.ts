@@ -17,7 +17,13 @@ interface Entry<Where, R> {
  */
 export type BuiltIn = Entry<"child", Bus | Identity> | Entry<"pool", Bus | Identity | Supervision>
 
-export const all: ReadonlyArray<BuiltIn> = []
+export const all: ReadonlyArray<BuiltIn> = [
+  {
+    names: ["router", "Beekeeper::Service::Router::Worker"],
+    runs: "child",
+    load: () => import("./Services/Router/Router.js").then(({ layer }) => ({ default: layer() }))
+  }
+]
 
 export const find = (table: ReadonlyArray<BuiltIn>, name: string): BuiltIn | undefined =>
   table.find(({ names }) => names.includes(name))

@@ -1,0 +1,48 @@
+/** Serves `_bkpr.router`. Its errors quote no value but an address, since the rest are secrets. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type { BusError } from "../../../Bus/BusError.js"
+import type { Bus } from "../../../Bus/BusService.js"
+import { quote } from "../../../Bus/Text.js"
+import { textProblem } from "../../../Bus/Wire/Topic.js"
+import { InvalidParams } from "../../../Rpc/RpcError.js"
+import * as Builtin from "../../../Worker/Builtin.js"
+import { RouterContract } from "../../../Worker/RouterContract.js"
+import * as Worker from "../../../Worker/Worker.js"
+import { type Sessions, textOf } from "./Sessions.js"
+
+const MAX_AUTH_LENGTH = 8192
+
+const invalid = (data: string): InvalidParams => new InvalidParams({ data })
+
+const nameIn = (address: string | null, role: string): Effect.Effect<string | null, InvalidParams> => {
+  if (address === null) return Effect.succeed(null)
+  const name = address.slice(role.length + 1)
+  return address.startsWith(`${role}.`) && /^[\w-]{1,200}$/.test(name)
+    ? Effect.succeed(name)
+    : invalid(`the address ${quote(address)} is not "${role}." and up to 200 letters, digits, "_" and "-"`)
+}
+
+export const layer = (sessions: Sessions, role: string): Layer.Layer<never, BusError, Bus> =>
+  Worker.layer(RouterContract, {
+    bind: ({ address, auth_data, caller_addr, caller_id }) =>
+      Effect.flatMap(nameIn(textOf(address), role), (name) => {
+        const callerId = textOf(caller_id)
+        const [, addressed, frontend] = /^priv\/(\w{16,23})@([\w-]{1,100})$/.exec(textOf(caller_addr) ?? "") ?? []
+        if (addressed !== callerId || frontend === undefined) {
+          return invalid("expected a remote client's caller_id, and its caller_addr as priv/ID@BUS_ID")
+        }
+        const auth = textOf(auth_data)
+        const problem = (auth?.length ?? 0) > MAX_AUTH_LENGTH
+          ? `is longer than ${MAX_AUTH_LENGTH} characters`
+          : textProblem(auth ?? "")
+        if (problem !== undefined) return invalid(`the authentication data ${problem}`)
+        return Effect.as(sessions.bind(callerId, { name, frontend, auth }), 1)
+      }),
+    unbind: ({ address, caller_id }) =>
+      Effect.flatMap(nameIn(textOf(address), role), (name) => {
+        const callerId = textOf(caller_id)
+        if (name === null && callerId === null) return invalid("expected caller_id or address")
+        return Effect.as(sessions.unbind(callerId, name), 1)
+      })
+  }).pipe(Layer.provide(Builtin.authorization("BKPR_ROUTER")))

@@ -1,0 +1,188 @@
+/** The table of remote sessions, which every router holds in full. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import { access, constants, mkdir } from "node:fs/promises"
+import { dirname, join, resolve } from "node:path"
+import type { BusError } from "../../../Bus/BusError.js"
+import type { BusOptions } from "../../../Bus/BusOptions.js"
+import type { Bus } from "../../../Bus/BusService.js"
+import type { CacheError } from "../../../Worker/Cache/CacheError.js"
+import * as Replica from "../../../Worker/Cache/Replica.js"
+import * as Folders from "../../Folders.js"
+import { Identity } from "../../Identity.js"
+import { Circle, type Standing } from "./Circle.js"
+import * as Journal from "./Journal.js"
+import type { Settings } from "./Settings.js"
+
+export interface Session {
+  readonly name: string | null
+  /** Where the client was when it was bound. Perl's routers deliver only there. */
+  readonly frontend: string
+  readonly auth: string | null
+}
+
+/** A request renews its session at most once in this part of the timeout, and a session lasts that much longer. */
+const SLACK = 0.1
+
+/** For the routers that are there to answer a newcomer's hello. */
+const INTRODUCTION_MILLIS = 200
+
+export const textOf = (value: unknown): string | null =>
+  typeof value === "string" || typeof value === "number" ? String(value) : null
+
+const parse = (json: unknown): Session | undefined => {
+  if (!Array.isArray(json) || typeof json[1] !== "string") return undefined
+  const [name, address, auth] = json as [unknown, string, unknown]
+  return { name: textOf(name), frontend: address.slice(address.indexOf("@") + 1), auth: textOf(auth) }
+}
+
+const print = ({ auth, frontend, name }: Session, callerId: string): string =>
+  JSON.stringify([name, `priv/${callerId}@${frontend}`, auth])
+
+/** The sessions at each name. Most names have one, and a set for each would double the table's memory. */
+class Names {
+  private readonly byName: Map<string, string | Set<string>> = new Map()
+
+  get(name: string): Array<string> {
+    const found = this.byName.get(name) ?? []
+    return typeof found === "string" ? [found] : [...found]
+  }
+
+  move(callerId: string, from: string | null, to: string | null): void {
+    if (from === to) return
+    if (from !== null) {
+      const found = this.byName.get(from)
+      if (typeof found === "object") found.delete(callerId)
+      if (typeof found !== "object" || found.size === 0) this.byName.delete(from)
+    }
+    if (to === null) return
+    const found = this.byName.get(to)
+    if (typeof found === "object") found.add(callerId)
+    else this.byName.set(to, found === undefined ? callerId : new Set([found, callerId]))
+  }
+}
+
+/** A pool with nowhere to write still routes. A file that was asked for by name must work. */
+const fileOf = ({ frontendRole, sessionFile }: Settings): Effect.Effect<string | undefined> =>
+  Effect.gen(function* () {
+    if (sessionFile === false) return undefined
+    const identity = Option.getOrUndefined(yield* Effect.serviceOption(Identity))
+    if (sessionFile !== undefined) return resolve((identity && process.env.BEEKEEPER_CONFIG_DIR) ?? "", sessionFile)
+    if (identity === undefined) return undefined
+    const file = join(Folders.state(), `${identity.pool}.${frontendRole}.sessions`)
+    return yield* Effect.tryPromise(async () => {
+      await mkdir(dirname(file), { recursive: true, mode: 0o700 })
+      await access(dirname(file), constants.W_OK)
+      return file
+    }).pipe(
+      Effect.catchAll(() =>
+        Effect.as(
+          Effect.logWarning(`Cannot write ${file}, so sessions end with the last router. Set session_file.`),
+          undefined
+        )
+      )
+    )
+  })
+
+export class Sessions {
+  static make(
+    settings: Settings,
+    buses: ReadonlyArray<BusOptions> | undefined,
+    standing: () => Standing
+  ): Effect.Effect<Sessions, BusError | CacheError, Bus | Scope.Scope> {
+    return Effect.gen(function* () {
+      const file = yield* fileOf(settings)
+      const names = new Names()
+      const circles: Array<Circle> = []
+      let note: ((callerId: string) => void) | undefined
+      const table = yield* Replica.make<Session>({
+        name: "router",
+        buses,
+        file,
+        rows: file === undefined ? undefined : Journal.read(file),
+        maxAge: settings.sessionSeconds,
+        slack: SLACK,
+        parse,
+        print,
+        onChange: (callerId, session, old) => {
+          names.move(callerId, old?.name ?? null, session?.name ?? null)
+          note?.(callerId)
+        },
+        onJoin: (connection, flushed) => {
+          const circle = new Circle(connection, flushed, standing)
+          return Effect.map(circle.start, () => void circles.push(circle))
+        }
+      })
+      if (file !== undefined) {
+        const append = yield* Journal.open(file)
+        note = (callerId) => append(table.print(callerId)!)
+      }
+      const sessions = new Sessions(table, names, circles)
+      yield* Effect.sleep(INTRODUCTION_MILLIS)
+      yield* sessions.confirmed
+      return sessions
+    })
+  }
+
+  private constructor(
+    private readonly table: Replica.Replica<Session>,
+    private readonly names: Names,
+    /** One for each backend bus that has been reached. */
+    readonly circles: ReadonlyArray<Circle>
+  ) {}
+
+  /** On the router's own bus. */
+  get home(): Circle {
+    return this.circles[0]!
+  }
+
+  /** Whether it has every change that a handler has been told is done. */
+  get isFresh(): boolean {
+    return this.home.hasLease && this.table.isCurrent()
+  }
+
+  /** For a request, which also keeps the session alive. */
+  use(callerId: string): Session | undefined {
+    const session = this.table.get(callerId)
+    if (session !== undefined) this.table.touch(callerId)
+    return session
+  }
+
+  has(callerId: string): boolean {
+    return this.table.get(callerId) !== undefined
+  }
+
+  at(name: string): Array<string> {
+    return this.names.get(name).filter((callerId) => this.has(callerId))
+  }
+
+  get confirmed(): Effect.Effect<void> {
+    return Effect.suspend(() =>
+      this.circles.length === 1
+        ? this.home.confirmed
+        : Effect.forEach([...this.circles], ({ confirmed }) => confirmed, { concurrency: "unbounded", discard: true })
+    )
+  }
+
+  /** Completes once it is fresh. The request's deadline, or the router's stop, bounds the wait. */
+  private get caughtUp(): Effect.Effect<void> {
+    return Effect.suspend(() => this.isFresh ? Effect.void : Effect.delay(this.caughtUp, 10))
+  }
+
+  bind(callerId: string, session: Session): Effect.Effect<void> {
+    return Effect.flatMap(this.caughtUp, () => {
+      this.table.set(callerId, session)
+      return this.confirmed
+    })
+  }
+
+  unbind(callerId: string | null, name: string | null): Effect.Effect<void> {
+    // The first round lets a farewell that the handler has just sent be delivered while the address leads somewhere.
+    return Effect.flatMap(Effect.zipRight(this.caughtUp, this.home.confirmed), () => {
+      const ending = [...name === null ? [] : this.at(name), ...callerId === null ? [] : [callerId]]
+      for (const each of ending) if (this.has(each)) this.table.delete(each)
+      return this.confirmed
+    })
+  }
+}

@@ -1,0 +1,76 @@
+/** A router's options, over its settings in the pool, over the defaults. */
+import * as Config from "effect/Config"
+import * as ConfigError from "effect/ConfigError"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as HashMap from "effect/HashMap"
+import * as Option from "effect/Option"
+import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
+import { quote } from "../../../Bus/Text.js"
+import * as Names from "../../../Rpc/Names.js"
+import type { Options } from "./Router.js"
+
+export interface Settings {
+  readonly frontendRole: string
+  readonly isExposed: (service: string) => boolean
+  readonly sessionSeconds: number
+  readonly sessionFile: string | false | undefined
+  readonly shutdownMillis: number
+  readonly maxRequestSize: number
+  readonly rateLimit: number
+  readonly anonymousRateLimit: number
+}
+
+type Read<A> = Effect.Effect<A, ConfigError.ConfigError>
+
+const invalid = (key: string, message: string): Read<never> => Effect.fail(ConfigError.InvalidData([key], message))
+
+const number = (key: string, given: number | undefined, fallback: number, min: number, max: number): Read<number> =>
+  Effect.flatMap(
+    given === undefined ? Config.withDefault(Config.number(key), fallback) : Effect.succeed(given),
+    (value) => value >= min && value <= max ? Effect.succeed(value) : invalid(key, `expected ${min} to ${max}`)
+  )
+
+const seconds = (duration: Duration.DurationInput | undefined): number | undefined =>
+  duration === undefined ? undefined : Duration.toSeconds(duration)
+
+const exposure = (patterns: ReadonlyArray<string> | undefined): Read<Settings["isExposed"]> => {
+  const wrong = patterns?.find((pattern) => !Names.isName(pattern.replace(/\.\*$/, "")) || Names.isReserved(pattern))
+  if (wrong !== undefined) return invalid("expose", `${quote(wrong)} is neither a service nor SERVICE.*`)
+  const exact = new Set(patterns)
+  const prefixes = [...exact].filter((pattern) => pattern.endsWith("*")).map((pattern) => pattern.slice(0, -1))
+  return Effect.succeed((service) =>
+    !Names.isReserved(service)
+    && (patterns === undefined || exact.has(service) || prefixes.some((prefix) => service.startsWith(prefix)))
+  )
+}
+
+const optional = <A>(config: Config.Config<A>): Read<A | undefined> =>
+  Effect.map(Config.option(config), Option.getOrUndefined)
+
+/** `Config` reads an empty list as one item "<nil>", and an object as nothing, which would expose every service. */
+const exposeList: Read<ReadonlyArray<string> | undefined> = Effect.gen(function* () {
+  const list = yield* optional(Config.array(Config.string(), "expose"))
+  if (list !== undefined) return list.filter((item) => item !== "<nil>")
+  const members = yield* optional(Config.hashMap(Config.succeed(true), "expose"))
+  return members === undefined || HashMap.isEmpty(members) ? undefined : yield* invalid("expose", "expected a list")
+})
+
+export const make = (options: Options, backendRole: string): Read<Settings> =>
+  Effect.gen(function* () {
+    const frontendRole = options.frontendRole ?? (yield* optional(Config.string("frontend_role"))) ?? "frontend"
+    if (!/^[\w-]{1,100}$/.test(frontendRole) || frontendRole === backendRole) {
+      return yield* invalid("frontend_role", `expected a bus role other than the router's own, ${quote(backendRole)}`)
+    }
+    const file = options.sessionFile ?? (yield* optional(Config.string("session_file")))
+    return {
+      frontendRole,
+      isExposed: yield* exposure(options.expose ?? (yield* exposeList)),
+      sessionSeconds: yield* number("session_timeout", seconds(options.sessionTimeout), 1800, 0.1, 366 * 86_400),
+      sessionFile: file === "false" || file === "0" ? false : file,
+      shutdownMillis: 1000 * (yield* number("shutdown_wait", seconds(options.shutdownWait), 2, 0, 86_400)),
+      maxRequestSize: yield* number("max_request_size", options.maxRequestSize, 1024 * 1024, 1, MAX_PACKET_SIZE),
+      rateLimit: yield* number("rate_limit", options.rateLimit, 200, 0, 1e9),
+      anonymousRateLimit: yield* number("anonymous_rate_limit", options.anonymousRateLimit, 5000, 0, 1e9)
+    }
+  })

@@ -1,0 +1,55 @@
+/** The sessions of clients on frontend buses. Each effect here succeeds once the routers have the change. */
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import * as Redacted from "effect/Redacted"
+import type { Bus } from "../Bus/BusService.js"
+import * as Ambient from "../Rpc/Ambient.js"
+import * as Client from "../Rpc/Client.js"
+import { type CallError, InvalidRequest } from "../Rpc/RpcError.js"
+import * as Builtin from "./Builtin.js"
+import { isServing } from "./Request.js"
+import { RouterContract } from "./RouterContract.js"
+
+/** What a session holds. */
+export interface Binding {
+  /** The authentication data of the client's later calls. Default: that of the current request. */
+  readonly auth?: Redacted.Redacted | undefined
+  /** Where notifications reach the client, such as `"frontend.user-7"`. Several sessions can share one. */
+  readonly address?: string | undefined
+}
+
+const ask = (
+  use: (router: Client.Client<typeof RouterContract>) => Effect.Effect<unknown, CallError>
+): Effect.Effect<void, CallError, Bus> =>
+  Effect.flatMap(Client.make(RouterContract), use).pipe(Builtin.withToken("BKPR_ROUTER"), Effect.asVoid)
+
+/** Binds the session of the request's caller, in place of any earlier binding. The request must come from a router. */
+export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
+  Effect.flatMap(FiberRef.get(Ambient.current), (ambient) => {
+    const callerId = ambient.callerId
+    const callerAddress = isServing(ambient) ? ambient.callerAddress : undefined
+    if (callerId === undefined || callerAddress === undefined) {
+      return new InvalidRequest({ data: "only the handler of a request from a router can bind a session" })
+    }
+    return ask((router) =>
+      router.bind({
+        caller_id: callerId,
+        caller_addr: callerAddress,
+        auth_data: binding.auth === undefined ? ambient.auth ?? null : Redacted.value(binding.auth),
+        address: binding.address ?? null
+      })
+    )
+  })
+
+/** Ends the session of the remote client on whose behalf this runs. Others at its address go on. */
+export const unbind: Effect.Effect<void, CallError, Bus> = Effect.flatMap(
+  FiberRef.get(Ambient.current),
+  ({ callerId }) =>
+    callerId === undefined
+      ? new InvalidRequest({ data: "this request did not begin at a remote client, so it has no session" })
+      : ask((router) => router.unbind({ caller_id: callerId }))
+)
+
+/** Ends every session that is bound to an address. It works outside a handler too. */
+export const unbindAddress = (address: string): Effect.Effect<void, CallError, Bus> =>
+  ask((router) => router.unbind({ address }))

@@ -1,0 +1,20 @@
+/** The routers' own service, through which handlers bind and unbind remote sessions. */
+import * as Schema from "effect/Schema"
+import * as Method from "../Rpc/Method.js"
+import * as Builtin from "./Builtin.js"
+
+/** Checked by the router's handlers, whose messages leave the values out. Perl sends a user's number as a number. */
+const Field = Schema.optional(Schema.NullOr(Schema.Union(Schema.String, Schema.Number)))
+
+export const RouterContract = Builtin.service("router", {
+  bind: Method.call({
+    params: Schema.Struct({ caller_id: Field, caller_addr: Field, auth_data: Field, address: Field }),
+    result: Schema.Unknown,
+    idempotent: true
+  }),
+  unbind: Method.call({
+    params: Schema.Struct({ caller_id: Field, address: Field }),
+    result: Schema.Unknown,
+    idempotent: true
+  })
+})

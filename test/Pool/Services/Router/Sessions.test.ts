@@ -1,0 +1,185 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Fiber, Redacted } from "effect"
+import { cpSync, readdirSync, statSync } from "node:fs"
+import { join } from "node:path"
+import { Client, RemoteSession } from "../../../../src/index.js"
+import * as Builtin from "../../../../src/Worker/Builtin.js"
+import { eventually, tempDir } from "../../../support/basics.js"
+import { take, withLogs } from "../../../support/buses.js"
+import {
+  appWorker,
+  backendBus,
+  client,
+  kinds,
+  range,
+  relay,
+  router,
+  routerLogin,
+  site,
+  tagOf
+} from "../../../support/routing.js"
+
+const test = (name, body, skip = false) =>
+  it.live.skipIf(skip)(name, () => withLogs((logs) => Effect.gen(() => body(logs))))
+
+/** Enough calls at once that every router takes one. */
+const identities = (app) =>
+  Effect.map(Effect.forEach(range(12), () => app.whoami(), { concurrency: 12 }), (all) => [...new Set(all)])
+
+describe.for(kinds)("remote sessions on $name", (kind) => {
+  test("are shared by devices, moved, ended one by one and ended everywhere", function* () {
+    const { client, worker } = yield* site(kind, {}, 2)
+    const devices = [yield* client, yield* client, yield* client]
+    const [phone, laptop, tablet] = devices
+    const tell = (name, text, ...hearers) =>
+      Effect.zipRight(
+        worker.app.news(text, { address: name }),
+        eventually(() => hearers.every(({ news }) => news.includes(text)))
+      )
+    for (const { app } of devices) yield* app.login("ann")
+    yield* tell("frontend.ann", "to three", ...devices)
+    yield* tablet.app.login("bob")
+    yield* tell("frontend.ann", "to two", phone, laptop)
+    yield* tell("frontend.bob", "to bob", tablet)
+    yield* phone.app.logout()
+    yield* tell("frontend.ann", "to one", laptop)
+    yield* tablet.app.kick("ann")
+    yield* eventually(() => laptop.news.includes("farewell"))
+    yield* tell("frontend.ann", "to none")
+    yield* tell("frontend", "to all", ...devices)
+    expect(yield* Effect.forEach(devices, ({ app }) => identities(app))).toEqual([[null], [null], ["token-bob"]])
+    expect(devices.map(({ news }) => news)).toEqual([
+      ["to three", "to two", "to all"],
+      ["to three", "to two", "to one", "farewell", "to all"],
+      ["to three", "to bob", "to all"]
+    ])
+  }, kind.skip)
+
+  test("take effect before the reply at every router of two backends, and outlive one backend", function* () {
+    const [one, two, frontend] = [yield* kind.backend(), yield* kind.backend(), yield* kind.frontend()]
+    const frontends = [routerLogin(frontend.url)]
+    const [buses, slow] = [
+      [backendBus(one.url, 1), backendBus(two.url, 2)],
+      [yield* relay(one.url), yield* relay(two.url)]
+    ]
+    const workers = yield* Effect.forEach(buses, appWorker)
+    yield* Effect.all([
+      router(buses[0], { frontends, backends: [buses[1]] }),
+      router(buses[1], { frontends, backends: [buses[0]] }),
+      // This one hears of everything late, and of its frontend's requests at once.
+      router(backendBus(slow[1].url, 2), { frontends, backends: [backendBus(slow[0].url, 1)] })
+    ], { concurrency: 3 })
+    const { app, news } = yield* client(frontend.url)
+    for (const link of slow) yield* link.lag(40)
+    for (const round of range(4)) {
+      yield* app.login(`user-${round}`)
+      expect(yield* identities(app)).toEqual([`token-user-${round}`])
+      yield* app.logout()
+      expect(yield* identities(app)).toEqual([null])
+    }
+    for (const link of slow) yield* link.lag(0)
+
+    const count = (event) => workers.map(({ events }) => events.filter((each) => each.startsWith(event)).length)
+    const calls = yield* Effect.forEach(range(12), (n) => Effect.fork(app.gated(n)))
+    yield* eventually(() => count("started")[0] + count("started")[1] === 12)
+    expect(count("started")).not.toContain(0)
+    yield* Fiber.interruptAll(calls)
+    yield* eventually(() => expect(count("interrupted")).toEqual(count("started")))
+
+    yield* app.login("ann")
+    const inFlight = yield* Effect.fork(Effect.forEach(range(12), (n) => app.retried(n), { concurrency: 12 }))
+    yield* eventually(() => count("started")[0] + count("started")[1] === 24)
+    yield* one.kill
+    yield* workers[1].gate.open
+    expect(yield* Fiber.join(inFlight)).toEqual(range(12))
+    yield* workers[0].gate.open
+    expect(yield* identities(app)).toEqual(["token-ann"])
+    yield* app.login("bob")
+    expect(yield* identities(app)).toEqual(["token-bob"])
+    yield* workers[1].app.news("still there", { address: "frontend.bob" })
+    yield* eventually(() => news.includes("still there"))
+    // Its worker still has answers to send.
+    yield* kind.backend(one.port)
+    yield* workers[0].close
+  }, kind.skip)
+})
+
+describe("remote sessions", () => {
+  test("are not used by a router that has been out of touch, until it has caught up", function* () {
+    const { addRouter, backend, client, worker } = yield* site()
+    const { app, id } = yield* client
+    yield* app.login("ann")
+    const link = yield* relay(backend.url)
+    yield* addRouter({}, link.url)
+    yield* link.stall
+    // The stalled router may be dealt the request. Then a second one goes to the other, as the first is outstanding.
+    const unbind = worker.run(Builtin.withToken("BKPR_ROUTER")(Client.call("_bkpr.router.unbind", { caller_id: id })))
+    yield* Effect.raceAll([unbind, unbind])
+    const { messages } = yield* worker.bus.subscribe("req/backend/app")
+    const seen = yield* Effect.fork(identities(app))
+    yield* take(messages, 1)
+    yield* link.resume
+    expect(yield* Fiber.join(seen)).toEqual([null])
+  })
+
+  test("reach a router that starts later", function* () {
+    const { addRouter, client, routers } = yield* site()
+    const { app } = yield* client
+    yield* app.login("ann")
+    yield* addRouter()
+    yield* routers[0].close
+    expect(yield* app.whoami()).toBe("token-ann")
+  })
+
+  test("outlive a crash of the only router, and so do logouts, in files that only their owner can read", function* () {
+    const [folder, atCrash] = [yield* tempDir, yield* tempDir]
+    const { addRouter, client, routers } = yield* site(kinds[0], { sessionFile: join(folder, "saved") })
+    const [ann, bob] = [yield* client, yield* client]
+    yield* ann.app.login("ann")
+    yield* routers[0].close
+    const second = yield* addRouter()
+    expect(yield* ann.app.whoami()).toBe("token-ann")
+    yield* bob.app.login("bob")
+    yield* ann.app.logout()
+    cpSync(folder, atCrash, { recursive: true })
+    yield* second.close
+    yield* addRouter({ sessionFile: join(atCrash, "saved") })
+    expect([yield* ann.app.whoami(), yield* bob.app.whoami()]).toEqual([null, "token-bob"])
+    expect(new Set(readdirSync(folder).map((name) => statSync(join(folder, name)).mode & 0o777))).toEqual(
+      new Set([0o600])
+    )
+  })
+
+  test("end when idle, and not while in use", function* () {
+    const clock = yield* Effect.clock
+    let ahead = 0
+    const shifted = Object.assign(Object.create(clock), { unsafeCurrentTimeMillis: () => Date.now() + ahead })
+    const { client } = yield* Effect.withClock(site(kinds[0], { sessionTimeout: "1000 seconds" }), shifted)
+    const [idle, busy] = [yield* client, yield* client]
+    yield* idle.app.login("idle")
+    yield* busy.app.login("busy")
+    for (let round = 0; round < 3; round++) {
+      ahead += 900_000
+      expect(yield* busy.app.whoami()).toBe("token-busy")
+    }
+    expect(yield* idle.app.whoami()).toBe(null)
+  })
+
+  test("refuse what cannot be bound, and callers without the token", function* () {
+    const { worker } = yield* site()
+    expect(yield* tagOf(worker.run(RemoteSession.bind({ auth: Redacted.make("x") })))).toBe("InvalidRequest")
+    expect(yield* tagOf(worker.run(RemoteSession.unbind))).toBe("InvalidRequest")
+    for (const address of ["frontend", "frontend.a b", "other.ann"]) {
+      expect(yield* tagOf(worker.run(RemoteSession.unbindAddress(address)))).toBe("InvalidParams")
+    }
+    const id = "a".repeat(22)
+    const bind = (more) =>
+      Client.call("_bkpr.router.bind", { caller_id: id, caller_addr: `priv/${id}@frontend-1`, ...more })
+    const asRouter = (effect) => worker.run(Builtin.withToken("BKPR_ROUTER")(effect))
+    expect(yield* tagOf(worker.run(bind({})))).toBe("NotAuthorized")
+    expect(yield* asRouter(bind({ auth_data: 7, address: null }))).toBe(1)
+    const error = yield* Effect.flip(asRouter(bind({ auth_data: "top\nsecret" })))
+    expect([error._tag, error.message.includes("secret")]).toEqual(["InvalidParams", false])
+    expect(yield* tagOf(asRouter(bind({ caller_id: "b".repeat(22) })))).toBe("InvalidParams")
+  })
+})
