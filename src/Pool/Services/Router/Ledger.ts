@@ -1,6 +1,6 @@
 /**
  * The calls that this router has forwarded and that are not answered yet, so that a stop can wait for exactly those.
- * Any router of the bus may get a response, so each tells the others of those that were not its own.
+ * Any router of the bus may get a response, and a call that was sent again may be in two ledgers, so each tells all.
  */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -63,6 +63,8 @@ export class Ledger {
         for (const key of [Wire.parse(payload)].flat()) if (typeof key === "string") this.calls.delete(key)
       }
     }).pipe(
+      // Nobody knows what became of the calls of a connection that was lost.
+      Effect.zipRight(this.backend.watch((isOnline) => isOnline ? undefined : this.calls.clear())),
       Effect.zipRight(sweep.pipe(Effect.delay(SWEEP_MILLIS), Effect.forever, Effect.interruptible, Effect.forkScoped)),
       Effect.asVoid
     )
@@ -74,7 +76,8 @@ export class Ledger {
 
   settle(callerId: string, id: JsonRpc.Id): void {
     const key = keyOf(callerId, id)
-    if (this.calls.delete(key) || !this.hasSiblings()) return
+    this.calls.delete(key)
+    if (!this.hasSiblings()) return
     const count = this.untold.push(key)
     if (count === 1) this.backend.timers.after(TELL_MILLIS, () => this.tell())
     if (count === TELL_COUNT) this.tell()

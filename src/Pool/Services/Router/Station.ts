@@ -144,7 +144,7 @@ export class Station {
           for (const frontend of isLast(() => true)) frontend.announceDeath()
           yield* Effect.ignore(all([...this.requests.values()]))
           yield* Effect.forEach(this.frontends, ({ caughtUp }) => caughtUp, { concurrency: "unbounded" })
-          while (ledger.size > 0 && backend.isOnline) yield* Effect.sleep(10)
+          while (ledger.size > 0) yield* Effect.sleep(10)
           isDone = true
           if (isLast((bus) => bus === backend.settings.id).length > 0) yield* Effect.sleep(settings.shutdownMillis)
         })
