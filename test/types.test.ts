@@ -6,7 +6,7 @@ import { compile, root } from "./support/compile.js"
 
 const PRELUDE = `
 import { Context, Data, Effect, Layer, Schema, Stream } from "effect"
-import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "effect-beekeeper"
+import { Authorization, Bus, Client, JsonRpc, Method, RpcError, Service, Worker } from "effect-beekeeper"
 class DivisionByZero extends Schema.TaggedError<DivisionByZero>()("DivisionByZero", { dividend: Schema.Number }) {}
 class Other extends Data.TaggedError("Other") {}
 class Database extends Context.Tag("Database")<Database, number>() {}
@@ -52,10 +52,18 @@ const right = {
   "an identity from its authorization": `run(Worker.layer(Calculator, { divide: () => User }, {
     middleware: (next) => Effect.zipRight(User, next)
   }).pipe(Layer.provide(Authorization.layerIdentity(User, () => Effect.succeed(1)))))`,
+  "a client over a bus, HTTP or a socket": `
+    const program = Effect.zipRight(Client.make(Calculator), Client.call("a.b"))
+    const annotated: Effect.Effect<unknown, RpcError.CallError, Bus.Bus> = program
+    Effect.runFork(Effect.provide(annotated, Bus.layerMemory))
+    Effect.runFork(Effect.provide(program, Bus.layerMemory))
+    Effect.runFork(Effect.provide(program, JsonRpc.layerHttp("http://localhost")))
+    Effect.runFork(Effect.provide(program, JsonRpc.layerSocket("tcp://localhost:1")))
+    run(allowAll(Worker.layer(Clock, Effect.as(program, { reset: () => Effect.void, ticks: () => Stream.empty }))))`,
   "what a client's middleware adds": `
     const made = Client.make(Calculator, { middleware: (next) => Effect.flatMap(Database, (n) => Effect.zipRight(n ? new Other() : Effect.void, next)) })
-    is<Effect.Effect<Client.Client<typeof Calculator, Other>, Bus.BusError, Bus.Bus | Database>>()(made)
-    is<Effect.Effect<Client.Client<typeof Calculator>, Bus.BusError, Bus.Bus>>()(Client.make(Calculator, { middleware: (next) => Effect.retry(next, { times: 1 }) }))`
+    is<Effect.Effect<Client.Client<typeof Calculator, Other>, Bus.BusError, Client.Transport | Database>>()(made)
+    is<Effect.Effect<Client.Client<typeof Calculator>, Bus.BusError, Client.Transport>>()(Client.make(Calculator, { middleware: (next) => Effect.retry(next, { times: 1 }) }))`
 }
 
 /** Each mistake, and what the compiler has to mention. */
@@ -94,6 +102,11 @@ const wrong = {
   "middleware that fails with an undeclared error": [
     `Worker.layer(Calculator, { divide: () => Effect.succeed(1) }, { middleware: () => Effect.fail(new Other()) })`,
     "Other"
+  ],
+  "a client with no transport": [`Effect.runFork(Client.make(Calculator))`, "Transport"],
+  "a worker over HTTP": [
+    `Effect.runFork(Layer.launch(allowAll(Worker.layer(Calculator, { divide: () => Effect.succeed(1) })).pipe(Layer.provide(JsonRpc.layerHttp("")))))`,
+    "Bus"
   ],
   "wrong params": [`calculator.divide({ a: 1, b: "2" })`, "'string' is not assignable to type 'number'"],
   "an unknown method": [`calculator.multiply({ a: 1, b: 2 })`, "'multiply' does not exist"],

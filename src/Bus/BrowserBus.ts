@@ -1,10 +1,10 @@
 /** The message bus in a browser: an MQTT 5 connection over WebSocket to a frontend broker. */
 import * as Effect from "effect/Effect"
-import * as Layer from "effect/Layer"
+import type * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
-import { Bus } from "./BusService.js"
+import type { Bus } from "./BusService.js"
 import * as MqttBus from "./MqttBus.js"
 import { dialer } from "./Transport/BrowserDialer.js"
 import * as Endpoint from "./Transport/Endpoint.js"
@@ -35,8 +35,7 @@ export interface Options extends Pick<BusOptions, "username" | "password" | "tim
 export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer<Bus, BusError> => {
   const given: Options = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target
   const options: BusOptions = { ...given, id: given.role ?? "frontend", forwardTo: given.forwardTo ?? "backend" }
-  return Layer.scoped(
-    Bus,
+  return MqttBus.layer(
     Effect.flatMap(Endpoint.fromOptions(options, dialer), (endpoints) => MqttBus.make(options, endpoints))
   )
 }

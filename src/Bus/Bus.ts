@@ -4,7 +4,7 @@ import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
-import { Bus } from "./BusService.js"
+import type { Bus } from "./BusService.js"
 import type { ConfigFileError } from "./Config/ConfigFileError.js"
 import * as MqttBus from "./MqttBus.js"
 import * as Endpoint from "./Transport/Endpoint.js"
@@ -28,7 +28,7 @@ export { online } from "./Online.js"
 /** Connects to the broker at a URL, or as the options say. The layer is ready once the broker has accepted. */
 export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> => {
   const options: BusOptions = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target
-  return Layer.scoped(Bus, Effect.flatMap(
+  return MqttBus.layer(Effect.flatMap(
     Endpoint.fromOptions(options, dialer(options.tls)),
     (endpoints) => MqttBus.make(options, endpoints)
   ))
@@ -45,7 +45,7 @@ export const layerConfig = (
   )
 
 /** A private bus for tests: the embedded broker with no network under it. It follows `TestClock`. */
-export const layerMemory: Layer.Layer<Bus> = Layer.scoped(Bus, Effect.gen(function* () {
+export const layerMemory: Layer.Layer<Bus> = MqttBus.layer(Effect.gen(function* () {
   const Engine = yield* Effect.promise(() => import("./Broker/Engine.js"))
   const engine = yield* Engine.make()
   const dial: Endpoint.Dial = (onOpen) => {

@@ -89,3 +89,6 @@ export interface BusService {
 
 /** The bus that clients and workers talk over. */
 export class Bus extends Context.Tag("effect-beekeeper/Bus")<Bus, BusService>() {}
+
+/** Where a layer puts a client's transport that is no bus. A bus's layer clears it, so the innermost of them counts. */
+export const TRANSPORT_KEY = "effect-beekeeper/Transport"

@@ -1,11 +1,13 @@
 /** The `Bus` service over a `Connection`. */
+import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
-import { Bus, type BusService, type PublishOptions, type Published } from "./BusService.js"
+import { Bus, type BusService, type PublishOptions, type Published, TRANSPORT_KEY } from "./BusService.js"
 import { Connection } from "./Mqtt/Connection.js"
 import * as Settings from "./Mqtt/Settings.js"
 import { subscribe } from "./Subscribe.js"
@@ -63,3 +65,11 @@ export const make = (
     connections.set(bus, connection)
     return bus
   })
+
+export const layer = <E>(bus: Effect.Effect<BusService, E, Scope.Scope>): Layer.Layer<Bus, E> =>
+  Layer.scopedContext(
+    Effect.map(
+      bus,
+      (bus) => Context.add(Context.make(Bus, bus), Context.GenericTag<undefined>(TRANSPORT_KEY), undefined)
+    )
+  )

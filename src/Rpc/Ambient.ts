@@ -8,6 +8,8 @@ export interface Deadline {
 
 export interface Ambient {
   readonly auth?: string | undefined
+  /** Whether `auth` comes from `Client.withAuth`, and not from the request that is being served. */
+  readonly isAuthStated?: boolean | undefined
   /** The id of the remote client on whose behalf this runs. */
   readonly callerId?: string | undefined
   readonly deadline?: Deadline | undefined

@@ -9,18 +9,19 @@ import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import * as Tracer from "effect/Tracer"
 import { BusError } from "../Bus/BusError.js"
-import type { Bus } from "../Bus/BusService.js"
 import { quote } from "../Bus/Text.js"
 import * as Ambient from "./Ambient.js"
 import * as Method from "./Method.js"
 import type * as Around from "./Middleware.js"
 import * as Names from "./Names.js"
-import { Caller } from "./OverBus/Caller.js"
 import { type CallError, InvalidRequest } from "./RpcError.js"
+import * as Selection from "./Selection.js"
+import type { Transport } from "./Selection.js"
 import type { Service } from "./Service.js"
 import { type Around as Erased, Stub } from "./Stub.js"
 import type { Notification } from "./Transport.js"
 
+export type { Transport } from "./Selection.js"
 export type { Notification } from "./Transport.js"
 
 /** Where a notification goes. */
@@ -78,58 +79,72 @@ const erase = <E, R>(middleware: Middleware<E, R>, context: Context.Context<R>):
     Effect.mapInputContext(around(next, info), (own: Context.Context<R2>) => Context.merge(fallback, own))
 }
 
-/** A client of a service. It is cheap, and lasts as long as the bus. */
+/** A client of a service. It is cheap, and lasts as long as the layer of its bus or other transport. */
 export const make = <S extends Service, E = never, R = never>(service: S, options: {
   /** Replaces the timeouts of the contract. */
   readonly timeout?: Duration.DurationInput | undefined
   readonly middleware?: Middleware<E, R> | undefined
-} = {}): Effect.Effect<Client<S, Exclude<E, CallError | Around.Declared>>, BusError, Bus | R> =>
+} = {}): Effect.Effect<Client<S, Exclude<E, CallError | Around.Declared>>, BusError, Transport | R> =>
   Effect.gen(function* () {
     const methods = Object.entries(service.methods).filter(([key]) => key !== Names.ANY)
-    const transport = yield* Caller.get(methods.some(([, method]) => method.idempotent || method.kind === "stream"))
+    const hearsDeaths = methods.some(([, method]) => method.idempotent || method.kind === "stream")
+    const transport = yield* Selection.get(service.name, hearsDeaths)
+    const nameOf = (key: string): string => transport.nameOf?.(service.name, key) ?? `${service.name}.${key}`
     const around = options.middleware && erase(options.middleware, yield* Effect.context<R>())
     return Object.fromEntries(
       methods.map((
         [key, method]
-      ) => [key, member(new Stub(transport, `${service.name}.${key}`, method, around, options.timeout), method.kind)])
+      ) => [key, member(new Stub(transport, nameOf(key), method, around, options.timeout), method.kind)])
     ) as Client<S, Exclude<E, CallError | Around.Declared>>
   })
 
 const anyJson = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
 
-const untyped = <A>(method: string, use: (stub: Stub) => Effect.Effect<A, unknown>): Effect.Effect<A, CallError, Bus> =>
-  Names.isMethodName(method)
-    // With no declared error and no middleware, a stub fails only with the framework's errors.
-    ? Effect.flatMap(
-      Caller.get(false),
-      (transport) => use(new Stub(transport, method, anyJson)) as Effect.Effect<A, CallError>
-    )
-    : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${Names.NAME_RULE}` }))
+const untyped = <A>(
+  method: string,
+  use: (stub: Stub) => Effect.Effect<A, unknown>
+): Effect.Effect<A, CallError, Transport> =>
+  Effect.flatMap(
+    Selection.get(method, false),
+    (transport) =>
+      (transport.nameOf === undefined ? Names.isMethodName(method) : method !== "")
+        // With no declared error and no middleware, a stub fails only with the framework's errors.
+        ? use(new Stub(transport, method, anyJson)) as Effect.Effect<A, CallError>
+        : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${Names.NAME_RULE}` }))
+  )
 
 /** Calls a method by its full name, with any JSON as params and result. */
-export const call = (method: string, params?: unknown, options?: CallOptions): Effect.Effect<unknown, CallError, Bus> =>
-  untyped(method, (stub) => stub.call(params, options))
+export const call = (
+  method: string,
+  params?: unknown,
+  options?: CallOptions
+): Effect.Effect<unknown, CallError, Transport> => untyped(method, (stub) => stub.call(params, options))
 
 /** Fire and forget, by name. */
-export const fire = (method: string, params?: unknown, options?: CallOptions): Effect.Effect<void, CallError, Bus> =>
-  untyped(method, (stub) => stub.fire(params, options))
+export const fire = (
+  method: string,
+  params?: unknown,
+  options?: CallOptions
+): Effect.Effect<void, CallError, Transport> => untyped(method, (stub) => stub.fire(params, options))
 
 /** Sends a notification, by name. */
 export const notify = (
   method: string,
   params?: unknown,
   options?: NotifyOptions
-): Effect.Effect<void, CallError, Bus> => untyped(method, (stub) => stub.notify(params, options))
+): Effect.Effect<void, CallError, Transport> => untyped(method, (stub) => stub.notify(params, options))
 
 /** Listens for notifications: one method's, a service's (`"shop.cart.*"`) or all (`"*"`), until the scope ends. */
 export const listen = (
   pattern: string
-): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Bus | Scope.Scope> =>
-  pattern === Names.ANY || Names.isMethodName(pattern.replace(/\.\*$/, ".any"))
-    ? Effect.flatMap(Caller.get(false), (transport) => transport.listen(pattern))
-    : Effect.fail(
-      new BusError({ reason: "Invalid", message: `${quote(pattern)} is not service.method, service.* or *` })
-    )
+): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Transport | Scope.Scope> =>
+  Effect.flatMap(
+    Selection.get(pattern, false),
+    (transport) =>
+      transport.nameOf !== undefined || pattern === Names.ANY || Names.isMethodName(pattern.replace(/\.\*$/, ".any"))
+        ? transport.listen(pattern)
+        : new BusError({ reason: "Invalid", message: `${quote(pattern)} is not service.method, service.* or *` })
+  )
 
 /**
  * Sets the authentication data of every call and notification in an effect; `undefined` sends none. In a handler,
@@ -141,5 +156,9 @@ export const withAuth: {
 } = dual(
   2,
   <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined) =>
-    Effect.locallyWith(effect, Ambient.current, (ambient) => ({ ...ambient, auth: auth && Redacted.value(auth) }))
+    Effect.locallyWith(effect, Ambient.current, (ambient) => ({
+      ...ambient,
+      auth: auth && Redacted.value(auth),
+      isAuthStated: true
+    }))
 )

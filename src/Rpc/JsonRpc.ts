@@ -132,6 +132,9 @@ export const errorOf = ({ body, text }: NonNullable<Incoming>, method: string): 
 /** Throws where JSON cannot hold the value: a bigint, or a cycle. */
 export const stringify = (value: unknown): string => JSON.stringify(value) ?? "null"
 
+/** Whether JSON text is an array or an object, as the standard asks of params. */
+export const isStructured = (text: string): boolean => text[0] === "{" || text[0] === "["
+
 /** `method` is a checked name, which needs no escaping, and `params` is JSON text. */
 export const printRequest = (method: string, params: string, id?: number): string =>
   `{"jsonrpc":"2.0","method":"${method}","params":${params}${id === undefined ? "" : `,"id":${id}`}}`

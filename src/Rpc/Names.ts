@@ -17,6 +17,10 @@ export const serviceOf = (method: string): string => method.slice(0, Math.max(me
 
 export const isMethodName = (method: string): boolean => isName(method) && method.includes(".")
 
+/** `pattern` is a method's full name, `service.*` or `*`. */
+export const matches = (pattern: string, method: string): boolean =>
+  pattern === method || pattern === ANY || pattern === `${serviceOf(method)}.${ANY}`
+
 export const pathOf = (name: string): string => name.replaceAll(".", "/")
 
 export const requestTopic = (role: string, service: string): string => `req/${role}/${pathOf(service)}`

@@ -52,6 +52,20 @@ export class ApplicationError extends Data.TaggedError("ApplicationError")<{
   readonly data?: unknown
 }> {}
 
+/** An HTTP or socket transport could not carry a request or its response. */
+export class TransportError extends Data.TaggedError("TransportError")<{
+  /**
+   * - `Unreachable`: there was no connection, or none to trust. Nothing was sent.
+   * - `Lost`: the connection broke. The request may have arrived.
+   * - `Status`: an HTTP server answered with `status`, and with no JSON-RPC error.
+   * - `Invalid`: an option of the layer is wrong.
+   * - `Closed`: the layer's scope has ended.
+   */
+  readonly reason: "Unreachable" | "Lost" | "Status" | "Invalid" | "Closed"
+  readonly message: string
+  readonly status?: number | undefined
+}> {}
+
 /** What any handler may fail with, beside its declared errors. */
 export type Refusal = NotLoggedIn | NotAuthorized | InvalidParams | MethodNotFound | Overloaded | ApplicationError
 
@@ -68,7 +82,9 @@ export type CallError =
   | StreamBroken
   | InvalidResponse
   | BusError
+  | TransportError
 
 /** Tells the framework's errors from declared ones, as in `Effect.catchIf(RpcError.isCallError, Effect.die)`. */
 export const isCallError = (error: unknown): error is CallError =>
   error instanceof StandardError || error instanceof ApplicationError || error instanceof BusError
+  || error instanceof TransportError

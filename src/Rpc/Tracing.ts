@@ -26,6 +26,10 @@ export const fromTraceparent = (text: string | undefined): Tracer.ExternalSpan |
 /** A span's options, after OpenTelemetry's conventions for RPC. */
 export const spanOptions = (kind: Tracer.SpanKind, service: string, method: string): Tracer.SpanOptions => ({
   kind,
-  attributes: { "rpc.system": "jsonrpc", "rpc.service": service, "rpc.method": method.slice(service.length + 1) },
+  attributes: {
+    "rpc.system": "jsonrpc",
+    "rpc.service": service,
+    "rpc.method": method.slice(service.length + (service ? 1 : 0))
+  },
   captureStackTrace: false
 })

@@ -28,6 +28,8 @@ export interface Notification {
 }
 
 export interface Transport {
+  /** Only where a server may have any names: what it calls a contract's method. */
+  readonly nameOf?: (service: string, key: string) => string
   call(request: Outbound): Effect.Effect<unknown, CallError>
   /** Succeeds once a worker has started the stream. */
   stream(request: Outbound): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>

@@ -14,7 +14,7 @@ const streamDial = (connect: () => Net.Socket, opened: "connect" | "secureConnec
   return () => void stream.destroy()
 }
 
-const secureOptions = (host: string, options: TlsOptions = {}): Effect.Effect<Tls.ConnectionOptions, BusError> =>
+export const secureOptions = (host: string, options: TlsOptions = {}): Effect.Effect<Tls.ConnectionOptions, BusError> =>
   Effect.tryMap(Effect.promise(() => import("node:tls")), {
     try: (tls) => ({
       secureContext: tls.createSecureContext({
@@ -26,7 +26,7 @@ const secureOptions = (host: string, options: TlsOptions = {}): Effect.Effect<Tl
       rejectUnauthorized: options.verify ?? true
     }),
     catch: (cause) =>
-      new BusError({ reason: "Invalid", message: `The bus's TLS certificate or key cannot be used: ${String(cause)}` })
+      new BusError({ reason: "Invalid", message: `The TLS certificate or key cannot be used: ${String(cause)}` })
   })
 
 export const dialer = (options: TlsOptions | undefined) => (url: URL): Effect.Effect<Dial, BusError> =>

@@ -25,9 +25,6 @@ const RECOVERY_MILLIS = 15_000
 
 const callers = new WeakMap<Connection, Caller>()
 
-const matches = (pattern: string, method: string): boolean =>
-  pattern === method || pattern === Names.ANY || pattern === `${Names.serviceOf(method)}.${Names.ANY}`
-
 export class Caller implements Transport, Switchboard {
   readonly inbox: string
   readonly pending: Map<number, PendingCall> = new Map()
@@ -100,7 +97,7 @@ export class Caller implements Transport, Switchboard {
     return Effect.gen(this, function* () {
       const inbox = new Inbox<Notification>()
       const offer = ({ method, params }: Notification, size: number): void => {
-        if (matches(pattern, method)) inbox.offer({ method, params }, size)
+        if (Names.matches(pattern, method)) inbox.offer({ method, params }, size)
       }
       yield* Effect.acquireRelease(
         Effect.sync(() => this.listeners.add(offer)),
