@@ -76,6 +76,7 @@ export class Intake {
 
   onControl(message: Publish): void {
     const control = JsonRpc.parseIncoming(message.payload)?.body
+    if (control?.ping === true) return Reply.publish(this.desk.connection, message, "", undefined, () => {})
     if (!isControl(control)) return
     const key = keyOf(message, `${control.id}`)
     const job = this.byKey.get(key)

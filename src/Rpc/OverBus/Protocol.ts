@@ -55,6 +55,9 @@ export const remainingOf = (message: Publish): number => {
 /** Every worker of the service reads this. The Response Topic says whose call is meant. */
 export const controlTopic = (role: string, service: string): string => `req/${role}/_bkpr/control/${pathOf(service)}`
 
+/** On a control topic: every worker answers with an empty message. */
+export const PING = `{"ping":true}`
+
 /** Cancels call `id`; or, with `read`, says that its caller has read the stream up to that frame. */
 export interface Control {
   readonly id: number
