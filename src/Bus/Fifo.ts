@@ -26,9 +26,13 @@ export class Fifo<A> {
     return item
   }
 
+  toArray(): Array<A> {
+    return this.items.slice(this.head) as Array<A>
+  }
+
   /** Removes and returns everything. */
   clear(): Array<A> {
-    const items = this.items.slice(this.head) as Array<A>
+    const items = this.toArray()
     this.items = []
     this.head = 0
     return items

@@ -2,6 +2,7 @@
 import type * as Layer from "effect/Layer"
 import type { Bus } from "../Bus/BusService.js"
 import type { Identity } from "./Identity.js"
+import type { Fleet } from "./Services/Fleet.js"
 import type { Supervision } from "./Supervision.js"
 
 interface Entry<Where, R> {
@@ -15,13 +16,28 @@ interface Entry<Where, R> {
  * One that runs in a `"child"` is like a user's worker. One that runs in the `"pool"` is there without being asked
  * for; its entry in the config gives its settings, or turns it off with a `worker_count` of 0.
  */
-export type BuiltIn = Entry<"child", Bus | Identity> | Entry<"pool", Bus | Identity | Supervision>
+export type BuiltIn = Entry<"child", Bus | Identity> | Entry<"pool", Bus | Fleet | Identity | Supervision>
 
 export const all: ReadonlyArray<BuiltIn> = [
   {
     names: ["router", "Beekeeper::Service::Router::Worker"],
     runs: "child",
     load: () => import("./Services/Router/Router.js").then(({ layer }) => ({ default: layer() }))
+  },
+  {
+    names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],
+    runs: "pool",
+    load: () => import("./Services/Supervisor.js")
+  },
+  {
+    names: ["logtail", "Beekeeper::Service::LogTail::Worker"],
+    runs: "pool",
+    load: () => import("./Services/LogTail.js")
+  },
+  {
+    names: ["sinkhole", "Beekeeper::Service::Sinkhole::Worker"],
+    runs: "pool",
+    load: () => import("./Services/Sinkhole.js")
   }
 ]
 

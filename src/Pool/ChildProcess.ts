@@ -8,6 +8,7 @@ import type { Ending, Reports } from "./Arbiter.js"
 import * as Protocol from "./Child/Protocol.js"
 import * as ChildOutput from "./ChildOutput.js"
 import type { WorkerLog } from "./Output.js"
+import { CurrentCollector } from "./Services/Metrics/Collector.js"
 
 export interface Launch {
   /** The script to run. */
@@ -102,7 +103,8 @@ const watchdog = ({ pulse, worker }: Protocol.Start, seen: Observed): Effect.Eff
     for (let age = pulse; ; age += pulse) {
       yield* Effect.sleep(pulse)
       if (!seen.isReady) {
-        if (age >= worker.boot_timeout * 1000) return `it was not ready within its boot_timeout of ${worker.boot_timeout} s`
+        if (age >= worker.boot_timeout * 1000)
+          return `it was not ready within its boot_timeout of ${worker.boot_timeout} s`
       } else if (worker.hang_timeout > 0 && (seen.silence += pulse) > worker.hang_timeout * 1000 + pulse) {
         return `its event loop stood still for its hang_timeout of ${worker.hang_timeout} s`
       }
@@ -113,11 +115,13 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
   Effect.gen(function* () {
     const { start } = options
     const ended = yield* Deferred.make<Ending>()
+    const collector = yield* Effect.serviceOption(CurrentCollector)
     const acquire = Effect.try(() => {
       const child = launch(options)
       const seen = observe(child, options, reports, (ending) => Deferred.unsafeDone(ended, Effect.succeed(ending)))
       if (child.pid !== undefined) {
         running.add(child.pid)
+        if (collector._tag === "Some") collector.value.attach(start.worker.name, child)
         child.send(start, () => {})
       }
       reports.spawned(child.pid)

@@ -1,5 +1,6 @@
 /** A pool from its start to its stop. What it acquires first it releases last: lock, logs, broker, bus, workers. */
 import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -7,6 +8,7 @@ import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import * as Bus from "../Bus/Bus.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
+import * as MqttBus from "../Bus/MqttBus.js"
 import * as LogSinks from "../Worker/LogSinks.js"
 import * as Account from "./Account.js"
 import * as Brokers from "./Brokers.js"
@@ -18,6 +20,7 @@ import * as Output from "./Output.js"
 import * as PoolConfig from "./PoolConfig.js"
 import { PoolError } from "./PoolError.js"
 import * as Recipes from "./Recipes.js"
+import { CurrentCollector } from "./Services/Metrics/Collector.js"
 import * as Signals from "./Signals.js"
 import type { Supervision } from "./Supervision.js"
 import * as Supervisor from "./Supervisor.js"
@@ -64,8 +67,16 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       Deferred.unsafeDone(stopAsked, Effect.void)
     }
     const flags = { debug, json, user, group }
-    const status = Effect.map(Effect.suspend(() => supervision?.children ?? Effect.succeed([])), (children) =>
-      ({ pool: poolId, pid: process.pid, state, startedAt, configDir, logDir, flags, children }))
+    const status = Effect.map(Effect.suspend(() => supervision?.children ?? Effect.succeed([])), (children) => ({
+      pool: poolId,
+      pid: process.pid,
+      state,
+      startedAt,
+      configDir,
+      logDir,
+      flags,
+      children
+    }))
 
     yield* Signals.onStop(stop, ChildProcess.killAll)
     yield* Signals.onHangUp(() => Queue.unsafeOffer(hangUps, undefined), stop)
@@ -96,6 +107,15 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
 
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
       if (claim._tag === "Left") yield* Effect.logWarning(`Only signals will reach the pool. ${claim.left.message}`)
+      const { metrics_addr: host, metrics_port: port } = config.pool
+      let isOnline = (): boolean => false
+      const metrics = port === undefined ? Context.empty() : Context.make(
+        CurrentCollector,
+        yield* Effect.flatMap(
+          Effect.promise(() => import("./Services/Metrics/Server.js")),
+          (Server) => Server.start({ host, port, status, isOnline: () => isOnline() })
+        )
+      )
       for (const listener of yield* Brokers.start(config.brokers)) yield* Effect.logInfo(Brokers.describe(listener))
       yield* Effect.logInfo(`Pool ${poolId} connects to the bus ${config.bus.id}`)
       const connection = yield* LogSinks.bus({ service: "pool", pool: poolId, level }).pipe(
@@ -103,23 +123,30 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
         Layer.toRuntime,
         Effect.mapError(({ message }) => new PoolError({ message }))
       )
-      return yield* Effect.provide(Supervisor.run({
-        ...options,
-        builtIns,
-        config,
-        output,
-        recipes,
-        hangUps,
-        onCreated: (service) => supervision = service,
-        onReady: (service) => Effect.gen(function* () {
-          if (state === "starting") state = "running"
-          yield* Deferred.succeed(started, service)
-          hooks.onReady?.(yield* status)
-        })
-      }), connection)
+      const bus = yield* Effect.provide(MqttBus.connection, connection)
+      isOnline = () => bus.isOnline
+      return yield* Effect.provide(
+        Supervisor.run({
+          ...options,
+          builtIns,
+          config,
+          output,
+          recipes,
+          hangUps,
+          onCreated: (service) => supervision = service,
+          onReady: (service) => Effect.gen(function* () {
+            if (state === "starting") state = "running"
+            yield* Deferred.succeed(started, service)
+            hooks.onReady?.(yield* status)
+          })
+        }).pipe(Effect.provide(metrics)),
+        connection
+      )
     })
 
-    const announce = Effect.logInfo(`Pool ${poolId} is stopping${output.format === "pretty" ? "; Ctrl-C stops it at once" : ""}`)
+    const announce = Effect.logInfo(
+      `Pool ${poolId} is stopping${output.format === "pretty" ? "; Ctrl-C stops it at once" : ""}`
+    )
     yield* Effect.raceFirst(serve, Effect.zipRight(Deferred.await(stopAsked), announce)).pipe(
       Effect.ensuring(Effect.sync(stop)),
       Effect.scoped,

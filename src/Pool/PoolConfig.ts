@@ -88,6 +88,11 @@ export const settings = {
     read: Setting.path,
     help: "Where the pool's own messages go. Default: pool.log in the pool's log folder."
   },
+  metrics_port: {
+    read: Setting.integer(0, 65_535),
+    help: "Serve /metrics and /health on this port; 0 takes a free one."
+  },
+  metrics_addr: { read: Setting.text, default: "127.0.0.1", help: "The address to serve them on." },
   workers: {
     read: Setting.map(Setting.section(workerSettings, "kept")),
     required: true,

@@ -2,16 +2,22 @@
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import { parallel, sequential } from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
-import type * as Scope from "effect/Scope"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
 import { hostname } from "node:os"
 import type { Bus } from "../Bus/BusService.js"
 import * as BusGroup from "../Worker/BusGroup.js"
+import { CurrentHost, type Host } from "../Worker/Host.js"
 import * as Worker from "../Worker/Worker.js"
 import type { BuiltIn } from "./BuiltIns.js"
 import { configProvider, Identity } from "./Identity.js"
 import type { PoolConfig, WorkerSpec } from "./PoolConfig.js"
 import { PoolError } from "./PoolError.js"
+import * as Fleet from "./Services/Fleet.js"
 import type { Supervision } from "./Supervision.js"
 
 interface Resident {
@@ -27,27 +33,67 @@ export const select = ({ pool }: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): 
 
 const GRACE_PERIOD = "2 seconds"
 
-/** Returns once they all serve, with an effect that fails if one of them does. They stop with the scope. */
+/** The longest that they hold up a pool's stop, whatever has become of the broker. */
+const STOP_TIME = "1 second"
+
+const scopeWithin = Effect.acquireRelease(Scope.make(), (scope) =>
+  Effect.flatMap(
+    Effect.forkDaemon(Scope.close(scope, Exit.void)),
+    (closing) => Effect.timeoutOption(Effect.interruptible(Fiber.await(closing)), STOP_TIME)
+  ))
+
+/**
+ * Returns once they all serve, with an effect that fails if one of them does. They stop with the scope. The pool can
+ * do without one that its config does not name.
+ */
 export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Effect.Effect<
   Effect.Effect<void, PoolError>,
   PoolError,
   Bus | Supervision | Scope.Scope
 > =>
-  Effect.forEach(select(config, builtIns), Effect.fnUntraced(function* ({ builtIn, spec }) {
-    const worker = spec?.name ?? builtIn.names[0]
-    const ready = yield* Deferred.make<void>()
-    const { default: layer } = yield* Effect.promise(builtIn.load)
-    const fiber = yield* Worker.run(layer, {
-      concurrency: spec?.concurrency,
-      gracePeriod: GRACE_PERIOD,
-      onReady: Effect.asVoid(Deferred.succeed(ready, undefined))
-    }).pipe(
-      Effect.provideService(Identity, { host: hostname(), pool: config.pool.pool_id, worker, pid: process.pid }),
-      Effect.provideService(BusGroup.BusGroup, BusGroup.fromConfig(config.folder, config.bus)),
-      Effect.withConfigProvider(configProvider(spec ?? {})),
-      Effect.catchAllCause((cause) => new PoolError({ message: `The ${worker} service failed: ${String(Cause.squash(cause))}` })),
-      Effect.forkScoped
+  Effect.gen(function* () {
+    const hosts: Array<Host> = []
+    const queue = (): Array<string> =>
+      hosts.flatMap(({ served }) => [...served].filter((each) => each.takesCalls()).map(({ service }) => service.name))
+    const fleet = yield* Scope.extend(
+      Fleet.make(queue),
+      yield* Effect.scopeWith((scope) => Scope.fork(scope, sequential))
     )
-    yield* Effect.raceFirst(Deferred.await(ready), Fiber.join(fiber))
-    return fiber
-  })).pipe(Effect.map((fibers) => Effect.forEach(fibers, Fiber.join, { concurrency: "unbounded", discard: true })))
+    const together = yield* Effect.scopeWith((scope) => Scope.fork(scope, parallel))
+    const noteHost = Layer.effectDiscard(
+      Effect.map(Effect.serviceOption(CurrentHost), Option.map((host) => hosts.push(host)))
+    )
+
+    const fibers = yield* Effect.forEach(
+      select(config, builtIns),
+      Effect.fnUntraced(function* ({ builtIn, spec }) {
+        const worker = spec?.name ?? builtIn.names[0]
+        const ready = yield* Deferred.make<void>()
+        const { default: layer } = yield* Effect.promise(builtIn.load)
+        const fiber = yield* Worker.run(Layer.merge(layer, noteHost), {
+          concurrency: spec?.concurrency,
+          gracePeriod: GRACE_PERIOD,
+          onReady: Effect.asVoid(Deferred.succeed(ready, undefined))
+        }).pipe(
+          Effect.provideService(Identity, { host: hostname(), pool: config.pool.pool_id, worker, pid: process.pid }),
+          Effect.provideService(Fleet.Fleet, fleet),
+          Effect.withConfigProvider(configProvider(spec ?? {})),
+          Effect.catchAllCause((cause) =>
+            new PoolError({ message: `The ${worker} service failed: ${String(Cause.squash(cause))}` })
+          ),
+          Effect.catchIf(
+            () => spec === undefined,
+            ({ message }) => Effect.logError(`${message}. The pool goes on without it.`)
+          ),
+          Effect.forkIn(together)
+        )
+        yield* Effect.raceFirst(Deferred.await(ready), Fiber.join(fiber))
+        return fiber
+      }),
+      { concurrency: "unbounded" }
+    )
+    return Effect.forEach(fibers, Fiber.join, { concurrency: "unbounded", discard: true })
+  }).pipe(
+    Effect.provideService(BusGroup.BusGroup, BusGroup.fromConfig(config.folder, config.bus)),
+    (residents) => Effect.flatMap(scopeWithin, (scope) => Scope.extend(residents, scope))
+  )

@@ -41,6 +41,7 @@ const fixedParts = (config: PoolConfig.PoolConfig, { builtIns }: Options): Recor
   "the embedded broker": config.brokers,
   "its own connection to the bus": config.bus,
   "its own log": [config.pool.log_file, config.pool.log_level],
+  "/metrics and /health": [config.pool.metrics_addr, config.pool.metrics_port],
   "the services in its own process": Residents.select(config, builtIns).map(({ spec }) => spec)
 })
 
@@ -63,11 +64,17 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
 
     /** A rollout belongs to the pool: it goes on when whoever asked for it has left, and ends when the pool does. */
     const inTurn = (rollout: Effect.Effect<void, PoolError>): Effect.Effect<void, PoolError> =>
-      Effect.flatMap(FiberSet.run(rollouts, Effect.interruptible(rollout.pipe(
-        turn.withPermits(1),
-        Effect.tapError(({ message }) => Effect.logError(message)),
-        Effect.provide(runtime)
-      ))), Fiber.join)
+      Effect.flatMap(
+        FiberSet.run(
+          rollouts,
+          Effect.interruptible(rollout.pipe(
+            turn.withPermits(1),
+            Effect.tapError(({ message }) => Effect.logError(message)),
+            Effect.provide(runtime)
+          ))
+        ),
+        Fiber.join
+      )
 
     const reload = Effect.fnUntraced(function* (rollout: RolloutOptions = {}) {
       yield* Effect.logInfo(`Pool ${poolId} is reloading`)
@@ -100,7 +107,9 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
     const watch = options.watch ? yield* Watch.make(Effect.suspend(() => sourceFolders(config, options))) : undefined
     const processes = options.recipes.reduce((sum, { count }) => sum + count, 0)
     yield* Rollout.start(arbiter, options.recipes).pipe(
-      Effect.zipRight(Effect.logInfo(`Pool ${poolId} is ready, with ${processes} worker process${processes === 1 ? "" : "es"}`)),
+      Effect.zipRight(
+        Effect.logInfo(`Pool ${poolId} is ready, with ${processes} worker process${processes === 1 ? "" : "es"}`)
+      ),
       // Whoever watches is about to mend the code.
       Effect.catchIf(() => options.watch && options.foreground, () => Effect.logWarning("Waiting for a change"))
     )

@@ -17,7 +17,9 @@ export type WorkerLayer = Layer.Layer<never, unknown, Bus | Identity>
 const resolvePackage = async (name: string, configDir: string): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")
   try {
-    return fileURLToPath(moduleResolve(name, pathToFileURL(join(configDir, "pool.config.json")), new Set(["node", "import"])))
+    return fileURLToPath(
+      moduleResolve(name, pathToFileURL(join(configDir, "pool.config.json")), new Set(["node", "import"]))
+    )
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== "ERR_MODULE_NOT_FOUND") throw error
     throw new PoolError({ message: `"${name}" is neither a file in ${configDir} nor a package installed above it` })
@@ -25,8 +27,9 @@ const resolvePackage = async (name: string, configDir: string): Promise<string> 
 }
 
 const sharesOurCopies = (folder: string): boolean =>
-  Installation.installed("effect", folder) === Installation.installed("effect", Installation.root) &&
-  (Installation.installed(Installation.NAME, folder) ?? Installation.above(folder, "package.json")) === Installation.root
+  Installation.installed("effect", folder) === Installation.installed("effect", Installation.root)
+  && (Installation.installed(Installation.NAME, folder) ?? Installation.above(folder, "package.json"))
+    === Installation.root
 
 /** Node tells the file and line of a syntax error only as it crashes. The pool reports what a boot printed last. */
 const crashOnSyntax = (error: unknown): Promise<never> =>
@@ -41,8 +44,8 @@ const importFile = async (path: string): Promise<unknown> => {
   const isTypeScript = /\.([cm]?ts|tsx)$/.test(path)
   if (isTypeScript) (await import("tsx/esm/api")).register()
   if (isTypeScript || !sharesOurCopies(dirname(path))) register("./Hooks.js", import.meta.url)
-  const advice = `${path} is CommonJS, and would load a second copy of effect. ` +
-    "Make it an ES module: \"type\": \"module\" in package.json, or the extension .mjs or .mts."
+  const advice = `${path} is CommonJS, and would load a second copy of effect. `
+    + "Make it an ES module: \"type\": \"module\" in package.json, or the extension .mjs or .mts."
   if (/\.c[jt]s$/.test(path)) throw new PoolError({ message: advice })
   const exports: unknown = await import(pathToFileURL(path).href).catch(crashOnSyntax)
   if (path in createRequire(import.meta.url).cache) throw new PoolError({ message: advice })
@@ -52,7 +55,9 @@ const importFile = async (path: string): Promise<unknown> => {
 const kindOf = (value: unknown): string =>
   value === undefined ? "it has none" : `it is ${Effect.isEffect(value) ? "an Effect" : `of type ${typeof value}`}`
 
-export const load = ({ configDir, source, worker }: Start): Effect.Effect<WorkerLayer, unknown> =>
+export type Wanted = Pick<Start, "configDir" | "source" | "worker">
+
+export const load = ({ configDir, source, worker }: Wanted): Effect.Effect<WorkerLayer, unknown> =>
   Effect.tryPromise({
     try: async () => {
       const name = worker.module ?? worker.name
@@ -63,7 +68,9 @@ export const load = ({ configDir, source, worker }: Start): Effect.Effect<Worker
       // What the layer requires cannot be checked until it is built.
       if (Layer.isLayer(layer)) return layer as WorkerLayer
       throw new PoolError({
-        message: `the default export of ${name} must be a Layer, as in "export default Worker.layer(…)"; ${kindOf(layer)}`
+        message: `the default export of ${name} must be a Layer, as in "export default Worker.layer(…)"; ${
+          kindOf(layer)
+        }`
       })
     },
     catch: (error) => error

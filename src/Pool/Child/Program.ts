@@ -11,11 +11,14 @@ import * as Worker from "../../Worker/Worker.js"
 import { configProvider, Identity, slug } from "../Identity.js"
 import { MAX_WAITING } from "../LogSink.js"
 import { PoolError } from "../PoolError.js"
+import * as Source from "../Services/Metrics/Source.js"
+import * as Reporter from "../Services/Reporter.js"
 import * as Module from "./Module.js"
 import * as Protocol from "./Protocol.js"
 
 /** What every worker process runs beside the user's layer, with the same `Bus` and `Identity`. */
-const withExtras = (layer: Module.WorkerLayer): Module.WorkerLayer => layer
+const withExtras = (layer: Module.WorkerLayer): Module.WorkerLayer =>
+  Layer.flatMap(layer, () => Layer.merge(Reporter.layer, Source.layer))
 
 let lost = 0
 

@@ -48,6 +48,8 @@ export interface Replica<V> extends Iterable<[key: string, value: V]> {
   maxEntrySize(): number
   /** Whether it has heard all that was written on its own bus. */
   isCurrent(): boolean
+  /** Completes at the end of the first sync on its own bus. */
+  readonly synced: Effect.Effect<void>
   /** Completes when each bus that is online has confirmed every write so far. The caller bounds the wait. */
   readonly flushed: Effect.Effect<void>
 }
@@ -179,6 +181,7 @@ export const make = <V>(
       print: (key) => table.print(key),
       maxEntrySize,
       isCurrent,
+      synced: own.hasSynced.await,
       flushed: Effect.suspend(() => Effect.forEach(members, ({ feed }) => feed.flushed, { discard: true })),
       [Symbol.iterator]: () => table[Symbol.iterator]()
     }

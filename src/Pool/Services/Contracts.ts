@@ -1,0 +1,169 @@
+/** The contracts of the built-in services. Fields named `_bkpr` are ours, and Perl passes them on. */
+import * as Either from "effect/Either"
+import * as Schema from "effect/Schema"
+import * as Method from "../../Rpc/Method.js"
+import * as Builtin from "../../Worker/Builtin.js"
+
+// Perl does not tell numbers from strings.
+const Numeric = Schema.Union(Schema.Number, Schema.NumberFromString).pipe(Schema.finite())
+const Text = Schema.Union(
+  Schema.String,
+  Schema.transform(Schema.Number, Schema.String, { decode: String, encode: Number })
+)
+const Name = Text.pipe(Schema.maxLength(1024))
+const Rate = Schema.optionalWith(Numeric, { nullable: true, default: () => 0 })
+
+/** Perl sends null for what was not given. */
+const maybe = <A, I>(schema: Schema.Schema<A, I>): Schema.optionalWith<Schema.Schema<A, I>, { nullable: true }> =>
+  Schema.optionalWith(schema, { nullable: true })
+
+/** What another release has put here may not cost us the rest. */
+const addition = <A, I>(schema: Schema.Schema<A, I>): Schema.optional<Schema.Schema<A | undefined, I | undefined>> =>
+  Schema.optional(Schema.UndefinedOr(schema).annotations({ decodingFallback: () => Either.right(undefined) }))
+
+/** Workers report this often. */
+export const REPORT_SECONDS = 5
+
+/** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
+const Latency = Schema.Array(Schema.Tuple(Schema.Number, Schema.Number, Schema.Number))
+export type Latency = typeof Latency.Type
+
+/** A remote restart, for the tool that asked for it under that id. */
+const Restart = Schema.Struct({
+  id: Schema.String,
+  isOver: Schema.Boolean,
+  steps: Schema.Array(Schema.String),
+  /** How many steps there have been, of which `steps` has the latest. */
+  done: Schema.Number,
+  error: Schema.optional(Schema.String)
+})
+export type Restart = typeof Restart.Type
+
+/** What a pool's own process says of the pool. */
+const PoolState = Schema.Struct({
+  processes: Schema.Array(Schema.Struct({
+    class: Schema.String,
+    pid: Schema.optional(Schema.Number),
+    state: Schema.String,
+    restarts: Schema.Number,
+    error: Schema.optional(Schema.String)
+  })),
+  /** The classes with a process on its way that is likely to boot. */
+  starting: Schema.Array(Schema.String),
+  restarts: Schema.Array(Restart)
+})
+export type PoolState = typeof PoolState.Type
+
+const Place = Schema.Struct({ host: Name, pool: Name, pid: Numeric })
+export type Place = typeof Place.Type
+
+export const keyOf = ({ host, pid, pool }: Place): string => `${host}:${pool}:${pid}`
+
+export const Status = Schema.Struct({
+  class: Name,
+  ...Place.fields,
+  cps: Rate,
+  nps: Rate,
+  err: Rate,
+  load: Rate,
+  /** KiB. */
+  mem: maybe(Numeric),
+  cpu: maybe(Numeric),
+  queue: Schema.optionalWith(Schema.Array(Name), { nullable: true, default: () => [] }),
+  _bkpr: addition(Schema.Struct({
+    /** Milliseconds since the epoch. */
+    startedAt: Schema.Number,
+    latency: Latency,
+    /** Every service that it has a handler of, also where that is only for notifications. */
+    services: Schema.Array(Schema.String),
+    /** The service that describes them, as `_bkpr.worker.ID`. */
+    id: Schema.optional(Schema.String),
+    pool: Schema.optional(PoolState)
+  }))
+}).annotations({ parseOptions: { onExcessProperty: "preserve" } })
+export type Status = typeof Status.Type
+
+const Filter = Schema.Struct({ host: maybe(Text), pool: maybe(Text), class: maybe(Text) })
+export type Filter = typeof Filter.Type
+
+/** As in Perl, an empty filter matches everything. */
+export const matches = (filter: Filter | null, found: Filter): boolean =>
+  (["host", "pool", "class"] as const).every((field) => !filter?.[field] || filter[field] === found[field])
+
+const Order = Schema.Struct({
+  ...Filter.fields,
+  delay: maybe(Numeric.pipe(Schema.between(0, 86_400))),
+  _bkpr: addition(Schema.Struct({ id: Name }))
+})
+export type Order = typeof Order.Type
+
+const Totals = Schema.Struct({ count: Numeric, cps: Rate, nps: Rate, err: Rate, mem: Rate, cpu: Rate, load: Rate })
+export type Totals = typeof Totals.Type
+
+export const Supervisor = Builtin.service("supervisor", {
+  worker_status: Method.call({ params: Status }),
+  worker_exit: Method.call({ params: Schema.Struct({ class: maybe(Name), ...Place.fields }) }),
+  get_workers_status: Method.call({ params: Schema.NullOr(Filter), result: Schema.Array(Status), idempotent: true }),
+  get_services_status: Method.call({
+    params: Schema.NullOr(Filter),
+    result: Schema.Record({ key: Schema.String, value: Totals })
+  }),
+  restart_workers: Method.notification({ params: Schema.NullOr(Order) }),
+  restart_pool: Method.notification({ params: Schema.NullOr(Order) })
+})
+
+export const Sinkhole = Builtin.service("sinkhole", {
+  unserviced_queues: Method.notification({ params: Schema.Struct({ queues: Schema.Array(Name) }) })
+})
+
+const OrEmpty = Schema.optionalWith(Text, { nullable: true, default: () => "" })
+
+export const LogEntry = Schema.Struct({
+  level: Numeric.pipe(Schema.int(), Schema.between(1, 9)),
+  service: OrEmpty,
+  host: OrEmpty,
+  pool: OrEmpty,
+  pid: Rate,
+  message: OrEmpty,
+  /** Seconds since the epoch. */
+  tstamp: Numeric.pipe(Schema.between(0, 1e11))
+})
+export type LogEntry = typeof LogEntry.Type
+
+const LogQuery = Schema.Struct({
+  count: maybe(Numeric.pipe(Schema.nonNegative())),
+  level: maybe(Numeric),
+  after: maybe(Numeric),
+  host: maybe(Text),
+  pool: maybe(Text),
+  service: maybe(Text),
+  message: maybe(Text)
+})
+export type LogQuery = typeof LogQuery.Type
+
+export const LogTail = Builtin.service("logtail", {
+  tail: Method.call({ params: Schema.NullOr(LogQuery), result: Schema.Array(LogEntry), idempotent: true })
+})
+
+/** A service's methods, with the JSON Schema of what goes over the wire. */
+export const Description = Schema.Struct({
+  name: Schema.String,
+  methods: Schema.Array(Schema.Struct({
+    name: Schema.String,
+    kind: Schema.String,
+    description: Schema.optional(Schema.String),
+    idempotent: Schema.Boolean,
+    params: Schema.optional(Schema.Unknown),
+    result: Schema.optional(Schema.Unknown),
+    error: Schema.optional(Schema.Unknown)
+  }))
+})
+export type Description = typeof Description.Type
+
+const describe = Method.call({ params: Schema.Struct({ service: Schema.String }), result: Description })
+
+/** Each worker process serves this under an id of its own. */
+export const discovery = (
+  id: string
+): { readonly name: string, readonly methods: { readonly describe: typeof describe } } =>
+  Builtin.service(`worker.${id}`, { describe })

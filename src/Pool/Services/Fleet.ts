@@ -1,0 +1,39 @@
+/** The status of every worker on the bus, which the services of a pool's own process share. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Schema from "effect/Schema"
+import type * as Scope from "effect/Scope"
+import type { BusError } from "../../Bus/BusError.js"
+import type { Bus } from "../../Bus/BusService.js"
+import type { CacheError } from "../../Worker/Cache/CacheError.js"
+import * as Replica from "../../Worker/Cache/Replica.js"
+import { REPORT_SECONDS, Status } from "./Contracts.js"
+
+/** By `host:pool:pid`. */
+export type Workers = Replica.Replica<Status>
+
+export class Fleet extends Context.Tag("effect-beekeeper/Fleet")<Fleet, {
+  /** Joins the shared cache the first time that it is run. */
+  readonly workers: Effect.Effect<Workers, BusError | CacheError>
+  /** The services whose calls the pool's own process takes. */
+  readonly queue: () => ReadonlyArray<string>
+}>() {}
+
+const decode = Schema.decodeUnknownOption(Status)
+
+export const make = (queue: () => ReadonlyArray<string>): Effect.Effect<Fleet["Type"], never, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const join = Replica.make<Status>({
+      name: "workers",
+      parse: (json) => Option.getOrUndefined(decode(json)),
+      print: (status) => JSON.stringify(status),
+      maxAge: REPORT_SECONDS * 4,
+      slack: 0.3,
+      waitsForSync: false
+    })
+    // Perl's supervisors take 20 s before they answer, and a pool's start must not hang on another pool.
+    const synced = Effect.tap(join, (workers) => Effect.timeoutOption(workers.synced, "500 millis"))
+    const workers = yield* Effect.cached(Effect.provide(synced, yield* Effect.context<Bus | Scope.Scope>()))
+    return { workers, queue }
+  })

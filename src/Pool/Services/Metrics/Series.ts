@@ -1,0 +1,98 @@
+/** A process's Effect metrics as plain JSON in Prometheus's terms, for its pool. */
+import * as Metric from "effect/Metric"
+import type * as MetricPair from "effect/MetricPair"
+import * as MetricState from "effect/MetricState"
+import * as Option from "effect/Option"
+
+export interface Series {
+  readonly name: string
+  readonly type: "counter" | "gauge" | "histogram" | "summary"
+  readonly help: string
+  /** As they stand on the page, each with a comma after it. */
+  readonly labels: string
+  /** A histogram's upper bounds, without the last. */
+  readonly bounds?: ReadonlyArray<number> | undefined
+  /** A counter's or a gauge's value; a summary's sum and count; a histogram's sum, count and cumulative buckets. */
+  readonly values: ReadonlyArray<number | null>
+}
+
+export interface Snapshot {
+  readonly series: ReadonlyArray<Series>
+  /** How many were left out for the bounds. */
+  readonly dropped: number
+}
+
+/** For one worker of the config, over all its processes. */
+export const MAX_SERIES = 2_000
+const MAX_BUCKETS = 100
+const MAX_TEXT = 256
+
+/** The labels that the page itself adds. */
+const TAKEN = new Set(["pool", "worker", "process", "le", "quantile"])
+
+const toName = (text: string): string => text.slice(0, MAX_TEXT).replace(/\W/g, "_").replace(/^_+|^(?=\d|$)/, "_")
+
+const escape = (text: string): string =>
+  Buffer.from(text.slice(0, MAX_TEXT)).toString().replaceAll("\\", "\\\\").replaceAll("\n", "\\n")
+
+export const label = (name: string, value: string): string => `${name}="${escape(value).replaceAll("\"", "\\\"")}",`
+
+const labelsOf = (tags: ReadonlyArray<{ readonly key: string, readonly value: string }>): string =>
+  [...new Map(tags.map(({ key, value }) => [TAKEN.has(toName(key)) ? `exported_${toName(key)}` : toName(key), value]))]
+    .map(([name, value]) => label(name, value)).sort().join("")
+
+function* seriesOf(
+  { metricKey: key, metricState: state }: MetricPair.MetricPair.Untyped
+): Generator<Series | undefined> {
+  const name = toName(key.name)
+  const common = { name, help: escape(Option.getOrElse(key.description, () => key.name)), labels: labelsOf(key.tags) }
+  const counter = { ...common, name: name.replace(/(_total)?$/, "_total"), type: "counter" } as const
+  if (MetricState.isCounterState(state)) {
+    // Effect's counters may count down, unless they are declared incremental or named as totals.
+    const isRising = name.endsWith("_total") || ("incremental" in key.keyType && key.keyType.incremental === true)
+    yield { ...isRising ? counter : { ...common, type: "gauge" }, values: [Number(state.count)] }
+  } else if (MetricState.isGaugeState(state)) {
+    yield { ...common, type: "gauge", values: [Number(state.value)] }
+  } else if (MetricState.isFrequencyState(state)) {
+    for (const [value, count] of state.occurrences) {
+      yield { ...counter, labels: labelsOf([...key.tags, { key: "key", value }]), values: [count] }
+    }
+  } else if (MetricState.isHistogramState(state)) {
+    const buckets = state.buckets.filter(([bound]) => Number.isFinite(bound))
+    const values = [state.sum, state.count, ...buckets.map(([, count]) => count)]
+    yield buckets.length > MAX_BUCKETS
+      ? undefined
+      : { ...common, type: "histogram", bounds: buckets.map(([bound]) => bound), values }
+  } else if (MetricState.isSummaryState(state)) {
+    // The quantiles of several processes cannot be added up.
+    yield { ...common, type: "summary", values: [state.sum, state.count] }
+  }
+}
+
+export const snapshot = (): Snapshot => {
+  const { system, user } = process.cpuUsage()
+  const own = (name: string, type: Series["type"], help: string, value: number): Series => ({
+    name,
+    type,
+    help,
+    labels: "",
+    values: [value]
+  })
+  const series = [
+    own("bkpr_cpu_seconds_total", "counter", "CPU time of worker processes.", (system + user) / 1e6),
+    own("bkpr_resident_memory_bytes", "gauge", "Resident memory of a worker process.", process.memoryUsage.rss())
+  ]
+  const pairs = Metric.unsafeSnapshot().filter(({ metricKey }) => !metricKey.name.startsWith("effect_fiber_"))
+  const isOurs = ({ metricKey }: MetricPair.MetricPair.Untyped): boolean => metricKey.name.startsWith("bkpr_")
+  let dropped = 0
+  for (const pair of [...pairs.filter(isOurs), ...pairs.filter((pair) => !isOurs(pair))]) {
+    if (series.length >= MAX_SERIES) dropped++
+    else {
+      for (const one of seriesOf(pair)) {
+        if (one === undefined || series.length >= MAX_SERIES) dropped++
+        else series.push(one)
+      }
+    }
+  }
+  return { series, dropped }
+}

@@ -1,0 +1,76 @@
+/** A process's rates since the last look, from the metrics that its workers keep anyway. */
+import * as Metric from "effect/Metric"
+import * as MetricState from "effect/MetricState"
+import type { Gate } from "../../Worker/Gate.js"
+import { Name } from "../../Worker/Metrics.js"
+import type { Latency, Status } from "./Contracts.js"
+import { round } from "./Totals.js"
+
+export type Sample = Required<Pick<Status, "cps" | "nps" | "err" | "load" | "mem" | "cpu">> & {
+  readonly latency: Latency
+}
+
+interface Reading {
+  readonly at: number
+  readonly cpuMicros: number
+  readonly activeMillis: number
+  /** By metric name. For the durations it is their sum. */
+  readonly totals: ReadonlyMap<string, number>
+  /** Cumulative counts, by upper bound. */
+  readonly buckets: ReadonlyMap<number, number>
+}
+
+const read = (): Reading => {
+  const totals = new Map<string, number>()
+  const buckets = new Map<number, number>()
+  const add = <K>(map: Map<K, number>, key: K, amount: number): unknown => map.set(key, (map.get(key) ?? 0) + amount)
+  for (const { metricKey: { name }, metricState: state } of Metric.unsafeSnapshot()) {
+    if (MetricState.isCounterState(state)) add(totals, name, Number(state.count))
+    if (name !== Name.duration || !MetricState.isHistogramState(state)) continue
+    add(totals, name, state.sum)
+    for (const [bound, count] of state.buckets) add(buckets, bound, count)
+  }
+  const { system, user } = process.cpuUsage()
+  const activeMillis = performance.eventLoopUtilization().active
+  return { at: performance.now(), cpuMicros: system + user, activeMillis, totals, buckets }
+}
+
+const latencyBetween = (before: Reading, after: Reading): Latency => {
+  let [lower, below] = [0, 0]
+  return [...after.buckets].flatMap(([bound, total]) => {
+    const count = total - (before.buckets.get(bound) ?? 0)
+    // JSON has no infinity, so the last bucket ends where it begins.
+    const bucket = [lower, bound === Infinity ? lower : bound, count - below] as const
+    lower = bound
+    below = count
+    return bucket[2] > 0 ? [bucket] : []
+  })
+}
+
+/** A look sooner than this after the last repeats it, since rates over a moment say nothing. */
+const LEAST_MILLIS = 900
+
+export const make = (gate: Gate): () => Sample => {
+  let before = read()
+  let sample: Omit<Sample, "mem"> = { cps: 0, nps: 0, err: 0, load: 0, cpu: 0, latency: [] }
+  return () => {
+    if (performance.now() - before.at >= LEAST_MILLIS) {
+      const after = read()
+      const millis = after.at - before.at
+      const rate = (name: string): number =>
+        ((after.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000 / millis
+      // A handler's time is counted when it ends, so where none has, those that are running stand in.
+      const slots = (rate(Name.duration) || gate.running) / gate.limit
+      sample = {
+        cps: round(rate(Name.calls)),
+        nps: round(rate(Name.notifications)),
+        err: round(rate(Name.errors)),
+        load: round(100 * Math.min(Math.max(slots, (after.activeMillis - before.activeMillis) / millis), 1)),
+        cpu: round((after.cpuMicros - before.cpuMicros) / 10 / millis),
+        latency: latencyBetween(before, after)
+      }
+      before = after
+    }
+    return { ...sample, mem: Math.round(process.memoryUsage.rss() / 1024) }
+  }
+}

@@ -1,0 +1,74 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Layer, Schema } from "effect"
+import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
+import * as Builtin from "../../../src/Worker/Builtin.js"
+import { eventually } from "../../support/basics.js"
+import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
+import { residents, system } from "./support.js"
+
+const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
+const EAGER = { sinkhole: { refuse_after: 0 } }
+
+const ADD = `{"jsonrpc":"2.0","method":"shop.cart.add","params":1,"id":1}`
+const asPerl = (payload: string, userProperties = {}) =>
+  Effect.map(rawCall("shop.cart", payload, { userProperties }), ({ text }) => JSON.parse(text))
+
+/** Whether anybody is subscribed to a service's calls. */
+const isTaken = (path: string) =>
+  Effect.flatMap(
+    Bus.Bus,
+    (bus) => Effect.map(bus.publish(`req/backend/${path}`, "", { qos: 1 }), ({ unheard }) => !unheard)
+  )
+
+const announce = (...queues: Array<string>) =>
+  Builtin.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
+
+for (const { broker, name, skip } of brokers) {
+  const bus = Layer.unwrapScoped(Effect.map(broker(), ({ url }) => Bus.layer(url)))
+  describe.skipIf(skip).concurrent(`the sinkhole on ${name}`, () => {
+    for (const hasSpy of [false, true]) {
+      it.live(`refuses calls, and loses none when a worker outside any pool appears${hasSpy ? ", with a subscriber to everything" : ""}`, () =>
+        on(bus, function* (logs) {
+          yield* Effect.all([residents("a", EAGER), residents("b", EAGER)])
+          yield* announce("shop.cart", "no/name", "_bkpr.router")
+          yield* eventually(isTaken("shop/cart"))
+          if (hasSpy) yield* (yield* Bus.Bus).subscribe("req/#", { qos: 0 })
+          expect(yield* asPerl(ADD, { auth: "u7" })).toMatchObject({ id: 1, error: { code: -31601 } })
+          expect(yield* asPerl(`[${ADD}]`)).toMatchObject([{ id: 1, error: { code: -403 } }])
+          const cart = yield* Client.make(Cart)
+          yield* cart.add.fire(-1)
+          expect(yield* Effect.flip(cart.add(0))).toMatchObject({ _tag: "MethodNotAvailable" })
+
+          const ran: Array<number> = []
+          yield* serve(Worker.layer(Cart, { add: (n) => Effect.sync(() => (ran.push(n), n)) }))
+          const numbers = Array.from({ length: 300 }, (_, n) => n)
+          expect(yield* Effect.forEach(numbers, (n) => cart.add(n), { concurrency: 50 })).toEqual(numbers)
+          yield* eventually(() => ran.includes(-1))
+          expect(ran.sort((a, b) => a - b)).toEqual([-1, ...numbers])
+          expect(logs.filter((line) => /^No worker serves (?!shop\.cart)/.test(line))).toEqual([])
+        }))
+    }
+
+    it.live("waits for a process that is starting, and lets go when a Perl worker reports", () =>
+      on(bus, function* () {
+        const pool = yield* residents("a", EAGER)
+        const status = { ...pool.place, class: "cart", pid: 7, queue: ["shop.cart"] }
+        /** Completes when the sinkhole has looked at everything since. */
+        const looked = (marker: string) => Effect.zipRight(announce(marker), eventually(isTaken(marker)))
+        yield* Effect.all([
+          pool.has({ worker: "cart", state: "starting", pid: 8 }),
+          system("worker_status", status),
+          looked("one")
+        ])
+        yield* Effect.all([system("worker_exit", status), looked("two"), looked("three")])
+        expect(yield* isTaken("shop/cart")).toBe(false)
+
+        const notices = yield* Client.listen("_bkpr.sinkhole.unserviced_queues")
+        yield* pool.has({ worker: "cart", state: "failed to boot" })
+        expect((yield* take(notices, 1))[0].params).toEqual({ queues: ["shop.cart"] })
+        yield* eventually(isTaken("shop/cart"))
+        yield* system("worker_status", { ...status, pid: 9 })
+        yield* eventually(Effect.negate(isTaken("shop/cart")))
+      }))
+  })
+}

@@ -1,0 +1,56 @@
+import { Effect, Layer, Stream, SubscriptionRef } from "effect"
+import { readFileSync } from "node:fs"
+import { hostname } from "node:os"
+import { Bus, Client } from "../../../src/index.js"
+import * as BuiltIns from "../../../src/Pool/BuiltIns.js"
+import * as PoolConfig from "../../../src/Pool/PoolConfig.js"
+import * as Residents from "../../../src/Pool/Residents.js"
+import { type ChildStatus, Supervision } from "../../../src/Pool/Supervision.js"
+import * as Builtin from "../../../src/Worker/Builtin.js"
+import { folderWith } from "../../support/bkpr.js"
+import { start } from "../../support/buses.js"
+
+/** Traffic of a Perl pool, whose `auth_salt` was "pepper". */
+export const capture = readFileSync(new URL("../../fixtures/wire-capture.jsonl", import.meta.url), "utf8")
+  .trim().split("\n").map((line) => JSON.parse(line))
+
+export const recorded = (part: string) => capture.filter(({ payload, topic }) => `${topic} ${payload}`.includes(part))
+
+export const replay = ({ payload, qos, responseTopic, topic, userProperties }) =>
+  Effect.flatMap(Bus.Bus, (bus) => bus.publish(topic, payload, { qos, responseTopic, userProperties }))
+
+export const admin = (method: string, params?: unknown) =>
+  Builtin.withToken("BKPR_ADMIN")(Client.call(`_bkpr.${method}`, params)) as Effect.Effect<
+    Array<Record<string, unknown>>
+  >
+
+export const system = (method: string, params?: unknown) =>
+  Builtin.withToken("BKPR_SYSTEM")(Client.call(`_bkpr.supervisor.${method}`, params))
+
+/** The services of a pool's own process, around processes that the test makes up. */
+export const residents = (pool: string, workers: object = {}, buses: Array<object> = []) =>
+  Effect.gen(function* () {
+    const configDir = yield* folderWith({
+      "bus.config.json": [{ bus_id: "backend", default: true }, ...buses],
+      "pool.config.json": [{ pool_id: pool, workers }]
+    })
+    const children = yield* SubscriptionRef.make<ReadonlyArray<ChildStatus>>([])
+    const orders: Array<object> = []
+    const supervision = Layer.succeed(Supervision, {
+      children,
+      changes: Stream.buffer(children.changes, { capacity: 16 }),
+      restart: ({ delay, worker } = {}) => Effect.sync(() => void orders.push({ worker, delay })),
+      reload: () => Effect.sync(() => void orders.push({ reloadedAt: Date.now() }))
+    })
+    const config = yield* PoolConfig.select({ configDir })
+    const { close } = yield* start(
+      Layer.provide(Layer.scopedDiscard(Residents.start(config, BuiltIns.all)), supervision)
+    )
+    return {
+      close,
+      orders,
+      place: { host: hostname(), pool },
+      has: (...list: Array<Omit<ChildStatus, "restarts">>) =>
+        SubscriptionRef.set(children, list.map((child) => ({ ...child, restarts: 0 })))
+    }
+  })
