@@ -23,6 +23,7 @@ if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== digest) {
   // `npm run check` does the type checking; leaving it out here makes the first start quicker.
   const tsc = createRequire(import.meta.url).resolve("typescript/bin/tsc")
   execFileSync(process.execPath, [tsc, "--project", root, "--noCheck"], { stdio: "inherit" })
-  chmodSync(join(dist, "bin.js"), 0o755)
+  const { bin } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
+  for (const file of Object.values(bin)) chmodSync(join(root, file), 0o755)
   writeFileSync(stamp, digest)
 }

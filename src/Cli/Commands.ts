@@ -1,10 +1,15 @@
 import { broker } from "./Commands/Broker.js"
+import { call, fire, listen, notify, services } from "./Commands/Call.js"
 import { check } from "./Commands/Check.js"
 import { config } from "./Commands/Config.js"
+import { doctor } from "./Commands/Doctor.js"
+import { log } from "./Commands/Log.js"
 import { reload } from "./Commands/Reload.js"
 import { restart } from "./Commands/Restart.js"
+import { restartWorkers } from "./Commands/RestartWorkers.js"
 import { start } from "./Commands/Start.js"
 import { stop } from "./Commands/Stop.js"
+import { top } from "./Commands/Top.js"
 
 /**
  * Every command, in the order of `bkpr --help`. All of these files load at each start, so a command declares its
@@ -16,6 +21,15 @@ export const commands = [
   restart,
   reload,
   check,
+  top,
+  log,
+  restartWorkers,
+  services,
+  call,
+  fire,
+  notify,
+  listen,
+  doctor,
   config,
   broker
 ] as const

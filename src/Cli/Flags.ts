@@ -19,3 +19,32 @@ export const pool = optional(
   Options.text("pool").pipe(Options.withAlias("pool-id"), Options.withPseudoName("NAME")),
   "The pool; needed only where the config has several."
 )
+
+export const short = <A>(letter: string, flag: Options.Options<A>): Options.Options<A> =>
+  Options.withAlias(flag, letter)
+
+export const seconds = (name: string, help: string): Options.Options<number | undefined> =>
+  optional(
+    Options.float(name).pipe(
+      Options.withPseudoName("SECONDS"),
+      Options.filterMap(
+        Option.liftPredicate((value) => value >= 0 && value <= 86_400),
+        `--${name} takes 0 to 86400 seconds`
+      )
+    ),
+    help
+  )
+
+/** Those of every command that talks over a bus. */
+export const bus = {
+  configDir,
+  busId: text("bus", "NAME", "The bus. Default: the default bus, or else that of the pools."),
+  json
+}
+
+/** Which workers are meant. Each takes a whole name. */
+export const workers = {
+  host: text("host", "NAME", "Only the workers on this host."),
+  pool: short("p", text("pool", "NAME", "Only those of this pool.")),
+  class: short("c", text("class", "NAME", "Only those with this name in pool.config.json."))
+}

@@ -1,0 +1,121 @@
+/** `bkpr log` */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import type { BusError } from "../../Bus/BusError.js"
+import type { Bus } from "../../Bus/BusService.js"
+import type { Connection } from "../../Bus/Mqtt/Connection.js"
+import * as MqttBus from "../../Bus/MqttBus.js"
+import { type LogEntry, type LogQuery, LogTail } from "../../Pool/Services/Contracts.js"
+import * as LogFilter from "../../Pool/Services/LogFilter.js"
+import * as Client from "../../Rpc/Client.js"
+import * as BusGroup from "../../Worker/BusGroup.js"
+import * as LogFormat from "../../Worker/LogFormat.js"
+import { ExitCode, usage } from "../CliError.js"
+import { note, print, toJson } from "./Output.js"
+import { asAdmin, type BusFlags, withBus } from "./Session.js"
+
+interface Flags extends BusFlags, Pick<LogQuery, "host" | "pool" | "service" | "message"> {
+  readonly number: number | undefined
+  readonly level: string | undefined
+  readonly follow: boolean
+  readonly verbose: boolean
+}
+
+/** What may wait for a slow reader, before entries are skipped. */
+const MAX_WAITING_BYTES = 64 * 1024 * 1024
+
+const levelOf = (text: string): Option.Option<number> => {
+  const name = text.toLowerCase().replace(/^warn$/, "warning")
+  return Option.liftPredicate(
+    LogFormat.LEVELS.findIndex((label, at) => name === label || name === `${at + 1}`) + 1,
+    (level) => level > 0
+  )
+}
+
+const lineOf = (entry: LogEntry, { json, verbose }: Flags): string => {
+  const { host, message, pid, pool, service } = entry
+  const [level, date] = [LogFormat.LEVELS[entry.level - 1]!, new Date(entry.tstamp * 1000)]
+  if (json) return toJson({ time: date.toISOString(), level, service, pool, host, pid, message })
+  const source = { host, pool, pid, service: verbose ? `${host}:${pool}:${service}` : service }
+  const style = process.stdout.isTTY && !verbose ? "pretty" : "plain"
+  return LogFormat.format({ level, date, message: message.trimEnd(), annotations: {} }, source, style)
+}
+
+/** Straight from the buses: asking a log tail again and again would miss entries, and each time ask another. */
+const subscribe: Effect.Effect<Effect.Effect<Array<LogEntry>>, BusError, Bus | Scope.Scope> = Effect.gen(function* () {
+  const arrived = Effect.unsafeMakeLatch()
+  const waiting: Array<LogEntry> = []
+  let [bytes, skipped] = [0, 0]
+  const collect = (connection: Connection): Effect.Effect<unknown, BusError, Scope.Scope> =>
+    connection.listen(
+      LogFilter.LOG_TOPICS,
+      { qos: 0 },
+      {
+        onMessage: ({ payload }) => {
+          if ((bytes += payload.length) > MAX_WAITING_BYTES) return void skipped++
+          const entry = LogFilter.parse(payload)
+          if (entry !== undefined) waiting.push(entry)
+          arrived.unsafeOpen()
+        }
+      }
+    )
+  yield* collect(yield* MqttBus.connection)
+  for (const bus of yield* Effect.flatten(BusGroup.BusGroup)) {
+    yield* BusGroup.settingsOf(bus).pipe(
+      Effect.flatMap(BusGroup.connect),
+      Effect.flatMap(collect),
+      Effect.catchAll(({ message }) => note(message)),
+      Effect.forkScoped
+    )
+  }
+  return Effect.zipRight(
+    arrived.await,
+    Effect.suspend(() => {
+      const notice = skipped === 0
+        ? Effect.void
+        : note(`Skipped ${skipped} entries, which came faster than they were read`)
+      bytes = skipped = 0
+      arrived.unsafeClose()
+      return Effect.as(notice, waiting.splice(0))
+    })
+  )
+})
+
+export const run = (flags: Flags): Effect.Effect<void, Error> =>
+  Effect.gen(function* () {
+    const { follow, host, message, number = 10, pool, service } = flags
+    if (number < 0) return yield* usage("--number takes a whole number from 0")
+    const level = flags.level === undefined
+      ? undefined
+      : yield* Effect.orElseFail(
+        levelOf(flags.level),
+        () => usage(`--level takes 1 to 9, or one of ${LogFormat.LEVELS.join(", ")}`)
+      )
+    const query = { level, host, pool, service, message }
+    const select = yield* Effect.mapError(
+      LogFilter.compile(query),
+      ({ data }) => usage(`Wrong filter: ${String(data)}`)
+    )
+    const show = (entries: ReadonlyArray<LogEntry>): Effect.Effect<void> =>
+      entries.length === 0 ? Effect.void : print(entries.map((entry) => lineOf(entry, flags)).join("\n"))
+
+    yield* Effect.gen(function* () {
+      const next = follow ? yield* subscribe : undefined
+      const past = number === 0 ? [] : yield* Client.make(LogTail).pipe(
+        Effect.flatMap(({ tail }) => tail({ ...query, count: number }, { timeout: "15 seconds" })),
+        asAdmin("log tail"),
+        Effect.catchIf(
+          (error) => follow && error.exitCode === ExitCode.notRunning,
+          ({ message }) => Effect.as(note(message), [])
+        )
+      )
+      yield* show(past)
+      if (next === undefined) return
+      const shown = new Set(past.map(LogFilter.identify))
+      yield* Effect.forever(next.pipe(
+        Effect.flatMap((entries) => select(entries, Infinity)),
+        Effect.flatMap((entries) => show(entries.filter((entry) => !shown.delete(LogFilter.identify(entry)))))
+      ))
+    }).pipe(withBus(flags, follow))
+  })
