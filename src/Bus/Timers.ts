@@ -1,5 +1,7 @@
 import * as Cause from "effect/Cause"
-import type * as Clock from "effect/Clock"
+import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
+import * as DefaultServices from "effect/DefaultServices"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
@@ -11,12 +13,22 @@ export interface Timer {
   cancel(): void
 }
 
-interface Entry extends Timer {
-  readonly due: number
-  readonly task: () => void
-  /** The entry's place in the heap, or -1 once it has left. */
-  index: number
+/** A class, because V8 may decide to allocate every object of a literal as old, and with it keep its task alive. */
+class Entry implements Timer {
+  constructor(
+    private readonly timers: Timers,
+    readonly due: number,
+    readonly task: () => void,
+    /** The entry's place in the heap, or -1 once it has left. */
+    public index: number
+  ) {}
+
+  cancel(): void {
+    this.timers.remove(this)
+  }
 }
+
+const liveClock: Clock.Clock = Context.get(DefaultServices.liveServices, Clock.Clock)
 
 /** Effect's live clock never wakes from a sleep of over 24.8 days. */
 const LONGEST_SLEEP = 2 ** 30
@@ -43,12 +55,14 @@ export class Timers {
 
   /** Monotonic milliseconds. */
   now(): number {
+    // The live clock's nanoseconds are the same time, at the cost of three bigints.
+    if (this.clock === liveClock) return performance.now()
     return Number(this.clock.unsafeCurrentTimeNanos() - this.origin) / 1e6
   }
 
   /** What `task` throws is logged. */
   after(millis: number, task: () => void): Timer {
-    const entry: Entry = { due: this.now() + millis, task, index: this.heap.length, cancel: () => this.remove(entry) }
+    const entry = new Entry(this, this.now() + millis, task, this.heap.length)
     this.heap.push(entry)
     this.settle(entry)
     this.arm()
@@ -80,7 +94,7 @@ export class Timers {
     this.arm()
   }
 
-  private remove(entry: Entry): void {
+  remove(entry: Entry): void {
     if (entry.index < 0) return
     const last = this.heap.pop()!
     if (last !== entry) {

@@ -33,12 +33,15 @@ export const killAll = (): void => running.forEach(killGroup)
 // A deploy may have removed the folder that the pool was started in.
 const startedIn = process.cwd()
 
+/** V8's default of 16 MiB is reserved three times over, for little gain where garbage is short-lived. */
+const YOUNG_HEAP = "--max-semi-space-size=4"
+
 const launch = ({ entry, start }: Launch): ChildProcess =>
   // The arguments are only for `ps`. Detached, a worker hears of Ctrl-C from the pool alone.
   fork(entry, [start.pool, start.worker.name], {
     cwd: existsSync(startedIn) ? startedIn : start.configDir,
     env: { ...process.env, BEEKEEPER_CONFIG_DIR: start.configDir },
-    execArgv: [],
+    execArgv: /semi.space.size/.test(process.env.NODE_OPTIONS ?? "") ? [] : [YOUNG_HEAP],
     detached: true,
     stdio: ["ignore", "pipe", "pipe", "ipc"]
   })

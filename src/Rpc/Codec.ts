@@ -4,6 +4,7 @@ import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
 import type * as AST from "effect/SchemaAST"
 import { shorten } from "../Bus/Text.js"
+import * as Shortcut from "./Shortcut.js"
 import type { Issue } from "./StandardError.js"
 
 const MAX_ISSUES = 5
@@ -18,14 +19,20 @@ export interface Codec {
 /** For a method that has no such schema: null goes out, and whatever comes in is ignored. */
 const nothing: Codec = { encode: () => ParseResult.succeed(null), decode: () => ParseResult.succeed(undefined) }
 
+const withShortcut = (shortcut: Shortcut.Shortcut | undefined, parse: Convert): Convert => (value) => {
+  const copy = shortcut === undefined ? Shortcut.MISS : shortcut(value)
+  return copy === Shortcut.MISS ? parse(value) : ParseResult.succeed(copy)
+}
+
 /** With synchronous schemas both functions return an `Either`, which costs no trip through the runtime. */
 export const make = (ast: AST.AST | undefined): Codec => {
   if (ast === undefined) return nothing
   const schema = Schema.make<unknown>(ast)
-  const encode = ParseResult.encodeUnknown(schema)
-  const decode = ParseResult.decodeUnknown(schema)
+  const shortcut = Shortcut.make(ast)
+  const encode = withShortcut(shortcut, ParseResult.encodeUnknown(schema))
+  const decode = withShortcut(shortcut, ParseResult.decodeUnknown(schema))
   return {
-    encode: (value) => encode(value),
+    encode,
     // JSON has no undefined, so it travels as null.
     decode: (value) =>
       value === null

@@ -2,6 +2,7 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type * as Tracer from "effect/Tracer"
@@ -129,7 +130,7 @@ export class Stub {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber) => {
       const ambient = fiber.getFiberRef(Ambient.current)
       const within = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
-        Effect.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), (encoded) => {
+        ParseResult.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), (encoded) => {
           const request = this.outbound(kind, encoded, options, ambient, span)
           return request instanceof Error ? Effect.fail(request) : deliver(request)
         })

@@ -1,5 +1,6 @@
 /** Which handler serves a name, with the method's schemas around it. */
 import * as Effect from "effect/Effect"
+import * as ParseResult from "effect/ParseResult"
 import * as Stream from "effect/Stream"
 import * as Codec from "../Rpc/Codec.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
@@ -33,15 +34,13 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
   const result = Codec.make(method.result)
   const decode = (request: Request): Effect.Effect<unknown, RpcError.InvalidParams> =>
     Codec.orFail(params.decode(request.params), (data) => new RpcError.InvalidParams({ data }))
+  const unfit = (issue: ParseResult.ParseIssue): Effect.Effect<never> =>
+    Effect.flatMap(
+      Codec.issuesOf(issue),
+      (issues) => Effect.die(new TypeError(`The result does not fit its schema: ${describeIssues(issues)}`))
+    )
   const encode = (value: unknown): Effect.Effect<string> =>
-    Effect.matchEffect(result.encode(value), {
-      onSuccess: (encoded) => Effect.succeed(JsonRpc.stringify(encoded)),
-      onFailure: (issue) =>
-        Effect.flatMap(
-          Codec.issuesOf(issue),
-          (issues) => Effect.die(new TypeError(`The result does not fit its schema: ${describeIssues(issues)}`))
-        )
-    })
+    ParseResult.map(ParseResult.orElse(result.encode(value), unfit), JsonRpc.stringify)
 
   if (method.kind !== "stream") {
     return (request) => {
@@ -50,7 +49,7 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
         if (Effect.isEffect(effect)) return effect as Effect.Effect<unknown, unknown>
         return Effect.die(new TypeError("The handler did not return an Effect"))
       }
-      return Effect.flatMap(Effect.flatMap(decode(request), handle), encode)
+      return Effect.flatMap(ParseResult.flatMap(decode(request), handle), encode)
     }
   }
   return (request, emit) =>

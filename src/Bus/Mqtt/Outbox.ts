@@ -1,5 +1,6 @@
 /** Messages on their way out: waiting for a connection or for room in the broker's window, then for their PUBACK. */
 import { BusError } from "../BusError.js"
+import { IdMap } from "../IdMap.js"
 import { Line, type Place } from "../Line.js"
 import { quote } from "../Text.js"
 import * as Packet from "../Wire/Packet.js"
@@ -23,12 +24,27 @@ export interface Sending {
   withdraw(): boolean
 }
 
-interface Entry {
-  readonly packet: Uint8Array
+class Entry implements Sending {
   readonly qos: number
   readonly retain: boolean
   readonly expectsReply: boolean
-  done: ((outcome: Outcome) => void) | undefined
+  place: Place<Entry> | undefined
+
+  constructor(
+    private readonly outbox: Outbox,
+    message: Outgoing,
+    readonly packet: Uint8Array,
+    public done: ((outcome: Outcome) => void) | undefined
+  ) {
+    this.qos = message.qos
+    this.retain = message.retain ?? false
+    this.expectsReply = message.responseTopic !== undefined
+  }
+
+  withdraw(): boolean {
+    this.done = undefined
+    return this.place !== undefined && this.outbox.remove(this.place)
+  }
 }
 
 const neverLeft: Sending = { withdraw: () => true }
@@ -74,7 +90,7 @@ const outcomeOf = (reasonCode: number): Outcome => {
 export class Outbox {
   private readonly waiting: Line<Entry> = new Line()
   private waitingBytes: number = 0
-  private readonly unconfirmed: Map<number, Entry> = new Map()
+  private unconfirmed: IdMap<Entry> = new IdMap()
   private lastId: number = LAST_CONTROL_ID
   private link: Link | undefined
   private isClosed: boolean = false
@@ -99,21 +115,14 @@ export class Outbox {
       done?.(packet)
       return neverLeft
     }
-    const { qos, retain = false, responseTopic } = message
-    const entry: Entry = { packet, qos, retain, expectsReply: responseTopic !== undefined, done }
-    let place: Place<Entry> | undefined
+    const entry = new Entry(this, message, packet, done)
     if (this.waiting.size === 0 && this.mayTransmit(entry)) {
       this.transmit(entry)
     } else {
-      place = this.waiting.push(entry)
+      entry.place = this.waiting.push(entry)
       this.waitingBytes += packet.length
     }
-    return {
-      withdraw: () => {
-        entry.done = undefined
-        return place !== undefined && this.remove(place)
-      }
-    }
+    return entry
   }
 
   /** Returns whether the confirmed message expects a reply. */
@@ -143,8 +152,8 @@ export class Outbox {
   /** Unconfirmed messages are never sent again from here: only their sender knows whether that is safe. */
   detach(): void {
     this.link = undefined
-    const lost = [...this.unconfirmed.values()]
-    this.unconfirmed.clear()
+    const lost = this.unconfirmed.values()
+    this.unconfirmed = new IdMap()
     const message = `The connection to bus ${quote(this.busId)} was lost before the broker confirmed the message`
     for (const entry of lost) entry.done?.(new BusError({ reason: "Unconfirmed", message }))
   }
@@ -173,7 +182,7 @@ export class Outbox {
     })
   }
 
-  private remove(place: Place<Entry>): boolean {
+  remove(place: Place<Entry>): boolean {
     if (!this.waiting.remove(place)) return false
     this.waitingBytes -= place.item.packet.length
     return true
@@ -198,7 +207,7 @@ export class Outbox {
         this.unconfirmed.has(this.lastId)
       )
       Packet.setPacketId(entry.packet, this.lastId)
-      this.unconfirmed.set(this.lastId, entry)
+      this.unconfirmed.add(this.lastId, entry)
       link.write(entry.packet)
     }
   }

@@ -2,8 +2,12 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import { setFlagsFromString } from "node:v8"
 import * as Program from "./Program.js"
 import * as Protocol from "./Protocol.js"
+
+// Misled by one burst, V8 allocates parts of every later request as old, which makes each collection slow.
+setFlagsFromString("--no-allocation-site-pretenuring")
 
 const report = (message: Protocol.Report, then: () => void = () => {}): void => {
   if (process.connected) process.send!(message, then)
@@ -12,8 +16,10 @@ const report = (message: Protocol.Report, then: () => void = () => {}): void => 
 
 const MAX_ERROR = 4000
 
-const failure = (cause: Cause.Cause<unknown>): Protocol.Report =>
-  ({ bkpr: "failed", error: Program.explain(cause).slice(0, MAX_ERROR) })
+const failure = (cause: Cause.Cause<unknown>): Protocol.Report => ({
+  bkpr: "failed",
+  error: Program.explain(cause).slice(0, MAX_ERROR)
+})
 
 /** Without waiting for handles that the worker's code has left open. */
 const leave = (last: Protocol.Report): void => {
@@ -24,16 +30,27 @@ const leave = (last: Protocol.Report): void => {
 
 const serve = (start: Protocol.Start): void => {
   if (start.version !== Protocol.VERSION) {
-    return leave({ bkpr: "failed", error: "its effect-beekeeper does not fit the pool's; restart the pool with the project's bkpr" })
-  }
-  const fiber = Effect.runFork(Program.run(start, Effect.sync(() => {
-    process.on("uncaughtExceptionMonitor", (error) => {
-      if (process.listenerCount("uncaughtException") === 0) report(failure(Cause.die(error)))
+    return leave({
+      bkpr: "failed",
+      error: "its effect-beekeeper does not fit the pool's; restart the pool with the project's bkpr"
     })
-    report({ bkpr: "ready" })
-  })))
+  }
+  const fiber = Effect.runFork(Program.run(
+    start,
+    Effect.sync(() => {
+      process.on("uncaughtExceptionMonitor", (error) => {
+        if (process.listenerCount("uncaughtException") === 0) report(failure(Cause.die(error)))
+      })
+      report({ bkpr: "ready" })
+    })
+  ))
   fiber.addObserver((exit) =>
-    leave(Exit.isSuccess(exit) || (isStopping && Cause.isInterruptedOnly(exit.cause)) ? { bkpr: "stopped" } : failure(exit.cause)))
+    leave(
+      Exit.isSuccess(exit) || (isStopping && Cause.isInterruptedOnly(exit.cause))
+        ? { bkpr: "stopped" }
+        : failure(exit.cause)
+    )
+  )
   setInterval(() => report({ bkpr: "beat", memory: process.memoryUsage.rss() }), start.pulse)
 
   let isStopping = false

@@ -4,6 +4,7 @@ import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
+import { IdMap } from "../../Bus/IdMap.js"
 import { Inbox } from "../../Bus/Inbox.js"
 import type { Connection } from "../../Bus/Mqtt/Connection.js"
 import { closed } from "../../Bus/Mqtt/Outbox.js"
@@ -27,7 +28,7 @@ const callers = new WeakMap<Connection, Caller>()
 
 export class Caller implements Transport, Switchboard {
   readonly inbox: string
-  readonly pending: Map<number, PendingCall> = new Map()
+  readonly pending: IdMap<PendingCall> = new IdMap()
   private lastId: number = 0
   /** Those who listen for notifications addressed to this client. */
   private readonly listeners: Set<(notification: Notification, size: number) => void> = new Set()
@@ -156,7 +157,7 @@ export class Caller implements Transport, Switchboard {
   }
 
   private each(visit: (call: PendingCall) => void): void {
-    for (const call of [...this.pending.values()]) visit(call)
+    for (const call of this.pending.values()) visit(call)
   }
 
   private disturb(service: string): void {

@@ -1,6 +1,7 @@
 /** One call, from its first sending to its one outcome. */
 import * as Effect from "effect/Effect"
 import { BusError } from "../../Bus/BusError.js"
+import type { IdMap } from "../../Bus/IdMap.js"
 import type { Connection } from "../../Bus/Mqtt/Connection.js"
 import type { Outcome, Sending } from "../../Bus/Mqtt/Outbox.js"
 import type { Timer } from "../../Bus/Timers.js"
@@ -22,7 +23,7 @@ const LONGEST_PAUSE_MILLIS = 1_000
 export interface Switchboard {
   readonly connection: Connection
   readonly inbox: string
-  readonly pending: Map<number, PendingCall>
+  readonly pending: IdMap<PendingCall>
   /** Whether the service lost a worker, or we our connection, a moment ago. */
   isRecovering(service: string): boolean
 }
@@ -49,7 +50,7 @@ export class PendingCall {
 
   start(): void {
     const { method, timeoutMillis } = this.request
-    this.board.pending.set(this.id, this)
+    this.board.pending.add(this.id, this)
     if (timeoutMillis !== Infinity) {
       this.timeout = this.board.connection.timers.after(timeoutMillis, () => {
         const offline = this.board.connection.isOnline ? "" : ", and the bus is offline"

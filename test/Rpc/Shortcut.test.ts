@@ -1,0 +1,67 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Arbitrary, Either, Schema } from "effect"
+import fc from "fast-check"
+import { make, MISS } from "../../src/Rpc/Shortcut.js"
+
+const { schema } = fc.letrec((tie) => ({
+  schema: fc.oneof(
+    { maxDepth: 3 },
+    fc.constantFrom(
+      Schema.String,
+      Schema.Number,
+      Schema.Boolean,
+      Schema.Null,
+      Schema.Int,
+      Schema.NonEmptyString,
+      Schema.Unknown,
+      Schema.Literal("a", 1)
+    ),
+    tie("schema").map((item) => Schema.Array(item)),
+    tie("schema").map((item) => Schema.NullishOr(item)),
+    fc.tuple(tie("schema"), tie("schema")).map((members) => Schema.Union(...members)),
+    fc.tuple(tie("schema"), tie("schema"), tie("schema")).map(([a, b, c]) =>
+      Schema.Struct({ a, b: Schema.optional(b), c: Schema.optionalWith(c, { exact: true }) })
+    ),
+    tie("schema").map((a) => Schema.Struct({ a }).pipe(Schema.filter((value) => Object.keys(value).length === 1)))
+  )
+}))
+
+/** Values that fit, that nearly fit, and that do not. */
+const valuesFor = (each) => {
+  const fitting = Arbitrary.make(each)
+  const changed = fc.tuple(fitting, fc.constantFrom("a", "b", "c", "extra", 0), fc.jsonValue({ maxDepth: 1 }))
+    .map(([value, key, other]) => Object.assign(Array.isArray(value) ? [] : {}, value, { [key]: other }))
+  return fc.oneof(fitting, changed, fc.jsonValue({ maxDepth: 2 }), fc.constant(undefined))
+}
+
+describe("the shortcut for plain data", () => {
+  it("agrees with Effect's parser, in both directions", () => {
+    const verdicts = { fits: 0, misses: 0 }
+    for (const [seed, each] of fc.sample(schema, { seed: 1, numRuns: 150 }).entries()) {
+      const shortcut = make(each.ast)
+      if (shortcut === undefined) continue
+      for (const value of fc.sample(valuesFor(each), { seed, numRuns: 20 })) {
+        verdicts[shortcut(value) === MISS ? "misses" : "fits"]++
+        for (const parse of [Schema.decodeUnknownEither, Schema.encodeUnknownEither]) {
+          expect(shortcut(value)).toStrictEqual(Either.getOrElse(parse(each)(value), () => MISS))
+        }
+      }
+    }
+    expect(Math.min(verdicts.fits, verdicts.misses)).toBeGreaterThan(500)
+  })
+
+  it("leaves to the parser what it could get wrong", () => {
+    const Plain = Schema.Struct({ a: Schema.String })
+    const schemas = [
+      Schema.Struct({ when: Schema.Date }),
+      Schema.Union(Plain, Schema.Struct({ b: Schema.String })),
+      Schema.Array(Plain.annotations({ parseOptions: { onExcessProperty: "error" } })),
+      Schema.String.annotations({ decodingFallback: () => Either.right("") }),
+      Schema.Struct({ a: Schema.optionalWith(Schema.String, { default: () => "" }) }),
+      Schema.Record({ key: Schema.String, value: Schema.String }),
+      Schema.NonEmptyArray(Schema.String),
+      Schema.Struct({})
+    ]
+    expect(schemas.map(({ ast }) => make(ast))).toEqual(schemas.map(() => undefined))
+  })
+})
