@@ -56,7 +56,7 @@ export const oneHost: Make = (kind, runsFile) =>
     const running = yield* pool(
       [{ bus_id: "backend", url: backend.url, default: true }, { bus_id: "frontend", url: frontend.url }],
       // A caller that never pauses is well past the rate that a router allows one client.
-      { workers: { ...workers(3, runsFile), router: { worker_count: 2, max_client_rate: 0 } } }
+      { workers: { ...workers(3, runsFile), router: { worker_count: 2, rate_limit: 0, anonymous_rate_limit: 0 } } }
     )
     return {
       pools: [running],

@@ -7,6 +7,8 @@ export interface Settings {
   readonly name: string
   readonly bus: Bus.Options
   readonly inFlight: number
+  /** After each result. */
+  readonly pauseMillis?: number
   /** Also keeps up errors, timeouts, cancellations, streams and notifications, which each have state to leak. */
   readonly mixed?: boolean
 }
@@ -14,7 +16,7 @@ export interface Settings {
 /** For each call, how it ended: `ok`, `wrong` or an error's tag. There should be exactly one. */
 export type Endings = Array<Array<string>>
 
-const { bus, inFlight, mixed, name }: Settings = JSON.parse(process.argv[2]!)
+const { bus, inFlight, mixed, name, pauseMillis = 0 }: Settings = JSON.parse(process.argv[2]!)
 const runtime = ManagedRuntime.make(Layer.provide(Bus.layer(bus), Logger.minimumLogLevel(LogLevel.None)))
 const chaos = await runtime.runPromise(Client.make(Chaos))
 
@@ -35,7 +37,8 @@ const call = Effect.suspend(() => {
       own.push(ending)
       if (ending === "ok") counts.ok++
       // Or an outage would use up numbers on calls that fail at once.
-      return ending === "ok" ? Effect.void : Effect.sleep(50)
+      const pause = ending === "ok" ? pauseMillis : 50
+      return pause === 0 ? Effect.void : Effect.sleep(pause)
     })
   )
 })

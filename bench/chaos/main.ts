@@ -13,7 +13,8 @@ const { values: flags } = parseArgs({
   options: { short: { type: "boolean" }, seed: { type: "string", default: "1" }, only: { type: "string", default: "" } }
 })
 
-const [CALLS, ROUNDS] = flags.short ? [5_000, 1] : [100_000, 4]
+/** The callers' pause leaves a small machine the time to start processes. */
+const [CALLS, ROUNDS, PAUSE_MILLIS] = flags.short ? [5_000, 1, 30] : [100_000, 3, 10]
 
 /** Completes once the caller has had this many more results. */
 const progress = (caller: Agent, more: number): Effect.Effect<unknown> => {
@@ -30,7 +31,8 @@ const run = (make: typeof oneHost, kind: BrokerKind): Effect.Effect<Ledger & { f
     const { callers, faults, pools } = yield* make(kind, runsFile)
     const agents = yield* Effect.forEach(
       callers,
-      ({ prefix, ...settings }) => agent("bench/chaos/caller.js", [JSON.stringify(settings)], prefix)
+      ({ prefix, ...settings }) =>
+        agent("bench/chaos/caller.js", [JSON.stringify({ ...settings, pauseMillis: PAUSE_MILLIS })], prefix)
     )
     const plan = yield* Random.shuffle(Array.from({ length: ROUNDS }, () => Object.entries(faults)).flat())
     const share = Math.ceil(CALLS / agents.length / (plan.length + 1))

@@ -3,8 +3,10 @@ import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
 import * as Redacted from "effect/Redacted"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
 import { Bus, type BusService, type PublishOptions, type Published, TRANSPORT_KEY } from "./BusService.js"
@@ -48,6 +50,11 @@ const publish = (
   return Effect.map(sent, (heard) => ({ unheard: !heard }))
 }
 
+/** What a failed effect has acquired is released at once, and not only with the caller's scope. */
+const allOrNothing = <A, E>(effect: Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E, Scope.Scope> =>
+  Effect.flatMap(Effect.flatMap(Effect.scope, (scope) => Scope.fork(scope, ExecutionStrategy.sequential)), (own) =>
+    Effect.onError(Scope.extend(effect, own), (cause) => Scope.close(own, Exit.failCause(cause))))
+
 export const make = (
   options: BusOptions,
   endpoints: ReadonlyArray<Endpoint>
@@ -60,7 +67,7 @@ export const make = (
       role: settings.role,
       clientId: Redacted.make(connection.clientId),
       publish: (topic, payload, options) => publish(connection, topic, payload, options),
-      subscribe: (filters, options = {}) => subscribe(connection, [filters].flat(), options)
+      subscribe: (filters, options = {}) => allOrNothing(subscribe(connection, [filters].flat(), options))
     }
     connections.set(bus, connection)
     return bus

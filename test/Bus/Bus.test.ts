@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Chunk, Duration, Effect, Exit, Scope, Stream, TestClock } from "effect"
 import { Bus } from "../../src/index.js"
+import { eventually } from "../support/basics.js"
 import { buses, on, take } from "../support/buses.js"
 
 const texts = (messages) => messages.map(({ text }) => text)
@@ -119,7 +120,7 @@ describe.for(buses)("a bus alone, on $name", ({ layer, skip }) => {
       [bus.publish("a", "", { userProperties: { name: "x".repeat(70_000) } }), `"name" is longer than 65535 bytes`],
       [bus.publish("a", "", { userProperties: { name: "\ud800" } }), "lone surrogate"],
       [bus.publish("a", "", { qos: 2 }), "QoS is 2"],
-      [bus.subscribe("a/#/b"), "misplaced wildcard"],
+      [bus.subscribe(["a", "a/#/b"]), "misplaced wildcard"],
       [bus.subscribe("$share//a"), "share name"],
       [bus.subscribe([]), "needs a filter"],
       [bus.subscribe(["$share/g/a", "b"]), "separate subscriptions"],
@@ -130,7 +131,7 @@ describe.for(buses)("a bus alone, on $name", ({ layer, skip }) => {
       expect(yield* Effect.flip(attempt)).toMatchObject({ reason: "Invalid", message: expect.stringContaining(text) })
     }
     expect(yield* Effect.flip(bus.publish("a", new Uint8Array(17 * 2 ** 20)))).toMatchObject({ reason: "TooLarge" })
-    expect(yield* bus.publish("a", "", { qos: 1 })).toEqual({ unheard: true })
+    yield* eventually(Effect.map(bus.publish("a", "", { qos: 1 }), ({ unheard }) => unheard))
     expect(logs).toEqual([])
   })
 
