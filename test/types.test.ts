@@ -7,6 +7,7 @@ import { compile, root } from "./support/compile.js"
 const PRELUDE = `
 import { Context, Data, Effect, Layer, Schema, Stream } from "effect"
 import { Authorization, Bus, Client, JsonRpc, Method, RpcError, Service, Worker } from "effect-beekeeper"
+import { Gateway } from "effect-beekeeper/gateway"
 class DivisionByZero extends Schema.TaggedError<DivisionByZero>()("DivisionByZero", { dividend: Schema.Number }) {}
 class Other extends Data.TaggedError("Other") {}
 class Database extends Context.Tag("Database")<Database, number>() {}
@@ -60,6 +61,9 @@ const right = {
     Effect.runFork(Effect.provide(program, JsonRpc.layerHttp("http://localhost")))
     Effect.runFork(Effect.provide(program, JsonRpc.layerSocket("tcp://localhost:1")))
     run(allowAll(Worker.layer(Clock, Effect.as(program, { reset: () => Effect.void, ticks: () => Stream.empty }))))`,
+  "a gateway of local services with no bus": `
+    Effect.runFork(Effect.flatMap(Gateway.local(Calculator, { divide: () => Effect.succeed(1) }), (local) => Gateway.httpApp({ expose: [local] }))
+      .pipe(Effect.scoped, Effect.provide(Authorization.allowAll)))`,
   "what a client's middleware adds": `
     const made = Client.make(Calculator, { middleware: (next) => Effect.flatMap(Database, (n) => Effect.zipRight(n ? new Other() : Effect.void, next)) })
     is<Effect.Effect<Client.Client<typeof Calculator, Other>, Bus.BusError, Client.Transport | Database>>()(made)
@@ -106,6 +110,10 @@ const wrong = {
   "a client with no transport": [`Effect.runFork(Client.make(Calculator))`, "Transport"],
   "a worker over HTTP": [
     `Effect.runFork(Layer.launch(allowAll(Worker.layer(Calculator, { divide: () => Effect.succeed(1) })).pipe(Layer.provide(JsonRpc.layerHttp("")))))`,
+    "Bus"
+  ],
+  "a gateway to a bus that is not there": [
+    `Effect.runFork(Layer.launch(Gateway.layer({ expose: [Calculator] })))`,
     "Bus"
   ],
   "wrong params": [`calculator.divide({ a: 1, b: "2" })`, "'string' is not assignable to type 'number'"],

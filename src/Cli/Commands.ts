@@ -4,6 +4,7 @@ import { check } from "./Commands/Check.js"
 import { config } from "./Commands/Config.js"
 import { doctor } from "./Commands/Doctor.js"
 import { log } from "./Commands/Log.js"
+import { openRpc } from "./Commands/OpenRpc.js"
 import { reload } from "./Commands/Reload.js"
 import { restart } from "./Commands/Restart.js"
 import { restartWorkers } from "./Commands/RestartWorkers.js"
@@ -25,6 +26,7 @@ export const commands = [
   log,
   restartWorkers,
   services,
+  openRpc,
   call,
   fire,
   notify,

@@ -24,6 +24,7 @@ export const all: ReadonlyArray<BuiltIn> = [
     runs: "child",
     load: () => import("./Services/Router/Router.js").then(({ layer }) => ({ default: layer() }))
   },
+  { names: ["gateway"], runs: "child", load: () => import("./Services/Gateway/Worker.js") },
   {
     names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],
     runs: "pool",

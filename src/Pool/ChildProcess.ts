@@ -9,6 +9,7 @@ import * as Protocol from "./Child/Protocol.js"
 import * as ChildOutput from "./ChildOutput.js"
 import type { WorkerLog } from "./Output.js"
 import { CurrentCollector } from "./Services/Metrics/Collector.js"
+import { CurrentPorts } from "./SharedPorts.js"
 
 export interface Launch {
   /** The script to run. */
@@ -119,12 +120,14 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
     const { start } = options
     const ended = yield* Deferred.make<Ending>()
     const collector = yield* Effect.serviceOption(CurrentCollector)
+    const ports = yield* Effect.serviceOption(CurrentPorts)
     const acquire = Effect.try(() => {
       const child = launch(options)
       const seen = observe(child, options, reports, (ending) => Deferred.unsafeDone(ended, Effect.succeed(ending)))
       if (child.pid !== undefined) {
         running.add(child.pid)
         if (collector._tag === "Some") collector.value.attach(start.worker.name, child)
+        if (ports._tag === "Some") ports.value.attach(start.worker.name, child)
         child.send(start, () => {})
       }
       reports.spawned(child.pid)

@@ -14,6 +14,7 @@ import { PoolError } from "./PoolError.js"
 import * as Recipes from "./Recipes.js"
 import * as Residents from "./Residents.js"
 import * as Rollout from "./Rollout.js"
+import { CurrentPorts, SharedPorts } from "./SharedPorts.js"
 import { type Progress, type RolloutOptions, Supervision } from "./Supervision.js"
 import * as Watch from "./Watch.js"
 
@@ -56,7 +57,8 @@ const sourceFolders = (config: PoolConfig.PoolConfig, { builtIns }: Options): Ef
 export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const poolId = options.config.pool.pool_id
-    const arbiter = yield* Arbiter.make
+    const ports = new SharedPorts()
+    const arbiter = yield* Effect.provideService(Arbiter.make, CurrentPorts, ports)
     const turn = yield* Effect.makeSemaphore(0)
     const rollouts = yield* FiberSet.make<void, PoolError>()
     const runtime = yield* Effect.runtime()
@@ -102,7 +104,9 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
 
     // They see the workers come, and go.
     const residents = yield* Effect.provideService(Residents.start(config, options.builtIns), Supervision, service)
-    yield* Effect.addFinalizer(() => Effect.all([FiberSet.clear(rollouts), arbiter.drain]))
+    yield* Effect.addFinalizer(() =>
+      Effect.all([Effect.sync(() => ports.close()), FiberSet.clear(rollouts), arbiter.drain])
+    )
 
     const watch = options.watch ? yield* Watch.make(Effect.suspend(() => sourceFolders(config, options))) : undefined
     const processes = options.recipes.reduce((sum, { count }) => sum + count, 0)

@@ -21,7 +21,7 @@ export interface Request {
 
 /** Something in a request's place that is not one. */
 export class Malformed {
-  constructor(readonly error: StandardError, readonly id: Id = NULL_ID) {}
+  constructor(readonly error: StandardError, readonly id: Id = NULL_ID, readonly isOverLimit: boolean = false) {}
 }
 
 export interface ErrorObject {
@@ -58,7 +58,8 @@ const digitsIn = (text: string): (id: number) => Id => {
   }
 }
 
-const invalid = (data: string, id?: Id): Malformed => new Malformed(new RpcError.InvalidRequest({ data }), id)
+const invalid = (data: string, id?: Id, isOverLimit?: boolean): Malformed =>
+  new Malformed(new RpcError.InvalidRequest({ data }), id, isOverLimit)
 
 const toRequest = (value: unknown, text: string, digitsOf?: (id: number) => Id): Request | Malformed => {
   if (!isObject(value)) return invalid("expected an object")
@@ -69,12 +70,15 @@ const toRequest = (value: unknown, text: string, digitsOf?: (id: number) => Id):
   else if (value.id !== undefined) return invalid(`"id" must be a string, a number or null`)
   if (value.jsonrpc !== "2.0") return invalid(`"jsonrpc" must be "2.0"`, id)
   if (typeof value.method !== "string") return invalid(`"method" must be a string`, id)
-  if (isTooDeep(value, text)) return invalid(TOO_DEEP, id)
+  if (isTooDeep(value, text)) return invalid(TOO_DEEP, id, true)
   return { method: value.method, params: value.params ?? null, id }
 }
 
 /** A request, or the members of a batch. */
-export const parseRequest = (payload: Uint8Array): Request | Malformed | Array<Request | Malformed> => {
+export const parseRequest = (
+  payload: Uint8Array,
+  maxBatch: number = MAX_BATCH
+): Request | Malformed | Array<Request | Malformed> => {
   let text: string, value: unknown
   try {
     value = JSON.parse(text = toText(payload))
@@ -84,7 +88,7 @@ export const parseRequest = (payload: Uint8Array): Request | Malformed | Array<R
   }
   if (!Array.isArray(value)) return toRequest(value, text)
   if (value.length === 0) return invalid("the batch is empty")
-  if (value.length > MAX_BATCH) return invalid(`a batch holds at most ${MAX_BATCH} requests`)
+  if (value.length > maxBatch) return invalid(`a batch holds at most ${maxBatch} requests`, NULL_ID, true)
   const digitsOf = digitsIn(text)
   return value.map((member) => toRequest(member, text, digitsOf))
 }

@@ -10,7 +10,7 @@ import * as Runtime from "effect/Runtime"
 import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { BusError } from "../Bus/BusError.js"
-import type { Bus } from "../Bus/BusService.js"
+import { Bus } from "../Bus/BusService.js"
 import { online } from "../Bus/Online.js"
 import * as Typed from "./Client.js"
 import type * as Method from "./Method.js"
@@ -62,8 +62,8 @@ export interface Connection {
   close(): Promise<void>
 }
 
-type Run = <A>(effect: Effect.Effect<A, unknown, Bus>, options?: Options) => Promise<A>
-type Source<A> = Effect.Effect<Stream.Stream<A, unknown, Bus>, unknown, Bus | Scope.Scope>
+type Run = <A>(effect: Effect.Effect<A, unknown, Typed.Transport>, options?: Options) => Promise<A>
+type Source<A> = Effect.Effect<Stream.Stream<A, unknown, Typed.Transport>, unknown, Typed.Transport | Scope.Scope>
 type Listen = <A>(source: Source<A>, listener: (item: A) => void) => Promise<Stop>
 
 /** Throws the error itself, not Effect's wrapper, so that `instanceof` works. */
@@ -73,7 +73,7 @@ const unwrap = <A>(exit: Exit.Exit<A, unknown>, signal?: AbortSignal): A => {
   throw signal?.aborted ? signal.reason : new BusError({ reason: "Closed", message: "The bus is closed" })
 }
 
-const runner = (runtime: Runtime.Runtime<Bus>): Run => async (effect, { auth, signal } = {}) => {
+const runner = (runtime: Runtime.Runtime<Typed.Transport>): Run => async (effect, { auth, signal } = {}) => {
   signal?.throwIfAborted()
   const fiber = Runtime.runFork(runtime, auth === undefined ? effect : Typed.withAuth(effect, Redacted.make(auth)))
   // Effect's own `signal` option never removes its listener, and one signal may serve many calls.
@@ -127,8 +127,13 @@ const member = (run: Run, listen: Listen, kind: Method.Method["kind"], typed: un
   )
 }
 
-/** Opens a bus, such as `Bus.layer(url)`. It rejects with the layer's error. */
-export const connect = async <E>(bus: Layer.Layer<Bus, E>): Promise<Connection> => {
+const watched: Source<boolean> = Effect.flatMap(Effect.serviceOption(Bus), Option.match({
+  onNone: () => Effect.fail(new BusError({ reason: "Invalid", message: "Only a bus can be watched" })),
+  onSome: (bus) => Effect.succeed(Stream.provideService(online, Bus, bus))
+}))
+
+/** Opens a bus or another transport, such as `Bus.layer(url)`. It rejects with the layer's error. */
+export const connect = async <E>(bus: Layer.Layer<Typed.Transport, E>): Promise<Connection> => {
   const scope = Effect.runSync(Scope.make())
   const close = Scope.close(scope, Exit.void)
   const opened = Effect.onError(Scope.extend(Layer.toRuntime(bus), scope), () => close)
@@ -142,7 +147,7 @@ export const connect = async <E>(bus: Layer.Layer<Bus, E>): Promise<Connection> 
     },
     call: (method, params, options) => run(Typed.call(method, params, options), options),
     listen: (pattern, listener) => listen(Typed.listen(pattern), listener),
-    watch: (listener) => listen(Effect.succeed(online), listener),
+    watch: (listener) => listen(watched, listener),
     close: () => run(close)
   }
 }

@@ -61,7 +61,7 @@ export const dispatch = (
   dispatcher: Dispatcher,
   route: Route,
   serving: Serving,
-  parent: Tracer.ExternalSpan | undefined,
+  parent: Tracer.AnySpan | undefined,
   emit: Emit
 ): Effect.Effect<Answer> =>
   Effect.withFiberRuntime((fiber) => {

@@ -1,46 +1,19 @@
 /** `bkpr services` */
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { Bus } from "../../Bus/BusService.js"
 import * as Spelling from "../../Bus/Config/Spelling.js"
 import { printable, quote, shorten } from "../../Bus/Text.js"
-import { type Description, discovery, type Status } from "../../Pool/Services/Contracts.js"
-import * as Client from "../../Rpc/Client.js"
+import { type Methods, methodsOf, servicesOf } from "../../Pool/Services/Discovery.js"
 import { isObject } from "../../Rpc/JsonRpc.js"
 import * as Names from "../../Rpc/Names.js"
 import { CliError, ExitCode } from "../CliError.js"
 import { count, paint, print, toJson } from "./Output.js"
-import { asAdmin, type BusFlags, PATIENCE, statuses, withBus } from "./Session.js"
-
-type Methods = Description["methods"]
+import { type BusFlags, PATIENCE, statuses, withBus } from "./Session.js"
 
 interface Listing {
   readonly name: string
   readonly workers: number
   /** Null where no worker describes it, as none of Perl's does. */
   readonly methods: Methods | null
-}
-
-const servicesOf = (status: Status): ReadonlyArray<string> => status._bkpr?.services ?? status.queue
-
-/** In a deploy, the newest process has the contract that stays. One that is blocked or gone is passed over. */
-export const methodsOf = (
-  service: string,
-  found: ReadonlyArray<Status>,
-  timeout: Duration.DurationInput
-): Effect.Effect<Methods | null, never, Bus> => {
-  const ids = found.filter((status) => servicesOf(status).includes(service))
-    .sort((a, b) =>
-      Number(b.queue.includes(service)) - Number(a.queue.includes(service))
-      || (b._bkpr?.startedAt ?? 0) - (a._bkpr?.startedAt ?? 0)
-    )
-    .flatMap(({ _bkpr }) => _bkpr?.id !== undefined && Names.isName(_bkpr.id) ? [_bkpr.id] : [])
-  const ask = (id: string): Effect.Effect<Methods, CliError, Bus> =>
-    Effect.flatMap(Client.make(discovery(id)), ({ describe }) => describe({ service }, { timeout })).pipe(
-      Effect.map(({ methods }) => methods),
-      asAdmin("worker")
-    )
-  return Effect.orElseSucceed(Effect.firstSuccessOf([...ids.slice(0, 3).map(ask), Effect.succeed(null)]), () => null)
 }
 
 const MAX_DEPTH = 3

@@ -36,6 +36,11 @@ export class Framer {
   constructor(private readonly maxSize: number) {}
 
   /** Whether a text has begun, and not ended. */
+  get isMidText(): boolean {
+    return this.closers.length > 0
+  }
+
+  /** The same, or whether the rest of a broken line is still to come. */
   get isMidway(): boolean {
     return this.state !== "between" && this.state !== "line start" && this.state !== "dead"
   }

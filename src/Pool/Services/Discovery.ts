@@ -1,0 +1,33 @@
+/** Asking live workers for their contracts. */
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type { Bus } from "../../Bus/BusService.js"
+import * as Client from "../../Rpc/Client.js"
+import * as Names from "../../Rpc/Names.js"
+import type { CallError } from "../../Rpc/RpcError.js"
+import * as Builtin from "../../Worker/Builtin.js"
+import { type Description, discovery, type Status } from "./Contracts.js"
+
+export type Methods = Description["methods"]
+
+export const servicesOf = (status: Status): ReadonlyArray<string> => status._bkpr?.services ?? status.queue
+
+/** In a deploy, the newest process has the contract that stays. One that is blocked or gone is passed over. */
+export const methodsOf = (
+  service: string,
+  found: ReadonlyArray<Status>,
+  timeout: Duration.DurationInput
+): Effect.Effect<Methods | null, never, Bus> => {
+  const ids = found.filter((status) => servicesOf(status).includes(service))
+    .sort((a, b) =>
+      Number(b.queue.includes(service)) - Number(a.queue.includes(service))
+      || (b._bkpr?.startedAt ?? 0) - (a._bkpr?.startedAt ?? 0)
+    )
+    .flatMap(({ _bkpr }) => _bkpr?.id !== undefined && Names.isName(_bkpr.id) ? [_bkpr.id] : [])
+  const ask = (id: string): Effect.Effect<Methods, CallError, Bus> =>
+    Effect.flatMap(Client.make(discovery(id)), ({ describe }) => describe({ service }, { timeout })).pipe(
+      Effect.map(({ methods }) => methods),
+      Builtin.withToken("BKPR_ADMIN")
+    )
+  return Effect.orElseSucceed(Effect.firstSuccessOf([...ids.slice(0, 3).map(ask), Effect.succeed(null)]), () => null)
+}

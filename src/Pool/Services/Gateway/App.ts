@@ -1,0 +1,61 @@
+/** The gateway's routes as an `HttpApp`. */
+import type * as HttpApp from "@effect/platform/HttpApp"
+import { HttpServerRequest } from "@effect/platform/HttpServerRequest"
+import * as HttpServerResponse from "@effect/platform/HttpServerResponse"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Stream from "effect/Stream"
+import * as Tracer from "effect/Tracer"
+import { concat } from "../../../Bus/Wire/Bytes.js"
+import * as Tracing from "../../../Rpc/Tracing.js"
+import type { Endpoint } from "./Endpoint.js"
+import type { Settings } from "./Settings.js"
+import * as Web from "./Web.js"
+
+const bodyOf = (request: HttpServerRequest, settings: Settings): Effect.Effect<Uint8Array, Web.BodyFault> =>
+  Effect.suspend(() => {
+    const parts: Array<Uint8Array> = []
+    let size = 0
+    const read = Stream.runForEach(
+      Stream.mapError(request.stream, () => "cut off" as const),
+      (part) =>
+        (size += part.length) > settings.maxRequestSize
+          ? Effect.fail("too large" as const)
+          : Effect.succeed(parts.push(part))
+    )
+    return read.pipe(
+      // A web request without a body has no stream to read.
+      Effect.catchIf(
+        (fault) => fault === "cut off" && request.source instanceof Request && request.source.body === null,
+        () => Effect.void
+      ),
+      Effect.timeoutFail({ duration: settings.readMillis, onTimeout: () => "too slow" as const }),
+      Effect.map(() => concat(parts, size))
+    )
+  })
+
+export const make = (endpoint: Endpoint): HttpApp.Default =>
+  Effect.withFiberRuntime<HttpServerResponse.HttpServerResponse, never, HttpServerRequest>((fiber) => {
+    const request = Context.unsafeGet(fiber.currentContext, HttpServerRequest)
+    // A router takes off the path that it has mounted the app at.
+    const url = /^\/jsonrpc($|[/?])/.test(request.url) ? request.url : Web.PATH + request.url
+    return Web.handle(endpoint, {
+      method: request.method,
+      url,
+      headers: request.headers,
+      peer: Option.getOrUndefined(request.remoteAddress),
+      body: bodyOf(request, endpoint.settings),
+      span: Tracing.isInstalled(fiber.currentTracer) ? fiber.currentSpan : undefined
+    }).pipe(
+      // The server makes a span even where nobody collects it, and a worker's would have that for a parent.
+      Effect.mapInputContext((context: Context.Context<never>) => Context.omit(Tracer.ParentSpan)(context)),
+      // The server runs an app uninterruptibly, and a client that hangs up has to cancel its call.
+      Effect.interruptible,
+      Effect.map(({ headers, status, text }) =>
+        text === ""
+          ? HttpServerResponse.empty({ status, headers })
+          : HttpServerResponse.text(text, { status, headers, contentType: headers["content-type"] })
+      )
+    )
+  })

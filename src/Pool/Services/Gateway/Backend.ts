@@ -1,0 +1,53 @@
+/** What runs a gateway's requests: the bus, or handlers in its own process. */
+import * as Effect from "effect/Effect"
+import * as Schema from "effect/Schema"
+import type * as Tracer from "effect/Tracer"
+import type { Bus } from "../../../Bus/BusService.js"
+import * as Ambient from "../../../Rpc/Ambient.js"
+import * as JsonRpc from "../../../Rpc/JsonRpc.js"
+import * as Method from "../../../Rpc/Method.js"
+import { Caller } from "../../../Rpc/OverBus/Caller.js"
+import * as RpcError from "../../../Rpc/RpcError.js"
+import { StandardError } from "../../../Rpc/StandardError.js"
+import { Stub } from "../../../Rpc/Stub.js"
+import { type Answer, failure } from "../../../Worker/Answer.js"
+
+/** All that is taken from a client, beside its message. */
+export interface Origin {
+  readonly auth: string | undefined
+  readonly parent: Tracer.AnySpan | undefined
+}
+
+export interface Errand extends Origin {
+  /** The full name, of an exposed service. */
+  readonly method: string
+  readonly params: unknown
+  readonly isFire: boolean
+  readonly idempotent: boolean
+  readonly timeoutMillis: number
+}
+
+export type Backend = (errand: Errand) => Effect.Effect<Answer>
+
+const plain = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
+const repeatable = { ...plain, idempotent: true }
+
+/** Where the broker is, and what it said, is for the log. */
+const explain = (error: unknown): Effect.Effect<Answer> => {
+  if (error instanceof StandardError) return Effect.succeed(failure(error))
+  if (error instanceof RpcError.ApplicationError) return Effect.succeed({ tag: error._tag, error })
+  const answer = failure(new RpcError.InternalError({ data: "the gateway's bus failed" }))
+  return Effect.as(Effect.logWarning(`A request was not passed on. ${String(error)}`), answer)
+}
+
+export const overBus: Effect.Effect<Backend, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (errand) => {
+  const { auth, idempotent, isFire, method, params, parent, timeoutMillis } = errand
+  const sent = Effect.flatMap(Effect.provide(Caller.get(idempotent), context), (transport) => {
+    const stub = new Stub(transport, method, idempotent ? repeatable : plain)
+    return isFire ? stub.fire(params) : stub.call(params, { timeout: timeoutMillis })
+  })
+  return (parent === undefined ? sent : Effect.withParentSpan(sent, parent)).pipe(
+    Effect.locally(Ambient.current, { auth }),
+    Effect.matchEffect({ onFailure: explain, onSuccess: (result) => Effect.succeed(JsonRpc.stringify(result)) })
+  )
+})

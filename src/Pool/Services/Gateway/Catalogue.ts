@@ -1,0 +1,104 @@
+/** The exposed services' schemas: from their contracts, or else from their live workers. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import * as FiberSet from "effect/FiberSet"
+import type * as Scope from "effect/Scope"
+import type { Bus } from "../../../Bus/BusService.js"
+import * as Client from "../../../Rpc/Client.js"
+import * as Names from "../../../Rpc/Names.js"
+import type { Service } from "../../../Rpc/Service.js"
+import * as Builtin from "../../../Worker/Builtin.js"
+import { type Description, Supervisor } from "../Contracts.js"
+import { describe } from "../Describe.js"
+import { type Methods, methodsOf, servicesOf } from "../Discovery.js"
+import type { Settings } from "./Settings.js"
+
+const PATIENCE = "2 seconds"
+
+/** How old an answer may be for a request that depends on it; where it lacks the method; and for any other request. */
+const FRESH_MILLIS = 5_000
+const MISSING_MILLIS = 250
+const BACKGROUND_MILLIS = 30_000
+
+export interface Catalogue {
+  readonly all: Effect.Effect<ReadonlyArray<Description>>
+  /** Without `waits`, it answers from what is known. */
+  find(method: string, waits: boolean): Effect.Effect<Methods[number] | undefined>
+}
+
+export const make = (
+  { expose, isExposed }: Settings,
+  contracts: ReadonlyMap<string, Service>,
+  onBus: <A>(effect: Effect.Effect<A, never, Bus>) => Effect.Effect<A | undefined>
+): Effect.Effect<Catalogue, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const fork = yield* FiberSet.makeRuntime<never>()
+    const stated = new Map([...contracts].map(([name, contract]) => [name, describe(contract).methods]))
+    /** A service keeps its last description while it is away. Null where no worker gives one, as with Perl's. */
+    const learnt = new Map<string, Methods | null>()
+    let askedAt = -Infinity
+    let isAnswered = true
+    let asking: Fiber.RuntimeFiber<unknown> | undefined
+
+    const ask = Effect.gen(function* () {
+      const supervisor = yield* Client.make(Supervisor)
+      const found = yield* Builtin.withToken("BKPR_ADMIN")(supervisor.get_workers_status({}, { timeout: PATIENCE }))
+      const names = [...new Set(found.flatMap(servicesOf))].filter((name) => isExposed(name) && !stated.has(name))
+      yield* Effect.forEach(
+        names,
+        (name) =>
+          Effect.map(
+            methodsOf(name, found, PATIENCE),
+            (methods) => learnt.set(name, methods ?? learnt.get(name) ?? null)
+          ),
+        { concurrency: 16 }
+      )
+      isAnswered = true
+    }).pipe(
+      Effect.catchAll(({ message }) => {
+        const wasAnswered = isAnswered
+        isAnswered = false
+        return wasAnswered
+          ? Effect.logWarning(`The gateway cannot learn its services' schemas. ${message}`)
+          : Effect.void
+      }),
+      Effect.zipRight(Effect.map(Clock.currentTimeMillis, (now) => void (askedAt = now))),
+      Effect.withTracerEnabled(false),
+      Effect.interruptible
+    )
+
+    /** All who need an answer share one question. Nobody waits for a supervisor that did not answer the last. */
+    const refresh = (maxAge: number, waits: boolean): Effect.Effect<void> =>
+      Effect.flatMap(Clock.currentTimeMillis, (now) => {
+        if (now - askedAt <= maxAge) return Effect.void
+        if (asking === undefined || asking.unsafePoll() !== null) asking = fork(onBus(ask))
+        return waits && isAnswered ? Effect.asVoid(Fiber.await(asking)) : Effect.void
+      })
+
+    return {
+      all: Effect.map(
+        expose.some((each) => typeof each === "string") ? refresh(MISSING_MILLIS, true) : Effect.void,
+        () =>
+          [...stated, ...learnt].map(([name, methods]) => ({ name, methods: methods ?? [] }))
+            .sort((a, b) => a.name < b.name ? -1 : 1)
+      ),
+      find: (method, waits) =>
+        Effect.suspend(() => {
+          const service = Names.serviceOf(method)
+          const known = (): Methods[number] | undefined => {
+            const methods = stated.get(service) ?? learnt.get(service) ?? []
+            const named = (key: string): Methods[number] | undefined => methods.find(({ name }) => name === key)
+            return named(method.slice(service.length + 1)) ?? named(Names.ANY)
+          }
+          if (stated.has(service)) return Effect.succeed(known())
+          const isMissing = learnt.get(service) !== null && known() === undefined
+          const maxAge = waits
+            ? isMissing ? MISSING_MILLIS : FRESH_MILLIS
+            : isMissing
+            ? FRESH_MILLIS
+            : BACKGROUND_MILLIS
+          return Effect.map(refresh(maxAge, waits), known)
+        })
+    }
+  })

@@ -1,0 +1,100 @@
+/** The gateway's own listeners, from the first connection to the end of the drain. */
+import type * as ConfigError from "effect/ConfigError"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as FiberSet from "effect/FiberSet"
+import type * as Scope from "effect/Scope"
+import * as Tracer from "effect/Tracer"
+import type { Socket } from "node:net"
+import type { ListenError } from "../../../Bus/Broker/ListenError.js"
+import * as Listening from "../../Child/Listening.js"
+import type { Address } from "../../Port.js"
+import type { Endpoint } from "./Endpoint.js"
+import * as HttpSession from "./HttpSession.js"
+import type { Fork, Serve, Session } from "./Session.js"
+import { invalid, whole } from "./Settings.js"
+import { SocketSession } from "./SocketSession.js"
+import { PATH } from "./Web.js"
+
+/** Where a gateway listens. A port of 0 takes a free one. */
+export interface ListenOptions {
+  /** For HTTP and TCP. Default: `"127.0.0.1"`. */
+  readonly host?: string | undefined
+  /** For HTTP. Default: 8000. */
+  readonly port?: number | undefined
+  /** For JSON texts over TCP. Default: none. */
+  readonly socketPort?: number | undefined
+  /** For JSON texts over a Unix socket. Default: none. */
+  readonly socketPath?: string | undefined
+  /** Over all the listeners. Default: 1,024. */
+  readonly maxConnections?: number | undefined
+}
+
+export interface Urls {
+  /** Such as `http://127.0.0.1:8000/jsonrpc`. */
+  readonly url: string
+  /** Such as `tcp://127.0.0.1:8001` and `unix:/run/shop.sock`. */
+  readonly socketUrls: ReadonlyArray<string>
+}
+
+export const serve = (
+  endpoint: Endpoint,
+  options: ListenOptions
+): Effect.Effect<Urls, ListenError | ConfigError.ConfigError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const { host = "127.0.0.1", socketPath, socketPort } = options
+    // Node reads an empty host as every interface.
+    if (host === "") return yield* invalid("listen_addr", "expected an address")
+    const port = yield* whole("listen_port", options.port ?? 8000, 0, 65_535)
+    if (socketPort !== undefined) yield* whole("socket_port", socketPort, 0, 65_535)
+    const maxConnections = yield* whole("max_connections", options.maxConnections ?? 1024, 1, 1_000_000)
+
+    const run = yield* Effect.mapInputContext(
+      FiberSet.makeRuntime<never>(),
+      (context: Context.Context<Scope.Scope>) =>
+        Context.omit(Tracer.ParentSpan)(context) as Context.Context<Scope.Scope>
+    )
+    const fork: Fork = (effect) => run(Effect.interruptible(effect), { immediate: true })
+    const sessions = new Map<Socket, Session>()
+    const empty = Effect.unsafeMakeLatch(true)
+    let warnedAt = -Infinity
+    const accept = (serve: Serve) => (socket: Socket): void => {
+      socket.on("error", () => {})
+      if (sessions.size >= maxConnections) {
+        socket.destroy()
+        if (performance.now() - warnedAt < 10_000) return
+        warnedAt = performance.now()
+        return void fork(
+          Effect.logWarning(`The gateway refuses connections: it has its max_connections of ${maxConnections}`)
+        )
+      }
+      socket.allowHalfOpen = true
+      empty.unsafeClose()
+      sessions.set(socket, serve(socket.setNoDelay(true).setKeepAlive(true, 60_000)))
+      socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
+    }
+
+    const listeners: Array<Listening.Listener> = []
+    yield* Effect.addFinalizer(() =>
+      Effect.gen(function* () {
+        const goOn = yield* Effect.forEach(listeners, ({ release }) => release)
+        for (const session of sessions.values()) session.drain(goOn.includes(true))
+        yield* endpoint.workload.withinGrace(empty.await)
+        for (const socket of sessions.keys()) socket.destroy()
+      })
+    )
+    const listen = (name: string, address: Address, serve: Serve): Effect.Effect<string, ListenError> =>
+      Effect.uninterruptible(Effect.map(Listening.listen(name, address, accept(serve)), (listener) => {
+        listeners.push(listener)
+        return listener.at
+      }))
+
+    const texts: Serve = (socket) => new SocketSession(socket, endpoint, fork)
+    const url = `http://${yield* listen("http", { host, port }, HttpSession.make(endpoint, fork))}${PATH}`
+    const socketUrls = [
+      ...socketPort === undefined ? [] : [`tcp://${yield* listen("tcp", { host, port: socketPort }, texts)}`],
+      ...socketPath === undefined ? [] : [`unix:${yield* listen("unix", { path: socketPath }, texts)}`]
+    ]
+    yield* Effect.logInfo(`The gateway listens on ${[url, ...socketUrls].join(" and ")}`)
+    return { url, socketUrls }
+  })

@@ -1,0 +1,113 @@
+/** A gateway's options, checked and with their defaults. */
+import * as ConfigError from "effect/ConfigError"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
+import { quote } from "../../../Bus/Text.js"
+import { MAX_BATCH } from "../../../Rpc/JsonRpc.js"
+import * as Names from "../../../Rpc/Names.js"
+import type { Info } from "../../../Rpc/OpenRpc.js"
+import type { Service } from "../../../Rpc/Service.js"
+import type { Local } from "./Local.js"
+
+/** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */
+export type Exposed = string | Service | Local
+
+/** What a gateway serves, and to whom. */
+export interface Options<X extends Exposed = Exposed> extends Info {
+  /** Every other service is "Method not found". */
+  readonly expose: ReadonlyArray<X>
+  /** The service of the methods whose names have no dot. */
+  readonly defaultService?: string | undefined
+  /** The web pages that may call, such as `"https://shop.example"`, or `"*"`. Default: the gateway's own. */
+  readonly origins?: ReadonlyArray<string> | undefined
+  /** The names, beside `localhost` and addresses, that the Host header may have, or `"*"`. */
+  readonly hosts?: ReadonlyArray<string> | undefined
+  /** In bytes. Default: 1 MiB. */
+  readonly maxRequestSize?: number | undefined
+  /** The most requests in a batch. Default: 100. */
+  readonly maxBatch?: number | undefined
+  /** For a call whose contract is not at hand, or has none. Default: 60 seconds. */
+  readonly timeout?: Duration.DurationInput | undefined
+  /** How long a client may take to send a request, or to take a response. Default: 10 seconds. */
+  readonly readTimeout?: Duration.DurationInput | undefined
+}
+
+export interface Settings extends Info {
+  readonly expose: ReadonlyArray<Exposed>
+  readonly isExposed: (service: string) => boolean
+  readonly defaultService: string | undefined
+  readonly origins: ReadonlySet<string>
+  readonly hosts: ReadonlySet<string> | undefined
+  readonly maxRequestSize: number
+  readonly maxBatch: number
+  readonly timeoutMillis: number
+  readonly readMillis: number
+}
+
+type Checked<A> = Effect.Effect<A, ConfigError.ConfigError>
+
+export const invalid = (key: string, message: string): Checked<never> =>
+  Effect.fail(ConfigError.InvalidData([key], message))
+
+export const whole = (key: string, value: number, min: number, max: number): Checked<number> =>
+  Number.isInteger(value) && value >= min && value <= max
+    ? Effect.succeed(value)
+    : invalid(key, `expected a whole number from ${min} to ${max}`)
+
+const millis = (key: string, duration: Duration.DurationInput): Checked<number> =>
+  Effect.filterOrElse(
+    Effect.succeed(Duration.toMillis(duration)),
+    (value) => value >= 1 && value <= 86_400_000,
+    () => invalid(key, "expected 0.001 to 86400 seconds")
+  )
+
+const each = (
+  key: string,
+  list: ReadonlyArray<string>,
+  isValid: (text: string) => boolean,
+  what: string
+): Checked<Set<string>> => {
+  const wrong = list.find((text) => !isValid(text))
+  return wrong === undefined ? Effect.succeed(new Set(list)) : invalid(key, `${quote(wrong)} is not ${what}`)
+}
+
+export const make = (options: Options): Checked<Settings> =>
+  Effect.gen(function* () {
+    const { defaultService, expose, title, version } = options
+    const names = yield* each(
+      "expose",
+      expose.map((exposed) => typeof exposed === "string" ? exposed : exposed.name),
+      (name) => Names.isName(name.replace(/\.\*$/, "")) && !Names.isReserved(name),
+      "an application's service, or SERVICE.*"
+    )
+    if (names.size === 0) return yield* invalid("expose", "expected the list of the services to serve")
+    const prefixes = [...names].filter((name) => name.endsWith("*")).map((name) => name.slice(0, -1))
+    const isExposed = (service: string): boolean =>
+      Names.isName(service) && !Names.isReserved(service)
+      && (names.has(service) || prefixes.some((prefix) => service.startsWith(prefix)))
+    if (defaultService !== undefined && !isExposed(defaultService)) {
+      return yield* invalid("default_service", `${quote(defaultService)} is not in "expose"`)
+    }
+    const lower = (list: ReadonlyArray<string> = []): Array<string> => list.map((text) => text.toLowerCase())
+    const isOrigin = (text: string): boolean => /^(\*|[a-z][a-z\d+.-]*:\/\/[^\s/*@?#]+)$/.test(text)
+    const isHost = (text: string): boolean => /^(\*|[\w.-]+)$/.test(text)
+    return {
+      expose,
+      isExposed,
+      defaultService,
+      title,
+      version,
+      origins: yield* each(
+        "origins",
+        lower(options.origins),
+        isOrigin,
+        "an origin such as https://shop.example, with no path"
+      ),
+      hosts: options.hosts && (yield* each("hosts", lower(options.hosts), isHost, "a host name, with no port")),
+      maxRequestSize: yield* whole("max_request_size", options.maxRequestSize ?? 1024 * 1024, 1, MAX_PACKET_SIZE),
+      maxBatch: yield* whole("max_batch", options.maxBatch ?? 100, 1, MAX_BATCH),
+      timeoutMillis: yield* millis("timeout", options.timeout ?? "60 seconds"),
+      readMillis: yield* millis("read_timeout", options.readTimeout ?? "10 seconds")
+    }
+  })

@@ -1,0 +1,138 @@
+/**
+ * Ports that the pool holds for its workers, so that several processes can serve one, and it stays open through reloads
+ * and crashes. The pool accepts each connection, and hands it to a process.
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
+import type { ChildProcess } from "node:child_process"
+import type { Socket } from "node:net"
+import * as Port from "./Port.js"
+
+/** `name` tells a worker's listeners apart. */
+export type Ask =
+  | { readonly bkpr: "listen", readonly name: string, readonly address: Port.Address, readonly id: number }
+  | { readonly bkpr: "unlisten", readonly id: number }
+
+/** A `connection` comes with its socket, and none comes after `unlistened`. */
+export type Tell =
+  & { readonly id: number }
+  & (
+    | { readonly bkpr: "listening", readonly at: string }
+    | { readonly bkpr: "unable", readonly message: string, readonly code: string }
+    | { readonly bkpr: "connection" }
+    | { readonly bkpr: "unlistened", readonly hasSuccessor: boolean }
+  )
+
+/** While no process serves a port, it stays open this long, and this many connections wait. */
+const VACANCY_MILLIS = 10_000
+const MAX_WAITING = 1024
+
+/** A process that has not taken this many is busy or hung, and is passed over. */
+const MAX_IN_TRANSIT = 2
+
+interface Holder {
+  readonly child: ChildProcess
+  readonly id: number
+  inTransit: number
+}
+
+interface Shared {
+  /** The worker and the listener that it is for. */
+  owner: string
+  port?: Port.Port
+  holders: Array<Holder>
+  readonly waiting: Array<Socket>
+  vacancy?: NodeJS.Timeout
+}
+
+const tell = (child: ChildProcess, message: Tell): void => void child.send(message, () => {})
+
+export class SharedPorts {
+  private readonly byAddress: Map<string, Shared> = new Map()
+  /** Two processes that start together must not both open the port. */
+  private readonly turn: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
+  private isClosed: boolean = false
+
+  attach(worker: string, child: ChildProcess): void {
+    child.on("message", (message) => {
+      if (!Predicate.hasProperty(message, "bkpr")) return
+      const ask = message as Ask
+      if (ask.bkpr === "listen") Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, ask)))
+      if (ask.bkpr !== "unlisten") return
+      this.leave((holder) => holder.child === child && holder.id === ask.id)
+      tell(child, { bkpr: "unlistened", id: ask.id, hasSuccessor: !this.isClosed })
+    })
+    for (const event of ["disconnect", "exit"]) child.once(event, () => this.leave((holder) => holder.child === child))
+  }
+
+  close(): void {
+    this.isClosed = true
+    for (const key of this.byAddress.keys()) this.drop(key)
+  }
+
+  private listen(worker: string, child: ChildProcess, ask: Ask & { bkpr: "listen" }): Effect.Effect<void> {
+    const { address, id, name } = ask
+    const owner = `${name} ${worker}`
+    const key = JSON.stringify(address) + ("port" in address && address.port === 0 ? owner : "")
+    return Effect.gen(this, function* () {
+      const held = this.byAddress.get(key)
+      // Another worker's port is opened again, to fail as it would between two programs.
+      const shared: Shared = held?.owner === owner || held?.holders.length === 0
+        ? held
+        : { owner, holders: [], waiting: [] }
+      if (shared === held) clearTimeout(shared.vacancy)
+      shared.owner = owner
+      shared.port ??= yield* Port.open(address, (socket) => this.onSocket(shared, socket))
+      this.byAddress.set(key, shared)
+      tell(child, { bkpr: "listening", id, at: shared.port.at })
+      shared.holders.push({ child, id, inTransit: 0 })
+      if (this.isClosed) return this.drop(key)
+      this.leave((holder) => !holder.child.connected)
+      this.deal(shared)
+    }).pipe(
+      Effect.catchAll(({ code, message }) => Effect.sync(() => tell(child, { bkpr: "unable", id, message, code })))
+    )
+  }
+
+  private onSocket(shared: Shared, socket: Socket): void {
+    socket.on("error", () => {})
+    if (shared.waiting.length >= MAX_WAITING) return void socket.destroy()
+    shared.waiting.push(socket)
+    this.deal(shared)
+  }
+
+  /** In turn. */
+  private deal(shared: Shared): void {
+    while (shared.waiting.length > 0) {
+      const holder = shared.holders.find(({ inTransit }) => inTransit < MAX_IN_TRANSIT)
+      if (holder === undefined) return
+      shared.holders = [...shared.holders.filter((other) => other !== holder), holder]
+      const socket = shared.waiting.shift()!
+      holder.inTransit++
+      holder.child.send({ bkpr: "connection", id: holder.id } satisfies Tell, socket, (error) => {
+        holder.inTransit--
+        if (error) socket.destroy()
+        this.deal(shared)
+      })
+    }
+  }
+
+  private leave(isLeaving: (holder: Holder) => boolean): void {
+    for (const [key, shared] of this.byAddress) {
+      if (!shared.holders.some(isLeaving)) continue
+      shared.holders = shared.holders.filter((holder) => !isLeaving(holder))
+      if (shared.holders.length === 0) shared.vacancy = setTimeout(() => this.drop(key), VACANCY_MILLIS)
+    }
+  }
+
+  private drop(key: string): void {
+    const shared = this.byAddress.get(key)!
+    this.byAddress.delete(key)
+    clearTimeout(shared.vacancy)
+    shared.port?.close()
+    for (const socket of shared.waiting.splice(0)) socket.destroy()
+  }
+}
+
+export const CurrentPorts: Context.Tag<SharedPorts, SharedPorts> = Context.GenericTag("effect-beekeeper/SharedPorts")

@@ -1,0 +1,1 @@
+export * as Gateway from "./Pool/Services/Gateway/Gateway.js"
