@@ -14,12 +14,20 @@ import { describe } from "../Describe.js"
 import { type Methods, methodsOf, servicesOf } from "../Discovery.js"
 import type { Settings } from "./Settings.js"
 
-const PATIENCE = "2 seconds"
+const PATIENCE = "5 seconds"
 
-/** How old an answer may be for a request that depends on it; where it lacks the method; and for any other request. */
-const FRESH_MILLIS = 5_000
-const MISSING_MILLIS = 250
-const BACKGROUND_MILLIS = 30_000
+/** How old the last answer may be, and how long a request waits for a new one, in milliseconds. */
+interface Need {
+  readonly maxAge: number
+  readonly wait: number
+}
+
+/** One that has an old schema to go by does not wait for a worker that hangs. */
+const NEEDS = {
+  missing: { maxAge: 250, wait: 10_000 },
+  known: { maxAge: 5_000, wait: 250 },
+  optional: { maxAge: 30_000, wait: 0 }
+} satisfies Record<string, Need>
 
 export interface Catalogue {
   readonly all: Effect.Effect<ReadonlyArray<Description>>
@@ -38,7 +46,7 @@ export const make = (
     /** A service keeps its last description while it is away. Null where no worker gives one, as with Perl's. */
     const learnt = new Map<string, Methods | null>()
     let askedAt = -Infinity
-    let isAnswered = true
+    let lastError: string | undefined
     let asking: Fiber.RuntimeFiber<unknown> | undefined
 
     const ask = Effect.gen(function* () {
@@ -54,12 +62,12 @@ export const make = (
           ),
         { concurrency: 16 }
       )
-      isAnswered = true
+      lastError = undefined
     }).pipe(
-      Effect.catchAll(({ message }) => {
-        const wasAnswered = isAnswered
-        isAnswered = false
-        return wasAnswered
+      Effect.catchAll(({ _tag, message }) => {
+        const isNews = lastError === undefined
+        lastError = _tag
+        return isNews
           ? Effect.logWarning(`The gateway cannot learn its services' schemas. ${message}`)
           : Effect.void
       }),
@@ -68,17 +76,18 @@ export const make = (
       Effect.interruptible
     )
 
-    /** All who need an answer share one question. Nobody waits for a supervisor that did not answer the last. */
-    const refresh = (maxAge: number, waits: boolean): Effect.Effect<void> =>
+    /** All who need an answer share one question. Nobody waits for a supervisor that was silent the last time. */
+    const refresh = ({ maxAge, wait }: Need): Effect.Effect<void> =>
       Effect.flatMap(Clock.currentTimeMillis, (now) => {
         if (now - askedAt <= maxAge) return Effect.void
         if (asking === undefined || asking.unsafePoll() !== null) asking = fork(onBus(ask))
-        return waits && isAnswered ? Effect.asVoid(Fiber.await(asking)) : Effect.void
+        if (wait === 0 || lastError === "RequestTimeout") return Effect.void
+        return Effect.asVoid(Effect.timeoutOption(Fiber.await(asking), wait))
       })
 
     return {
       all: Effect.map(
-        expose.some((each) => typeof each === "string") ? refresh(MISSING_MILLIS, true) : Effect.void,
+        expose.some((each) => typeof each === "string") ? refresh(NEEDS.missing) : Effect.void,
         () =>
           [...stated, ...learnt].map(([name, methods]) => ({ name, methods: methods ?? [] }))
             .sort((a, b) => a.name < b.name ? -1 : 1)
@@ -93,12 +102,7 @@ export const make = (
           }
           if (stated.has(service)) return Effect.succeed(known())
           const isMissing = learnt.get(service) !== null && known() === undefined
-          const maxAge = waits
-            ? isMissing ? MISSING_MILLIS : FRESH_MILLIS
-            : isMissing
-            ? FRESH_MILLIS
-            : BACKGROUND_MILLIS
-          return Effect.map(refresh(maxAge, waits), known)
+          return Effect.map(refresh(NEEDS[!waits ? "optional" : isMissing ? "missing" : "known"]), known)
         })
     }
   })
