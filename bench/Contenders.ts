@@ -1,5 +1,5 @@
 // A contender is a caller and a worker on a broker: three processes.
-import { Effect, type Scope } from "effect"
+import { Effect, Record, type Scope } from "effect"
 import { type Agent, agent, cpuMicros, pathOf } from "./harness/Processes.js"
 import { pool, type Server } from "./harness/Servers.js"
 import type { Command } from "./ours/caller.js"
@@ -54,6 +54,13 @@ export interface Figures extends Measure {
 
 export const median = (values: ReadonlyArray<number>): number => [...values].sort((a, b) => a - b)[values.length >> 1]!
 
+const figuresOf = (measures: ReadonlyArray<Measure>): Figures => {
+  const runs = measures.map(({ perSecond }) => Math.round(perSecond))
+  // A figure that does not apply crosses IPC as null.
+  const medians = Record.map(measures[0]!, (_, key) => median(measures.map((each) => each[key] ?? NaN)))
+  return { ...medians, lowest: Math.min(...runs), highest: Math.max(...runs), runs }
+}
+
 export type Trial = readonly [Contender, Command]
 
 /** Warms each trial up, then runs them in turn, so that a noisy spell of the machine falls on all alike. */
@@ -66,11 +73,6 @@ export const alternate = <Name extends string>(
     const round = Effect.forEach(all, ([, trial]) => measure(...trial))
     yield* round
     const results = yield* Effect.replicateEffect(Effect.tap(round, () => process.stderr.write(".")), rounds)
-    return Object.fromEntries(all.map(([name], index) => {
-      const measures = results.map((each) => each[index]!)
-      const runs = measures.map(({ perSecond }) => Math.round(perSecond))
-      const keys = Object.keys(measures[0]!) as Array<keyof Measure>
-      const medians = Object.fromEntries(keys.map((key) => [key, median(measures.map((each) => each[key] ?? NaN))]))
-      return [name, { ...medians, lowest: Math.min(...runs), highest: Math.max(...runs), runs }]
-    })) as Record<Name, Figures>
+    const figures = all.map(([name], index) => [name, figuresOf(results.map((each) => each[index]!))])
+    return Object.fromEntries(figures)
   })
