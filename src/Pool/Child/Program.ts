@@ -4,6 +4,7 @@ import * as ConfigError from "effect/ConfigError"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { hostname } from "node:os"
+import { ListenError } from "../../Bus/Broker/ListenError.js"
 import * as Bus from "../../Bus/Bus.js"
 import * as BusGroup from "../../Worker/BusGroup.js"
 import * as LogSinks from "../../Worker/LogSinks.js"
@@ -55,7 +56,7 @@ const OURS = /^\s+at .*(node:|\/node_modules\/(effect|tsx|esbuild)\/|\/dist\/Poo
 /** The cause for an operator: with the worker's own stack frames, and without ours. */
 export const explain = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
-  if (error instanceof Bus.BusError || error instanceof PoolError) return error.message
-  if (ConfigError.isConfigError(error)) return `a setting is missing or wrong: ${error.message}`
+  if (error instanceof Bus.BusError || error instanceof ListenError || error instanceof PoolError) return error.message
+  if (ConfigError.isConfigError(error)) return `a setting is missing or wrong: ${String(error)}`
   return Cause.pretty(cause, { renderErrorCause: true }).split("\n").filter((line) => !OURS.test(line)).join("\n")
 }

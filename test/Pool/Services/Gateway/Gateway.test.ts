@@ -6,7 +6,7 @@ import jayson from "jayson"
 import { createServer } from "node:http"
 import { join } from "node:path"
 import { Gateway } from "../../../../src/gateway.js"
-import { Authorization, Bus, Client, JsonRpc, Service, Worker } from "../../../../src/index.js"
+import { Authorization, Bus, Client, JsonRpc, PromiseClient, Service, Worker } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { on, serve, withLogs } from "../../../support/buses.js"
@@ -347,6 +347,29 @@ describe("a gateway", () => {
     first.socket.write(message("echo"))
     yield* eventually(() => first.lines().length === 1)
     expect(yield* (yield* connect(narrow.socketPort)).closed).toBe("")
+  })
+
+  test("refuses requests when it is full, and has a socket wait", function* () {
+    const { events, gate, happened, socketPort, url } = yield* overLocal({ maxBatch: 1000 })
+    for (let count = 0; count < 10; count++) yield* http(url, `[${Array(1000).fill(message("wait", {}, "none"))}]`)
+    yield* happened("waiting", 10_000)
+    const { lines, socket } = yield* connect(socketPort)
+    socket.write(message("sum", [1]))
+    expect(yield* http(url, message("update", [1], "none"))).toMatchObject({ status: 503 })
+    expect(yield* http(url, message("echo"))).toMatchObject({ status: 503, text: expect.stringContaining("-31603") })
+    expect([lines().length, events.length]).toEqual([0, 10_000])
+    yield* gate.open
+    yield* eventually(() => expect(lines()).toEqual([result(1, 1)]))
+  })
+
+  test("serves the Promise client", function* () {
+    const { url } = yield* overLocal()
+    yield* Effect.promise(async () => {
+      const connection = await PromiseClient.connect(JsonRpc.layerHttp(url))
+      expect(await (await connection.client(Demo)).who(null, { auth: "t0k" })).toMatchObject({ auth: "t0k" })
+      await expect(connection.watch(() => {})).rejects.toThrow("Only a bus")
+      await connection.close()
+    })
   })
 
   test("answers a client that has half closed, and one that sends far ahead", function* () {
