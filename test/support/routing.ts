@@ -37,7 +37,7 @@ export const embeddedFrontend = (ports: readonly [number, number] = [0, 0], limi
   })
 
 /** From the files in deploy/, with only their paths and ports changed. */
-export const mosquittoFrontend = (given?: readonly [number, number]) =>
+export const mosquittoFrontend = (given?: readonly [number, number], password = "secret") =>
   Effect.gen(function* () {
     const folder = yield* tempDir
     const ports = given ?? [yield* freePort, yield* freePort] as const
@@ -48,7 +48,7 @@ export const mosquittoFrontend = (given?: readonly [number, number]) =>
       "mosquitto.conf": `user ${userInfo().username}\n${conf}`,
       "mosquitto-frontend.acl": deployed("acl"),
       "mosquitto-frontend.json": deployed("json"),
-      "mosquitto-frontend.passwd": "router:secret\nfrontend:secret\n"
+      "mosquitto-frontend.passwd": `router:secret\nfrontend:${password}\n`
     })
     execFileSync("mosquitto_passwd", ["-U", join(folder, "mosquitto-frontend.passwd")], { stdio: "ignore" })
     const child = spawn(findTool("mosquitto")!, ["-c", join(folder, "mosquitto.conf")], { stdio: "pipe" })

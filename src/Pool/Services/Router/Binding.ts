@@ -17,7 +17,8 @@ const invalid = (data: string): InvalidParams => new InvalidParams({ data })
 
 const nameIn = (address: string | null, role: string): Effect.Effect<string | null, InvalidParams> => {
   if (address === null) return Effect.succeed(null)
-  const name = address.slice(role.length + 1)
+  // A copy, since a slice would keep the whole address alive in each session.
+  const name = structuredClone(address.slice(role.length + 1))
   return address.startsWith(`${role}.`) && /^[\w-]{1,200}$/.test(name)
     ? Effect.succeed(name)
     : invalid(`the address ${quote(address)} is not "${role}." and up to 200 letters, digits, "_" and "-"`)

@@ -10,6 +10,7 @@ import type * as Scope from "effect/Scope"
 import type { BusError } from "../../../Bus/BusError.js"
 import { Fifo } from "../../../Bus/Fifo.js"
 import type { Connection } from "../../../Bus/Mqtt/Connection.js"
+import type { Timer } from "../../../Bus/Timers.js"
 import type { Publish } from "../../../Bus/Wire/Packet.js"
 import { isObject } from "../../../Rpc/JsonRpc.js"
 import * as Wire from "../../../Worker/Cache/Wire.js"
@@ -39,6 +40,7 @@ interface Peer extends Standing {
 interface Question {
   readonly number: number
   readonly answered: Effect.Latch
+  readonly patience: Timer
   /** When no lease from before the question is left. */
   overAt: number
 }
@@ -50,7 +52,7 @@ export class Circle {
   private readonly topic: string
   private readonly inbox: string
   private readonly open: Fifo<Question> = new Fifo()
-  private unasked: Question | undefined
+  private unasked: Effect.Latch | undefined
   private asked: number = 0
   private echoed: number = 0
   private leaseEnd: number = -Infinity
@@ -93,18 +95,7 @@ export class Circle {
 
   /** Completes when every router here has read all that the broker had when it began, or has lost its lease. */
   get confirmed(): Effect.Effect<void> {
-    return Effect.suspend(() => {
-      if (!this.connection.isOnline || this.isSilent) return Effect.void
-      const timedOut = Effect.async<void>((resume) => {
-        const timer = this.connection.timers.after(PATIENCE_MILLIS, () => {
-          this.isSilent = true
-          resume(Effect.void)
-        })
-        return Effect.sync(() => timer.cancel())
-      })
-      const asked = Effect.flatMap(this.flushed, () => this.question().answered.await)
-      return Effect.raceFirst(Effect.interruptible(asked), Effect.interruptible(timedOut))
-    })
+    return Effect.suspend(() => this.connection.isOnline && !this.isSilent ? this.question().await : Effect.void)
   }
 
   hello(extra: { readonly ask?: number, readonly isGone?: true } = {}): void {
@@ -115,16 +106,22 @@ export class Circle {
   }
 
   /** The writers of one turn share a question. */
-  private question(): Question {
+  private question(): Effect.Latch {
     if (this.unasked !== undefined) return this.unasked
-    const question = this.unasked = { number: ++this.asked, answered: Effect.unsafeMakeLatch(), overAt: Infinity }
+    const answered = this.unasked = Effect.unsafeMakeLatch()
+    const patience = this.connection.timers.after(PATIENCE_MILLIS, () => {
+      this.isSilent = true
+      answered.unsafeOpen()
+    })
     setImmediate(() => {
       this.unasked = undefined
-      this.open.push(question)
-      this.hello({ ask: question.number })
-      this.review()
+      this.connection.run(Effect.map(this.flushed, () => {
+        this.open.push({ number: ++this.asked, answered, patience, overAt: Infinity })
+        this.hello({ ask: this.asked })
+        this.review()
+      }))
     })
-    return question
+    return answered
   }
 
   private onHello(message: Publish): void {
@@ -170,7 +167,9 @@ export class Circle {
     for (let first = this.open.peek(); first !== undefined; first = this.open.peek()) {
       if (first.number <= this.echoed) first.overAt = Math.min(first.overAt, now + LEASE_MILLIS)
       if (isOnline && first.number > confirmed && now < first.overAt) return
-      this.open.shift()!.answered.unsafeOpen()
+      this.open.shift()
+      first.patience.cancel()
+      first.answered.unsafeOpen()
     }
   }
 }
