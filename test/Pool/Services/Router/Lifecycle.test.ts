@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer } from "effect"
+import { Effect, Fiber, Layer, Stream } from "effect"
 import { Bus, Router, Worker } from "../../../../src/index.js"
 import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
 import { eventually } from "../../../support/basics.js"
@@ -40,14 +40,21 @@ const load = (call) =>
 const hasLeft = (app) => eventually(Effect.map(tagOf(app.echo(1)), (tag) => tag === "MethodNotAvailable"))
 
 describe.for(kinds)("a router's life on $name", (kind) => {
-  test("replacing routers under load loses no call", function* () {
+  test("replacing routers under load loses no call, and breaks no stream", function* () {
     const { addRouter, client, routers } = yield* site(kind, {}, 2)
     const { app } = yield* client
     const traffic = yield* load(app.echo)
+    const [items, replaced] = [[], yield* Effect.makeLatch()]
+    const read = (n) => items.push(n - 1) === 100 ? replaced.await : Effect.void
+    const reading = yield* Effect.fork(Stream.runForEach(app.count(200), read))
+    yield* eventually(() => items.length > 0)
     yield* routers[0].close
     yield* traffic.goesOn
     const next = yield* addRouter()
     yield* routers[1].close
+    yield* replaced.open
+    yield* Fiber.join(reading)
+    expect(items).toEqual(range(200))
     yield* traffic.stop
     yield* next.close
   }, kind.skip)
