@@ -10,9 +10,9 @@ const root = fileURLToPath(new URL("..", import.meta.url))
 const dist = join(root, "dist")
 const stamp = join(dist, ".sources")
 
-const sources = readdirSync(join(root, "src"), { recursive: true }).filter((file) => file.endsWith(".ts"))
+const sources = readdirSync(join(root, "src"), { recursive: true }).filter((file) => /\.(ts|html|css|svg)$/.test(file))
 const hash = createHash("sha256")
-for (const file of ["tsconfig.json", ...sources.sort().map((file) => join("src", file))]) {
+for (const file of ["tsconfig.json", "scripts/build.mjs", ...sources.sort().map((file) => join("src", file))]) {
   hash.update(file).update(readFileSync(join(root, file)))
 }
 const digest = hash.digest("hex")
@@ -23,6 +23,17 @@ if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== digest) {
   // `npm run check` does the type checking; leaving it out here makes the first start quicker.
   const tsc = createRequire(import.meta.url).resolve("typescript/bin/tsc")
   execFileSync(process.execPath, [tsc, "--project", root, "--noCheck"], { stdio: "inherit" })
+  const page = "Pool/Services/Dashboard/Page"
+  const { build } = await import("esbuild")
+  await build({
+    absWorkingDir: join(root, "src", page),
+    entryPoints: ["main.ts", "style.css", "index.html", "icon.svg"],
+    loader: { ".html": "copy", ".svg": "copy" },
+    outdir: join(dist, page),
+    bundle: true,
+    format: "esm",
+    target: "es2022"
+  })
   const { bin } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
   for (const file of Object.values(bin)) chmodSync(join(root, file), 0o755)
   writeFileSync(stamp, digest)

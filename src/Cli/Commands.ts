@@ -2,7 +2,9 @@ import { broker } from "./Commands/Broker.js"
 import { call, fire, listen, notify, services } from "./Commands/Call.js"
 import { check } from "./Commands/Check.js"
 import { config } from "./Commands/Config.js"
+import { dashboard } from "./Commands/Dashboard.js"
 import { doctor } from "./Commands/Doctor.js"
+import { init } from "./Commands/Init.js"
 import { log } from "./Commands/Log.js"
 import { openRpc } from "./Commands/OpenRpc.js"
 import { reload } from "./Commands/Reload.js"
@@ -17,6 +19,7 @@ import { top } from "./Commands/Top.js"
  * flags and imports the rest inside its handler.
  */
 export const commands = [
+  init,
   start,
   stop,
   restart,
@@ -24,6 +27,7 @@ export const commands = [
   check,
   top,
   log,
+  dashboard,
   restartWorkers,
   services,
   openRpc,

@@ -25,6 +25,7 @@ export const all: ReadonlyArray<BuiltIn> = [
     load: () => import("./Services/Router/Router.js").then(({ layer }) => ({ default: layer() }))
   },
   { names: ["gateway"], runs: "child", load: () => import("./Services/Gateway/Worker.js") },
+  { names: ["dashboard"], runs: "child", load: () => import("./Services/Dashboard/Worker.js") },
   {
     names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],
     runs: "pool",

@@ -3,6 +3,7 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import { type ChildProcess, fork } from "node:child_process"
+import { randomBytes } from "node:crypto"
 import { existsSync } from "node:fs"
 import type { Ending, Reports } from "./Arbiter.js"
 import * as Protocol from "./Child/Protocol.js"
@@ -10,6 +11,8 @@ import * as ChildOutput from "./ChildOutput.js"
 import type { WorkerLog } from "./Output.js"
 import { CurrentCollector } from "./Services/Metrics/Collector.js"
 import { CurrentPorts } from "./SharedPorts.js"
+
+const seed = randomBytes(32).toString("hex")
 
 export interface Launch {
   /** The script to run. */
@@ -41,7 +44,11 @@ const launch = ({ entry, start }: Launch): ChildProcess =>
   // The arguments are only for `ps`. Detached, a worker hears of Ctrl-C from the pool alone.
   fork(entry, [start.pool, start.worker.name], {
     cwd: existsSync(startedIn) ? startedIn : start.configDir,
-    env: { ...process.env, BEEKEEPER_CONFIG_DIR: start.configDir },
+    env: {
+      ...process.env,
+      BEEKEEPER_CONFIG_DIR: start.configDir,
+      [Protocol.SEED_VARIABLE]: start.source._tag === "BuiltIn" ? seed : undefined
+    },
     execArgv: /semi.space.size/.test(process.env.NODE_OPTIONS ?? "") ? [] : [YOUNG_HEAP],
     detached: true,
     stdio: ["ignore", "pipe", "pipe", "ipc"]

@@ -5,6 +5,7 @@ import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import * as BusChecks from "../../src/Cli/Operator/BusChecks.js"
 import * as TopTable from "../../src/Cli/Operator/TopTable.js"
+import { rowsOf } from "../../src/Pool/Services/Rows.js"
 import { Bus, Client } from "../../src/index.js"
 import { eventually, freePort } from "../support/basics.js"
 import { project, ROOT } from "../support/bkpr.js"
@@ -262,6 +263,6 @@ it("top has dashes for what a Perl worker does not report, and obeys nothing in 
     mem: 10_880,
     queue: []
   }
-  const [, line] = TopTable.linesOf(TopTable.rowsOf([perl, { ...perl, pid: 2, load: 10 }], false), false, 200)
+  const [, line] = TopTable.linesOf(rowsOf([perl, { ...perl, pid: 2, load: 10 }], false), false, 200)
   expect(line.split(/ +/)).toEqual(["A::\\u001b[2J", "2", "5.2", "0.0", "0.0", "-", "-", "21M", "0%", "20%", "-"])
 })

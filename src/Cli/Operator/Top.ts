@@ -5,6 +5,7 @@ import type * as Scope from "effect/Scope"
 import { Bus } from "../../Bus/BusService.js"
 import { printable } from "../../Bus/Text.js"
 import { type Filter, matches } from "../../Pool/Services/Contracts.js"
+import { type Row, rowsOf } from "../../Pool/Services/Rows.js"
 import type { CliError } from "../CliError.js"
 import { count, paint, print, toJson } from "./Output.js"
 import { type BusFlags, statuses, withBus } from "./Session.js"
@@ -36,10 +37,10 @@ const ENTER = "\x1b[?1049h\x1b[?25l\x1b[?7l"
 const LEAVE = "\x1b[?7h\x1b[?25h\x1b[?1049l"
 
 /** The class is chosen here, because a pool tells of its workers that are down under a class of its own. */
-const fetchRows = (flags: Flags): Effect.Effect<Array<Table.Row>, CliError, Bus> =>
+const fetchRows = (flags: Flags): Effect.Effect<Array<Row>, CliError, Bus> =>
   Effect.map(
     statuses({ host: flags.host, pool: flags.pool }),
-    (found) => Table.rowsOf(found, flags.list).filter((row) => matches({ class: flags.class }, row))
+    (found) => rowsOf(found, flags.list).filter((row) => matches({ class: flags.class }, row))
   )
 
 const takeTerminal = (onKey: (key: string) => void, onResize: () => void): Effect.Effect<void, never, Scope.Scope> => {
@@ -61,7 +62,7 @@ const takeTerminal = (onKey: (key: string) => void, onResize: () => void): Effec
   )
 }
 
-const live = (flags: Flags, rows: Array<Table.Row>): Effect.Effect<void, never, Bus | Scope.Scope> =>
+const live = (flags: Flags, rows: Array<Row>): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const { id } = yield* Bus
     const quit = yield* Deferred.make<void>()

@@ -71,3 +71,6 @@ export const restoreBus = (bus: Exposed): BusOptions => ({
   authSalt: hide(bus.authSalt),
   tls: bus.tls && { ...bus.tls, key: hide(bus.tls.key) }
 })
+
+/** Gives a built-in worker a secret that is the same in each of its processes, for as long as the pool runs. */
+export const SEED_VARIABLE = "BEEKEEPER_POOL_SEED"

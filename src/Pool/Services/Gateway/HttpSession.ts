@@ -4,11 +4,10 @@ import * as FiberId from "effect/FiberId"
 import * as Http from "node:http"
 import type { Socket } from "node:net"
 import { concat } from "../../../Bus/Wire/Bytes.js"
-import type { Endpoint } from "./Endpoint.js"
 import type * as Guard from "./Guard.js"
 import { Alarm, type Fork, type Serve } from "./Session.js"
 import type { Settings } from "./Settings.js"
-import * as Web from "./Web.js"
+import type * as Web from "./Web.js"
 
 /** Node announces this to clients, and closes an idle connection a second later. */
 const KEEP_ALIVE_MILLIS = 5_000
@@ -19,7 +18,9 @@ const MAX_PIPELINED = 64
 /** How long the rest of a refused body is read for. Closing on unread bytes would destroy the response on its way. */
 const LINGER_MILLIS = 1_000
 
-const bodyOf = (request: Http.IncomingMessage, settings: Settings): Effect.Effect<Uint8Array, Web.BodyFault> =>
+type Limits = Pick<Settings, "maxRequestSize" | "readMillis">
+
+const bodyOf = (request: Http.IncomingMessage, settings: Limits): Effect.Effect<Uint8Array, Web.BodyFault> =>
   Effect.async((resume) => {
     const parts: Array<Uint8Array> = []
     let size = 0
@@ -38,8 +39,12 @@ interface State {
   drain: "no" | "with a successor" | "alone"
 }
 
-export const make = (endpoint: Endpoint, fork: Fork): Serve => {
-  const { readMillis } = endpoint.settings
+export const make = (
+  settings: Limits,
+  handle: (request: Web.Request) => Effect.Effect<Web.Response>,
+  fork: Fork
+): Serve => {
+  const { readMillis } = settings
   const states = new WeakMap<Socket, State>()
 
   const server = Http.createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS }, (request, response) => {
@@ -65,13 +70,13 @@ export const make = (endpoint: Endpoint, fork: Fork): Serve => {
       // For the next request's headers: sent byte by byte, they would keep Node's own timeout from running out.
       state.alarm.set(state.drain === "alone" ? 0 : KEEP_ALIVE_MILLIS + readMillis, () => socket.destroySoon())
     })
-    const fiber = fork(Effect.map(Web.handle(endpoint, {
+    const fiber = fork(Effect.map(handle({
       method: request.method!,
       url: request.url!,
       // Only Set-Cookie comes as a list.
       headers: request.headers as Guard.Headers,
       peer: socket.remoteAddress,
-      body: bodyOf(request, endpoint.settings)
+      body: bodyOf(request, settings)
     }), send))
   })
 

@@ -14,7 +14,7 @@ import * as HttpSession from "./HttpSession.js"
 import type { Fork, Serve, Session } from "./Session.js"
 import { invalid, whole } from "./Settings.js"
 import { SocketSession } from "./SocketSession.js"
-import { PATH } from "./Web.js"
+import { handle, PATH } from "./Web.js"
 
 /** Where a gateway listens. A port of 0 takes a free one. */
 export interface ListenOptions {
@@ -89,8 +89,9 @@ export const serve = (
         return listener.at
       }))
 
+    const http = HttpSession.make(endpoint.settings, (request) => handle(endpoint, request), fork)
     const texts: Serve = (socket) => new SocketSession(socket, endpoint, fork)
-    const url = `http://${yield* listen("http", { host, port }, HttpSession.make(endpoint, fork))}${PATH}`
+    const url = `http://${yield* listen("http", { host, port }, http)}${PATH}`
     const socketUrls = [
       ...socketPort === undefined ? [] : [`tcp://${yield* listen("tcp", { host, port: socketPort }, texts)}`],
       ...socketPath === undefined ? [] : [`unix:${yield* listen("unix", { path: socketPath }, texts)}`]

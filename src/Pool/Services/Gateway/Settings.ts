@@ -72,6 +72,11 @@ const each = (
   return wrong === undefined ? Effect.succeed(new Set(list)) : invalid(key, `${quote(wrong)} is not ${what}`)
 }
 
+const lower = (list: ReadonlyArray<string> = []): Array<string> => list.map((text) => text.toLowerCase())
+
+export const hostNames = (list: ReadonlyArray<string>): Checked<Set<string>> =>
+  each("hosts", lower(list), (text) => /^(\*|[\w.-]+)$/.test(text), "a host name, with no port")
+
 export const make = (options: Options): Checked<Settings> =>
   Effect.gen(function* () {
     const { defaultService, expose, title, version } = options
@@ -89,9 +94,7 @@ export const make = (options: Options): Checked<Settings> =>
     if (defaultService !== undefined && !isExposed(defaultService)) {
       return yield* invalid("default_service", `${quote(defaultService)} is not in "expose"`)
     }
-    const lower = (list: ReadonlyArray<string> = []): Array<string> => list.map((text) => text.toLowerCase())
     const isOrigin = (text: string): boolean => /^(\*|[a-z][a-z\d+.-]*:\/\/[^\s/*@?#]+)$/.test(text)
-    const isHost = (text: string): boolean => /^(\*|[\w.-]+)$/.test(text)
     return {
       expose,
       isExposed,
@@ -104,7 +107,7 @@ export const make = (options: Options): Checked<Settings> =>
         isOrigin,
         "an origin such as https://shop.example, with no path"
       ),
-      hosts: options.hosts && (yield* each("hosts", lower(options.hosts), isHost, "a host name, with no port")),
+      hosts: options.hosts && (yield* hostNames(options.hosts)),
       maxRequestSize: yield* whole("max_request_size", options.maxRequestSize ?? 1024 * 1024, 1, MAX_PACKET_SIZE),
       maxBatch: yield* whole("max_batch", options.maxBatch ?? 100, 1, MAX_BATCH),
       timeoutMillis: yield* millis("timeout", options.timeout ?? "60 seconds"),

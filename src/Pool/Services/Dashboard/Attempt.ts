@@ -1,0 +1,98 @@
+/** The page's form: one call, stream or notification, sent as any client's would be. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
+import * as Schema from "effect/Schema"
+import * as Stream from "effect/Stream"
+import type { Bus } from "../../../Bus/BusService.js"
+import { shorten } from "../../../Bus/Text.js"
+import * as Client from "../../../Rpc/Client.js"
+import * as Method from "../../../Rpc/Method.js"
+import * as Names from "../../../Rpc/Names.js"
+import type { CallError } from "../../../Rpc/RpcError.js"
+import type * as Api from "./Api.js"
+
+const SECONDS = 30
+const MAX_ITEMS = 100
+const MAX_TEXT = 200_000
+
+export const Attempt: Schema.Schema<Api.Attempt> = Schema.Struct({
+  method: Schema.String,
+  kind: Schema.Literal("call", "stream", "notification"),
+  params: Schema.String,
+  auth: Schema.String
+})
+
+type Shown = Omit<Api.Outcome, "millis">
+
+const anyStream = Method.stream({ params: Schema.Unknown, item: Schema.Unknown })
+
+const print = (value: unknown, indent: number): string => JSON.stringify(value, null, indent) ?? "null"
+
+const explain = (error: CallError): Shown => {
+  const { code, data } = "code" in error ? error : { code: undefined, data: undefined }
+  return { isError: true, summary: error._tag, text: print({ code, message: error.message, data }, 2) }
+}
+
+/** What came before a failure or a bound is shown too. */
+const stream = (method: string, params: unknown): Effect.Effect<Shown, CallError, Bus> =>
+  Effect.gen(function* () {
+    const name = Names.serviceOf(method)
+    const key = method.slice(name.length + 1)
+    const client = yield* Client.make({ name, methods: { [key]: anyStream } })
+    let [text, count] = ["", 0]
+    const hasRoom = (): boolean => count < MAX_ITEMS && text.length < MAX_TEXT
+    const items = (): string => `${count} item${count === 1 ? "" : "s"}`
+    return yield* client[key]!(params).pipe(
+      Stream.runForEachWhile((item) =>
+        Effect.sync(() => {
+          text += `${print(item, 0)}\n`
+          count++
+          return hasRoom()
+        })
+      ),
+      Effect.timeoutOption(SECONDS * 1000),
+      Effect.match({
+        onSuccess: (ended) => ({
+          isError: false,
+          summary: Option.isSome(ended) && hasRoom() ? items() : `Stopped reading after ${items()}`,
+          text
+        }),
+        onFailure: (error) => ({
+          isError: true,
+          summary: `${error._tag} after ${items()}`,
+          text: text + explain(error).text
+        })
+      })
+    )
+  })
+
+const send = ({ kind, method }: Api.Attempt, params: unknown): Effect.Effect<Shown, CallError, Bus> =>
+  kind === "stream"
+    ? stream(method, params)
+    : kind === "notification"
+    ? Effect.as(Client.notify(method, params), { isError: false, summary: "Sent", text: "" })
+    : Effect.map(
+      Client.call(method, params, { timeout: SECONDS * 1000 }),
+      (result) => ({ isError: false, summary: "Result", text: print(result, 2) })
+    )
+
+/** It fails where nothing was sent. The request carries the form's authentication data, and never the dashboard's. */
+export const run = (attempt: Api.Attempt, peer: string | undefined): Effect.Effect<Api.Outcome, string, Bus> =>
+  Effect.gen(function* () {
+    const { auth, kind, method } = attempt
+    if (!Names.isMethodName(method)) return yield* Effect.fail(`A method is service.method, of ${Names.NAME_RULE}.`)
+    if (Names.isReserved(method)) return yield* Effect.fail("The dashboard does not call the built-in services.")
+    const params = yield* Effect.try({
+      try: (): unknown => JSON.parse(attempt.params.trim() || "null"),
+      catch: (error) => `The params are not JSON: ${(error as Error).message}`
+    })
+    yield* Effect.logInfo(`The dashboard sends the ${kind} ${shorten(method, 200)} for ${peer ?? "a page"}`)
+    const [took, shown] = yield* send(attempt, params).pipe(
+      Client.withAuth(auth === "" ? undefined : Redacted.make(auth)),
+      Effect.catchAll((error) => Effect.succeed(explain(error))),
+      Effect.timed
+    )
+    return { ...shown, text: shorten(shown.text, MAX_TEXT), millis: Duration.toMillis(took) }
+  })

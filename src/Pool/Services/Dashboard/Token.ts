@@ -1,0 +1,19 @@
+/** The dashboard's login. */
+import * as Redacted from "effect/Redacted"
+import { createHash, createHmac, randomBytes, timingSafeEqual } from "node:crypto"
+
+/** Too long to guess, and fit for a header. */
+export const isValid = (token: Redacted.Redacted): boolean => /^[!-~]{16,512}$/.test(Redacted.value(token))
+
+/** One seed and name always give one token. */
+export const generate = (seed: string = randomBytes(32).toString("hex"), name: string = ""): Redacted.Redacted =>
+  Redacted.make(createHmac("sha256", seed).update(`dashboard ${name}`).digest("hex").slice(0, 32))
+
+/** A browser sends the fragment to no server. */
+export const link = (url: string, token: Redacted.Redacted): string => `${url}#token=${Redacted.value(token)}`
+
+const digest = (text: string): Buffer => createHash("sha256").update(text).digest()
+
+/** Digests have one length, so the time tells nothing of the token's either. */
+export const matches = (token: Redacted.Redacted, authorization: string | undefined): boolean =>
+  timingSafeEqual(digest(/^bearer (.*)$/i.exec(authorization ?? "")?.[1] ?? ""), digest(Redacted.value(token)))

@@ -1,0 +1,31 @@
+/** The built-in worker `dashboard`. */
+import * as Config from "effect/Config"
+import * as Console from "effect/Console"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import { SEED_VARIABLE } from "../../Child/Protocol.js"
+import { Identity } from "../../Identity.js"
+import * as Server from "./Server.js"
+import * as Token from "./Token.js"
+
+const optional = <A>(config: Config.Config<A>): Config.Config<A | undefined> =>
+  Config.map(Config.option(config), Option.getOrUndefined)
+
+const options = Config.all({
+  host: optional(Config.string("listen_addr")),
+  port: optional(Config.number("listen_port")),
+  hosts: optional(Config.array(Config.string(), "hosts")),
+  token: optional(Config.redacted("token")),
+  readOnly: Config.withDefault(Config.boolean("read_only"), false)
+})
+
+export default Layer.scopedDiscard(Effect.gen(function* () {
+  const given = yield* options
+  const token = given.token ?? Token.generate(process.env[SEED_VARIABLE], (yield* Identity).worker)
+  const url = yield* Effect.flatMap(Server.check({ ...given, token }), Server.serve)
+  // The logger would also publish the token on the bus.
+  yield* given.token === undefined
+    ? Console.log(`The dashboard is at ${Token.link(url, token)}`)
+    : Effect.logInfo(`The dashboard is at ${url}`)
+}))

@@ -1,0 +1,174 @@
+import { describe, expect, it } from "@effect/vitest"
+import { Effect, Layer, Option, Redacted, Schema, Stream } from "effect"
+import { request } from "node:http"
+import { Authorization, Bus, Method, Service, Worker } from "../../../src/index.js"
+import { MAX_POINTS, POINT_MILLIS } from "../../../src/Pool/Services/Dashboard/Api.js"
+import { History, MAX_SERIES } from "../../../src/Pool/Services/Dashboard/History.js"
+import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
+import { eventually } from "../../support/basics.js"
+import { chromium } from "../../support/chromium.js"
+import { app } from "../../support/pools.js"
+import { lacks } from "../../support/tools.js"
+
+const TOKEN = "a-token-of-some-length"
+const bearer = (token = TOKEN) => ({ authorization: `Bearer ${token}` })
+
+/** `fetch` would not send a Host of our choosing. */
+const http = (url, headers = {}, body?) =>
+  Effect.promise(() =>
+    new Promise<{ status, headers, text }>((resolve, reject) =>
+      request(url, { method: body ? "POST" : "GET", headers, agent: false }, async (response) => {
+        const text = Buffer.concat(await response.toArray()).toString()
+        resolve({ status: response.statusCode, headers: response.headers, text })
+      }).on("error", reject).end(body && JSON.stringify(body))
+    )
+  )
+
+const Probe = Service.make("probe", {
+  auth: Method.call({ result: Schema.NullOr(Schema.String) }),
+  count: Method.stream({ item: Schema.Number })
+})
+
+const Memory = Worker.layer(Probe, {
+  auth: (_, { auth }) => Effect.succeed(Option.getOrNull(Option.map(auth, Redacted.value))),
+  count: () => Stream.iterate(0, (n) => n + 1)
+}).pipe(Layer.provide(Authorization.allowAll), Layer.provideMerge(Bus.layerMemory))
+
+const serve = (options = {}) =>
+  Effect.gen(function* () {
+    const url = yield* Server.serve(yield* Server.check({ port: 0, token: Redacted.make(TOKEN), ...options } as never))
+    const attempt = (method, rest = {}) =>
+      http(`${url}api/call`, bearer(), { method, kind: "call", params: "", auth: "", ...rest })
+    return { url, attempt }
+  })
+
+describe("the dashboard's server", () => {
+  it.scopedLive("refuses a wrong token, Origin or Host", () =>
+    Effect.gen(function* () {
+      const { url } = yield* serve({ hosts: ["Ops.test"] })
+      const status = (path, headers, body?) => Effect.map(http(url + path, headers, body), ({ status }) => status)
+      expect(url).toMatch(/^http:\/\/127\.0\.0\.1:/)
+      for (const path of ["api/state", "api/log", "api/methods", `api/state?token=${TOKEN}`]) {
+        for (const headers of [{}, bearer("x"), bearer(`${TOKEN}x`)]) expect(yield* status(path, headers)).toBe(401)
+      }
+      expect(yield* status("api/call", {}, {})).toBe(401)
+      expect(yield* status("api/state", { ...bearer(), origin: "http://other.test" })).toBe(403)
+      expect(yield* status("api/call", { ...bearer(), origin: "http://127.0.0.1:1" }, {})).toBe(403)
+      expect(yield* status("api/state", { ...bearer(), host: "other.test" })).toBe(403)
+      expect(yield* status("", { host: "other.test" })).toBe(403)
+      expect(yield* status("api/state", { ...bearer(), host: "ops.test", origin: "http://ops.test" })).toBe(200)
+      expect(yield* status("package.json", bearer())).toBe(404)
+      expect((yield* http(url)).headers["content-security-policy"]).toMatch(/^default-src 'none'; script-src 'self';/)
+      expect(JSON.parse((yield* http(`${url}api/state`, bearer())).text))
+        .toMatchObject({ fleet: null, problem: "No supervisor runs on this bus. Is a pool running?" })
+      expect((yield* Effect.flip(serve({ token: Redacted.make("short") }))).message).toContain("16 to 512")
+    }).pipe(Effect.provide(Memory)))
+
+  it.scopedLive("sends the form's requests with the form's login, within bounds, and never to a built-in service", () =>
+    Effect.gen(function* () {
+      const { attempt } = yield* serve()
+      const outcome = (...args: Parameters<typeof attempt>) =>
+        Effect.map(attempt(...args), ({ text }) => JSON.parse(text))
+      expect(yield* outcome("probe.auth")).toMatchObject({ isError: false, text: "null" })
+      expect(yield* outcome("probe.auth", { auth: "me" })).toMatchObject({ text: `"me"` })
+      expect(yield* outcome("probe.count", { kind: "stream" })).toMatchObject({
+        summary: "Stopped reading after 100 items"
+      })
+      expect(yield* outcome("nobody.home")).toMatchObject({ isError: true, summary: "MethodNotAvailable" })
+      for (const kind of ["call", "stream", "notification"]) {
+        for (const method of ["_bkpr.supervisor.restart_pool", "probe._hidden", "_bkpr/supervisor.restart_pool"]) {
+          expect((yield* attempt(method, { kind })).status).toBe(422)
+        }
+      }
+      expect((yield* attempt("probe.auth", { params: "{" })).text).toContain("not JSON")
+      expect((yield* (yield* serve({ readOnly: true })).attempt("probe.auth")).text).toContain("read-only")
+    }).pipe(Effect.provide(Memory)))
+
+  it("keeps an hour of points for a bounded number of workers", () => {
+    const history = new History()
+    const rows = (...names) => names.map((name) => ({ class: name })) as never
+    history.add(1, rows("a", ...Array.from({ length: MAX_SERIES }, (_, index) => `w${index}`)))
+    expect([history.since("w0", 0).length, history.since(`w${MAX_SERIES - 1}`, 0).length]).toEqual([1, 0])
+    for (let step = 1; step <= MAX_POINTS + 50; step++) history.add(1 + step * POINT_MILLIS, rows("a", "late"))
+    expect([history.since("a", 0).length, history.since("w0", 0).length]).toEqual([MAX_POINTS, 0])
+    expect(history.since("late", 0)).not.toEqual([])
+  })
+})
+
+describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
+  it.scopedLive("shows a pool, calls it, keeps log text as text, and outlasts a reload", () =>
+    Effect.gen(function* () {
+      const workers = { probe: { module: "../probe.js" }, dashboard: { listen_port: 0 } }
+      const bkpr = yield* app({ pool: { workers } })
+      const [pool, { errors, open }] = yield* Effect.all([bkpr.pool(), chromium], { concurrency: 2 })
+      const [link, url, token] = yield* pool.waitFor(/(http:\S+)#token=(\w+)/)
+      const markup = `<img src=x onerror="document.title='run'"><b>bold</b>`
+
+      const page = yield* Effect.promise(async () => {
+        const page = await open(link)
+        const requested: Array<string> = []
+        page.on("request", (each) => requested.push(each.url()))
+        await page.locator("#workers").getByRole("button", { name: "probe" }).press("Enter")
+        await page.locator("#pools tr", { hasText: /probe\s*ready/ }).waitFor()
+        await page.locator("figure", { hasText: "Memory" }).getByText(/\d MiB/).waitFor()
+        expect([page.url(), await page.inputValue("#worker")]).toEqual([url, "probe"])
+
+        await page.getByRole("link", { name: "Services" }).press("Enter")
+        const say = page.locator(".method", { hasText: "say(" })
+        await say.locator("summary").first().press("Enter")
+        await say.getByLabel("Params").fill(JSON.stringify(markup))
+        await say.getByLabel("Params").press("Control+Enter")
+        await say.locator("output", { hasText: `"version": "v1"` }).waitFor()
+
+        await page.getByRole("link", { name: "Log" }).click()
+        await page.getByLabel("Message").fill("(")
+        await page.getByText("is no regular expression").waitFor()
+        await page.getByLabel("Message").fill("bold")
+        await page.getByText("1 entry, newest first").waitFor()
+        expect(await page.locator(".message").allTextContents()).toEqual([markup])
+        expect(await page.locator("#entries img, #entries b").count()).toBe(0)
+
+        await page.setViewportSize({ width: 360, height: 700 })
+        for (const name of ["Services", "Log", "Overview"]) {
+          await page.getByRole("link", { name }).click()
+          await page.getByRole("region", { name, exact: true }).waitFor()
+          expect(await page.evaluate("document.documentElement.scrollWidth")).toBe(360)
+        }
+        expect(requested.filter((each) => !each.startsWith(url) || each.includes(token))).toEqual([])
+        expect(errors.filter((text) => !text.includes("status of 422"))).toEqual([])
+        return page
+      })
+      expect((yield* http(`${url}api/log?message=${token}`, bearer(token))).text).toBe("[]")
+
+      yield* pool.kill("SIGHUP")
+      yield* eventually(() => pool.output.stdout.split(link).length === 3)
+      expect((yield* http(`${url}api/state`, bearer(token))).status).toBe(200)
+      yield* pool.kill("SIGTERM")
+      yield* Effect.promise(() => page.getByText("Disconnected").waitFor())
+    }), 120_000)
+
+  it.scopedLive(
+    "of bkpr dashboard asks for its token, and says when no pool runs or the bus has gone",
+    () =>
+      Effect.gen(function* () {
+        const bkpr = yield* app()
+        const broker = yield* bkpr.start(["broker"])
+        const [{ open }] = yield* Effect.all([chromium, broker.waitFor(/127\.0\.0\.1/)], { concurrency: 2 })
+        const command = yield* bkpr.start(["dashboard", "--port", "0"], { env: { BEEKEEPER_DASHBOARD_TOKEN: TOKEN } })
+        const [, url] = yield* command.waitFor(/is at (\S+)\n/)
+        expect(url).not.toContain(TOKEN)
+        yield* Effect.promise(async () => {
+          const page = await open(`${url}#token=wrong`)
+          await page.getByText("That token is wrong.").waitFor()
+          await page.keyboard.type(`${TOKEN}\n`)
+          await page.getByText("Is a pool running?").waitFor()
+          await page.getByText("No worker has reported.").waitFor()
+          broker.child.kill()
+          await page.getByText("has lost its bus").waitFor()
+        })
+        yield* command.kill("SIGTERM")
+        expect((yield* command.exit).code).toBe(0)
+      }),
+    120_000
+  )
+})
