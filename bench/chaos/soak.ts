@@ -19,7 +19,7 @@ NodeRuntime.runMain(Effect.scoped(Effect.gen(function* () {
   const broker = yield* embedded()
   const running = yield* pool([{ bus_id: "backend", url: broker.url }], { workers: workers(1, "/dev/null") })
   const worker = (yield* running.children).find((child) => child.worker === "chaos")!
-  const settings: Settings = { name: "soak", bus: { url: broker.url }, inFlight: 16, mixed: true }
+  const settings: Settings = { name: "soak", bus: { url: broker.url }, inFlight: 16, pauseMillis: 5, mixed: true }
   const caller = yield* agent("bench/chaos/caller.js", [JSON.stringify(settings)])
   const pids = Object.entries({ client: caller.pid, worker: worker.pid!, broker: broker.pid, pool: running.pid })
 

@@ -81,7 +81,7 @@ export class Link {
   ) {
     this.batch = new Batch(socket, () => this.events?.onWritable())
     socket.attach({
-      onData: (chunk) => this.onData(chunk),
+      onData: (chunk) => this.batch.during(() => this.onData(chunk)),
       onDrain: () => this.events?.onWritable(),
       onClose: (cause) => this.fail(failureOf(cause ?? new Error("the broker closed the connection")))
     })

@@ -7,10 +7,16 @@ import { BusError } from "../BusError.js"
 import type { TlsOptions } from "../BusOptions.js"
 import type { Dial } from "./Endpoint.js"
 import * as NodeSocket from "./NodeSocket.js"
+import type { Socket } from "./Socket.js"
 
-const streamDial = (connect: () => Net.Socket, opened: "connect" | "secureConnect"): Dial => (onOpen, onError) => {
-  const stream = connect().on("error", onError)
-  stream.once(opened, () => onOpen(NodeSocket.fromStream(stream.off("error", onError))))
+type Connect = () => readonly [Net.Socket, () => Socket]
+
+const streamDial = (connect: Connect, opened: "connect" | "secureConnect"): Dial => (onOpen, onError) => {
+  const [stream, toSocket] = connect()
+  stream.on("error", onError).once(opened, () => {
+    stream.off("error", onError)
+    onOpen(toSocket())
+  })
   return () => void stream.destroy()
 }
 
@@ -32,12 +38,15 @@ export const secureOptions = (host: string, options: TlsOptions = {}): Effect.Ef
 export const dialer = (options: TlsOptions | undefined) => (url: URL): Effect.Effect<Dial, BusError> =>
   Effect.gen(function* () {
     const address = { host: url.hostname.replace(/^\[|\]$/g, ""), port: Number(url.port) }
-    if (url.protocol === "mqtt:") return streamDial(() => Net.connect(address), "connect")
+    if (url.protocol === "mqtt:") return streamDial(() => NodeSocket.connect(address), "connect")
 
     const secure = url.protocol === "ws:" ? {} : yield* secureOptions(address.host, options)
     if (url.protocol === "mqtts:") {
       const tls = yield* Effect.promise(() => import("node:tls"))
-      return streamDial(() => tls.connect({ ...address, ...secure }), "secureConnect")
+      return streamDial(() => {
+        const stream = tls.connect({ ...address, ...secure })
+        return [stream, () => NodeSocket.fromStream(stream)]
+      }, "secureConnect")
     }
 
     const { WebSocket } = yield* Effect.promise(() => import("ws"))

@@ -1,7 +1,7 @@
 /** Node's streams and `ws` connections as a `Socket`. */
-import type * as Net from "node:net"
+import * as Net from "node:net"
 import type { WebSocket } from "ws"
-import type { Socket } from "./Socket.js"
+import type { Socket, SocketEvents } from "./Socket.js"
 
 const defer = (task: () => void): void => void setImmediate(task)
 
@@ -23,6 +23,28 @@ export const fromStream = (stream: Net.Socket): Socket => {
     end: () => void stream.end(),
     destroy: () => void stream.destroy()
   }
+}
+
+/** One for the process, since each read is copied out of it at once. */
+let readBuffer: Buffer | undefined
+
+/** Dials TCP with a callback for reads, which spares each of them Node's stream and a fresh buffer of 64 KiB. */
+export const connect = (
+  address: { readonly host: string, readonly port: number }
+): readonly [Net.Socket, () => Socket] => {
+  let events: SocketEvents | undefined
+  const buffer = readBuffer ??= Buffer.allocUnsafe(64 * 1024)
+  const callback = (size: number): boolean => {
+    const chunk = Buffer.allocUnsafe(size)
+    buffer.copy(chunk, 0, 0, size)
+    events?.onData(chunk)
+    return true
+  }
+  const stream = Net.connect({ ...address, onread: { buffer, callback } })
+  return [stream, () => {
+    const socket = fromStream(stream)
+    return { ...socket, attach: (given) => socket.attach(events = given) }
+  }]
 }
 
 export const fromWebSocket = (webSocket: WebSocket): Socket => {

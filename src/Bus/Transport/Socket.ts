@@ -25,10 +25,19 @@ export interface SocketEvents {
 /** With this many bytes unsent, a sender keeps further messages in its own queue. */
 export const HIGH_WATER = 1024 * 1024
 
+/**
+ * A batch this large goes out before its turn ends. Otherwise all calls in flight travel as one bunch, and caller,
+ * broker and worker take turns where they could work at the same time.
+ */
+const BATCH_BYTES = 4096
+
+const settled = Promise.resolve()
+
 /** Joins the packets of one turn into one write: a system call costs more than all else that a message needs. */
 export class Batch {
   private packets: Array<Uint8Array> = []
   private size: number = 0
+  private isEndComing: boolean = false
 
   /** `onFlushed` runs after each deferred write, when a congested sender may have room again. */
   constructor(private readonly socket: Socket, private readonly onFlushed: () => void) {}
@@ -46,9 +55,22 @@ export class Batch {
   }
 
   push(packet: Uint8Array): void {
-    if (this.size === 0) this.socket.defer(this.endOfTurn)
+    if (!this.isEndComing) this.socket.defer(this.endOfTurn)
+    this.isEndComing = true
     this.packets.push(packet)
     this.size += packet.length
+    if (this.size >= BATCH_BYTES) this.flush()
+  }
+
+  /** Runs `read`, and writes what it and the fibers that it wakes have pushed, without waiting for the event loop. */
+  during(read: () => void): void {
+    const wasComing = this.isEndComing
+    this.isEndComing = true
+    try {
+      read()
+    } finally {
+      if (!wasComing) void settled.then(this.endOfTurn)
+    }
   }
 
   flush(): void {
@@ -60,6 +82,7 @@ export class Batch {
   }
 
   private readonly endOfTurn = (): void => {
+    this.isEndComing = false
     this.flush()
     this.onFlushed()
   }

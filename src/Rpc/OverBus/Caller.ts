@@ -54,9 +54,10 @@ export class Caller implements Transport, Switchboard {
 
   call(request: Outbound): Effect.Effect<unknown, RpcError.CallError> {
     return Effect.async((resume) => {
-      const call = new PendingCall(this, ++this.lastId, request, resume)
-      call.start()
-      return Effect.sync(() => call.abandon())
+      const id = ++this.lastId
+      new PendingCall(this, id, request, resume).start()
+      // By id, so that what Effect keeps of this closure does not keep a finished call alive.
+      return Effect.sync(() => this.pending.get(id)?.abandon())
     })
   }
 
