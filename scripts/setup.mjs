@@ -11,7 +11,9 @@ const isInstalled = ([path, { version, optional }]) =>
 
 if (!Object.entries(read("package-lock.json").packages).every(isInstalled)) {
   console.error("Installing dependencies…")
-  execSync("npm ci --include=dev --ignore-scripts --no-audit --no-fund", { cwd: root, stdio: ["ignore", 2, 2] })
+  // Both follow the lockfile; the first keeps what is already there.
+  const install = existsSync(new URL("node_modules", root)) ? "install --no-save" : "ci"
+  execSync(`npm ${install} --include=dev --ignore-scripts --no-audit --no-fund`, { cwd: root, stdio: ["ignore", 2, 2] })
 }
 
 await import("./build.mjs")

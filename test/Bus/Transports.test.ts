@@ -154,7 +154,7 @@ describe("the limits in CONNACK", () => {
       wildcardSubscriptionAvailable: false,
       sharedSubscriptionAvailable: false
     })
-    const before = between.hops.length
+    const asked = between.hops.filter(({ packet }) => packet.cmd === "subscribe").length
     const attempts = [
       bus.publish("t", "", { qos: 1 }),
       bus.publish("t", "", { retain: true }),
@@ -170,7 +170,7 @@ describe("the limits in CONNACK", () => {
         expect.stringContaining(text)
       )
     )
-    expect(between.hops.slice(before).map(({ packet }) => packet.cmd)).toEqual(["connect", "connack"])
+    expect(between.hops.filter(({ packet }) => /publish|subscribe/.test(packet.cmd))).toHaveLength(asked)
   })
 
   test("without subscription identifiers, messages are matched by topic", function* () {
