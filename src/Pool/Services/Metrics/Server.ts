@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { createServer, type IncomingMessage, type Server } from "node:http"
-import type { AddressInfo } from "node:net"
+import type { AddressInfo, Socket } from "node:net"
 import { reason } from "../../../Bus/Config/ConfigFile.js"
 import type { Status } from "../../Control.js"
 import { PoolError } from "../../PoolError.js"
@@ -20,6 +20,8 @@ export interface Options {
 }
 
 const MAX_CONNECTIONS = 64
+/** Requests that one connection may send ahead of their responses. Node reads on while none is written. */
+const MAX_PIPELINED = 16
 const IDLE_MILLIS = 10_000
 
 /** A process that is killed takes along at most what it has counted in this time. */
@@ -124,7 +126,13 @@ export const start = (options: Options): Effect.Effect<Collector, PoolError, Sco
     })
 
     const fork = yield* FiberSet.makeRuntime()
+    const unanswered = new WeakMap<Socket, number>()
     const server = createServer((request, response) => {
+      const { socket } = request
+      const count = (change: 1 | -1): void => void unanswered.set(socket, (unanswered.get(socket) ?? 0) + change)
+      if (unanswered.get(socket) === MAX_PIPELINED) return void socket.destroy()
+      count(1)
+      response.once("finish", () => count(-1))
       const fiber = fork(
         Effect.map(
           answer(request),
