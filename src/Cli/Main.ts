@@ -13,6 +13,7 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import { constants } from "node:os"
+import { printable } from "../Bus/Text.js"
 import * as Installation from "../Pool/Installation.js"
 import * as Arguments from "./Arguments.js"
 import { CliError, ExitCode, usage } from "./CliError.js"
@@ -94,7 +95,7 @@ export const main = (args: ReadonlyArray<string>): void => {
     if (Cause.isInterruptedOnly(outcome.cause)) return exit(signalled ?? 130)
     const { exitCode, message } = explain(outcome.cause)
     // A message may quote a file or a remote worker.
-    if (message !== "") process.stderr.write(`bkpr: ${message.replace(/[^\P{Cc}\n\t]/gu, "\ufffd")}\n`)
+    if (message !== "") process.stderr.write(`bkpr: ${message.replace(/[^\n\t]+/g, printable)}\n`)
     exit(exitCode)
   })
 }

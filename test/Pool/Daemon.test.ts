@@ -24,8 +24,13 @@ describe("a daemon", () => {
       expect(readFileSync(log, "utf8")).not.toContain("\x1b")
       expect(statSync(join(bkpr.folder, ".state/beekeeper/app.pool")).mode & 0o777).toBe(0o700)
 
-      expect(yield* bkpr.run(["check"])).toMatchObject({ code: 0, stdout: expect.stringMatching(`probe +${pid} +ready`) })
+      expect(yield* bkpr.run(["check"])).toMatchObject({
+        code: 0,
+        stdout: expect.stringMatching(`probe +${pid} +ready`)
+      })
       yield* bkpr.configure({ worker_count: "many" })
+      expect((yield* bkpr.run(["restart"])).code).toBe(78)
+      yield* bkpr.configure({ module: "../moved.js" })
       expect((yield* bkpr.run(["restart"])).code).toBe(78)
       expect(isAlive(pid)).toBe(true)
       yield* bkpr.configure({})
@@ -52,7 +57,10 @@ describe("a daemon", () => {
   it.scopedLive("does not start as anyone else when its --user does not exist", () =>
     Effect.gen(function* () {
       const outcome = yield* (yield* app()).daemon("app", ["--user", "no-such-user"])
-      expect(outcome).toMatchObject({ code: 1, stderr: "bkpr: Cannot run as user no-such-user: there is no such user\n" })
+      expect(outcome).toMatchObject({
+        code: 1,
+        stderr: "bkpr: Cannot run as user no-such-user: there is no such user\n"
+      })
     }))
 
   it.scopedLive("is started once by starts that race, in a folder too deep for a socket's path", () =>
