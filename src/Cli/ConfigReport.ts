@@ -9,6 +9,8 @@ import * as BusConfig from "../Bus/Config/BusConfig.js"
 import * as ConfigFile from "../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
 import type * as Setting from "../Bus/Config/Setting.js"
+import { printable } from "../Bus/Text.js"
+import * as BuiltInKeys from "../Pool/BuiltInKeys.js"
 import * as PoolConfig from "../Pool/PoolConfig.js"
 
 const HIDDEN = "<hidden>"
@@ -21,7 +23,8 @@ const showBus = (bus: BusConfig.Bus): object => ({
   default: bus.isDefault,
   // A token may sit in the query as well as in the password.
   url: BusConfig.urls(bus).map(({ host, password, pathname, protocol, search, username }) =>
-    `${protocol}//${username || password ? `${HIDDEN}@` : ""}${host}${pathname}${search && `?${HIDDEN}`}`),
+    `${protocol}//${username || password ? `${HIDDEN}@` : ""}${host}${pathname}${search && `?${HIDDEN}`}`
+  ),
   username: bus.username,
   password: bus.password && HIDDEN,
   tls: bus.tls && {
@@ -37,16 +40,21 @@ const showBus = (bus: BusConfig.Bus): object => ({
   forward_to: bus.forwardTo
 })
 
+const showWorker = ({ name, own, ...known }: PoolConfig.WorkerSpec): object => {
+  const keys = BuiltInKeys.of(known.module ?? name) ?? {}
+  // Nothing tells which settings of a user's worker are secret.
+  const isOpen = (key: string): boolean => Object.hasOwn(keys, key) && !keys[key]!.isSecret
+  return { ...known, ...Record.map(own, (value, key) => typeof value === "boolean" || isOpen(key) ? value : HIDDEN) }
+}
+
 const showPool = ({ bus, pool }: PoolConfig.PoolConfig): object => ({
   description: pool.description,
   bus_id: bus.id,
   use_toybroker: pool.use_toybroker,
   log_file: pool.log_file,
-  workers: Record.fromIterableWith(pool.workers, ({ name, own, ...known }) => [name, {
-    ...known,
-    // Nothing tells which of a worker's own settings are secret.
-    ...Record.map(own, (value) => typeof value === "boolean" ? value : HIDDEN)
-  }])
+  metrics_addr: pool.metrics_port === undefined ? undefined : pool.metrics_addr,
+  metrics_port: pool.metrics_port,
+  workers: Record.fromIterableWith(pool.workers, (worker) => [worker.name, showWorker(worker)])
 })
 
 const showBroker = ({ limits, listeners }: BrokerConfig.Plan): object => ({
@@ -66,13 +74,19 @@ export const resolve = (choice: PoolConfig.Choice): Effect.Effect<object, Config
     const folder = yield* ConfigFile.folder(choice.configDir, "bus")
     const has = (kind: ConfigFile.Kind): boolean => ConfigFile.exists(folder, kind)
     const all = choice.poolId === undefined
-    const ids = !all ? [choice.poolId] : has("pool") ? (yield* PoolConfig.load(folder)).pools.map((p) => p.pool_id) : []
+    const ids = !all
+      ? [choice.poolId]
+      : has("pool")
+      ? (yield* PoolConfig.load(folder)).pools.map((p) => p.pool_id)
+      : []
     const pools = yield* Effect.forEach(ids, (poolId) => PoolConfig.select({ configDir: folder, poolId }))
     const onlyBroker = has("broker") && !has("bus")
     const buses = all && !onlyBroker ? (yield* BusConfig.load(folder)).buses : pools.map(({ bus }) => bus)
     const brokers = all && has("broker")
       ? (yield* BrokerConfig.load(folder)).brokers
-      : pools.flatMap(({ brokers, pool }) => brokers.map((plan) => has("broker") ? plan : { ...plan, name: pool.pool_id }))
+      : pools.flatMap(({ brokers, pool }) =>
+        brokers.map((plan) => has("broker") ? plan : { ...plan, name: pool.pool_id })
+      )
     return {
       files: Record.keys(ConfigFile.NAMES).filter(has).map((kind) => join(folder, ConfigFile.NAMES[kind])),
       buses: Record.fromIterableWith(buses, (bus) => [bus.id, showBus(bus)]),
@@ -82,16 +96,24 @@ export const resolve = (choice: PoolConfig.Choice): Effect.Effect<object, Config
   })
 
 const describe = (table: Setting.Table): Record<string, string> =>
-  Record.map(table, (setting) =>
-    setting.help + (setting.required ? " Required." : "default" in setting ? ` Default: ${String(setting.default)}.` : ""))
+  Record.map(
+    table,
+    (setting) =>
+      setting.help
+      + (setting.required ? " Required." : "default" in setting ? ` Default: ${String(setting.default)}.` : "")
+  )
 
 export const keys: object = {
   [ConfigFile.NAMES.bus]: describe(BusConfig.settings),
-  [ConfigFile.NAMES.pool]: { ...describe(PoolConfig.settings), "each worker": describe(PoolConfig.workerSettings) },
+  [ConfigFile.NAMES.pool]: {
+    ...describe(PoolConfig.settings),
+    "each worker": describe(PoolConfig.workerSettings),
+    ...Record.mapEntries(BuiltInKeys.tables, (table, name) => [`the ${name}`, describe(table)])
+  },
   [ConfigFile.NAMES.broker]: { ...describe(BrokerConfig.settings), "each user": describe(BrokerConfig.userSettings) }
 }
 
-const word = (value: unknown): string => /\p{Cc}/u.test(String(value)) ? JSON.stringify(value) : String(value)
+const word = (value: unknown): string => printable(String(value))
 
 /** An indented outline, without what is unset or empty. */
 export const outline = (report: object): ReadonlyArray<string> =>
@@ -99,7 +121,8 @@ export const outline = (report: object): ReadonlyArray<string> =>
     if (value === undefined) return []
     const label = Array.isArray(report) ? `${Number(key) + 1}:` : `${word(key)}:`
     if (!Predicate.isObject(value)) return [`${label} ${word(value)}`]
-    if (Array.isArray(value) && !value.some(Predicate.isObject)) return [`${label} ${value.map(word).join(", ") || "none"}`]
+    if (Array.isArray(value) && !value.some(Predicate.isObject))
+      return [`${label} ${value.map(word).join(", ") || "none"}`]
     const lines = outline(value)
     return lines.length === 0 ? [] : [label, ...lines.map((line) => `  ${line}`)]
   })

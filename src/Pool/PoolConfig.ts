@@ -1,5 +1,6 @@
 /** pool.config.json */
 import * as Effect from "effect/Effect"
+import * as Record from "effect/Record"
 import { dirname } from "node:path"
 import * as BrokerConfig from "../Bus/Config/BrokerConfig.js"
 import * as BusConfig from "../Bus/Config/BusConfig.js"
@@ -8,12 +9,12 @@ import { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
 import * as Json from "../Bus/Config/RelaxedJson.js"
 import * as Setting from "../Bus/Config/Setting.js"
 import * as Spelling from "../Bus/Config/Spelling.js"
-import { type Level, LEVELS } from "../Worker/LogFormat.js"
+import { type Level, LEVELS, parseLevel } from "../Worker/LogFormat.js"
+import * as BuiltInKeys from "./BuiltInKeys.js"
 
 const level: Setting.Reader<Level> = (value) =>
   Setting.text(value).pipe(
-    Effect.map((text) => text.toLowerCase().replace(/^warn$/, "warning")),
-    Effect.map((text) => LEVELS.find((label, index) => text === label || text === String(index + 1))),
+    Effect.map(parseLevel),
     Effect.filterOrFail(
       (found) => found !== undefined,
       () => Json.expected(value, `1 to 9, or one of ${LEVELS.join(", ")}`)
@@ -79,6 +80,22 @@ export const workerSettings = {
   ...sharedSettings
 } satisfies Setting.Table
 
+/** A built-in's keys are checked here, and reach it as a worker's own settings do. */
+const worker: Setting.Reader<Setting.Section<typeof workerSettings>> = (value) =>
+  Effect.gen(function* () {
+    const { values } = yield* Setting.section({ module: workerSettings.module }, "skipped")(value)
+    const module = values.module ?? value.key!
+    const keys = BuiltInKeys.of(module)
+    if (keys === undefined) return yield* Setting.section(workerSettings, "kept")(value)
+    // A file that was written for Perl may hold keys that only Perl's class reads.
+    const all = yield* Setting.section({ ...keys, ...workerSettings }, module.includes("::") ? "kept" : "refused")(
+      value
+    )
+    const given: Record<string, unknown> = all.given
+    const own = { ...all.own, ...Record.filter(given, (_, key) => key in keys) }
+    return { ...yield* Setting.section(workerSettings, "skipped")(value), own }
+  })
+
 export const settings = {
   pool_id: { read: Setting.id, required: true, aliases: ["pool-id"], help: "The name of the pool." },
   bus_id: { read: Setting.id, aliases: ["bus-id"], help: "The bus that its workers serve. Default: the default bus." },
@@ -92,9 +109,9 @@ export const settings = {
     read: Setting.integer(0, 65_535),
     help: "Serve /metrics and /health on this port; 0 takes a free one."
   },
-  metrics_addr: { read: Setting.text, default: "127.0.0.1", help: "The address to serve them on." },
+  metrics_addr: { read: Setting.address, default: "127.0.0.1", help: "The address to serve them on." },
   workers: {
-    read: Setting.map(Setting.section(workerSettings, "kept")),
+    read: Setting.map(worker),
     required: true,
     help: "The settings of each worker, by name."
   },

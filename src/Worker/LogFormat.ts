@@ -14,6 +14,12 @@ export type Level = (typeof LEVELS)[number]
 
 export const numberOf = (level: Level): number => LEVELS.indexOf(level) + 1
 
+/** As an operator writes it: by name, in any case, or by number. */
+export const parseLevel = (text: string): Level | undefined => {
+  const name = text.toLowerCase().replace(/^warn$/, "warning")
+  return LEVELS.find((level) => name === level || name === `${numberOf(level)}`)
+}
+
 /** Effect has six levels. The other three ride on a neighbour, and name themselves in an annotation. */
 export const EFFECT_LEVELS: Readonly<Record<Level, LogLevel.LogLevel>> = {
   fatal: LogLevel.Fatal,

@@ -48,18 +48,32 @@ describe("bkpr", () => {
   it.scopedLive("config shows what was resolved and from where, without any secret", () =>
     Effect.gen(function* () {
       const bkpr = yield* project({
-        "config/bus.config.json": [{ bus_id: "a", url: "ws://me:s3cret@localhost:1/mqtt?t=s3cret", auth_salt: "s3cret" }]
+        "config/bus.config.json": [{
+          bus_id: "a",
+          url: "ws://me:s3cret@localhost:1/mqtt?t=s3cret",
+          auth_salt: "s3cret"
+        }]
       })
       expect((yield* bkpr.run(["config"])).stdout).toContain("url: ws://<hidden>@localhost:1/mqtt?<hidden>")
       yield* bkpr.write({
-        "config/pool.config.json": [{ pool_id: "p", workers: { w: { dsn: { password: "s3cret" } } } }],
+        "config/pool.config.json": [{
+          pool_id: "p",
+          metrics_port: 9464,
+          workers: { w: { dsn: { password: "s3cret" } }, gateway: { expose: "shop" }, dashboard: { token: "s3cret" } }
+        }],
         "config/toybroker.config.json": [{ users: { me: { password: "s3cret" } } }]
       })
       const { stdout } = yield* bkpr.run(["config", "--json"])
       expect(stdout).not.toContain("s3cret")
       expect(JSON.parse(stdout)).toMatchObject({
         files: ["bus", "pool", "toybroker"].map((name) => join(bkpr.folder, `config/${name}.config.json`)),
-        pools: { p: { bus_id: "a", workers: { w: { worker_count: 1, dsn: "<hidden>" } } } }
+        pools: {
+          p: {
+            bus_id: "a",
+            metrics_port: 9464,
+            workers: { w: { worker_count: 1, dsn: "<hidden>" }, gateway: { expose: ["shop"] } }
+          }
+        }
       })
     }))
 

@@ -1,6 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Redacted } from "effect"
 import { join } from "node:path"
+import * as BuiltInKeys from "../../src/Pool/BuiltInKeys.js"
+import * as BuiltIns from "../../src/Pool/BuiltIns.js"
 import * as PoolConfig from "../../src/Pool/PoolConfig.js"
 import { type Files, folderWith } from "../support/bkpr.js"
 
@@ -10,6 +12,8 @@ const select = (pool: object, others: Files = {}, poolId?: string) =>
     "pool.config.json": [{ pool_id: "app", workers: {}, ...pool }],
     ...others
   }).pipe(Effect.flatMap((configDir) => PoolConfig.select({ configDir, poolId })))
+
+const verdict = Effect.match({ onFailure: ({ message }) => message, onSuccess: () => "accepted" })
 
 describe("pool.config.json", () => {
   it.scoped("gives a worker its own settings, then its pool's, then the defaults", () =>
@@ -42,13 +46,37 @@ describe("pool.config.json", () => {
     [{ workers: { a: { workerCount: 2 } } }, /did you mean "worker_count"\?/],
     [{ workers: { a: { worker_count: -1 } } }, /"worker_count" must be a whole number/],
     [{ workers: { a: { log_level: "loud" } } }, /1 to 9, or one of fatal/],
+    [{ workers: { router: { exposes: ["shop"] } } }, /unknown key "exposes"; did you mean "expose"\?$/],
+    [{ workers: { router: { only: ["shop"] } } }, /unknown key "only"; expected one of .*expose/],
+    [{ workers: { router: { expose: {} } } }, /"expose" must be an application's service/],
+    [{ workers: { "Beekeeper::Service::Router::Worker": { sesion_timeout: 9 } } }, /did you mean "session_timeout"/],
+    [{ workers: { edge: { module: "gateway", expose: "a", listen_prot: 1 } } }, /did you mean "listen_port"\?/],
+    [{ workers: { gateway: { expose: "a", max_batch: 0 } } }, /json:7:22: "max_batch" must be a whole number/],
+    [{ workers: { gateway: {} } }, /needs the key "expose"/],
+    [{ workers: { dashboard: { readonly: true } } }, /did you mean "read_only"\?/],
+    [{ workers: { logtail: { buffer_entrys: 5 } } }, /did you mean "buffer_entries"\?/],
+    [{ metrics_addr: "" }, /"metrics_addr" must be an address/],
     [{ workers: ["a"] }, /"workers" must be an object/],
     [{ use_toy_broker: 1 }, /did you mean "use_toybroker"\?/],
     [{ worker_count: 2 }, /belongs to a worker/],
     [{ pool_id: "../up" }, /"pool_id" must be a name/],
     [{ bus_id: "backnd" }, /has no bus "backnd"; did you mean "backend"\?/]
   ])("refuses %j", ([pool, pattern]) =>
-    Effect.map(Effect.flip(select(pool)), (error) => expect(error.message).toMatch(pattern)))
+    Effect.map(verdict(select(pool)), (message) => expect(message).toMatch(pattern)))
+
+  it.scoped("checks a built-in's keys only on that built-in, and lets Perl's config keep others", () =>
+    Effect.gen(function* () {
+      const { pool } = yield* select({
+        workers: {
+          "gateway": { module: "./mine.js", listen_prot: "x" },
+          "Beekeeper::Service::LogTail::Worker": { max_size: "50", colour: "red" }
+        }
+      })
+      expect(pool.workers.map(({ own }) => own)).toEqual([{ listen_prot: "x" }, { buffer_entries: 50, colour: "red" }])
+    }))
+
+  it("knows the keys of every built-in", () =>
+    expect(BuiltIns.all.filter(({ names }) => BuiltInKeys.of(names[0]) === undefined)).toEqual([]))
 
   it.scoped("needs a name only where there are several pools", () =>
     Effect.gen(function* () {
@@ -96,5 +124,5 @@ describe("toybroker.config.json", () => {
     [[{ users: { a: { password: "x", wirte: [] } } }], /did you mean "write"\?/],
     [[{ origins: ["http://localhost"] }], /needs "protocol": "ws"/]
   ])("refuses %j", ([content, pattern]) =>
-    Effect.map(Effect.flip(brokers(content)), (error) => expect(error.message).toMatch(pattern)))
+    Effect.map(verdict(brokers(content)), (message) => expect(message).toMatch(pattern)))
 })

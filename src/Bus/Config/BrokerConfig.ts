@@ -24,17 +24,31 @@ const user: Setting.Reader<Setting.Values<typeof userSettings>> = (value) =>
   Effect.map(Setting.section(userSettings, "refused")(value), ({ values }) => values)
 
 export const settings = {
-  broker: { read: Setting.id, default: "default", help: "Listeners with one name here are one broker; those with another share nothing with it." },
+  broker: {
+    read: Setting.id,
+    default: "default",
+    help: "Listeners with one name here are one broker; those with another share nothing with it."
+  },
   description: { read: Setting.text, help: "For the reader." },
-  listen_addr: { read: Setting.matching(/^[\w.:%-]+$/, "an address or a host name"), default: "127.0.0.1", help: "The address to listen on." },
+  listen_addr: { read: Setting.address, default: "127.0.0.1", help: "The address to listen on." },
   listen_port: { read: Setting.integer(0, 65_535), default: 1883, help: "The port; 0 takes a free one." },
-  protocol: { read: Setting.oneOf("mqtt", "ws"), default: "mqtt", help: "MQTT over TCP (mqtt) or over WebSocket (ws)." },
+  protocol: {
+    read: Setting.oneOf("mqtt", "ws"),
+    default: "mqtt",
+    help: "MQTT over TCP (mqtt) or over WebSocket (ws)."
+  },
   origins: { read: Setting.list(Setting.text), help: "For ws: the origins of the web pages that may connect." },
   tls_cert_file: { read: ConfigFile.pemPath, help: "The server's certificate. It turns TLS on." },
   tls_key_file: { read: ConfigFile.pemPath, help: "The key of the certificate." },
   tls_ca_file: { read: ConfigFile.pemPath, help: "Ask clients for a certificate from this authority." },
-  users: { read: Setting.map(user), help: "Logins by name, valid on every listener of the broker. Without any, anyone may connect." },
-  max_packet_size: { read: Setting.integer(0, 268_435_000), help: "In bytes, for the whole broker; the smallest given counts. Default: 16 MiB." }
+  users: {
+    read: Setting.map(user),
+    help: "Logins by name, valid on every listener of the broker. Without any, anyone may connect."
+  },
+  max_packet_size: {
+    read: Setting.integer(0, 268_435_000),
+    help: "In bytes, for the whole broker; the smallest given counts. Default: 16 MiB."
+  }
 } satisfies Setting.Table
 
 export interface Plan {
@@ -85,7 +99,8 @@ export const load = (configDir?: string): Effect.Effect<
       const { broker, listen_addr, listen_port, origins, protocol } = entry.values
       const address = `${listen_addr}:${listen_port}`
       if (taken.has(address)) return yield* Json.error(entry.at("listen_port"), `two listeners are on ${address}`)
-      if (origins && protocol !== "ws") return yield* Json.error(entry.at("origins"), "\"origins\" needs \"protocol\": \"ws\"")
+      if (origins && protocol !== "ws")
+        return yield* Json.error(entry.at("origins"), "\"origins\" needs \"protocol\": \"ws\"")
       if (listen_port !== 0) taken.add(address)
       groups.set(broker, [...groups.get(broker) ?? [], entry])
     }

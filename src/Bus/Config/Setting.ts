@@ -14,6 +14,8 @@ export interface Setting<A> {
   readonly help: string
   readonly default?: A
   readonly required?: true
+  /** For a secret that cannot be `Redacted`, since it goes to a worker as JSON. */
+  readonly isSecret?: true
   /** Older spellings. */
   readonly aliases?: ReadonlyArray<string>
 }
@@ -23,12 +25,14 @@ export type Table = Readonly<Record<string, Setting<unknown>>>
 export type Values<T extends Table> = {
   readonly [K in keyof T]:
     | Effect.Effect.Success<ReturnType<T[K]["read"]>>
-    | (T[K] extends { default: unknown } | { required: true } ? never : undefined)
+    | (T[K] extends { default: unknown } | { required: true } ? never : undefined);
 }
 
 export const of = <A, I>(schema: Schema.Schema<A, I>, what: string): Reader<A> => (value) =>
-  Effect.flatMap(Json.data(value), (data) =>
-    Effect.mapError(Schema.decodeUnknown(schema)(data), () => Json.expected(value, what)))
+  Effect.flatMap(
+    Json.data(value),
+    (data) => Effect.mapError(Schema.decodeUnknown(schema)(data), () => Json.expected(value, what))
+  )
 
 // Perl does not tell numbers from strings, and what comes from the environment is always a string.
 const Text = Schema.Union(
@@ -55,8 +59,14 @@ export const ID = /^[\w-]{1,100}$/
 
 export const id: Reader<string> = matching(ID, "a name of up to 100 letters, digits, _ and -")
 
+/** To listen on. Node would read an empty one as every interface. */
+export const address: Reader<string> = matching(/^[\w.:%-]+$/, "an address or a host name")
+
 export const integer = (min: number, max: number): Reader<number> =>
   of(Numeric.pipe(Schema.int(), Schema.between(min, max)), `a whole number from ${min} to ${max}`)
+
+export const number = (min: number, max: number): Reader<number> =>
+  of(Numeric.pipe(Schema.between(min, max)), `a number from ${min} to ${max}`)
 
 export const seconds = (min: number): Reader<number> =>
   of(Numeric.pipe(Schema.between(min, 86_400)), `a number of seconds from ${min} to 86400`)
@@ -69,7 +79,8 @@ export const path: Reader<string> = (value) =>
   Effect.map(matching(/^[^\0]+$/, "a path")(value), (found) => resolve(dirname(value.source.file), found))
 
 /** A list, or one item alone. */
-export const list = <A>(read: Reader<A>): Reader<ReadonlyArray<A>> => (value) => Effect.forEach(Json.items(value), read)
+export const list = <A>(read: Reader<A>): Reader<ReadonlyArray<A>> => (value) =>
+  Effect.forEach(Json.items(value), read)
 
 export const nonEmptyList = <A>(read: Reader<A>): Reader<ReadonlyArray<A>> => (value) =>
   Effect.filterOrFail(list(read)(value), (all) => all.length > 0, () => Json.expected(value, "a list of one or more"))
@@ -103,7 +114,8 @@ export const section = <T extends Table>(table: T, others: "refused" | "kept" | 
         const quoted = JSON.stringify(member.name)
         if (key !== undefined) {
           const earlier = found.get(key)
-          if (earlier) return yield* Json.error(member.label, `${quoted} and "${earlier.name}" are one setting; keep one`)
+          if (earlier)
+            return yield* Json.error(member.label, `${quoted} and "${earlier.name}" are one setting; keep one`)
           if (member.value.node.type !== "null") found.set(key, member)
         } else if (others !== "skipped") {
           const guess = Spelling.nearest(member.name, spellings.keys())

@@ -1,6 +1,5 @@
 /** `bkpr log` */
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
@@ -24,14 +23,6 @@ interface Flags extends BusFlags, Pick<LogQuery, "host" | "pool" | "service" | "
 
 /** What may wait for a slow reader, before entries are skipped. */
 const MAX_WAITING_BYTES = 64 * 1024 * 1024
-
-const levelOf = (text: string): Option.Option<number> => {
-  const name = text.toLowerCase().replace(/^warn$/, "warning")
-  return Option.liftPredicate(
-    LogFormat.LEVELS.findIndex((label, at) => name === label || name === `${at + 1}`) + 1,
-    (level) => level > 0
-  )
-}
 
 const lineOf = (entry: LogEntry, { json, verbose }: Flags): string => {
   const { host, message, pid, pool, service } = entry
@@ -86,12 +77,11 @@ export const run = (flags: Flags): Effect.Effect<void, Error> =>
   Effect.gen(function* () {
     const { follow, host, message, number = 10, pool, service } = flags
     if (number < 0) return yield* usage("--number takes a whole number from 0")
-    const level = flags.level === undefined
-      ? undefined
-      : yield* Effect.orElseFail(
-        levelOf(flags.level),
-        () => usage(`--level takes 1 to 9, or one of ${LogFormat.LEVELS.join(", ")}`)
-      )
+    const least = flags.level === undefined ? undefined : LogFormat.parseLevel(flags.level)
+    if (flags.level !== undefined && least === undefined) {
+      return yield* usage(`--level takes 1 to 9, or one of ${LogFormat.LEVELS.join(", ")}`)
+    }
+    const level = least && LogFormat.numberOf(least)
     const query = { level, host, pool, service, message }
     const select = yield* Effect.mapError(
       LogFilter.compile(query),

@@ -1,6 +1,5 @@
 /** The log tail: the latest entries of every worker on the buses of the role. */
 import * as Config from "effect/Config"
-import * as ConfigError from "effect/ConfigError"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
@@ -23,8 +22,6 @@ const MAX_ANSWER_ENTRIES = 5_000
 const MAX_ANSWER_BYTES = 2 * 1024 * 1024
 
 const capacity = Config.integer("buffer_entries").pipe(
-  // Perl's older name.
-  Config.orElseIf({ if: ConfigError.isMissingDataOnly, orElse: () => Config.integer("max_size") }),
   Config.validate({ message: "expected 1 to 1000000", validation: (count) => count >= 1 && count <= 1_000_000 }),
   Config.withDefault(10_000)
 )

@@ -8,6 +8,7 @@ import { MAX_BATCH } from "../../../Rpc/JsonRpc.js"
 import * as Names from "../../../Rpc/Names.js"
 import type { Info } from "../../../Rpc/OpenRpc.js"
 import type { Service } from "../../../Rpc/Service.js"
+import * as Exposure from "../Exposure.js"
 import type { Local } from "./Local.js"
 
 /** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */
@@ -83,14 +84,12 @@ export const make = (options: Options): Checked<Settings> =>
     const names = yield* each(
       "expose",
       expose.map((exposed) => typeof exposed === "string" ? exposed : exposed.name),
-      (name) => Names.isName(name.replace(/\.\*$/, "")) && !Names.isReserved(name),
-      "an application's service, or SERVICE.*"
+      Exposure.isPattern,
+      Exposure.PATTERN
     )
     if (names.size === 0) return yield* invalid("expose", "expected the list of the services to serve")
-    const prefixes = [...names].filter((name) => name.endsWith("*")).map((name) => name.slice(0, -1))
-    const isExposed = (service: string): boolean =>
-      Names.isName(service) && !Names.isReserved(service)
-      && (names.has(service) || prefixes.some((prefix) => service.startsWith(prefix)))
+    const isListed = Exposure.matcher(names)
+    const isExposed = (service: string): boolean => Names.isName(service) && isListed(service)
     if (defaultService !== undefined && !isExposed(defaultService)) {
       return yield* invalid("default_service", `${quote(defaultService)} is not in "expose"`)
     }

@@ -4,10 +4,10 @@ import * as ConfigError from "effect/ConfigError"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as HashMap from "effect/HashMap"
-import * as Option from "effect/Option"
 import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
 import { quote } from "../../../Bus/Text.js"
-import * as Names from "../../../Rpc/Names.js"
+import * as Exposure from "../Exposure.js"
+import { list, optional } from "../OwnSettings.js"
 import type { Options } from "./Router.js"
 
 export interface Settings {
@@ -35,23 +35,16 @@ const seconds = (duration: Duration.DurationInput | undefined): number | undefin
   duration === undefined ? undefined : Duration.toSeconds(duration)
 
 const exposure = (patterns: ReadonlyArray<string> | undefined): Read<Settings["isExposed"]> => {
-  const wrong = patterns?.find((pattern) => !Names.isName(pattern.replace(/\.\*$/, "")) || Names.isReserved(pattern))
-  if (wrong !== undefined) return invalid("expose", `${quote(wrong)} is neither a service nor SERVICE.*`)
-  const exact = new Set(patterns)
-  const prefixes = [...exact].filter((pattern) => pattern.endsWith("*")).map((pattern) => pattern.slice(0, -1))
-  return Effect.succeed((service) =>
-    !Names.isReserved(service)
-    && (patterns === undefined || exact.has(service) || prefixes.some((prefix) => service.startsWith(prefix)))
-  )
+  const wrong = patterns?.find((pattern) => !Exposure.isPattern(pattern))
+  return wrong === undefined
+    ? Effect.succeed(Exposure.matcher(patterns))
+    : invalid("expose", `${quote(wrong)} is not ${Exposure.PATTERN}`)
 }
 
-const optional = <A>(config: Config.Config<A>): Read<A | undefined> =>
-  Effect.map(Config.option(config), Option.getOrUndefined)
-
-/** `Config` reads an empty list as one item "<nil>", and an object as nothing, which would expose every service. */
+/** `Config` reads an object as nothing, which would expose every service. */
 const exposeList: Read<ReadonlyArray<string> | undefined> = Effect.gen(function* () {
-  const list = yield* optional(Config.array(Config.string(), "expose"))
-  if (list !== undefined) return list.filter((item) => item !== "<nil>")
+  const given = yield* list("expose")
+  if (given !== undefined) return given
   const members = yield* optional(Config.hashMap(Config.succeed(true), "expose"))
   return members === undefined || HashMap.isEmpty(members) ? undefined : yield* invalid("expose", "expected a list")
 })

@@ -9,6 +9,7 @@ import { eventually, freePort } from "../../../support/basics.js"
 import { project, ROOT } from "../../../support/bkpr.js"
 import { faultsOf } from "../../../support/openrpc.js"
 import { app } from "../../../support/pools.js"
+import { lacks } from "../../../support/tools.js"
 import { http, json, message } from "./support.js"
 
 const shell = (command: string, cwd?: string) =>
@@ -47,18 +48,19 @@ describe("the built-in gateway", () => {
       expect(wrong).toMatchObject({ code: 1, stderr: expect.stringContaining(`"myapp.calculator"`) })
     }))
 
-  it.scopedLive(
-    "shares its ports among processes, loses nothing in a reload, outlives a crash and drains",
-    () =>
+  it.scopedLive.each(lacks("mosquitto") ? ["embedded"] as const : ["embedded", "Mosquitto"] as const)(
+    "shares its ports among processes, loses nothing in a reload, outlives a crash and drains, on %s",
+    (broker) =>
       Effect.gen(function* () {
         const gateway = {
           expose: ["probe"],
           worker_count: 2,
+          origins: [],
           listen_port: 0,
           socket_port: "0",
           socket_path: "../rpc.sock"
         }
-        const bkpr = yield* app({ pool: { workers: { probe: { module: "../probe.js" }, gateway } } })
+        const bkpr = yield* app({ broker, pool: { workers: { probe: { module: "../probe.js" }, gateway } } })
         const pool = yield* bkpr.pool()
         const [, url, ...socketUrls] = yield* pool.waitFor(/listens on (\S+) and (\S+) and (\S+)/)
 

@@ -1,0 +1,15 @@
+/** The `expose` list of a router or a gateway. */
+import * as Names from "../../Rpc/Names.js"
+
+export const PATTERN = "an application's service, or SERVICE.*"
+
+export const isPattern = (text: string): boolean => Names.isName(text.replace(/\.\*$/, "")) && !Names.isReserved(text)
+
+/** Whether a service is listed. Without a list, all of the application's are. */
+export const matcher = (patterns: Iterable<string> | undefined): (service: string) => boolean => {
+  const exact = new Set(patterns)
+  const prefixes = [...exact].filter((pattern) => pattern.endsWith("*")).map((pattern) => pattern.slice(0, -1))
+  return (service) =>
+    !Names.isReserved(service)
+    && (patterns === undefined || exact.has(service) || prefixes.some((prefix) => service.startsWith(prefix)))
+}
