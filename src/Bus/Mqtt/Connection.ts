@@ -113,14 +113,18 @@ export class Connection {
     )
   }
 
-  /** Sends, and waits up to the bus's timeout. Succeeds with false where the broker said that nobody is subscribed. */
-  publish(message: Outgoing): Effect.Effect<boolean, BusError> {
+  /**
+   * Sends, and waits up to the bus's timeout, or `atMostMillis`. Succeeds with false where the broker said that nobody
+   * is subscribed.
+   */
+  publish(message: Outgoing, atMostMillis: number = Infinity): Effect.Effect<boolean, BusError> {
+    const millis = Math.min(this.settings.timeoutMillis, atMostMillis)
     return Effect.async((resume) => {
-      const timer = this.timers.after(this.settings.timeoutMillis, () => {
+      const timer = this.timers.after(millis, () => {
         const [reason, what] = sending.withdraw()
           ? ["Unreachable", "take"] as const
           : ["Unconfirmed", "confirm"] as const
-        resume(Effect.fail(new BusError({ reason, message: this.late(`${what} the message`) })))
+        resume(Effect.fail(new BusError({ reason, message: this.late(`${what} the message`, millis) })))
       })
       const sending = this.outbox.send(message, (outcome) => {
         timer.cancel()
@@ -151,7 +155,12 @@ export class Connection {
             })
           return added instanceof BusError ? Effect.fail(added) : Effect.succeed(added)
         }),
-        (membership) => Effect.sync(() => membership.remove())
+        (membership) => Effect.sync(() => {
+          membership.remove()
+          // The scope may be another fiber's, and end during the wait below.
+          failure &&= closed(this.settings.id)
+          answered.unsafeOpen()
+        })
       )
       yield* this.within(this.settings.timeoutMillis, answered.await)
       if (failure === undefined) return membership
@@ -204,8 +213,8 @@ export class Connection {
     return Effect.asVoid(Effect.raceFirst(Effect.interruptible(effect), Effect.interruptible(Effect.sleep(millis))))
   }
 
-  private late(what: string): string {
-    return `Bus ${quote(this.settings.id)} did not ${what} within ${this.settings.timeoutMillis} ms`
+  private late(what: string, millis: number = this.settings.timeoutMillis): string {
+    return `Bus ${quote(this.settings.id)} did not ${what} within ${millis} ms`
   }
 
   private attach(link: Link): void {

@@ -1,5 +1,8 @@
 /** The client's transport over a bus. There is one for each connection, however many clients use it. */
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as FiberId from "effect/FiberId"
 import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BusError } from "../../Bus/BusError.js"
@@ -8,7 +11,6 @@ import { IdMap } from "../../Bus/IdMap.js"
 import { Inbox } from "../../Bus/Inbox.js"
 import type { Connection } from "../../Bus/Mqtt/Connection.js"
 import { closed } from "../../Bus/Mqtt/Outbox.js"
-import type { Listener } from "../../Bus/Mqtt/Subscriptions.js"
 import * as MqttBus from "../../Bus/MqttBus.js"
 import type { Publish } from "../../Bus/Wire/Packet.js"
 import * as JsonRpc from "../JsonRpc.js"
@@ -26,30 +28,52 @@ const RECOVERY_MILLIS = 15_000
 
 const callers = new WeakMap<Connection, Caller>()
 
+/**
+ * Runs `setUp` in the connection's own fiber and scope, so that no caller's interruption leaves it half done. Callers
+ * share one attempt, and the first after a failure makes another.
+ */
+const shared = <A>(
+  connection: Connection,
+  setUp: Effect.Effect<A, BusError, Scope.Scope>
+): Effect.Effect<A, BusError> => {
+  let outcome: Effect.Effect<A, BusError> | undefined
+  return Effect.suspend(() => {
+    if (outcome !== undefined) return outcome
+    const attempt = Deferred.unsafeMake<A, BusError>(FiberId.none)
+    outcome = attempt
+    connection.run(Effect.flatMap(Effect.exit(Scope.extend(setUp, connection.scope)), (exit) => {
+      outcome = Exit.isSuccess(exit) ? exit : undefined
+      return Deferred.done(attempt, exit)
+    }))
+    return attempt
+  })
+}
+
 export class Caller implements Transport, Switchboard {
   readonly inbox: string
   readonly pending: IdMap<PendingCall> = new IdMap()
+  isClosed: boolean = false
   private lastId: number = 0
   /** Those who listen for notifications addressed to this client. */
   private readonly listeners: Set<(notification: Notification, size: number) => void> = new Set()
   /** By service, with "" for all of them. */
   private readonly disturbedAt: Map<string, number> = new Map()
-  private readonly subscribing: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
-  private hasInbox: boolean = false
-  private hearsDeaths: boolean = false
+  private readonly ready: Effect.Effect<Transport, BusError>
+  private readonly readyForDeaths: Effect.Effect<Transport, BusError>
 
   /** Ready for responses; with `hearsDeaths` also for workers' wills, which only some calls need. */
   static get(hearsDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
     return Effect.flatMap(MqttBus.connection, (connection) => {
       const caller = callers.get(connection) ?? new Caller(connection)
       callers.set(connection, caller)
-      const isReady = caller.hasInbox && (caller.hearsDeaths || !hearsDeaths)
-      return isReady ? Effect.succeed(caller) : Effect.as(caller.subscribe(hearsDeaths), caller)
+      return hearsDeaths ? caller.readyForDeaths : caller.ready
     })
   }
 
   private constructor(readonly connection: Connection) {
     this.inbox = Names.inboxTopic(connection.clientId)
+    this.ready = shared(connection, Effect.as(this.openInbox(), this))
+    this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.hearDeaths()))
   }
 
   call(request: Outbound): Effect.Effect<unknown, RpcError.CallError> {
@@ -79,7 +103,7 @@ export class Caller implements Transport, Switchboard {
   fire(request: Outbound): Effect.Effect<void, RpcError.CallError> {
     const options = { responseTopic: this.inbox, id: undefined, ttlMillis: request.timeoutMillis, isStream: false }
     return Effect.matchEffect(
-      this.connection.publish(Envelope.forRequest(this.connection.settings, request, options)),
+      this.connection.publish(Envelope.forRequest(this.connection.settings, request, options), request.timeoutMillis),
       {
         onFailure: (error) => Effect.fail(Envelope.toCallError(error, request.method)),
         onSuccess: (heard) =>
@@ -130,31 +154,32 @@ export class Caller implements Transport, Switchboard {
     return [service, ""].some((key) => (this.disturbedAt.get(key) ?? -Infinity) > since)
   }
 
-  private subscribe(hearsDeaths: boolean): Effect.Effect<void, BusError> {
+  private openInbox(): Effect.Effect<void, BusError, Scope.Scope> {
     const { connection } = this
-    const listen = (filter: string, listener: Listener): Effect.Effect<unknown, BusError, Scope.Scope> =>
-      connection.listen(filter, { qos: 0 }, listener)
     return Effect.gen(this, function* () {
-      if (!this.hasInbox) {
-        yield* listen(this.inbox, { onMessage: (message, _ack, isCut) => this.onMessage(message, isCut) })
-        yield* connection.watch((isOnline) => this.onConnection(isOnline))
-        yield* Effect.addFinalizer(() =>
-          Effect.sync(() => this.each((call) => call.abandon(closed(connection.settings.id))))
-        )
-        this.hasInbox = true
-      }
-      if (hearsDeaths && !this.hearsDeaths) {
-        const topic = deathTopic(connection.settings.role)
-        yield* listen(`${topic}/#`, { onMessage: (will) => this.onDeath(will.topic.slice(topic.length + 1), will) })
-          .pipe(
-            Effect.catchIf(
-              (error) => error.reason === "Refused",
-              (error) => Effect.logWarning(`${error.message}. A dead worker's calls will wait for their timeout.`)
-            )
-          )
-        this.hearsDeaths = true
-      }
-    }).pipe(Scope.extend(connection.scope), this.subscribing.withPermits(1))
+      yield* connection.listen(
+        this.inbox,
+        { qos: 0 },
+        { onMessage: (message, _ack, isCut) => this.onMessage(message, isCut) }
+      )
+      yield* connection.watch((isOnline) => this.onConnection(isOnline))
+      yield* Effect.addFinalizer(() => Effect.sync(() => {
+        this.isClosed = true
+        this.each((call) => call.abandon(closed(connection.settings.id)))
+      }))
+    })
+  }
+
+  private hearDeaths(): Effect.Effect<void, BusError, Scope.Scope> {
+    const topic = deathTopic(this.connection.settings.role)
+    return this.connection.listen(
+      `${topic}/#`,
+      { qos: 0 },
+      { onMessage: (will) => this.onDeath(will.topic.slice(topic.length + 1), will) }
+    ).pipe(Effect.catchIf(
+      (error) => error.reason === "Refused",
+      (error) => Effect.logWarning(`${error.message}. A dead worker's calls will wait for their timeout.`)
+    ))
   }
 
   private each(visit: (call: PendingCall) => void): void {

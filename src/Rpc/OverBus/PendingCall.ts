@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import { BusError } from "../../Bus/BusError.js"
 import type { IdMap } from "../../Bus/IdMap.js"
 import type { Connection } from "../../Bus/Mqtt/Connection.js"
-import type { Outcome, Sending } from "../../Bus/Mqtt/Outbox.js"
+import { closed, type Outcome, type Sending } from "../../Bus/Mqtt/Outbox.js"
 import type { Timer } from "../../Bus/Timers.js"
 import type { Publish } from "../../Bus/Wire/Packet.js"
 import * as JsonRpc from "../JsonRpc.js"
@@ -24,6 +24,8 @@ export interface Switchboard {
   readonly connection: Connection
   readonly inbox: string
   readonly pending: IdMap<PendingCall>
+  /** A closing connection still sends for a moment, but no response would be heard, and no timeout would run. */
+  readonly isClosed: boolean
   /** Whether the service lost a worker, or we our connection, a moment ago. */
   isRecovering(service: string): boolean
 }
@@ -50,6 +52,7 @@ export class PendingCall {
 
   start(): void {
     const { method, timeoutMillis } = this.request
+    if (this.board.isClosed) return this.fail(Envelope.toCallError(closed(this.board.connection.settings.id), method))
     this.board.pending.add(this.id, this)
     if (timeoutMillis !== Infinity) {
       this.timeout = this.board.connection.timers.after(timeoutMillis, () => {
