@@ -1,8 +1,9 @@
 /** What a fiber's calls and notifications carry without being told to. */
 import * as FiberRef from "effect/FiberRef"
+import * as RuntimeFlags from "effect/RuntimeFlags"
 
 export interface Deadline {
-  /** Milliseconds; infinite once the request has ended, for the sake of fibers that outlive it. */
+  /** Milliseconds; infinite once the request is ending, for its finalizers and for fibers that outlive it. */
   remaining(): number
 }
 
@@ -17,3 +18,7 @@ export interface Ambient {
 
 /** A joined fiber never passes its value to the joiner, which may be serving someone else. */
 export const current: FiberRef.FiberRef<Ambient> = FiberRef.unsafeMake<Ambient>({}, { join: (joiner) => joiner })
+
+/** A deadline is an interruption, so it spares what that spares: a finalizer must be able to release a remote lock. */
+export const under = (ambient: Ambient, flags: RuntimeFlags.RuntimeFlags): Ambient =>
+  ambient.deadline === undefined || RuntimeFlags.interruptible(flags) ? ambient : { ...ambient, deadline: undefined }

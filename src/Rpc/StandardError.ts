@@ -49,6 +49,16 @@ const isIssue = (value: unknown): value is Issue =>
 export const describeIssues = (issues: ReadonlyArray<Issue>): string =>
   issues.map(({ path, message }) => path.length === 0 ? message : `${path.join(".")}: ${message}`).join("; ")
 
+/** An error's message for a log: a schema's issues end with the value at fault, which may be a secret. */
+export const withoutValues = ({ data, message, method, title }: StandardError): string => {
+  if (!Array.isArray(data) || !data.every(isIssue)) return message
+  const issues = data.map(({ message, path }) => ({ path, message: message.replace(/, actual .*/s, "") }))
+  return summary(title, method, describeIssues(issues))
+}
+
+const summary = (title: string, method: string | undefined, detail: string | undefined): string =>
+  `${title}${method ? ` (${shorten(method, 200)})` : ""}${detail ? `: ${detail}` : ""}`
+
 const detailOf = (data: unknown): string | undefined => {
   if (typeof data === "string") return shorten(data, 1000)
   return Array.isArray(data) && data.every(isIssue) ? describeIssues(data) : undefined
@@ -67,7 +77,7 @@ export class StandardError<T extends Tag = Tag> extends Data.Error<{
     const kind: Kind = STANDARD[_tag]
     const detail = data === kind.data ? undefined : detailOf(data)
     super({
-      message: message ?? `${kind.title}${method ? ` (${shorten(method, 200)})` : ""}${detail ? `: ${detail}` : ""}`,
+      message: message ?? summary(kind.title, method, detail),
       code: kind.code,
       title: message ?? kind.title,
       method,

@@ -15,6 +15,7 @@ import type { Method } from "./Method.js"
 import type { Info } from "./Middleware.js"
 import * as Names from "./Names.js"
 import * as RpcError from "./RpcError.js"
+import { withoutValues } from "./StandardError.js"
 import * as Tracing from "./Tracing.js"
 import type { Outbound, Transport } from "./Transport.js"
 
@@ -93,7 +94,8 @@ export class Stub {
   get listen(): Effect.Effect<Stream.Stream<unknown, BusError>, BusError, Scope.Scope> {
     const decode = (params: unknown): Effect.Effect<Option.Option<unknown>> =>
       Effect.matchEffect(Codec.orFail(this.params.decode(params), this.invalidParams), {
-        onFailure: (error) => Effect.as(Effect.logWarning(`Ignored a notification. ${error.message}`), Option.none()),
+        onFailure: (error) =>
+          Effect.as(Effect.logWarning(`Ignored a notification. ${withoutValues(error)}`), Option.none()),
         onSuccess: Effect.succeedSome
       })
     return Effect.map(
@@ -127,8 +129,8 @@ export class Stub {
     options: Options | undefined,
     deliver: (request: Outbound) => Effect.Effect<A, unknown, R>
   ): Effect.Effect<A, unknown, R> {
-    const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber) => {
-      const ambient = fiber.getFiberRef(Ambient.current)
+    const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
+      const ambient = Ambient.under(fiber.getFiberRef(Ambient.current), runtimeFlags)
       const within = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
         ParseResult.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), (encoded) => {
           const request = this.outbound(kind, encoded, options, ambient, span)

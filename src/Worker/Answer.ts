@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import { quote } from "../Bus/Text.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import * as RpcError from "../Rpc/RpcError.js"
-import { StandardError } from "../Rpc/StandardError.js"
+import { StandardError, withoutValues } from "../Rpc/StandardError.js"
 import type { Request } from "./Request.js"
 import type { Route } from "./Routes.js"
 
@@ -42,7 +42,8 @@ const recognize = (route: Route, error: unknown): Effect.Effect<Failure, unknown
 }
 
 const log = (request: Request, { error, tag }: Failure): Effect.Effect<void> => {
-  const text = `Request ${quote(request.method)} failed: ${error.message}`
+  const why = error instanceof StandardError ? withoutValues(error) : error.message
+  const text = `Request ${quote(request.method)} failed: ${why}`
   if (tag === "InvalidParams" || tag === "NotLoggedIn") return Effect.logWarning(text)
   if (error instanceof StandardError) return Effect.logError(text)
   // An application's error is its caller's business, where there is a caller to hear of it.

@@ -6,12 +6,13 @@ import * as FiberId from "effect/FiberId"
 import { BusError } from "../Bus/BusError.js"
 import type { Line, Place } from "../Bus/Line.js"
 import type { Connection } from "../Bus/Mqtt/Connection.js"
+import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
 import { quote } from "../Bus/Text.js"
 import type { Timer } from "../Bus/Timers.js"
 import type { Publish } from "../Bus/Wire/Packet.js"
 import type { Deadline } from "../Rpc/Ambient.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
-import { Property, propertyOf, remainingOf } from "../Rpc/OverBus/Protocol.js"
+import { expiryFor, Property, propertyOf, remainingOf } from "../Rpc/OverBus/Protocol.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import type { StandardError } from "../Rpc/StandardError.js"
 import * as Tracing from "../Rpc/Tracing.js"
@@ -87,7 +88,7 @@ export class Job implements Task, Deadline {
   }
 
   remaining(): number {
-    if (this.isAnswered || this.route.method?.interruptible === false) return Infinity
+    if (this.isAnswered || this.ending !== undefined || this.route.method?.interruptible === false) return Infinity
     return this.dueAt - this.desk.connection.timers.now()
   }
 
@@ -101,7 +102,7 @@ export class Job implements Task, Deadline {
     const request = this.request
     const fiber = this.fiber = this.desk.fork<Answers>(
       Array.isArray(request)
-        ? Effect.forEach(request, (member) => this.executeMember(member))
+        ? this.executeBatch(request)
         : this.execute(request, this.route, true)
     )
     fiber.addObserver((exit) => {
@@ -129,7 +130,11 @@ export class Job implements Task, Deadline {
 
   /** Offers a call that is not running to the service's other workers. Where none takes it, `otherwise` decides. */
   offerBack(otherwise: () => void): void {
-    const { correlationData, expiry, payload, responseTopic, topic, userProperties } = this.message
+    const { correlationData, payload, responseTopic, topic, userProperties } = this.message
+    // The next worker reads from the expiry how much of the request's time is gone.
+    const expiry = this.dueAt === Infinity || this.message.expiry === undefined
+      ? this.message.expiry
+      : expiryFor(Math.max(this.dueAt - this.desk.connection.timers.now(), 0))
     if (this.place !== undefined) this.line.remove(this.place)
     this.ending = "handed back"
     const message = { topic, payload, qos: 1 as const, responseTopic, correlationData, expiry, userProperties }
@@ -142,6 +147,17 @@ export class Job implements Task, Deadline {
 
   private expire(): void {
     this.giveUp(new RpcError.RequestTimeout({ data: "its deadline passed at the worker" }))
+  }
+
+  /** Results past the size limit are not kept: a thousand large ones could exhaust the process. */
+  private executeBatch(members: ReadonlyArray<Member>): Effect.Effect<Array<Answer>> {
+    let size = 0
+    return Effect.forEach(members, (member) => Effect.map(this.executeMember(member), (answer) => {
+      if (member.id === undefined) return "null"
+      size += typeof answer === "string" ? answer.length : print(member.id, answer).length
+      if (size <= MAX_PACKET_SIZE) return answer
+      return failure(new RpcError.MessageTooLarge({ data: `the batch's results are over ${MAX_PACKET_SIZE} bytes` }))
+    }))
   }
 
   private executeMember(member: Member): Effect.Effect<Answer> {

@@ -64,6 +64,14 @@ describe("JSON-RPC at a worker", () => {
     expect(yield* json(range(1001).map((id) => request(id)))).toEqual(failed(null, -32600))
   })
 
+  test("a batch holds no more results than fit in a message", function* () {
+    const Big = Service.make("big", { get: Method.call(anything) })
+    yield* serve(Worker.layer(Big, { get: () => Effect.succeed("x".repeat(5_000_000)) }))
+    const { text } = yield* rawCall("big", JSON.stringify(range(5).map((id) => request(id, 1, "big.get"))))
+    expect(JSON.parse(text).map(({ error, result }) => error?.code ?? result.length))
+      .toEqual([5_000_000, 5_000_000, 5_000_000, -31602, -31602])
+  })
+
   test("a request without an id is never answered, alone, failing or in a batch", function* () {
     const bus = yield* Bus.Bus
     const { messages } = yield* bus.subscribe("res/me")

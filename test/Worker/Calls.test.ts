@@ -99,6 +99,14 @@ describe.for(buses)("calls on $name", ({ layer, skip }) => {
     expect((yield* Effect.flip(cart.echo(1n))).message).toContain("JSON cannot hold")
   })
 
+  test("the log names a bad field, and leaves its value out", function* (logs) {
+    const params = Schema.Struct({ password: Schema.Redacted(Schema.String.pipe(Schema.minLength(8))) })
+    yield* serve(Worker.layer(Service.make("login", { enter: Method.call({ params }) }), { enter: () => Effect.void }))
+    expect((yield* Effect.flip(Client.call("login.enter", { password: "s3cret" })))._tag).toBe("InvalidParams")
+    expect(logs).toEqual([expect.stringContaining("password: Expected a string at least 8 character(s) long")])
+    expect(logs[0]).not.toContain("s3cret")
+  })
+
   test(
     "bad JSON, an unknown method, a crash and an unencodable result fail alone, are logged, and free their slots",
     function* (logs) {

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Layer, Queue, Redacted, TestClock } from "effect"
-import { Bus, Client, Method, Service, Worker } from "../../src/index.js"
+import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { buses, on, rawCall, serve, take } from "../support/buses.js"
 import { anything } from "../support/echo.js"
@@ -165,6 +165,41 @@ describe("deadlines on TestClock", () => {
       yield* Queue.offer(later, null)
       expect(yield* ttls(1)).toEqual(["60000"])
     }
+  })
+
+  test("a finalizer can make a call after the deadline has passed", function* () {
+    const Locks = Service.make("locks", { release: Method.call(anything) })
+    const released = []
+    yield* serve(Worker.layer(Locks, { release: (name) => Effect.sync(() => released.push(name)) }))
+    const release = (name) => Effect.ignore(Client.call("locks.release", name))
+    const handlers = {
+      plain: Effect.ensuring(Effect.never, release("plain")),
+      bounded: Effect.ensuring(Effect.never, Effect.timeoutOption(Effect.interruptible(release("bounded")), 500)),
+      shielded: Effect.uninterruptible(Effect.delay(release("shielded"), "1 second"))
+    }
+    yield* serve(Worker.layer(Slow, { run: (name) => handlers[name], pay: Effect.succeed }))
+    for (const name of Object.keys(handlers)) yield* Client.fire("slow.run", name, { timeout: "1 second" })
+    yield* TestClock.adjust("2 seconds")
+    expect(released.sort()).toEqual(["bounded", "plain", "shielded"])
+  })
+
+  test("a request that a stopping worker hands back does not get its time anew", function* () {
+    const ready = yield* Effect.makeLatch()
+    const stuck = Worker.layer(Slow, { run: () => Effect.sleep("25 seconds"), pay: Effect.succeed }, { maxWaiting: 1 })
+    const old = yield* Effect.fork(
+      Worker.run(Layer.provide(stuck, Authorization.allowAll), { concurrency: 1, onReady: ready.open })
+    )
+    yield* ready.await
+    yield* Client.fire("slow.run", "ahead")
+    yield* Client.fire("slow.run", "behind", { timeout: "20 seconds" })
+    yield* Effect.fork(Fiber.interrupt(old))
+    yield* TestClock.adjust("1 second")
+    const { events, release } = yield* slow()
+    yield* TestClock.adjust("21 seconds")
+    const seen = [...events]
+    yield* release
+    yield* TestClock.adjust("10 seconds")
+    expect(seen).toEqual(["behind started", "behind interrupted"])
   })
 
   test("a timeout comes from the call, the client or the contract, in that order, and may be infinite", function* () {
