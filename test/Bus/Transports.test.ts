@@ -119,7 +119,9 @@ describe("transports", () => {
       [{ url: "mqtts://127.0.0.1", tls: { cert: "no", key: Redacted.make("s3cret") } }, "certificate or key"],
       [{ role: "a/#" }, `role is "a/#"`],
       [{ timeout: "soon" }, "no duration"],
-      [{ password: Redacted.make("s3cret") }, "needs a username"]
+      [{ password: Redacted.make("s3cret") }, "needs a username"],
+      [{ url: "mqtt://127.0.0.1", username: "ann", password: "s3cret" }, "Redacted.make"],
+      [{ url: "mqtt://127.0.0.1", username: "a".repeat(70_000) }, "longer than 65535"]
     ]
     for (const [target, text] of cases) {
       const error = yield* Effect.flip(echoClient(target))

@@ -2,6 +2,7 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { BusError } from "../BusError.js"
 import type { BusOptions } from "../BusOptions.js"
+import { textProblem } from "../Wire/Topic.js"
 import type { Socket } from "./Socket.js"
 
 /** Starts to connect, calls one of the two callbacks in a later turn, and returns a way to give up. */
@@ -56,6 +57,11 @@ export const fromOptions = (
         return yield* invalid(`TLS options are set, but ${label} is not encrypted: use mqtts:// or wss://`)
       }
       if (password !== undefined && username === undefined) return yield* invalid("The bus's password needs a username")
+      // Either would throw inside a socket's callback, where nothing can catch it.
+      if (password !== undefined && !Redacted.isRedacted(password))
+        return yield* invalid("The bus's password is not redacted: wrap it in Redacted.make")
+      const problem = username === undefined ? undefined : textProblem(username)
+      if (problem !== undefined) return yield* invalid(`The bus's username ${problem}`)
       return { label, username, password, dial: yield* dialer(url) }
     }))
 }
