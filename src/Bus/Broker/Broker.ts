@@ -18,7 +18,7 @@ export interface User {
 }
 
 /** Certificates and keys are PEM text. */
-export interface Tls {
+export interface TlsOptions {
   readonly cert: string
   readonly key: Redacted.Redacted
   /** With it, each client must show a certificate that this authority signed. */
@@ -33,7 +33,7 @@ export interface Listener {
   readonly port?: number | undefined
   /** Default: `"mqtt"`. */
   readonly protocol?: "mqtt" | "ws" | undefined
-  readonly tls?: Tls | undefined
+  readonly tls?: TlsOptions | undefined
   /** By name. Without it, any login is accepted and may use every topic. */
   readonly users?: Readonly<Record<string, User>> | undefined
   /**

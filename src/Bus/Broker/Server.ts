@@ -5,10 +5,10 @@ import type * as Scope from "effect/Scope"
 import { X509Certificate } from "node:crypto"
 import { once } from "node:events"
 import * as Net from "node:net"
-import type { TlsOptions } from "node:tls"
+import type * as Tls from "node:tls"
 import * as NodeSocket from "../Transport/NodeSocket.js"
 import { type Access, open } from "./Access.js"
-import type { Listener, Options, Tls } from "./Broker.js"
+import type { Listener, Options, TlsOptions } from "./Broker.js"
 import * as Engine from "./Engine.js"
 import { LINGER, resolve } from "./Limits.js"
 import { ListenError } from "./ListenError.js"
@@ -40,7 +40,7 @@ const peerOf = (stream: Net.Socket): string => authority(stream.remoteAddress ??
 /** Names a TCP connection. Node offers no other link from a TLS socket to the socket under it. */
 const connectionOf = (stream: Net.Socket): string => `${peerOf(stream)} ${stream.localAddress}`
 
-const tlsOptions = ({ ca, cert, key }: Tls): TlsOptions => {
+const tlsOptions = ({ ca, cert, key }: TlsOptions): Tls.TlsOptions => {
   // Node takes each of these in silence, and then fails every handshake.
   if (cert === "" || Redacted.value(key) === "") throw new RangeError("the TLS certificate or key is empty")
   if (ca !== undefined) new X509Certificate(ca)
