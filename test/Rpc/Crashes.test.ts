@@ -79,6 +79,19 @@ describe.for(brokers)("crashes on $name", ({ broker, name: brokerName, skip }) =
     expect(yield* Fiber.joinAll(calls)).toEqual([3, "BusError"])
   })
 
+  test("an idempotent call is sent again when its worker reconnects before the broker has missed it", function* () {
+    const { port, url } = yield* broker()
+    const between = yield* proxy(port)
+    yield* echoWorker(between.url)
+    const client = yield* echoClient(url)
+    between.tamper = ({ packet }) => packet.cmd === "publish" ? null : undefined
+    const call = yield* Effect.fork(outcome(client.again("lost", { timeout: "20 seconds" })))
+    yield* eventually(() => between.hops.some(({ packet }) => String(packet.payload).includes("lost")))
+    between.tamper = () => {}
+    between.sever()
+    expect(yield* Fiber.join(call)).toBe("lost")
+  })
+
   test("a request that kills every worker that takes it stops circulating", function* () {
     const { port, url } = yield* broker()
     const between = yield* proxy(port)

@@ -16,6 +16,7 @@ export interface Hop {
 export const proxy = (port: number) =>
   Effect.gen(function* () {
     const sockets = new Set<Socket>()
+    const clients = new Set<Socket>()
     const state = {
       url: "",
       hops: [] as Array<Hop>,
@@ -23,6 +24,8 @@ export const proxy = (port: number) =>
       tamper: (_hop: Hop): Packet | null | void => {},
       /** Ends every connection, with no DISCONNECT. */
       cut: () => sockets.forEach((socket) => socket.destroy()),
+      /** Ends the clients' side alone: to the broker, the old connections are still there. */
+      sever: () => clients.forEach((socket) => socket.removeAllListeners("close").destroy()),
       open: () => sockets.size
     }
     const relay = (from: Socket, to: Socket, connection: number, toBroker: boolean) => {
@@ -40,6 +43,7 @@ export const proxy = (port: number) =>
     }
     const server = createServer((client) => {
       const broker = connect(port, "127.0.0.1")
+      clients.add(client)
       relay(client, broker, state.connections, true)
       relay(broker, client, state.connections++, false)
     })
