@@ -10,6 +10,9 @@ import type { Limits, Link } from "./Link.js"
 
 /** How soon a subscription that was refused after a reconnect is asked for again. */
 const RETRY_MILLIS = 2_000
+
+/** `mqtt-packet` keeps the bytes of each smaller number for ever, and with them 8 KiB of Node's buffer pool. */
+const FIRST_SUBSCRIPTION_ID = 16_384
 const LAST_SUBSCRIPTION_ID = 268_435_455
 
 export interface Listener {
@@ -70,7 +73,7 @@ export class Subscriptions {
   private readonly wanted: Map<string, Entry> = new Map()
   /** Also those that were left and may still get messages. */
   private readonly byId: Map<number, Entry> = new Map()
-  private lastId: number = 0
+  private lastId: number = LAST_SUBSCRIPTION_ID
   private link: Link | undefined
 
   constructor(private readonly timers: Timers, private readonly events: Events) {}
@@ -151,7 +154,7 @@ export class Subscriptions {
   }
 
   private create(filter: string, options: FilterOptions): Entry {
-    do this.lastId = this.lastId % LAST_SUBSCRIPTION_ID + 1; while (this.byId.has(this.lastId))
+    do this.lastId = this.lastId === LAST_SUBSCRIPTION_ID ? FIRST_SUBSCRIPTION_ID : this.lastId + 1; while (this.byId.has(this.lastId))
     const { pattern } = Topic.parseFilter(filter)
     const entry: Entry = {
       filter,
