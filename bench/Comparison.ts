@@ -40,7 +40,7 @@ export const compare = (millis: number, rounds: number): Effect.Effect<Compariso
 
     // Straight after a burst of its own, so that no worker has had longer than another to shrink.
     const afterLoad = (contender: Contender): Effect.Effect<number> =>
-      Effect.map(contender.caller.ask({ millis, inFlight: 64, size: 90 }), () => residentMiB(contender.worker))
+      Effect.map(contender.caller.ask({ millis: 2000, inFlight: 64, size: 90 }), () => residentMiB(contender.worker))
     const workerMiB = yield* Effect.all(
       Object.fromEntries(Object.entries(contenders).map(([name, each]) => [name, afterLoad(each)]))
     )

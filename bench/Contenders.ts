@@ -61,6 +61,9 @@ const figuresOf = (measures: ReadonlyArray<Measure>): Figures => {
   return { ...medians, lowest: Math.min(...runs), highest: Math.max(...runs), runs }
 }
 
+const WARM_UP_CALLS = 20_000
+const WARM_UP_RUNS = 4
+
 export type Trial = readonly [Contender, Command]
 
 /** Warms each trial up, then runs them in turn, so that a noisy spell of the machine falls on all alike. */
@@ -71,7 +74,11 @@ export const alternate = <Name extends string>(
   Effect.gen(function* () {
     const all: ReadonlyArray<readonly [string, Trial]> = Object.entries(trials)
     const round = Effect.forEach(all, ([, trial]) => measure(...trial))
-    yield* round
+    // By count, because the compiler warms up by count: a slow start would otherwise get less of it.
+    for (const [, [contender, command]] of all) {
+      for (let count = 0, runs = 0; count < WARM_UP_CALLS && runs < WARM_UP_RUNS; runs++)
+        count += (yield* measure(contender, command)).count
+    }
     const results = yield* Effect.replicateEffect(Effect.tap(round, () => process.stderr.write(".")), rounds)
     const figures = all.map(([name], index) => [name, figuresOf(results.map((each) => each[index]!))])
     return Object.fromEntries(figures)

@@ -22,7 +22,7 @@ NodeRuntime.runMain(Effect.gen(function* () {
     Math.round(totalmem() / 2 ** 30)
   } GiB, Linux ${release()}, Node ${process.version}`
   yield* Console.log(machine)
-  const comparison = yield* flags.quick ? compare(800, 7) : compare(1500, 7)
+  const comparison = yield* flags.quick ? compare(800, 5) : compare(1500, 7)
   yield* Console.log(`\n${Report.ofComparison(comparison)}\n`)
   const scaling = flags.quick ? undefined : yield* scale(1500, 3)
   if (scaling !== undefined) yield* Console.log(`\n${Report.ofScaling(scaling)}`)

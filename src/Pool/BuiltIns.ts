@@ -25,7 +25,11 @@ export const all: ReadonlyArray<BuiltIn> = [
     load: () => import("./Services/Router/Router.js").then(({ layer }) => ({ default: layer() }))
   },
   { names: ["gateway"], runs: "child", load: () => import("./Services/Gateway/Worker.js") },
-  { names: ["dashboard"], runs: "child", load: () => import("./Services/Dashboard/Worker.js") },
+  {
+    names: ["dashboard", "Beekeeper::Service::Dashboard::Worker"],
+    runs: "child",
+    load: () => import("./Services/Dashboard/Worker.js")
+  },
   {
     names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],
     runs: "pool",

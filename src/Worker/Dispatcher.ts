@@ -26,10 +26,12 @@ export interface Dispatcher {
 const handle = (
   { authorize, debug, middleware }: Dispatcher,
   route: Route,
-  request: Request,
+  serving: Serving,
   emit: Emit
 ): Effect.Effect<Answer> => {
-  const handled = Effect.flatMap(Effect.suspend(() => authorize(request)), (identity) => {
+  const { request } = serving
+  const authorized = Effect.flatMap(FiberRef.set(Ambient.current, serving), () => authorize(request))
+  const handled = Effect.flatMap(authorized, (identity) => {
     const next = middleware === undefined
       ? route.run(request, emit)
       : middleware(Effect.suspend(() => route.run(request, emit)), request)
@@ -56,6 +58,20 @@ const inSpan = (answer: Effect.Effect<Answer>, name: string, options: Tracer.Spa
     Effect.catchAll(({ failure }) => Effect.succeed(failure))
   )
 
+const traced = (
+  answer: Effect.Effect<Answer>,
+  { routes }: Dispatcher,
+  route: Route,
+  request: Request,
+  tracer: Tracer.Tracer,
+  parent: Tracer.AnySpan | undefined
+): Effect.Effect<Answer> => {
+  if (!Tracing.isInstalled(tracer))
+    return parent === undefined ? answer : withTraceId(Effect.withParentSpan(answer, parent), parent)
+  const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
+  return inSpan(answer, route.name, { ...Tracing.spanOptions(kind, routes.service.name, route.name), parent })
+}
+
 /** Ends with an answer, or interrupted. It leaves the request's context on its fiber, which must serve no one else. */
 export const dispatch = (
   dispatcher: Dispatcher,
@@ -66,25 +82,26 @@ export const dispatch = (
 ): Effect.Effect<Answer> =>
   Effect.withFiberRuntime((fiber) => {
     const { request } = serving
-    let answer = Effect.zipRight(FiberRef.set(Ambient.current, serving), handle(dispatcher, route, request, emit))
-    if (Tracing.isInstalled(fiber.currentTracer)) {
-      const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
-      const options = Tracing.spanOptions(kind, dispatcher.routes.service.name, route.name)
-      answer = inSpan(answer, route.name, { ...options, parent })
-    } else if (parent !== undefined) {
-      answer = withTraceId(Effect.withParentSpan(answer, parent), parent)
-    }
-
     const startedAt = performance.now()
-    route.metrics.onStart()
-    return Effect.onExit(answer, (exit) => {
+    let isRunning = true
+    const end = (error: string | undefined): void => {
+      isRunning = false
       route.metrics.onEnd(performance.now() - startedAt)
-      if (Exit.isSuccess(exit)) {
-        if (typeof exit.value !== "string") route.metrics.onError(exit.value.tag)
-        return Effect.void
-      }
-      route.metrics.onError("Interrupted")
+      if (error !== undefined) route.metrics.onError(error)
+    }
+    route.metrics.onStart()
+    // An observer, because `Effect.onExit` would double the steps that the fiber takes.
+    fiber.addObserver((exit) => {
+      if (!isRunning) return
+      end("Interrupted")
       // A finalizer has died while its handler was being interrupted.
-      return Cause.isDie(exit.cause) ? crashed(request, exit.cause, false) : Effect.void
+      if (Exit.isFailure(exit) && Cause.isDie(exit.cause)) {
+        Effect.runFork(Effect.zipRight(Effect.setFiberRefs(fiber.getFiberRefs()), crashed(request, exit.cause, false)))
+      }
+    })
+    const answer = handle(dispatcher, route, serving, emit)
+    return Effect.flatMap(traced(answer, dispatcher, route, request, fiber.currentTracer, parent), (answer) => {
+      end(typeof answer === "string" ? undefined : answer.tag)
+      return Effect.succeed(answer)
     })
   })

@@ -29,7 +29,7 @@ export const HIGH_WATER = 1024 * 1024
  * A batch this large goes out before its turn ends. Otherwise all calls in flight travel as one bunch, and caller,
  * broker and worker take turns where they could work at the same time.
  */
-const BATCH_BYTES = 4096
+const BATCH_BYTES = 8192
 
 const settled = Promise.resolve()
 

@@ -3,19 +3,16 @@ import * as Config from "effect/Config"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Option from "effect/Option"
 import { SEED_VARIABLE } from "../../Child/Protocol.js"
 import { Identity } from "../../Identity.js"
+import { list, optional } from "../OwnSettings.js"
 import * as Server from "./Server.js"
 import * as Token from "./Token.js"
-
-const optional = <A>(config: Config.Config<A>): Config.Config<A | undefined> =>
-  Config.map(Config.option(config), Option.getOrUndefined)
 
 const options = Config.all({
   host: optional(Config.string("listen_addr")),
   port: optional(Config.number("listen_port")),
-  hosts: optional(Config.array(Config.string(), "hosts")),
+  hosts: list("hosts"),
   token: optional(Config.redacted("token")),
   readOnly: Config.withDefault(Config.boolean("read_only"), false)
 })
