@@ -154,7 +154,8 @@ export class Subscriptions {
   }
 
   private create(filter: string, options: FilterOptions): Entry {
-    do this.lastId = this.lastId === LAST_SUBSCRIPTION_ID ? FIRST_SUBSCRIPTION_ID : this.lastId + 1; while (this.byId.has(this.lastId))
+    do this.lastId = this.lastId === LAST_SUBSCRIPTION_ID ? FIRST_SUBSCRIPTION_ID : this.lastId + 1
+    while (this.byId.has(this.lastId))
     const { pattern } = Topic.parseFilter(filter)
     const entry: Entry = {
       filter,
