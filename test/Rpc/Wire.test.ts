@@ -145,7 +145,8 @@ describe("against Perl's traffic", () => {
     }
     for (const [request, expected] of Object.entries(answers)) {
       yield* play(line(request))
-      expect(yield* sent(expected.length)).toEqual(expected.map((number) => {
+      // Log entries, notifications and responses leave by different connections, in no fixed order.
+      expect(yield* sent(expected.length)).toEqual(expect.arrayContaining(expected.map((number) => {
         const message = shape(line(number))
         if (!message.topic.startsWith("log/")) return message
         const { level, message: text } = message.payload.params
@@ -159,7 +160,7 @@ describe("against Perl's traffic", () => {
           message: expect.stringContaining(text.match(/boom|shop\.cart\.\w+/)[0])
         })
         return message
-      }))
+      })))
     }
   })
 
