@@ -15,7 +15,8 @@ export interface Scenario {
   readonly pools: ReadonlyArray<Pool>
 }
 
-type Make = (kind: BrokerKind, runsFile: string) => Effect.Effect<Scenario, never, Scope.Scope>
+/** `settings` are added to the pool's. */
+type Make = (kind: BrokerKind, runsFile: string, settings: object) => Effect.Effect<Scenario, never, Scope.Scope>
 
 const brokerAt = (kind: BrokerKind, place: Place): Effect.Effect<Server, never, Scope.Scope> =>
   kind === "embedded" ? embedded(place) : mosquitto(TUNED, place)
@@ -50,13 +51,16 @@ const kill = (running: Pool, name: string, count: number): Effect.Effect<void> =
   })
 
 /** Three workers and two routers on one host, with a caller on each bus. */
-export const oneHost: Make = (kind, runsFile) =>
+export const oneHost: Make = (kind, runsFile, settings) =>
   Effect.gen(function* () {
     const [backend, frontend] = [yield* restartable(kind), yield* restartable(kind)]
     const running = yield* pool(
       [{ bus_id: "backend", url: backend.url, default: true }, { bus_id: "frontend", url: frontend.url }],
       // A caller that never pauses is well past the rate that a router allows one client.
-      { workers: { ...workers(3, runsFile), router: { worker_count: 2, rate_limit: 0, anonymous_rate_limit: 0 } } }
+      {
+        ...settings,
+        workers: { ...workers(3, runsFile), router: { worker_count: 2, rate_limit: 0, anonymous_rate_limit: 0 } }
+      }
     )
     return {
       pools: [running],
@@ -87,7 +91,7 @@ const namespace = (role: string): Effect.Effect<string, never, Scope.Scope> => {
 const KEEP_ALIVE_SECONDS = 2
 
 /** Two pools and the broker, each in a network namespace of its own, with no way out. It takes root. */
-export const threeHosts: Make = (kind, runsFile) =>
+export const threeHosts: Make = (kind, runsFile, settings) =>
   Effect.gen(function* () {
     const inside = (name: string): ReadonlyArray<string> => ["ip", "netns", "exec", name]
     const hub = yield* namespace("broker")
@@ -101,7 +105,11 @@ export const threeHosts: Make = (kind, runsFile) =>
         yield* ip(`-n ${hub} link set link${index} up`)
         yield* ip(`-n ${host} link set uplink up`)
         const bus = { bus_id: "backend", host: `10.77.${index}.1`, keep_alive: KEEP_ALIVE_SECONDS }
-        return yield* pool([bus], { pool_id: `pool${index}`, workers: workers(2, runsFile) }, inside(host))
+        return yield* pool(
+          [bus],
+          { ...settings, pool_id: `pool${index}`, workers: workers(2, runsFile) },
+          inside(host)
+        )
       }))
     const cut = (index: number, seconds: number): Effect.Effect<unknown> =>
       Effect.all([

@@ -16,6 +16,9 @@ const { values: flags } = parseArgs({
 /** The callers' pause leaves a small machine the time to start processes. */
 const [CALLS, ROUNDS, PAUSE_MILLIS] = flags.short ? [5_000, 1, 30] : [100_000, 3, 10]
 
+/** For a minute after a router's crash, the stop of another takes its whole grace period. */
+const SETTINGS = flags.short ? { grace_period: 3 } : {}
+
 /** Completes once the caller has had this many more results. */
 const progress = (caller: Agent, more: number): Effect.Effect<unknown> => {
   const results = Effect.map(caller.ask<{ ok: number }>({}), ({ ok }) => ok)
@@ -28,7 +31,7 @@ const progress = (caller: Agent, more: number): Effect.Effect<unknown> => {
 const run = (make: typeof oneHost, kind: BrokerKind): Effect.Effect<Ledger & { faults: number }> =>
   Effect.gen(function* () {
     const runsFile = join(yield* tempDir, "runs")
-    const { callers, faults, pools } = yield* make(kind, runsFile)
+    const { callers, faults, pools } = yield* make(kind, runsFile, SETTINGS)
     const agents = yield* Effect.forEach(
       callers,
       ({ prefix, ...settings }) =>

@@ -14,8 +14,9 @@ import * as Reply from "./Reply.js"
 export const MAX_WAITING = 10_000
 const MAX_HELD_BYTES = 256 * 1024 * 1024
 
-/** Cancellations are remembered, up to this many, for calls that are still at the broker. */
+/** Cancellations are remembered for calls that are still at the broker: up to this many, and for this long. */
 const MAX_CANCELLED = 50_000
+const CANCELLED_MILLIS = 60_000
 const MAX_KEY_LENGTH = 256
 
 /** A router names the remote caller in a property, and takes responses on any of its lanes. */
@@ -32,6 +33,7 @@ export class Intake {
   private readonly byKey: Map<string, Job> = new Map()
   /** Two generations, of which the older is dropped whole. */
   private cancelled: readonly [Set<string>, Set<string>] = [new Set(), new Set()]
+  private cancelledSince: number = -Infinity
   private heldBytes: number = 0
 
   constructor(readonly desk: Desk, private readonly maxWaiting: number) {}
@@ -82,7 +84,11 @@ export class Intake {
     const job = this.byKey.get(key)
     if (control.read !== undefined) return job?.sender?.onRead(control.read)
     job?.giveUp("cancelled")
-    if (this.cancelled[0].size >= MAX_CANCELLED / 2) this.cancelled = [new Set(), this.cancelled[0]]
+    const now = this.desk.connection.timers.now()
+    if (this.cancelled[0].size >= MAX_CANCELLED / 2 || now - this.cancelledSince >= CANCELLED_MILLIS) {
+      this.cancelled = [new Set(), this.cancelled[0]]
+      this.cancelledSince = now
+    }
     if (key.length <= MAX_KEY_LENGTH) this.cancelled[0].add(key)
   }
 
