@@ -14,7 +14,7 @@ const { values: flags } = parseArgs({
 })
 
 /** The callers' pause leaves a small machine the time to start processes. */
-const [CALLS, ROUNDS, PAUSE_MILLIS] = flags.short ? [5_000, 1, 30] : [100_000, 3, 10]
+const [CALLS, ROUNDS, PAUSE_MILLIS] = flags.short ? [5_000, 1, 60] : [100_000, 3, 10]
 
 /** For a minute after a router's crash, the stop of another takes its whole grace period. */
 const SETTINGS = flags.short ? { grace_period: 3 } : {}
