@@ -3,7 +3,7 @@ import { type Comparison, TARGETS } from "./Comparison.js"
 import type { Figures } from "./Contenders.js"
 import type { Scaling } from "./Scaling.js"
 
-const whole = (value: number): string => Math.round(value).toLocaleString("en")
+export const whole = (value: number): string => Math.round(value).toLocaleString("en")
 const fine = (value: number): string => Number.isNaN(value) ? "" : value.toFixed(value < 10 ? 2 : 0)
 
 const table = (head: ReadonlyArray<string>, rows: ReadonlyArray<ReadonlyArray<string>>): string =>

@@ -7,9 +7,11 @@ import { createHash, randomBytes } from "node:crypto"
 import { cpus, loadavg } from "node:os"
 import { join } from "node:path"
 import { gzipSync } from "node:zlib"
+import { median } from "./Contenders.js"
 import { agent, cpuMicros, pathOf, tempDir } from "./harness/Processes.js"
 import * as Servers from "./harness/Servers.js"
 import { Bench } from "./ours/contract.js"
+import { whole } from "./Report.js"
 import { drive, type Sample } from "./workload.js"
 
 const ROUNDS = 5
@@ -26,8 +28,6 @@ interface Memory {
 const row = (...cells: ReadonlyArray<string>) => Console.log(`| ${cells.join(" | ")} |`)
 const head = (...cells: ReadonlyArray<string>) =>
   Console.log(`\n| ${cells.join(" | ")} |\n|${"---|".repeat(cells.length)}`)
-const whole = (value: number): string => Math.round(value).toLocaleString("en")
-const median = (values: ReadonlyArray<number>): number => [...values].sort((a, b) => a - b)[values.length >> 1]!
 
 const remote = (url: string) => Bus.layer({ url, id: "frontend", forwardTo: "backend" })
 
