@@ -92,6 +92,7 @@ export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Eff
       }),
       { concurrency: "unbounded" }
     )
+    yield* fleet.started.open
     return Effect.forEach(fibers, Fiber.join, { concurrency: "unbounded", discard: true })
   }).pipe(
     Effect.provideService(BusGroup.BusGroup, BusGroup.fromConfig(config.folder, config.bus)),

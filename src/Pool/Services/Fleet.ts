@@ -18,6 +18,8 @@ export class Fleet extends Context.Tag("effect-beekeeper/Fleet")<Fleet, {
   readonly workers: Effect.Effect<Workers, BusError | CacheError>
   /** The services whose calls the pool's own process takes. */
   readonly queue: () => ReadonlyArray<string>
+  /** Open once they all serve. Until then, `queue` may lack some. */
+  readonly started: Effect.Latch
 }>() {}
 
 const decode = Schema.decodeUnknownOption(Status)
@@ -35,5 +37,5 @@ export const make = (queue: () => ReadonlyArray<string>): Effect.Effect<Fleet["T
     // Perl's supervisors take 20 s before they answer, and a pool's start must not hang on another pool.
     const synced = Effect.tap(join, (workers) => Effect.timeoutOption(workers.synced, "500 millis"))
     const workers = yield* Effect.cached(Effect.provide(synced, yield* Effect.context<Bus | Scope.Scope>()))
-    return { workers, queue }
+    return { workers, queue, started: Effect.unsafeMakeLatch() }
   })

@@ -48,7 +48,7 @@ const represent = (
     const identity = yield* Identity
     const { host, pid, pool, worker } = identity
     const supervision = yield* Supervision
-    const { queue } = yield* Fleet
+    const { queue, started } = yield* Fleet
     const isStale = Effect.unsafeMakeLatch()
     const restarts = yield* Restarts.make(workers, isStale.open)
     const sample = Sampler.make(new Gate(undefined))
@@ -89,6 +89,7 @@ const represent = (
       return isStale.open
     }
     yield* Effect.forkScoped(Stream.runForEach(supervision.changes, onChange))
+    yield* Effect.forkScoped(started.whenOpen(isStale.open))
     yield* Effect.timeoutOption(isStale.await, REPORT_SECONDS * 1000).pipe(
       Effect.zipRight(isStale.close),
       Effect.zipRight(publish),

@@ -72,12 +72,13 @@ describe("the supervisor", () => {
       yield* eventually(() => expect(pool.orders).toEqual([{ worker: "Shop::Worker", delay: 0 }]))
       yield* replay(recorded("worker_exit")[0])
       expect(yield* workers).toEqual([])
-      expect(yield* admin("supervisor.get_workers_status", { class: null })).toMatchObject([
-        {
-          class: "Beekeeper::Service::Supervisor::Worker",
-          queue: expect.arrayContaining(["_bkpr.supervisor", "_bkpr.logtail"])
-        }
-      ])
+      const own = {
+        class: "Beekeeper::Service::Supervisor::Worker",
+        queue: expect.arrayContaining(["_bkpr.supervisor", "_bkpr.logtail"])
+      }
+      yield* eventually(
+        Effect.map(admin("supervisor.get_workers_status", { class: null }), (all) => expect(all).toMatchObject([own]))
+      )
     }))
 
   it.live("asks for the right token, drops a killed worker at once, and restarts pools in order", () =>
