@@ -1,6 +1,9 @@
-/** Someone else's text for a message: in quotes, cut short, with nothing that a terminal would obey. */
+const escape = (text: string): string =>
+  text.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`).join("")
+
+/** Someone else's text for a message: in quotes, cut short, with nothing that a terminal would obey or hide. */
 export const quote = (text: string, limit: number = 120): string =>
-  printable(JSON.stringify(shorten(text, limit)))
+  JSON.stringify(shorten(text, limit)).replace(/[\p{C}\p{Zl}\p{Zp}]/gu, escape)
 
 export const shorten = (text: string, limit: number): string =>
   text.length > limit ? `${text.slice(0, limit)}…` : text
@@ -9,7 +12,4 @@ const NAMED: Readonly<Record<string, string>> = { "\n": "\\n", "\r": "\\r", "\t"
 
 /** Shows control characters, line separators and direction overrides as escapes. */
 export const printable = (text: string): string =>
-  text.replace(
-    /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu,
-    (character) => NAMED[character] ?? `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`
-  )
+  text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) => NAMED[character] ?? escape(character))

@@ -1,7 +1,10 @@
 import * as Effect from "effect/Effect"
 import * as Runtime from "effect/Runtime"
+import { quote } from "../Text.js"
 import type { Timers } from "../Timers.js"
 import type { Principal } from "./Access.js"
+
+export { quote }
 
 /** Each kind is rate-limited apart, so that a flood of one does not hide another. */
 export type Kind =
@@ -15,15 +18,9 @@ export type Kind =
 
 const LINES = 5
 const PERIOD = 10_000
-const LONGEST = 120
 
 /** A client id can be a session's secret. */
 const abridge = (clientId: string): string => `${clientId.slice(0, Math.min(4, clientId.length >> 1))}…`
-
-/** A client's text as a short quoted string, with nothing in it that a terminal or a log parser would act on. */
-export const quote = (text: string): string =>
-  JSON.stringify(text.length > LONGEST ? `${text.slice(0, LONGEST)}…` : text)
-    .replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (character) => `\\u{${character.codePointAt(0)!.toString(16)}}`)
 
 /** `quote` for a topic or a filter, which may hold the id of its owner or of the client that uses it. */
 export const quoteTopic = (topic: string, user?: Principal): string => {

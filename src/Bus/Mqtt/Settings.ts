@@ -2,10 +2,10 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
-import { BusError } from "../BusError.js"
+import type { BusError } from "../BusError.js"
 import type { BusOptions } from "../BusOptions.js"
 import { quote } from "../Text.js"
-import type { Endpoint } from "../Transport/Endpoint.js"
+import { type Endpoint, invalid } from "../Transport/Endpoint.js"
 
 /** `BusOptions`, checked and with every default filled in. */
 export interface Settings {
@@ -22,8 +22,6 @@ export interface Settings {
 
 const TIMEOUT_MILLIS = 30_000
 const KEEP_ALIVE_MILLIS = 20_000
-
-const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
 
 const millis = (name: string, input: Duration.DurationInput): Effect.Effect<number, BusError> =>
   Option.match(Duration.decodeUnknown(input), {

@@ -19,7 +19,8 @@ export interface Endpoint {
 
 const DEFAULT_PORTS: Readonly<Record<string, string>> = { "mqtt:": "1883", "mqtts:": "8883", "ws:": "", "wss:": "" }
 
-const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
+/** For an option of the bus that cannot work. */
+export const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
 
 /** The errors leave the URL out, since it may hold a password. */
 const parse = (text: string): Effect.Effect<URL, BusError> =>

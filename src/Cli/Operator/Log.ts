@@ -3,12 +3,10 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
-import type { Connection } from "../../Bus/Mqtt/Connection.js"
-import * as MqttBus from "../../Bus/MqttBus.js"
 import { type LogEntry, type LogQuery, LogTail } from "../../Pool/Services/Contracts.js"
+import * as LogFeed from "../../Pool/Services/LogFeed.js"
 import * as LogFilter from "../../Pool/Services/LogFilter.js"
 import * as Client from "../../Rpc/Client.js"
-import * as BusGroup from "../../Worker/BusGroup.js"
 import * as LogFormat from "../../Worker/LogFormat.js"
 import { ExitCode, usage } from "../CliError.js"
 import { note, print, toJson } from "./Output.js"
@@ -38,28 +36,13 @@ const subscribe: Effect.Effect<Effect.Effect<Array<LogEntry>>, BusError, Bus | S
   const arrived = Effect.unsafeMakeLatch()
   const waiting: Array<LogEntry> = []
   let [bytes, skipped] = [0, 0]
-  const collect = (connection: Connection): Effect.Effect<unknown, BusError, Scope.Scope> =>
-    connection.listen(
-      LogFilter.LOG_TOPICS,
-      { qos: 0 },
-      {
-        onMessage: ({ payload }) => {
-          if ((bytes += payload.length) > MAX_WAITING_BYTES) return void skipped++
-          const entry = LogFilter.parse(payload)
-          if (entry !== undefined) waiting.push(entry)
-          arrived.unsafeOpen()
-        }
-      }
-    )
-  yield* collect(yield* MqttBus.connection)
-  for (const bus of yield* Effect.flatten(BusGroup.BusGroup)) {
-    yield* BusGroup.settingsOf(bus).pipe(
-      Effect.flatMap(BusGroup.connect),
-      Effect.flatMap(collect),
-      Effect.catchAll(({ message }) => note(message)),
-      Effect.forkScoped
-    )
+  const collect = (payload: Uint8Array): void => {
+    if ((bytes += payload.length) > MAX_WAITING_BYTES) return void skipped++
+    const entry = LogFilter.parse(payload)
+    if (entry !== undefined) waiting.push(entry)
+    arrived.unsafeOpen()
   }
+  yield* LogFeed.listen(collect, ({ message }) => note(message))
   return Effect.zipRight(
     arrived.await,
     Effect.suspend(() => {

@@ -2,17 +2,14 @@
 import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type * as Scope from "effect/Scope"
-import type { BusError } from "../../Bus/BusError.js"
 import { Fifo } from "../../Bus/Fifo.js"
-import type { Connection } from "../../Bus/Mqtt/Connection.js"
 import * as MqttBus from "../../Bus/MqttBus.js"
 import { textSize } from "../../Bus/Wire/Bytes.js"
 import * as Client from "../../Rpc/Client.js"
 import * as Builtin from "../../Worker/Builtin.js"
-import * as BusGroup from "../../Worker/BusGroup.js"
 import * as Worker from "../../Worker/Worker.js"
 import { type LogEntry, LogTail } from "./Contracts.js"
+import * as LogFeed from "./LogFeed.js"
 import * as LogFilter from "./LogFilter.js"
 
 const MAX_CHARACTERS = 32 * 1024 * 1024
@@ -43,19 +40,11 @@ const handlers = Effect.gen(function* () {
     characters += sizeOf(entry)
     while (buffer.size > limit || characters > MAX_CHARACTERS) characters -= sizeOf(buffer.shift()!)
   }
-  const collect = (connection: Connection): Effect.Effect<unknown, BusError, Scope.Scope> =>
-    connection.listen(LogFilter.LOG_TOPICS, { qos: 0 }, { onMessage: ({ payload }) => keep(LogFilter.parse(payload)) })
-
   const own = yield* MqttBus.connection
-  yield* collect(own)
-  for (const bus of yield* Effect.flatten(BusGroup.BusGroup)) {
-    yield* BusGroup.settingsOf(bus).pipe(
-      Effect.flatMap(BusGroup.connect),
-      Effect.flatMap(collect),
-      Effect.catchAll(({ message }) => Effect.logError(`The log tail cannot read the bus ${bus.id}. ${message}`)),
-      Effect.forkScoped
-    )
-  }
+  yield* LogFeed.listen(
+    (payload) => keep(LogFilter.parse(payload)),
+    ({ message }, bus) => Effect.logError(`The log tail cannot read the bus ${bus.id}. ${message}`)
+  )
 
   // A call goes to any one log tail, so a new one takes over what the others have before it answers.
   const earlier = yield* Effect.flatMap(

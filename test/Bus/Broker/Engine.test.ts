@@ -301,10 +301,10 @@ describe("the log", () => {
     const client = await connect({ clientId }, { login: () => ({ write: [] }) })
     expect(logs).toEqual([`DEBUG Broker: client "Secr…" connected`])
     await client.subscribe(`$share/g/priv/${otherId}/a`)
-    await client.publish(`res/${clientId}-1/\u202e"`, "")
+    await client.publish(`res/${clientId}-1/\u202e\u200b\u{e0041}"`, "")
     expect(logs.slice(1)).toEqual([
       `WARN Broker: refused client "Secr…" the filter "$share/g/priv/Othe…/a": not authorized (0x87)`,
-      `WARN Broker: refused a message from client "Secr…" to "res/Secr…-1/\\u{202e}\\"": not authorized`
+      `WARN Broker: refused a message from client "Secr…" to "res/Secr…-1/\\u202e\\u200b\\udb40\\udc41\\"": not authorized`
     ])
   })
 
