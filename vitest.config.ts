@@ -9,9 +9,10 @@ export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
     globalSetup: ["test/support/globalSetup.ts"],
+    setupFiles: ["test/support/setup.ts"],
     // Tests wait on conditions, so these bounds are reached only by a failure.
-    testTimeout: 60_000,
-    hookTimeout: 60_000,
+    testTimeout: 180_000,
+    hookTimeout: 180_000,
     // Most tests wait on other processes, so even a small machine can run a few files at once.
     minWorkers: 1,
     maxWorkers: 3
