@@ -4,7 +4,7 @@ import { Bus } from "effect-beekeeper"
 import { spawn } from "node:child_process"
 import { once } from "node:events"
 import { mkdtempSync, rmSync } from "node:fs"
-import { type AddressInfo, createServer } from "node:net"
+import { createServer } from "node:net"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { createInterface } from "node:readline"
@@ -12,12 +12,14 @@ import { fileURLToPath } from "node:url"
 
 const bkpr = fileURLToPath(new URL("../dist/bin.js", import.meta.url))
 
-export const freePort: Effect.Effect<number> = Effect.async((resume) => {
-  const server = createServer().listen(0, "127.0.0.1", () => {
-    const { port } = server.address() as AddressInfo
-    server.close(() => resume(Effect.succeed(port)))
-  })
-})
+let nextPort = process.pid * 10
+
+/** Below the range that the system hands out, from which another socket could be given it before the pool binds it. */
+export const freePort: Effect.Effect<number> = Effect.async<number, Error>((resume) => {
+  const port = 25_000 + nextPort++ % 7000
+  const server = createServer().on("error", (error) => resume(Effect.fail(error)))
+  server.listen(port, "127.0.0.1", () => server.close(() => resume(Effect.succeed(port))))
+}).pipe(Effect.retry({ times: 100 }), Effect.orDie)
 
 /** Runs `bkpr start --foreground` until the scope ends, and succeeds once the pool is ready. */
 export const pool = (configDir: URL, flags: ReadonlyArray<string> = []) =>
@@ -27,7 +29,14 @@ export const pool = (configDir: URL, flags: ReadonlyArray<string> = []) =>
       Effect.sync(() => mkdtempSync(join(tmpdir(), "bkpr-"))),
       (folder) => Effect.sync(() => rmSync(folder, { recursive: true, force: true }))
     )
-    const child = spawn(process.execPath, [bkpr, "start", "--foreground", "--config-dir", fileURLToPath(configDir), ...flags], {
+    const child = spawn(process.execPath, [
+      bkpr,
+      "start",
+      "--foreground",
+      "--config-dir",
+      fileURLToPath(configDir),
+      ...flags
+    ], {
       env: { ...process.env, BEEKEEPER_STATE_DIR: state },
       stdio: ["ignore", "pipe", "inherit"]
     })

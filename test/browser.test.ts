@@ -8,6 +8,7 @@ import { project } from "./support/bkpr.js"
 import { withLogs } from "./support/buses.js"
 import { chromium, INSECURE_HOST } from "./support/chromium.js"
 import { range, relay, site } from "./support/routing.js"
+import { despiteStalls } from "./support/test.js"
 import { lacks } from "./support/tools.js"
 
 const FILES = {
@@ -97,7 +98,7 @@ describe("the browser client", () => {
           isThrottled = true
           bus = await PromiseClient.connect(Bus.layer({ url: "${
             link.url.replace("//", "//frontend:secret@")
-          }", keepAlive: "2 seconds" }))
+          }", keepAlive: "5 seconds" }))
           app = await bus.client(App)
           news = [], states = []
           await app.news.listen((item) => news.push(item))
@@ -126,6 +127,6 @@ describe("the browser client", () => {
           expect(yield* inPage(`await bus.close(); return app.echo(1).catch((error) => error.reason)`)).toBe("Closed")
           expect(errors).toEqual([])
         })
-      )
+      ).pipe(despiteStalls(2000))
   )
 })

@@ -130,8 +130,7 @@ describe("the public types", () => {
   const pathOf = (name) => `test/virtual/${name.replace(/\W+/g, "-")}.ts`
   let errors
   beforeAll(
-    () => void (errors = compile([], Object.fromEntries(cases.map(([name, code]) => [pathOf(name), PRELUDE + code])))),
-    120_000
+    () => void (errors = compile([], Object.fromEntries(cases.map(([name, code]) => [pathOf(name), PRELUDE + code]))))
   )
   const errorsOf = (name) =>
     errors.filter(({ file }) => file === pathOf(name)).map(({ line, message }) => `${line}: ${message}`)

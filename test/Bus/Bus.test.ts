@@ -3,11 +3,12 @@ import { Chunk, Duration, Effect, Exit, Scope, Stream, TestClock } from "effect"
 import { Bus } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { buses, on, take } from "../support/buses.js"
+import { tester } from "../support/test.js"
 
 const texts = (messages) => messages.map(({ text }) => text)
 
 describe.for(buses)("a bus alone, on $name", ({ layer, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => on(layer, body))
+  const test = tester({ layer, skip })
 
   test("carries a message with all its properties", function* () {
     const bus = yield* Bus.Bus

@@ -8,13 +8,13 @@ import { Authorization, Bus, Worker } from "../../src/index.js"
 import { Caller } from "../../src/Rpc/OverBus/Caller.js"
 import { CurrentHost, Host } from "../../src/Worker/Host.js"
 import { eventually, freePort } from "../support/basics.js"
-import { brokers, embedded, start, take, withLogs } from "../support/buses.js"
+import { brokers, embedded, start, take } from "../support/buses.js"
 import { Echo, echoClient, echoWorker, range } from "../support/echo.js"
 import { mosquitto } from "../support/mosquitto.js"
 import { proxy } from "../support/proxy.js"
+import { test, tester } from "../support/test.js"
 import { lacks } from "../support/tools.js"
 
-const run = (body) => withLogs((logs) => Effect.gen(() => body(logs)))
 const all = (items, each) => Effect.forEach(items, each, { concurrency: "unbounded" })
 const count = (logs, text) => logs.filter((line) => line.includes(text)).length
 const tagOf = (effect) => Effect.match(effect, { onFailure: (error) => error._tag, onSuccess: () => "ok" })
@@ -26,7 +26,7 @@ const announcing = (properties) => ({ packet }) =>
 // By themselves, because a busy event loop can miss a keep-alive this short.
 describe("keep-alive", () => {
   describe.concurrent.for(brokers)("on $name", ({ broker, skip }) => {
-    const test = (name, body) => it.live.skipIf(skip)(name, () => run(body))
+    const test = tester({ skip, stall: 400 })
 
     test(
       "with a keep-alive of 1 s, handlers that take 5 s and 20 calls waiting, the link stays up and each runs once",
@@ -54,7 +54,7 @@ describe("keep-alive", () => {
 })
 
 describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => run(body))
+  const test = tester({ skip })
 
   test("with 10 unacknowledged publishes allowed and 1,000 calls at once, there are never more than 10", function* () {
     const { port, url } = yield* broker()
@@ -117,7 +117,7 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
       String(packet.payload)
     )
     expect(sent).toEqual([expect.stringContaining("fresh")])
-  })
+  }, { stall: 1000 })
 
   test("closing sends what is queued, then a DISCONNECT", function* () {
     const { port, url } = yield* broker()
@@ -134,7 +134,7 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
     yield* Fiber.joinAll(sending)
     expect((yield* take(messages, 10)).map(({ text }) => Number(text))).toEqual(range(10))
     yield* eventually(() => between.hops.some(({ packet, toBroker }) => toBroker && packet.cmd === "disconnect"))
-  })
+  }, { stall: 1000 })
 })
 
 describe("connection faults", () => {
@@ -143,40 +143,32 @@ describe("connection faults", () => {
     { name: "Mosquitto", skip: lacks("mosquitto"), broker: mosquitto({ settings: ["max_packet_size 2000"] }) }
   ]
   for (const { broker, name, skip } of limited) {
-    it.live.skipIf(skip)(
-      `a request or a response over the packet limit of ${name} fails alone`,
-      () =>
-        run(function* (logs) {
-          const { url } = yield* broker
-          yield* echoWorker(url, (size) => Effect.succeed(typeof size === "number" ? "x".repeat(size) : size))
-          const client = yield* echoClient(url)
-          const outcomes = yield* all([1, "x".repeat(3000), 2, 3000, 3], (params) => tagOf(client.echo(params)))
-          expect(outcomes).toEqual(["ok", "MessageTooLarge", "ok", "MessageTooLarge", "ok"])
-          expect(logs).toEqual([expect.stringContaining("over the limit of 2000")])
-        })
-    )
+    test(`a request or a response over the packet limit of ${name} fails alone`, function* (logs) {
+      const { url } = yield* broker
+      yield* echoWorker(url, (size) => Effect.succeed(typeof size === "number" ? "x".repeat(size) : size))
+      const client = yield* echoClient(url)
+      const outcomes = yield* all([1, "x".repeat(3000), 2, 3000, 3], (params) => tagOf(client.echo(params)))
+      expect(outcomes).toEqual(["ok", "MessageTooLarge", "ok", "MessageTooLarge", "ok"])
+      expect(logs).toEqual([expect.stringContaining("over the limit of 2000")])
+    }, { skip })
   }
 
-  it.live.skipIf(lacks("mosquitto"))(
-    "a request over our own size limit is answered, and the worker goes on",
-    () =>
-      run(function* () {
-        const { url } = yield* mosquitto()
-        yield* echoWorker(url)
-        const client = yield* echoClient(url)
-        const { messages } = yield* client.bus.subscribe("res/big")
-        const foreign = yield* Effect.acquireRelease(
-          Effect.promise(async () => (await import("mqtt")).connectAsync(url, { protocolVersion: 5 })),
-          (mqtt) => Effect.promise(() => mqtt.endAsync())
-        )
-        foreign.publish("req/backend/test/echo", Buffer.alloc(17 * 2 ** 20), {
-          qos: 1,
-          properties: { responseTopic: "res/big" }
-        })
-        expect(JSON.parse((yield* take(messages, 1))[0].text)).toMatchObject({ id: null, error: { code: -31602 } })
-        expect(yield* client.echo(1)).toBe(1)
-      })
-  )
+  test("a request over our own size limit is answered, and the worker goes on", function* () {
+    const { url } = yield* mosquitto()
+    yield* echoWorker(url)
+    const client = yield* echoClient(url)
+    const { messages } = yield* client.bus.subscribe("res/big")
+    const foreign = yield* Effect.acquireRelease(
+      Effect.promise(async () => (await import("mqtt")).connectAsync(url, { protocolVersion: 5 })),
+      (mqtt) => Effect.promise(() => mqtt.endAsync())
+    )
+    foreign.publish("req/backend/test/echo", Buffer.alloc(17 * 2 ** 20), {
+      qos: 1,
+      properties: { responseTopic: "res/big" }
+    })
+    expect(JSON.parse((yield* take(messages, 1))[0].text)).toMatchObject({ id: null, error: { code: -31602 } })
+    expect(yield* client.echo(1)).toBe(1)
+  }, { skip: lacks("mosquitto") })
 
   const guarded = [
     {
@@ -191,108 +183,98 @@ describe("connection faults", () => {
     }
   ]
   for (const { broker, name, skip } of guarded) {
-    it.live.skipIf(skip)(
-      `a wrong password for ${name} fails at the start, and is outlasted later`,
-      () =>
-        run(function* (logs) {
-          const port = yield* freePort
-          const first = yield* broker(port, "p@ss/word")
-          const between = yield* proxy(port)
-          const as = (password) => between.url.replace("//", `//bee:${encodeURIComponent(password)}@`)
-          const error = yield* Effect.flip(echoClient({ url: as("wr0ng"), timeout: 0 }))
-          expect(error.reason).toBe("Refused")
-          expect(error.message).toMatch(
-            /^Cannot connect to bus "backend" at mqtt:\/\/127[\d.:]+ as "bee": the broker refused/
-          )
+    test(`a wrong password for ${name} fails at the start, and is outlasted later`, function* (logs) {
+      const port = yield* freePort
+      const first = yield* broker(port, "p@ss/word")
+      const between = yield* proxy(port)
+      const as = (password) => between.url.replace("//", `//bee:${encodeURIComponent(password)}@`)
+      const error = yield* Effect.flip(echoClient({ url: as("wr0ng"), timeout: 0 }))
+      expect(error.reason).toBe("Refused")
+      expect(error.message).toMatch(
+        /^Cannot connect to bus "backend" at mqtt:\/\/127[\d.:]+ as "bee": the broker refused/
+      )
 
-          const client = yield* echoClient(as("p@ss/word"))
-          yield* first.kill
-          const second = yield* broker(port, "another")
-          const refusals = () =>
-            between.hops.filter(({ packet }) => packet.cmd === "connack" && packet.reasonCode > 0).length
-          yield* eventually(() => refusals() >= 4)
-          yield* second.kill
-          yield* broker(port, "p@ss/word")
-          yield* client.bus.publish("t", "", { qos: 1 })
-          expect(refusals()).toBeLessThan(12)
-          expect([error.message, ...logs].join()).not.toMatch(/wr0ng|p@ss|p%40ss/)
-        })
-    )
+      const client = yield* echoClient(as("p@ss/word"))
+      yield* first.kill
+      const second = yield* broker(port, "another")
+      const refusals = () =>
+        between.hops.filter(({ packet }) => packet.cmd === "connack" && packet.reasonCode > 0).length
+      yield* eventually(() => refusals() >= 4)
+      yield* second.kill
+      yield* broker(port, "p@ss/word")
+      yield* client.bus.publish("t", "", { qos: 1 })
+      expect(refusals()).toBeLessThan(12)
+      expect([error.message, ...logs].join()).not.toMatch(/wr0ng|p@ss|p%40ss/)
+    }, { skip })
   }
 
-  it.live("a refused subscription is reported, and the worker is not ready until it is granted", () =>
-    run(function* (logs) {
-      const between = yield* proxy((yield* embedded()).port)
-      const refusing = ({ connection, packet }) => {
-        const asked = between.hops.findLast((hop) =>
-          hop.connection === connection && hop.packet.cmd === "subscribe" && hop.packet.messageId === packet.messageId
-        )
-        if (packet.cmd === "suback" && /^\$share|^news/.test(asked.packet.subscriptions[0].topic))
-          return { ...packet, granted: [0x87] }
-      }
-      between.tamper = refusing
-      expect((yield* Effect.flip(echoWorker(between.url))).message)
-        .toBe(`The broker refused the subscription to "$share/BKPR/req/backend/test/echo": not authorized (0x87)`)
+  test("a refused subscription is reported, and the worker is not ready until it is granted", function* (logs) {
+    const between = yield* proxy((yield* embedded()).port)
+    const refusing = ({ connection, packet }) => {
+      const asked = between.hops.findLast((hop) =>
+        hop.connection === connection && hop.packet.cmd === "subscribe" && hop.packet.messageId === packet.messageId
+      )
+      if (packet.cmd === "suback" && /^\$share|^news/.test(asked.packet.subscriptions[0].topic))
+        return { ...packet, granted: [0x87] }
+    }
+    between.tamper = refusing
+    expect((yield* Effect.flip(echoWorker(between.url))).message)
+      .toBe(`The broker refused the subscription to "$share/BKPR/req/backend/test/echo": not authorized (0x87)`)
 
-      between.tamper = () => {}
-      const host = new Host({})
-      yield* Effect.provideService(echoWorker(between.url), CurrentHost, host)
-      const [served] = host.served
-      const client = yield* echoClient(between.url)
-      const news = yield* client.bus.subscribe("news")
-      expect(served.isReady()).toBe(true)
-      between.tamper = refusing
-      between.cut()
-      expect(yield* Effect.flip(Stream.runDrain(news.messages))).toMatchObject({ reason: "Refused", reasonCode: 0x87 })
-      yield* eventually(() => count(logs, `refused the subscription to "$share`) === 1)
-      expect(served.isReady()).toBe(false)
-      between.tamper = () => {}
-      yield* eventually(() => served.isReady())
-      expect(yield* client.echo(1)).toBe(1)
-    }))
+    between.tamper = () => {}
+    const host = new Host({})
+    yield* Effect.provideService(echoWorker(between.url), CurrentHost, host)
+    const [served] = host.served
+    const client = yield* echoClient(between.url)
+    const news = yield* client.bus.subscribe("news")
+    expect(served.isReady()).toBe(true)
+    between.tamper = refusing
+    between.cut()
+    expect(yield* Effect.flip(Stream.runDrain(news.messages))).toMatchObject({ reason: "Refused", reasonCode: 0x87 })
+    yield* eventually(() => count(logs, `refused the subscription to "$share`) === 1)
+    expect(served.isReady()).toBe(false)
+    between.tamper = () => {}
+    yield* eventually(() => served.isReady())
+    expect(yield* client.echo(1)).toBe(1)
+  })
 
-  it.live("what waits for an absent broker is bounded, and fails when the bus closes", () =>
-    run(function* () {
-      const { kill, url } = yield* embedded()
-      const client = yield* echoClient(url)
-      const connection = yield* Effect.provide(MqttBus.connection, client.context)
-      yield* kill
-      yield* eventually(() => !connection.isOnline)
-      const waiting = yield* Effect.fork(Effect.flip(client.echo(1)))
-      const large = "x".repeat(15 * 2 ** 20)
-      const held = yield* Effect.forEach(range(4), () => Effect.fork(client.echo(large)))
-      yield* eventually(() => connection.outbox.backlog === 5)
-      expect(yield* tagOf(client.echo(large))).toBe("Overloaded")
-      yield* Fiber.interruptAll(held)
-      expect(connection.outbox.backlog).toBe(1)
-      while (connection.outbox.backlog < MAX_WAITING) connection.outbox.send({ topic: "t", payload: "", qos: 0 })
-      expect(yield* tagOf(client.echo(1))).toBe("Overloaded")
-      yield* client.close
-      expect(yield* Fiber.join(waiting)).toMatchObject({ _tag: "BusError", reason: "Closed" })
-    }))
+  test("what waits for an absent broker is bounded, and fails when the bus closes", function* () {
+    const { kill, url } = yield* embedded()
+    const client = yield* echoClient(url)
+    const connection = yield* Effect.provide(MqttBus.connection, client.context)
+    yield* kill
+    yield* eventually(() => !connection.isOnline)
+    const waiting = yield* Effect.fork(Effect.flip(client.echo(1)))
+    const large = "x".repeat(15 * 2 ** 20)
+    const held = yield* Effect.forEach(range(4), () => Effect.fork(client.echo(large)))
+    yield* eventually(() => connection.outbox.backlog === 5)
+    expect(yield* tagOf(client.echo(large))).toBe("Overloaded")
+    yield* Fiber.interruptAll(held)
+    expect(connection.outbox.backlog).toBe(1)
+    while (connection.outbox.backlog < MAX_WAITING) connection.outbox.send({ topic: "t", payload: "", qos: 0 })
+    expect(yield* tagOf(client.echo(1))).toBe("Overloaded")
+    yield* client.close
+    expect(yield* Fiber.join(waiting)).toMatchObject({ _tag: "BusError", reason: "Closed" })
+  })
 
-  it.live.skipIf(lacks("mosquitto"))(
-    "where a full broker drops calls silently, each still ends, and nothing stays pending",
-    () =>
-      run(function* () {
-        const { url } = yield* mosquitto({ settings: ["max_queued_messages 5"] })
-        const release = yield* Effect.makeLatch()
-        yield* echoWorker(url, (index) => Effect.as(release.await, index), { concurrency: 1 })
-        const client = yield* echoClient(url)
-        const calls = yield* Effect.forEach(
-          range(100),
-          (index) => Effect.fork(tagOf(client.echo(index, { timeout: "3 seconds" })))
-        )
-        yield* Effect.yieldNow()
-        yield* client.bus.publish("behind/the/calls", "", { qos: 1 })
-        yield* release.open
-        const outcomes = new Set(yield* Fiber.joinAll(calls))
-        outcomes.delete("ok")
-        expect([...outcomes]).toEqual([expect.stringMatching(/RequestTimeout|Overloaded/)])
-        expect((yield* Effect.provide(Caller.get(false), client.context)).pending.size).toBe(0)
-        expect(yield* client.echo("after")).toBe("after")
-      })
-  )
+  test("where a full broker drops calls silently, each still ends, and nothing stays pending", function* () {
+    const { url } = yield* mosquitto({ settings: ["max_queued_messages 5"] })
+    const release = yield* Effect.makeLatch()
+    yield* echoWorker(url, (index) => Effect.as(release.await, index), { concurrency: 1 })
+    const client = yield* echoClient(url)
+    const calls = yield* Effect.forEach(
+      range(100),
+      (index) => Effect.fork(tagOf(client.echo(index, { timeout: "3 seconds" })))
+    )
+    yield* Effect.yieldNow()
+    yield* client.bus.publish("behind/the/calls", "", { qos: 1 })
+    yield* release.open
+    const outcomes = new Set(yield* Fiber.joinAll(calls))
+    outcomes.delete("ok")
+    expect([...outcomes]).toEqual([expect.stringMatching(/RequestTimeout|Overloaded/)])
+    expect((yield* Effect.provide(Caller.get(false), client.context)).pending.size).toBe(0)
+    expect(yield* client.echo("after")).toBe("after")
+  }, { skip: lacks("mosquitto"), stall: 2000 })
 
   it.live("a scope that closes while connecting, offline or on a silent broker leaves no handle open", () =>
     Effect.promise(async () => {
@@ -302,20 +284,19 @@ describe("connection faults", () => {
       expect(stdout.trim().split("\n")).toEqual(["connecting", "retrying", "offline", "silent", "open: []"])
     }))
 
-  it.live("a worker whose broker is gone still stops", () =>
-    run(function* () {
-      const { kill, url } = yield* embedded()
-      const ready = yield* Effect.makeLatch()
-      const services = Layer.provide(
-        Worker.layer(Echo, { echo: Effect.succeed, again: Effect.succeed }),
-        Authorization.allowAll
-      )
-      const { context } = yield* start(Bus.layer(url))
-      const worker = yield* Effect.fork(
-        Effect.provide(Worker.run(services, { onReady: ready.open, gracePeriod: "1 hour" }), context)
-      )
-      yield* ready.await
-      yield* kill
-      expect((yield* Fiber.interrupt(worker))._tag).toBe("Failure")
-    }))
+  test("a worker whose broker is gone still stops", function* () {
+    const { kill, url } = yield* embedded()
+    const ready = yield* Effect.makeLatch()
+    const services = Layer.provide(
+      Worker.layer(Echo, { echo: Effect.succeed, again: Effect.succeed }),
+      Authorization.allowAll
+    )
+    const { context } = yield* start(Bus.layer(url))
+    const worker = yield* Effect.fork(
+      Effect.provide(Worker.run(services, { onReady: ready.open, gracePeriod: "1 hour" }), context)
+    )
+    yield* ready.await
+    yield* kill
+    expect((yield* Fiber.interrupt(worker))._tag).toBe("Failure")
+  })
 })

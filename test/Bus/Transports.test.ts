@@ -1,19 +1,17 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Redacted } from "effect"
 import { writeFileSync } from "node:fs"
 import { createServer } from "node:http"
 import { join } from "node:path"
 import { Bus } from "../../src/index.js"
 import { eventually, freePort, tempDir } from "../support/basics.js"
-import { embedded, take, withLogs } from "../support/buses.js"
+import { embedded, take } from "../support/buses.js"
 import { certificates } from "../support/certificates.js"
 import { echoClient, echoWorker, range } from "../support/echo.js"
 import { mosquitto } from "../support/mosquitto.js"
 import { proxy } from "../support/proxy.js"
+import { test } from "../support/test.js"
 import { lacks } from "../support/tools.js"
-
-const test = (name, body, skip = false) =>
-  it.live.skipIf(skip)(name, () => withLogs((logs) => Effect.gen(() => body(logs))))
 
 const roundTrip = (options) =>
   Effect.scoped(Effect.gen(function* () {
@@ -43,7 +41,7 @@ describe("transports", () => {
       const misnamed = yield* Effect.flip(echoClient({ url, tls: { ca: ca.pem, serverName: "other.example" } }))
       expect(misnamed.reason).toBe("Untrusted")
       expect(misnamed.message).toContain("other.example")
-    }, lacks("openssl"))
+    }, { skip: lacks("openssl") })
   }
 
   test("Mosquitto admits a client certificate, and refuses a client with none", function* () {
@@ -55,7 +53,7 @@ describe("transports", () => {
     const error = yield* Effect.flip(echoClient({ url, tls: { ca: ca.pem } }))
     expect(error.reason).toBe("Untrusted")
     expect(error.message).toContain("certificate required")
-  }, lacks("openssl", "mosquitto"))
+  }, { skip: lacks("openssl", "mosquitto") })
 
   test("a list of hosts passes over a dead one, and fails over to another", function* (logs) {
     const brokers = [yield* embedded(), yield* embedded()]
@@ -88,7 +86,7 @@ describe("transports", () => {
     expect(logs).toEqual([
       `Cannot connect to bus "backend" at ${url}: connect ECONNREFUSED 127.0.0.1:${port}. Trying again.`
     ])
-  })
+  }, { stall: 300 })
 
   test("a silent peer, an HTTP server and a 3.1.1 broker each get a clear error", function* () {
     const between = yield* proxy((yield* embedded()).port)

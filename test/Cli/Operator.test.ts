@@ -7,17 +7,24 @@ import * as BusChecks from "../../src/Cli/Operator/BusChecks.js"
 import * as TopTable from "../../src/Cli/Operator/TopTable.js"
 import { rowsOf } from "../../src/Pool/Services/Rows.js"
 import { Bus, Client } from "../../src/index.js"
+import { admin } from "../Pool/Services/support.js"
 import { eventually, freePort } from "../support/basics.js"
 import { project, ROOT } from "../support/bkpr.js"
 import { withLogs } from "../support/buses.js"
 import { mosquitto } from "../support/mosquitto.js"
 import { quietBus } from "../support/pools.js"
+import { despiteStalls } from "../support/test.js"
 import { lacks } from "../support/tools.js"
 
 const deployed = (name: string) => readFileSync(join(ROOT, "deploy", name), "utf8")
 
 const WORKER = `
-import { Effect, Layer, Option, Redacted, Schema, Stream } from "effect"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
+import * as Schema from "effect/Schema"
+import * as Stream from "effect/Stream"
 import { Authorization, Method, Service, Worker } from "effect-beekeeper"
 class Empty extends Schema.TaggedError()("Empty", { sku: Schema.String }) {}
 const Cart = Service.make("shop.cart", {
@@ -57,9 +64,19 @@ const fleet = Effect.gen(function* () {
     ]
   })
   yield* Effect.all([bkpr.pool(["--pool", "east"]), bkpr.pool(["--pool", "west"])], { concurrency: 2 })
-  const bus = yield* Layer.build(quietBus({ url, username: "backend", password: Redacted.make("s3cret") }))
+  const bus = yield* Layer.build(
+    quietBus({ url, username: "backend", password: Redacted.make("s3cret"), authSalt: Redacted.make("pepper") })
+  )
+  /** Until the service of each pool, which the broker asks in turn, lists `count` things. */
+  const bothList = (count: number, method: string, params: object) =>
+    eventually(Effect.map(
+      Effect.replicateEffect(Effect.provide(admin(method, params), bus), 2),
+      (lists) => expect(lists.map(({ length }) => length)).toEqual([count, count])
+    ))
+  yield* bothList(4, "supervisor.get_workers_status", {})
   return {
     ...bkpr,
+    bothList,
     call: (method: string, params: unknown) => Effect.provide(Client.call(`shop.cart.${method}`, params), bus),
     json: (line: string) => Effect.map(bkpr.run([...line.split(" "), "--json"]), ({ stdout }) => JSON.parse(stdout))
   }
@@ -71,7 +88,7 @@ const both = { concurrency: 2 }
 describe.skipIf(lacks("mosquitto"))(
   "on two pools",
   () =>
-    layer(Layer.scoped(Fleet, fleet), { excludeTestServices: true, timeout: 60_000 })((it) => {
+    layer(Layer.scoped(Fleet, fleet), { excludeTestServices: true, timeout: 180_000 })((it) => {
       it.scoped("top shows both, and restart-workers replaces their workers with no call lost", () =>
         Effect.gen(function* () {
           const { call, json, run, start } = yield* Fleet
@@ -121,7 +138,8 @@ describe.skipIf(lacks("mosquitto"))(
 
       it.scoped("call, fire, notify, listen and services work with no contract at hand", () =>
         Effect.gen(function* () {
-          const { json, run, start } = yield* Fleet
+          const { bothList, json, run, start } = yield* Fleet
+          yield* bothList(2, "supervisor.get_workers_status", { class: "cart" })
           const [listener, stream] = yield* Effect.all([
             start(["listen", "shop.*", "--json"]),
             start(["call", "shop.cart.ticks"])
@@ -151,8 +169,10 @@ describe.skipIf(lacks("mosquitto"))(
 
       it.scoped("log prints past entries once, follows new ones, and shows control characters", () =>
         Effect.gen(function* () {
-          const { call, run, start } = yield* Fleet
-          yield* Effect.forEach(["note 1", "note 2", "other"], (text) => Effect.delay(call("say", text), 5))
+          const { bothList, call, run, start } = yield* Fleet
+          for (const text of ["note 1", "note 2", "other"]) {
+            yield* Effect.zipRight(call("say", text), bothList(1, "logtail.tail", { message: `^${text}$` }))
+          }
           const [log, wrong] = yield* Effect.all([
             start(["log", "-f", "-v", "-n", "1", "-l", "warn", "-m", "^NOTE"]),
             run(["log", "-m", "("])
@@ -215,10 +235,11 @@ describe.skipIf(lacks("mosquitto"))(
           expect([code, findings.length]).toEqual([1, 10])
           expect(findings.filter(({ outcome }) => outcome !== "ok").map(({ message }) => message).sort())
             .toEqual([expect.stringContaining("has no file"), expect.stringContaining("must be a Layer")])
-        }))
+        }).pipe(despiteStalls(1000)))
     })
 )
 
+// The doctor takes the delay of a PUBACK off the 40 ms and warns from 30, which leaves 10 for stalls.
 it.live.skipIf(lacks("mosquitto"))(
   "doctor names a wrong password, an absent broker, a missing ACL and the 40 ms stall",
   () =>
@@ -247,7 +268,7 @@ it.live.skipIf(lacks("mosquitto"))(
             ]
           ])
       })
-    )
+    ).pipe(despiteStalls(10))
 )
 
 it("top has dashes for what a Perl worker does not report, and obeys nothing in a name", () => {

@@ -6,7 +6,10 @@ import { ROOT } from "../support/bkpr.js"
 import { app } from "../support/pools.js"
 
 const host = `
-import { Config, Effect, Layer, Stream } from "effect"
+import * as Config from "effect/Config"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Stream from "effect/Stream"
 import { Identity } from ${JSON.stringify(`${ROOT}dist/Pool/Identity.js`)}
 import * as Pool from ${JSON.stringify(`${ROOT}dist/Pool/Pool.js`)}
 import { Supervision } from ${JSON.stringify(`${ROOT}dist/Pool/Supervision.js`)}

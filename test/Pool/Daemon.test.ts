@@ -45,7 +45,7 @@ describe("a daemon", () => {
       yield* bkpr.configure({})
       const codes = yield* Effect.forEach(["stop", "check", "reload"], (verb) => bkpr.run([verb]), { concurrency: 3 })
       expect(codes.map(({ code }) => code)).toEqual([0, 3, 3])
-    }), 120_000)
+    }))
 
   it.scopedLive("fails with its worker's error, and leaves nothing running", () =>
     Effect.gen(function* () {

@@ -34,7 +34,7 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
         for (const event of released) {
           expect(events.lastIndexOf(event.replace("released", "handled"))).toBeLessThan(events.indexOf(event))
         }
-      }), 180_000)
+      }))
   })
 }
 

@@ -4,6 +4,7 @@ import { Client, Method, Service } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { isAlive } from "../support/bkpr.js"
 import { app } from "../support/pools.js"
+import { despiteStalls } from "../support/test.js"
 import { lacks } from "../support/tools.js"
 
 for (const broker of ["embedded", "Mosquitto"] as const) {
@@ -44,7 +45,7 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
         expect((yield* bkpr.run(["check"])).code).toBe(3)
         yield* bkpr.pool()
         expect((yield* bkpr.status).children).toMatchObject([{ state: "ready" }, { state: "ready" }])
-      }))
+      }).pipe(despiteStalls(3000)))
   })
 }
 
@@ -81,7 +82,7 @@ describe("stopping a pool", () => {
       yield* Fiber.join(running)
       expect((yield* pool.exit).code).toBe(0)
       expect(bkpr.events()).toEqual([`${pid} waiting`, `${pid} handled`, `${pid} released`])
-    }))
+    }).pipe(despiteStalls(100)))
 
   it.scopedLive("stops at once on a second Ctrl-C", () =>
     Effect.gen(function* () {

@@ -20,11 +20,14 @@ describe("a worker process", () => {
           yield* eventually(call("who"))
           return (yield* bkpr.status).children[0]
         })
-      expect(yield* after("run", "throw new Error('kaboom')")).toMatchObject({ restarts: 1, lastError: expect.stringContaining("Error: kaboom") })
+      expect(yield* after("run", "throw new Error('kaboom')")).toMatchObject({
+        restarts: 1,
+        lastError: expect.stringContaining("Error: kaboom")
+      })
       expect((yield* after("run", "process.kill(process.pid, 'SIGKILL')")).lastError).toContain("killed by SIGKILL")
       expect((yield* after("run", "for (;;);")).lastError).toContain("hang_timeout")
       expect((yield* after("quit")).restarts).toBe(4)
-    }), 120_000)
+    }))
 
   it.scopedLive("is replaced without a gap when it passes max_memory", () =>
     Effect.gen(function* () {
@@ -33,13 +36,16 @@ describe("a worker process", () => {
       const { call } = yield* bkpr.connect
       const { pid } = yield* call("run", "globalThis.ballast = Buffer.alloc(250 * 2 ** 20, 1)")
       yield* Effect.repeat(call("work", 20), { while: () => isAlive(pid) })
-      expect(pool.output.stdout).toContain("over its max_memory of 250 MiB")
+      yield* eventually(() => expect(pool.output.stdout).toContain("over its max_memory of 250 MiB"))
       expect(bkpr.events()).toContain(`${pid} released`)
     }))
 
   it.scopedLive("reads its settings, then the environment, and has no secret in its arguments", () =>
     Effect.gen(function* () {
-      const bkpr = yield* app({ worker: { db: { url: " a,b ${DB_PASSWORD}" }, unused: null }, pool: { region: "north" } })
+      const bkpr = yield* app({
+        worker: { db: { url: " a,b ${DB_PASSWORD}" }, unused: null },
+        pool: { region: "north" }
+      })
       yield* bkpr.pool(["--debug"], { env: { DB_PASSWORD: "db-s3cret", region: "south", OTHER: "other" } })
       const { call } = yield* bkpr.connect
       const paths = [["db", "url"], ["region"], ["OTHER"], ["debug"], ["log_level"], ["BEEKEEPER_CONFIG_DIR"]]
@@ -80,10 +86,16 @@ describe("a worker process", () => {
     ["has a TypeScript syntax error", { module: "../a.ts" }, { "a.ts": "\nlet a: = 1" }, /a\.ts:2/, 1],
     ["exits", {}, { "probe.js": "console.error('no database'); process.exit(4)" }, /code 4\s+no database/, 1],
     ["never gets ready", { boot_timeout: 1 }, { "probe.js": "for (;;);" }, /boot_timeout of 1 s/, 1],
-    ["has a wrong setting", { size: "big" }, {
-      "probe.js": `import * as Config from "effect/Config"; import * as Layer from "effect/Layer"
+    [
+      "has a wrong setting",
+      { size: "big" },
+      {
+        "probe.js": `import * as Config from "effect/Config"; import * as Layer from "effect/Layer"
         export default Layer.effectDiscard(Config.withDefault(Config.integer("size"), 1))`
-    }, /setting is missing or wrong.*size/, 1],
+      },
+      /setting is missing or wrong.*size/,
+      1
+    ],
     ["is no package", { module: "absent" }, {}, /neither a file .* nor a package/, 1],
     ["is no file", { module: "./absent.ts" }, {}, /has no file .*config\/absent\.ts/, 78],
     ["is a Perl class", { module: "Shop::Worker" }, {}, /give it a "module"/, 78]

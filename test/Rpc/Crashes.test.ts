@@ -1,13 +1,13 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
 import { spawn } from "node:child_process"
 import { Client } from "../../src/index.js"
 import { eventually, freePort } from "../support/basics.js"
-import { brokers, embedded, withLogs } from "../support/buses.js"
+import { brokers, embedded } from "../support/buses.js"
 import { echoClient, echoWorker, range } from "../support/echo.js"
 import { proxy } from "../support/proxy.js"
+import { test, tester } from "../support/test.js"
 
-const run = (body) => withLogs(() => Effect.gen(body))
 const outcome = (call) => Effect.catchAll(call, (error) => Effect.succeed(error._tag))
 const requests = (between, text) =>
   between.hops.filter(({ packet, toBroker }) =>
@@ -28,7 +28,7 @@ const doomed = (url) =>
   })
 
 describe.for(brokers)("crashes on $name", ({ broker, name: brokerName, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => run(body))
+  const test = tester({ skip })
   const redelivers = brokerName !== "Mosquitto"
 
   test("a killed worker's idempotent calls are sent again, and its other calls never are", function* () {
@@ -72,7 +72,9 @@ describe.for(brokers)("crashes on $name", ({ broker, name: brokerName, skip }) =
     const client = yield* echoClient(toClient.url)
     toClient.tamper = ({ toBroker }) => toBroker ? undefined : null
     const calls = yield* Effect.forEach([client.again(0), client.echo(0)], (call) => Effect.fork(outcome(call)))
-    yield* eventually(() => runs === 2)
+    yield* eventually(() =>
+      toClient.hops.filter(({ packet }) => String(packet.payload).includes("result")).length === 2
+    )
     yield* first.kill
     toClient.tamper = () => {}
     yield* broker(port)
@@ -116,44 +118,39 @@ describe.for(brokers)("crashes on $name", ({ broker, name: brokerName, skip }) =
 })
 
 describe("crashes on the embedded broker", () => {
-  it.live("a call that no worker comes back for is answered when the broker gives it up", () =>
-    run(function* () {
-      const { url } = yield* embedded({}, { orphanTimeout: "100 millis" })
-      const worker = yield* doomed(url)
-      const call = yield* Effect.fork(outcome((yield* echoClient(url)).echo(1)))
-      yield* eventually(() => worker.taken() === 1)
-      yield* worker.kill
-      expect(yield* Fiber.join(call)).toBe("MethodNotAvailable")
-    }))
+  test("a call that no worker comes back for is answered when the broker gives it up", function* () {
+    const { url } = yield* embedded({}, { orphanTimeout: "100 millis" })
+    const worker = yield* doomed(url)
+    const call = yield* Effect.fork(outcome((yield* echoClient(url)).echo(1)))
+    yield* eventually(() => worker.taken() === 1)
+    yield* worker.kill
+    expect(yield* Fiber.join(call)).toBe("MethodNotAvailable")
+  })
 
-  it.live("a call that comes back to the worker that is running it runs once", () =>
-    run(function* () {
-      const { port, url } = yield* embedded()
-      const between = yield* proxy(port)
-      const release = yield* Effect.makeLatch()
-      let runs = 0
-      yield* echoWorker(between.url, () => Effect.suspend(() => Effect.as(release.await, ++runs)))
-      const client = yield* echoClient(url)
-      const call = yield* Effect.fork(client.echo("once"))
-      yield* eventually(() => runs === 1)
-      between.cut()
-      yield* eventually(() =>
-        between.hops.filter(({ packet }) => String(packet.payload).includes("once")).length === 2
-      )
-      // Its answer shows that the second copy has arrived.
-      yield* Effect.provide(Effect.flip(Client.call("test.echo.missing")), client.context)
-      yield* release.open
-      expect([yield* Fiber.join(call), runs]).toEqual([1, 1])
-    }))
+  test("a call that comes back to the worker that is running it runs once", function* () {
+    const { port, url } = yield* embedded()
+    const between = yield* proxy(port)
+    const release = yield* Effect.makeLatch()
+    let runs = 0
+    yield* echoWorker(between.url, () => Effect.suspend(() => Effect.as(release.await, ++runs)))
+    const client = yield* echoClient(url)
+    const call = yield* Effect.fork(client.echo("once"))
+    yield* eventually(() => runs === 1)
+    between.cut()
+    yield* eventually(() => between.hops.filter(({ packet }) => String(packet.payload).includes("once")).length === 2)
+    // Its answer shows that the second copy has arrived.
+    yield* Effect.provide(Effect.flip(Client.call("test.echo.missing")), client.context)
+    yield* release.open
+    expect([yield* Fiber.join(call), runs]).toEqual([1, 1])
+  })
 
-  it.live("a full queue at the broker is an overload", () =>
-    run(function* () {
-      const { url } = yield* embedded({}, { maxQueuedMessages: 2 })
-      const release = yield* Effect.makeLatch()
-      yield* echoWorker(url, () => release.await)
-      const client = yield* echoClient(url)
-      yield* Effect.forEach(range(2), (index) => client.echo.fire(index))
-      expect(yield* outcome(client.echo(3))).toBe("Overloaded")
-      yield* release.open
-    }))
+  test("a full queue at the broker is an overload", function* () {
+    const { url } = yield* embedded({}, { maxQueuedMessages: 2 })
+    const release = yield* Effect.makeLatch()
+    yield* echoWorker(url, () => release.await)
+    const client = yield* echoClient(url)
+    yield* Effect.forEach(range(2), (index) => client.echo.fire(index))
+    expect(yield* outcome(client.echo(3))).toBe("Overloaded")
+    yield* release.open
+  })
 })

@@ -1,10 +1,11 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { ConfigProvider, Effect, Fiber, Layer, Option, Queue, Redacted, Schema } from "effect"
 import { inflateSync } from "node:zlib"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, on, rawCall, serve, start, take } from "../support/buses.js"
+import { buses, rawCall, serve, start, take } from "../support/buses.js"
 import { anything, range } from "../support/echo.js"
+import { tester } from "../support/test.js"
 
 class OutOfStock extends Schema.TaggedError<OutOfStock>()("OutOfStock", { sku: Schema.String, until: Schema.Date }) {}
 class Closed extends Schema.TaggedError<Closed>()("Closed", { code: Schema.Number, message: Schema.String }) {}
@@ -53,7 +54,7 @@ const handlers = {
 const authOf = (request) => Option.getOrNull(Option.map(request.auth, Redacted.value))
 
 describe.for(buses)("calls on $name", ({ layer, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => on(layer, body))
+  const test = tester({ layer, skip })
   const shop = (options?, more?) =>
     Effect.zipRight(serve(Worker.layer(Shop, { ...handlers, ...more }, options)), Client.make(Shop))
 
@@ -294,6 +295,7 @@ describe.for(buses)("calls on $name", ({ layer, skip }) => {
 
   test("authentication data follows nested calls and notifications, and never leaks between requests", function* () {
     const heard = []
+    let arrivals = 0
     const Inner = Service.make("inner", { who: Method.call(anything), seen: Method.notification(anything) })
     const inner = yield* Client.make(Inner)
     // A worker built under someone's login must not lend it to its callers.
@@ -309,7 +311,7 @@ describe.for(buses)("calls on $name", ({ layer, skip }) => {
         {},
         {
           echo: (user) => Effect.gen(function* () {
-            yield* Effect.sleep(Math.random() * 5)
+            yield* Effect.sleep(arrivals++ * 7 % 5)
             const other = yield* Fiber.join(
               yield* Effect.fork(Client.withAuth(inner.who(null), Redacted.make("system")))
             )

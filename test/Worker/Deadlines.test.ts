@@ -1,9 +1,10 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Queue, Redacted, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, on, rawCall, serve, take } from "../support/buses.js"
+import { buses, rawCall, serve, take } from "../support/buses.js"
 import { anything } from "../support/echo.js"
+import { tester } from "../support/test.js"
 
 const Slow = Service.make("slow", {
   run: Method.call(anything),
@@ -36,7 +37,7 @@ const withTtl = (name, ttl, more = {}) =>
   )
 
 describe.for(buses)("deadlines and cancellation on $name", ({ layer, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => on(layer, body))
+  const test = tester({ layer, skip })
 
   test("a call that times out while it waits never starts", function* () {
     const { client, events, release } = yield* slow({ concurrency: 1 })
@@ -65,8 +66,8 @@ describe.for(buses)("deadlines and cancellation on $name", ({ layer, skip }) => 
   test("a worker interrupts a handler at its deadline by itself", function* () {
     const { events } = yield* slow()
     expect((yield* withTtl("call", 300)).error.code).toBe(-31600)
-    expect(events).toEqual(["call started", "call interrupted"])
-  })
+    yield* eventually(() => expect(events).toEqual(["call started", "call interrupted"]))
+  }, { stall: 200 })
 
   test("a client cannot cancel another's call", function* () {
     const bus = yield* Bus.Bus
@@ -88,7 +89,7 @@ describe.for(buses)("deadlines and cancellation on $name", ({ layer, skip }) => 
 })
 
 describe("deadlines on TestClock", () => {
-  const test = (name, body) => it.effect(name, () => on(Bus.layerMemory, body))
+  const test = tester({ layer: Bus.layerMemory, onTestClock: true })
 
   test("a 100 ms request behind 2 s of work never starts, with no word from its caller", function* () {
     const { client, events, release } = yield* slow({ concurrency: 1 })

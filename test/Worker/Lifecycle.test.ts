@@ -4,6 +4,7 @@ import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/i
 import { eventually } from "../support/basics.js"
 import { buses, on, serve } from "../support/buses.js"
 import { anything, range } from "../support/echo.js"
+import { tester } from "../support/test.js"
 
 const Jobs = Service.make("jobs", { run: Method.call(anything), news: Method.notification() })
 const Other = Service.make("other", { run: Method.call(anything) })
@@ -33,7 +34,7 @@ const backlog = (count) =>
   })
 
 describe.for(buses)("a worker's life on $name", ({ layer, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => on(layer, body))
+  const test = tester({ layer, skip })
 
   test("a stop finishes the backlog, then releases what start-up acquired", function* (logs) {
     const events = []
@@ -59,26 +60,37 @@ describe.for(buses)("a worker's life on $name", ({ layer, skip }) => {
     expect(logs).toEqual([])
   })
 
-  test("after the grace period a handler that never ends is interrupted, and its backlog goes to another worker", function* () {
-    let isInterrupted = false
-    const stuck = Effect.onInterrupt(Effect.never, () => Effect.sync(() => isInterrupted = true))
-    const old = yield* run(Worker.layer(Jobs, { run: () => stuck }), { concurrency: 1, gracePeriod: "200 millis" })
-    const results = yield* backlog(20)
-    yield* serve(Worker.layer(Jobs, { run: Effect.succeed }))
-    yield* Fiber.interrupt(old)
-    expect(isInterrupted).toBe(true)
-    expect(yield* results).toEqual(["ServerError", ...range(20).slice(1)])
-  })
+  test(
+    "after the grace period a handler that never ends is interrupted, and its backlog goes to another worker",
+    function* () {
+      let isInterrupted = false
+      const started = yield* Effect.makeLatch()
+      const stuck = Effect.onInterrupt(
+        Effect.zipRight(started.open, Effect.never),
+        () => Effect.sync(() => isInterrupted = true)
+      )
+      const old = yield* run(Worker.layer(Jobs, { run: () => stuck }), { concurrency: 1, gracePeriod: "200 millis" })
+      const results = yield* backlog(20)
+      yield* started.await
+      yield* serve(Worker.layer(Jobs, { run: Effect.succeed }))
+      yield* Fiber.interrupt(old)
+      expect(isInterrupted).toBe(true)
+      expect(yield* results).toEqual(["ServerError", ...range(20).slice(1)])
+    },
+    { stall: 1000 }
+  )
 
   test("with no other worker, the callers of what never started hear so", function* () {
-    const last = yield* run(Worker.layer(Jobs, { run: () => Effect.never }), {
+    const started = yield* Effect.makeLatch()
+    const last = yield* run(Worker.layer(Jobs, { run: () => Effect.zipRight(started.open, Effect.never) }), {
       concurrency: 1,
       gracePeriod: "200 millis"
     })
     const results = yield* backlog(5)
+    yield* started.await
     yield* Fiber.interrupt(last)
     expect(yield* results).toEqual(["ServerError", ...range(4).map(() => "MethodNotAvailable")])
-  })
+  }, { stall: 1000 })
 
   test("a handler can stop its worker, and still answers", function* () {
     const worker = yield* run(Layer.merge(

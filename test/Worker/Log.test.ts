@@ -1,8 +1,9 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Effect, Layer, Logger, Redacted } from "effect"
 import { Bus, Client, Log, Worker } from "../../src/index.js"
-import { on, serve, take } from "../support/buses.js"
+import { serve, take } from "../support/buses.js"
 import { Echo } from "../support/echo.js"
+import { tester } from "../support/test.js"
 
 const everyLevel = Effect.all([
   Effect.logFatal("1"),
@@ -25,7 +26,7 @@ const linesOf = (effect, options = {}) =>
     )
   })
 
-const test = (name, body) => it.effect(name, () => on(Bus.layerMemory, body))
+const test = tester({ layer: Bus.layerMemory, onTestClock: true })
 
 describe("the logger", () => {
   test("writes all nine levels, and publishes them to log/LEVEL/NAME", function* (logs) {

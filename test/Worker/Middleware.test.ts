@@ -3,6 +3,7 @@ import { Context, Data, Effect, Fiber, Layer, Option, Redacted, Schema, Stream }
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { buses, on, serve, start, take } from "../support/buses.js"
 import { anything, Echo, range } from "../support/echo.js"
+import { tester } from "../support/test.js"
 
 const Kinds = Service.make("kinds", {
   go: Method.call(anything),
@@ -13,7 +14,7 @@ const Kinds = Service.make("kinds", {
 class Prefix extends Context.Tag("Prefix")<Prefix, string>() {}
 class User extends Authorization.Identity("User")<User, string>() {}
 
-const test = (name, body) => it.live(name, () => on(Bus.layerMemory, body))
+const test = tester({ layer: Bus.layerMemory })
 
 const identity = Authorization.layerIdentity(
   User,
@@ -26,7 +27,8 @@ const identity = Authorization.layerIdentity(
 
 describe("middleware and identity", () => {
   test("each of many concurrent handlers gets its own caller's identity", function* () {
-    const handlers = { go: () => Effect.delay(User, Math.random() * 3), items: () => Stream.fromEffect(User) }
+    let arrivals = 0
+    const handlers = { go: () => Effect.delay(User, arrivals++ * 2 % 3), items: () => Stream.fromEffect(User) }
     yield* start(Layer.provide(Worker.layer(Kinds, handlers), identity))
     const client = yield* Client.make(Kinds)
     const as = (name) => Client.withAuth(Redacted.make(`${name}`))

@@ -3,10 +3,11 @@ import { Effect, Layer, Metric, Option, Tracer } from "effect"
 import { Bus, Client, Log, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { fromTraceparent } from "../../src/Rpc/Tracing.js"
 import { eventually } from "../support/basics.js"
-import { on, rawCall, serve } from "../support/buses.js"
+import { rawCall, serve } from "../support/buses.js"
 import { anything } from "../support/echo.js"
+import { tester } from "../support/test.js"
 
-const test = (name, body) => it.live(name, () => on(Bus.layerMemory, body))
+const test = tester({ layer: Bus.layerMemory })
 
 const [A, B] = ["a", "b"].map((name) => Service.make(name, { go: Method.call(anything) }))
 const chain = (inB) =>
@@ -34,6 +35,7 @@ describe("traces", () => {
       Effect.provide(Log.layer({ service: "test", write: (line) => lines.push(line) }))
     )
     const trace = spans.slice(1)
+    yield* eventually(() => trace.every(({ status }) => status._tag === "Ended"))
     expect(trace.map(({ kind, name }) => `${kind} ${name}`))
       .toEqual(["internal page", "client a.go", "server a.go", "client b.go", "server b.go", "internal query"])
     expect(trace.slice(1).map(({ parent }) => Option.getOrThrow(parent).spanId)).toEqual(
@@ -112,7 +114,7 @@ describe("metrics", () => {
     yield* Client.fire("counted.go", "wait")
     for (const [method, params] of [["go"], ["go", "die"], ["x"], ["y"]])
       yield* Effect.ignore(Client.call(`counted.${method}`, params))
-    expect(yield* values).toEqual({
+    const expected = {
       "bkpr_calls_total go": 3,
       "bkpr_errors_total go ServerError": 1,
       "bkpr_in_flight go": 1,
@@ -124,7 +126,8 @@ describe("metrics", () => {
       "bkpr_errors_total * MethodNotFound": 2,
       "bkpr_in_flight *": 0,
       "bkpr_duration_seconds *": 2
-    })
+    }
+    yield* eventually(Effect.map(values, (all) => expect(all).toEqual(expected)))
     yield* release.open
     yield* eventually(Effect.map(values, (all) => all["bkpr_in_flight go"] === 0))
   })

@@ -8,6 +8,7 @@ import { tokenFor } from "../../src/Worker/Builtin.js"
 import * as Replica from "../../src/Worker/Cache/Replica.js"
 import { eventually, freePort, tempDir } from "../support/basics.js"
 import { brokers, buses, embedded, on, start, take, withLogs } from "../support/buses.js"
+import { despiteStalls } from "../support/test.js"
 
 const SET = "msg/backend/_sync/c/set"
 const DUMP = "req/backend/_sync/c/dump"
@@ -59,7 +60,7 @@ for (const { layer, name, skip } of buses) {
           { key: "a", value: Option.some(5), previous: Option.some(1) },
           { key: "a", value: Option.none(), previous: Option.some(5) }
         ])
-      }))
+      }).pipe(despiteStalls(1500)))
 
     it.live("syncs with a Perl member both ways, and passes over what is no entry", () =>
       on(layer, function* (logs) {
@@ -101,7 +102,7 @@ for (const { layer, name, skip } of buses) {
         const reply = JSON.parse((yield* take(replies.messages, 1))[0].text)
         expect(reply.dump.map((row) => row.slice(0, 3)).sort())
           .toEqual([["7", 71, 4], ["b", 1, 1], ["dead", null, 2], ["odd", "text", 1]])
-      }))
+      }).pipe(despiteStalls(1500)))
   })
 }
 
@@ -218,7 +219,7 @@ describe("a shared cache", () => {
         const texts = yield* at(url, SharedCache.make("texts", Schema.String))
         expect(yield* Effect.flip(texts.set("big", "x".repeat(2 ** 20)))).toMatchObject({ reason: "TooLarge" })
       })
-    ))
+    ).pipe(despiteStalls(1500)))
 
   it.effect("expires an entry at its maxAge unless it is touched, everywhere", () =>
     on(Bus.layerMemory, function* () {

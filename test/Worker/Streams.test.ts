@@ -2,9 +2,10 @@ import { describe, expect, it } from "@effect/vitest"
 import { Chunk, Effect, Fiber, Layer, Schema, Stream, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { brokers, buses, on, rawCall, serve, start, take, withLogs } from "../support/buses.js"
+import { brokers, buses, rawCall, serve, start, take, withLogs } from "../support/buses.js"
 import { range } from "../support/echo.js"
 import { proxy } from "../support/proxy.js"
+import { tester } from "../support/test.js"
 
 class Dry extends Schema.TaggedError<Dry>()("Dry", { after: Schema.Number }) {}
 
@@ -31,7 +32,7 @@ const read = (stream, items = []) =>
   })
 
 describe.for(buses)("streams on $name", ({ layer, skip }) => {
-  const test = (name, body) => it.live.skipIf(skip)(name, () => on(layer, body))
+  const test = tester({ layer, skip })
 
   test("items arrive decoded and in order, then the end or a declared error", function* () {
     const client = yield* well()
@@ -156,7 +157,7 @@ describe.for(brokers)("a stream's faults on $name", ({ broker, skip }) => {
 })
 
 describe("streams on TestClock", () => {
-  const test = (name, body) => it.effect(name, () => on(Bus.layerMemory, body))
+  const test = tester({ layer: Bus.layerMemory, onTestClock: true })
 
   test("a quiet stream outlives its timeout, kept up by heartbeats", function* () {
     const client = yield* well(Stream.fromEffect(Effect.as(Effect.sleep("2 minutes"), 1)))

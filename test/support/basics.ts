@@ -1,25 +1,39 @@
 import { Effect, Schedule } from "effect"
 import { mkdtempSync, rmSync } from "node:fs"
-import { createServer } from "node:net"
+import { createServer, type Server } from "node:net"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 
 export const tempDir = Effect.acquireRelease(
   Effect.sync(() => mkdtempSync(join(tmpdir(), "bkpr-"))),
-  (path) => Effect.sync(() => rmSync(path, { recursive: true, force: true }))
+  (path) => Effect.sync(() => rmSync(path, { recursive: true, force: true, maxRetries: 5 }))
 )
 
-let nextPort = 0
+const bind = (port: () => number) =>
+  Effect.async<Server, Error>((resume) => {
+    const server = createServer().on("error", (error) => resume(Effect.fail(error)))
+    server.listen(port(), "127.0.0.1", () => resume(Effect.succeed(server)))
+  }).pipe(Effect.retry({ times: 100 }), Effect.orDie)
+
+const portOf = (server: Server) => (server.address() as { port: number }).port
+
+let [nextBlock, nextPort] = [process.pid, 0]
+
+/** The first of 100 ports. This process listens on it until it ends, which keeps every other out of the block. */
+const block = Effect.runSync(Effect.cached(
+  Effect.map(bind(() => 10_100 + (nextBlock++ % 140) * 100), (server) => portOf(server.unref()))
+))
 
 /**
- * For servers that cannot take port 0, or restart on one port. It lies below the range that the system hands to
- * outgoing connections, in a block of this process's own, so nothing takes it before it is bound.
+ * For servers that cannot take port 0, or that stop while their clients go on dialling. It lies below the range that
+ * the system hands out, in a block of this process's own, so nothing else takes it before or after it is bound.
  */
-export const freePort: Effect.Effect<number> = Effect.async<number, Error>((resume) => {
-  const port = 10_000 + (process.pid % 220) * 100 + (nextPort++ % 100)
-  const server = createServer().on("error", (error) => resume(Effect.fail(error)))
-  server.listen(port, "127.0.0.1", () => server.close(() => resume(Effect.succeed(port))))
-}).pipe(Effect.retry({ times: 100 }), Effect.orDie)
+export const freePort: Effect.Effect<number> = Effect.gen(function* () {
+  const first = yield* Effect.uninterruptible(block)
+  const server = yield* bind(() => first + 1 + (nextPort++ % 99))
+  const port = portOf(server)
+  return yield* Effect.async<number>((resume) => void server.close(() => resume(Effect.succeed(port))))
+})
 
 /** Polls, on the live clock, until `check` neither returns `false`, throws nor fails. */
 export const eventually = <A, E, R>(check: (() => A) | Effect.Effect<A, E, R>) =>

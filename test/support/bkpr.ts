@@ -114,7 +114,7 @@ export const project = (files: Files = {}) =>
       daemon: (poolId: string, args: Array<string> = [], options?: SpawnOptions) =>
         Effect.acquireRelease(
           run(["start", "--pool", poolId, ...args], options),
-          () => run(["stop", "--pool", poolId], options)
+          ({ code }) => code === 0 ? run(["stop", "--pool", poolId], options) : Effect.void
         ),
       logFile: (poolId: string, name: string) => join(folder, ".state/beekeeper/logs", poolId, `${name}.log`)
     }

@@ -1,19 +1,21 @@
 import { Cause, Chunk, Effect, Exit, ExecutionStrategy, Layer, Logger, Scope, Stream } from "effect"
 import { Authorization, Broker, Bus } from "../../src/index.js"
+import { freePort } from "./basics.js"
 import { mosquitto } from "./mosquitto.js"
 import { lacks } from "./tools.js"
 
 /** An embedded broker of the test's own, ended with the scope. */
 export const embedded = (listener: Broker.Listener = {}, limits?: Broker.Limits) =>
   Effect.gen(function* () {
-    const { context, close } = yield* start(Broker.layer({ listeners: [{ port: 0, ...listener }], limits }))
+    const port = listener.port ?? (yield* freePort)
+    const { context, close } = yield* start(Broker.layer({ listeners: [{ ...listener, port }], limits }))
     const { url } = yield* Effect.provide(Broker.Broker, context)
-    return { url, port: Number(new URL(url).port), kill: close }
+    return { url, port, kill: close }
   })
 
 /** Each starts a broker on loopback. */
 export const brokers = [
-  { name: "the embedded broker", skip: false, broker: (port = 0) => embedded({ port }) },
+  { name: "the embedded broker", skip: false, broker: (port?: number) => embedded({ port }) },
   { name: "Mosquitto", skip: lacks("mosquitto"), broker: (port?: number) => mosquitto({ port }) }
 ]
 

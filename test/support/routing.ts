@@ -13,6 +13,9 @@ import { embedded, start } from "./buses.js"
 import { mosquitto } from "./mosquitto.js"
 import { findTool, lacks } from "./tools.js"
 
+/** A router that stands still for longer loses its lease, and its peers take it for gone. */
+export const LEASE_STALL = 1400
+
 export const secret = Redacted.make("secret")
 
 export interface FrontendBroker {
@@ -23,17 +26,17 @@ export interface FrontendBroker {
 }
 
 /** With the ACLs that Beekeeper deployments have, which allow less than ours in some places and more in others. */
-export const embeddedFrontend = (ports: readonly [number, number] = [0, 0], limits?: Broker.Limits) =>
+export const embeddedFrontend = (given?: readonly [number, number], limits?: Broker.Limits) =>
   Effect.gen(function* () {
     const users = {
       router: { password: secret, read: ["req/#"], write: ["msg/#", "priv/#"] },
       frontend: { password: secret, read: ["msg/#", "priv/%c"], write: ["req/#"] }
     }
+    const ports = given ?? [yield* freePort, yield* freePort] as const
     const listeners = [{ port: ports[0], users }, { port: ports[1], protocol: "ws" as const, users }]
     const { close, context } = yield* start(Broker.layer({ listeners, limits }))
     const { urls } = Context.get(context, Broker.Broker)
-    const [tcp, ws] = urls.map((url) => Number(new URL(url).port))
-    return { url: urls[0], wsUrl: urls[1], ports: [tcp, ws], kill: close } as FrontendBroker
+    return { url: urls[0], wsUrl: urls[1], ports, kill: close } as FrontendBroker
   })
 
 /** From the files in deploy/, with only their paths and ports changed. */
@@ -64,7 +67,12 @@ export const mosquittoFrontend = (given?: readonly [number, number], password = 
   })
 
 export const kinds = [
-  { name: "the embedded broker", skip: false, frontend: embeddedFrontend, backend: (port = 0) => embedded({ port }) },
+  {
+    name: "the embedded broker",
+    skip: false,
+    frontend: embeddedFrontend,
+    backend: (port?: number) => embedded({ port })
+  },
   {
     name: "Mosquitto",
     skip: lacks("mosquitto"),
@@ -165,10 +173,12 @@ export const appWorker = (bus: Bus.Options) =>
       retried: gated,
       count: (to: number) => Stream.rechunk(Stream.range(1, to), 1)
     }))
-    const { close, context } = yield* start(Worker.layer(App, handlers).pipe(
-      Layer.provide(Authorization.allowAll),
-      Layer.provideMerge(Bus.layer(bus))
-    ))
+    const { close, context } = yield* start(
+      Worker.layer(App, handlers).pipe(
+        Layer.provide(Authorization.allowAll),
+        Layer.provideMerge(Bus.layer(bus))
+      )
+    )
     const run = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.provide(effect, context)
     return { gate, events, close, run, app: yield* run(Client.make(App)), bus: Context.get(context, Bus.Bus) }
   })

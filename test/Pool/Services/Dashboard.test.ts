@@ -145,7 +145,7 @@ describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
       expect((yield* http(`${url}api/state`, bearer(token))).status).toBe(200)
       yield* pool.kill("SIGTERM")
       yield* Effect.promise(() => page.getByText("Disconnected").waitFor())
-    }), 120_000)
+    }))
 
   it.scopedLive(
     "of bkpr dashboard asks for its token, and says when no pool runs or the bus has gone",
@@ -168,7 +168,6 @@ describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
         })
         yield* command.kill("SIGTERM")
         expect((yield* command.exit).code).toBe(0)
-      }),
-    120_000
+      })
   )
 })

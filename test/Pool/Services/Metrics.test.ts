@@ -32,7 +32,7 @@ it.scopedLive.skipIf(lacks("promtool"))(
       const [url] = yield* pool.waitFor(/http:\/\/127\.0\.0\.1:\d+/)
       const get = (path: string, method = "GET") =>
         Effect.promise(() =>
-          fetch(url + path, { method }).then(async (response) => ({
+          fetch(url + path, { method, headers: { connection: "close" } }).then(async (response) => ({
             status: response.status,
             text: await response.text()
           }))
@@ -43,16 +43,13 @@ it.scopedLive.skipIf(lacks("promtool"))(
         get("/metrics"),
         ({ text }) => text.replaceAll(`pool="app",worker="probe"`, "…").split("\n")
       )
+      // A scrape gives the last figures of a process that is slow to answer.
+      const shows = (expected: Array<unknown>) =>
+        eventually(Effect.tap(lines, (page) => expect(page).toEqual(expect.arrayContaining(expected))))
       const { call } = yield* bkpr.connect
 
       const [{ pid }] = yield* Effect.replicateEffect(call("who"), 3)
-      const check = spawnSync(findTool("promtool")!, ["check", "metrics"], {
-        input: (yield* get("/metrics")).text,
-        encoding: "utf8"
-      })
-      expect([check.status, check.stdout + check.stderr]).toEqual([0, ""])
-      const page = yield* lines
-      expect(page).toEqual(expect.arrayContaining([
+      const page = yield* shows([
         `bkpr_ready{pool="app"} 1`,
         `bkpr_calls_total{…,method="who",service="probe"} 3`,
         `shop_boots_total{…,exported_worker="a\\"b\\\\\\n"} 1`,
@@ -61,7 +58,12 @@ it.scopedLive.skipIf(lacks("promtool"))(
         `basket_bucket{…,le="10"} 1`,
         `wait_sum{…} 2`,
         expect.stringMatching(/^bkpr_dropped_series\{…,process="0"\} 10\d\d$/)
-      ]))
+      ])
+      const check = spawnSync(findTool("promtool")!, ["check", "metrics"], {
+        input: (yield* get("/metrics")).text,
+        encoding: "utf8"
+      })
+      expect([check.status, check.stdout + check.stderr]).toEqual([0, ""])
       expect(page.filter((line) => line.startsWith("users_total")).length).toBeLessThan(2000)
       expect([(yield* health(200)).text, (yield* get("/")).status, (yield* get("/metrics", "POST")).status])
         .toEqual([`{"ready":true,"problems":[]}\n`, 404, 405])
@@ -75,11 +77,11 @@ it.scopedLive.skipIf(lacks("promtool"))(
       )
       rmSync(join(bkpr.folder, "broken"))
       yield* Effect.all([health(200), call("who"), bkpr.run(["reload"]), call("who")])
-      expect(yield* lines).toEqual(expect.arrayContaining([
+      yield* shows([
         `bkpr_calls_total{…,method="who",service="probe"} 5`,
         `basket_count{…} 3`,
         expect.stringMatching(/^bkpr_restarts_total\{…\} [1-9]/)
-      ]))
+      ])
     })
 )
 

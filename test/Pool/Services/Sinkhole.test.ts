@@ -4,7 +4,8 @@ import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
 import * as Builtin from "../../../src/Worker/Builtin.js"
 import { eventually } from "../../support/basics.js"
 import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
-import { residents, system } from "./support.js"
+import { despiteStalls } from "../../support/test.js"
+import { admin, residents, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
 const EAGER = { sinkhole: { refuse_after: 0 } }
@@ -46,7 +47,7 @@ for (const { broker, name, skip } of brokers) {
           yield* eventually(() => ran.includes(-1))
           expect(ran.sort((a, b) => a - b)).toEqual([-1, ...numbers])
           expect(logs.filter((line) => /^No worker serves (?!shop\.cart)/.test(line))).toEqual([])
-        }))
+        }).pipe(despiteStalls(200)))
     }
 
     it.live("waits for a process that is starting, and lets go when a Perl worker reports", () =>
@@ -55,11 +56,14 @@ for (const { broker, name, skip } of brokers) {
         const status = { ...pool.place, class: "cart", pid: 7, queue: ["shop.cart"] }
         /** Completes when the sinkhole has looked at everything since. */
         const looked = (marker: string) => Effect.zipRight(announce(marker), eventually(isTaken(marker)))
-        yield* Effect.all([
-          pool.has({ worker: "cart", state: "starting", pid: 8 }),
-          system("worker_status", status),
-          looked("one")
-        ])
+        yield* pool.has({ worker: "cart", state: "starting", pid: 8 })
+        yield* eventually(
+          Effect.map(
+            admin("supervisor.get_workers_status"),
+            ([own]) => expect(own._bkpr.pool.starting).toEqual(["cart"])
+          )
+        )
+        yield* Effect.all([system("worker_status", status), looked("one")])
         yield* Effect.all([system("worker_exit", status), looked("two"), looked("three")])
         expect(yield* isTaken("shop/cart")).toBe(false)
 

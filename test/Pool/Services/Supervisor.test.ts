@@ -5,6 +5,7 @@ import { quantile } from "../../../src/Pool/Services/Totals.js"
 import * as Builtin from "../../../src/Worker/Builtin.js"
 import { eventually } from "../../support/basics.js"
 import { embedded, on, rawCall, start, take } from "../../support/buses.js"
+import { despiteStalls } from "../../support/test.js"
 import { admin, recorded, replay, residents, system } from "./support.js"
 
 const peppered = Layer.unwrapScoped(
@@ -115,7 +116,7 @@ describe("the supervisor", () => {
       ])
       expect(a.orders[0].reloadedAt).toBeLessThan(b.orders[0].reloadedAt)
       yield* Effect.zipRight(b.close, count(1))
-    }))
+    }).pipe(despiteStalls(200)))
 
   it("merges the latencies of several workers", () => {
     const both = [[0, 1, 40], [1, 2, 10], [0, 1, 40], [10, 20, 10]] as const
@@ -135,12 +136,15 @@ describe("the log tail", () => {
       yield* Effect.forEach(recorded("log/").slice(0, 4), replay)
       yield* (yield* Bus.Bus).publish("log/1/x", "no entry")
       const [perls] = JSON.parse(recorded(`"result":[{"level"`)[0].payload).result
+      // Entries and questions reach the log tail by different connections.
+      yield* eventually(Effect.map(messages({}), (found) => expect(found).toHaveLength(4)))
       expect(yield* ask("_bkpr.logtail", recorded("logtail.tail")[0])).toEqual([{ ...perls, level: 5 }])
       expect(yield* messages({ level: "4", count: "2", service: "^SHOP$", host: null, message: "o" }))
         .toEqual([expect.stringContaining("not authorized"), expect.stringContaining("No handler")])
       expect(yield* messages({ after: perls.tstamp })).toEqual([])
 
       yield* entry(`${"a".repeat(200)}!`)
+      yield* eventually(Effect.map(messages({}), (found) => expect(found).toHaveLength(5)))
       for (const [message, why] of [["^(a+)+$", "too long to match"], ["(", "no regular expression"]]) {
         expect(yield* Effect.flip(messages({ message }))).toMatchObject({
           code: -32602,
@@ -162,7 +166,8 @@ describe("the log tail", () => {
       yield* eventually(Effect.map(Effect.provide(entry("far", { tstamp: 1 }), context), ({ unheard }) => !unheard))
       yield* eventually(Effect.map(messages({}), (found) => expect(found).toEqual(["far"])))
       yield* Effect.forEach(["1", "2", "3"], (text) => entry(text))
+      yield* eventually(Effect.map(messages({}), (found) => expect(found).toEqual(["1", "2", "3"])))
       yield* Effect.zipRight(residents("new"), old.close)
       expect(yield* messages({})).toEqual(["1", "2", "3"])
-    }))
+    }).pipe(despiteStalls(700)))
 })

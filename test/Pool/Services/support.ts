@@ -40,7 +40,7 @@ export const residents = (pool: string, workers: object = {}, buses: Array<objec
       children,
       changes: Stream.buffer(children.changes, { capacity: 16 }),
       restart: ({ delay, worker } = {}) => Effect.sync(() => void orders.push({ worker, delay })),
-      reload: () => Effect.sync(() => void orders.push({ reloadedAt: Date.now() }))
+      reload: () => Effect.sync(() => void orders.push({ reloadedAt: performance.now() }))
     })
     const config = yield* PoolConfig.select({ configDir })
     const { close } = yield* start(

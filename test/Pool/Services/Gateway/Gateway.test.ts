@@ -9,7 +9,8 @@ import { Gateway } from "../../../../src/gateway.js"
 import { Authorization, Bus, Client, JsonRpc, PromiseClient, Service, Worker } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually, tempDir } from "../../../support/basics.js"
-import { on, serve, withLogs } from "../../../support/buses.js"
+import { serve, withLogs } from "../../../support/buses.js"
+import { tester } from "../../../support/test.js"
 import { connect, Demo, demo, http, json, listening, message, Odd } from "./support.js"
 
 const invalid = { jsonrpc: "2.0", error: { code: -32600, message: "Invalid Request" }, id: null }
@@ -73,7 +74,7 @@ const overLocal = (options = {}) =>
     }
   })
 
-const test = (name, body, layer: Layer.Layer<never> = Bus.layerMemory) => it.live(name, () => on(layer as never, body))
+const test = tester({ layer: Bus.layerMemory })
 
 for (
   const [name, open, layer] of [
@@ -82,6 +83,8 @@ for (
   ] as const
 ) {
   describe(`a gateway over ${name}`, () => {
+    const test = tester({ layer })
+
     test("answers the specification's examples over HTTP", function* () {
       const { events, url } = yield* open()
       for (const [request, expected] of EXAMPLES) {
@@ -89,7 +92,7 @@ for (
         expect([request, status, text === "" ? undefined : JSON.parse(text)]).toStrictEqual([request, 200, expected])
       }
       yield* eventually(() => expect(events).toEqual([[1, 2, 3, 4, 5], [7], [1, 2, 4], [7]]))
-    }, layer)
+    })
 
     test("answers the specification's examples over one TCP connection", function* () {
       const { closed, lines, socket } = yield* connect((yield* open()).socketPort)
@@ -102,7 +105,7 @@ for (
       socket.end()
       yield* closed
       expect(lines()).toStrictEqual(answers)
-    }, layer)
+    })
 
     test("serves the typed client, with its errors and streams", function* () {
       const { socketUrls, url } = yield* open({ socketPath: join(yield* tempDir, "rpc.sock") })
@@ -113,7 +116,7 @@ for (
         expect([...yield* Stream.runCollect(client.digits())]).toEqual([3, 1, 4])
         expect(yield* Effect.flip(client.crash(null))).toMatchObject({ _tag: "ServerError", data: null })
       }
-    }, layer)
+    })
 
     test("passes on a bearer token and the trace, and nothing else", function* () {
       const { url } = yield* open()
@@ -125,7 +128,7 @@ for (
         trace
       })
       expect((yield* json(`${url}/who`)).result).toEqual({ auth: null, hasCallerId: false, trace: null })
-    }, layer)
+    })
 
     test("cancels the call of a client that hangs up, and lets a notification run", function* () {
       const { events, gate, happened, socketPort, url } = yield* open()
@@ -140,11 +143,11 @@ for (
       yield* gate.open
       yield* happened("done")
       expect(events).toHaveLength(6)
-    }, layer)
+    })
 
     test("ends a call at its timeout", function* () {
       expect((yield* json((yield* open({ timeout: 50 })).url, message("wait"))).error.code).toBe(-31600)
-    }, layer)
+    })
 
     test("finishes what it has when it stops", function* () {
       const { close, gate, happened, port, socketPort, url } = yield* open()
@@ -160,7 +163,7 @@ for (
       expect(JSON.parse(yield* busy.closed)).toEqual(result("done", 1))
       yield* stopping
       yield* happened("done", 3)
-    }, layer)
+    })
   })
 }
 
@@ -347,7 +350,7 @@ describe("a gateway", () => {
     first.socket.write(message("echo"))
     yield* eventually(() => first.lines().length === 1)
     expect(yield* (yield* connect(narrow.socketPort)).closed).toBe("")
-  })
+  }, { stall: 200 })
 
   test("refuses requests when it is full, and has a socket wait", function* () {
     const { events, gate, happened, socketPort, url } = yield* overLocal({ maxBatch: 1000 })

@@ -88,8 +88,7 @@ describe("the built-in gateway", () => {
         yield* bkpr.openGate
         expect((yield* last).text).toContain("result")
         expect(yield* pool.exit).toMatchObject({ code: 0 })
-      }),
-    120_000
+      })
   )
 
   it.scopedLive("is not loaded by importing the package, nor is any HTTP module", () =>

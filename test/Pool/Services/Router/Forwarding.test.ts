@@ -1,8 +1,8 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Chunk, Duration, Effect, Fiber, Layer, Metric, Option, Redacted, Stream, Tracer } from "effect"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../../../src/index.js"
 import { eventually } from "../../../support/basics.js"
-import { embedded, serve, start, take, withLogs } from "../../../support/buses.js"
+import { embedded, serve, start, take } from "../../../support/buses.js"
 import {
   App,
   appWorker,
@@ -11,6 +11,7 @@ import {
   clientLogin,
   embeddedFrontend,
   kinds,
+  LEASE_STALL,
   range,
   relay,
   router,
@@ -18,11 +19,13 @@ import {
   site,
   tagOf
 } from "../../../support/routing.js"
+import { tester } from "../../../support/test.js"
 
-const test = (name, body, skip = false) =>
-  it.live.skipIf(skip)(name, () => withLogs((logs) => Effect.gen(() => body(logs))))
+const test = tester({ stall: LEASE_STALL })
 
 describe.for(kinds)("routers on $name", (kind) => {
+  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+
   test("put on the wire what Beekeeper's own clients and workers expect", function* () {
     const { frontend, worker } = yield* site(kind)
     const { context } = yield* start(Bus.layer(clientLogin(frontend.wsUrl)))
@@ -62,7 +65,7 @@ describe.for(kinds)("routers on $name", (kind) => {
       const [message] = yield* take(messages, 1)
       expect([message.topic, JSON.parse(message.text).params, message.userProperties]).toEqual([topic, address, {}])
     }
-  }, kind.skip)
+  })
 
   test("carry calls, deadlines, cancellations and ordered streams, several at once", function* () {
     const { client, worker } = yield* site(kind, {}, 3)
@@ -87,7 +90,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     yield* eventually(() => worker.events.includes("interrupted mine"))
     yield* worker.gate.open
     expect(yield* Fiber.join(call)).toBe("theirs")
-  }, kind.skip)
+  })
 
   test("tell each frontend once of a dead worker, whose idempotent calls run again", function* () {
     const { backend, client, worker } = yield* site(kind, { expose: ["app"] }, 2)
@@ -109,7 +112,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     expect(heard.filter(({ text }) => text === "the next")).toHaveLength(1)
     yield* Effect.zipRight(doomed.gate.open, link.mend)
     yield* doomed.close
-  }, kind.skip)
+  })
 })
 
 describe("a router", () => {
@@ -133,7 +136,7 @@ describe("a router", () => {
   })
 
   test("answers for a response that is over the frontend's limit", function* () {
-    const [backend, frontend] = [yield* embedded(), yield* embeddedFrontend([0, 0], { maxPacketSize: 4096 })]
+    const [backend, frontend] = [yield* embedded(), yield* embeddedFrontend(undefined, { maxPacketSize: 4096 })]
     const Big = Service.make("big", { get: App.methods.echo })
     yield* serve(Layer.provide(
       Worker.layer(Big, { get: (size) => Effect.succeed("x".repeat(size)) }),

@@ -5,11 +5,11 @@ import { Limiter } from "../../../../src/Pool/Services/Router/Limiter.js"
 import * as Settings from "../../../../src/Pool/Services/Router/Settings.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually } from "../../../support/basics.js"
-import { take, withLogs } from "../../../support/buses.js"
-import { kinds, range, routerLogin, site, tagOf } from "../../../support/routing.js"
+import { take } from "../../../support/buses.js"
+import { kinds, LEASE_STALL, range, routerLogin, site, tagOf } from "../../../support/routing.js"
+import { tester } from "../../../support/test.js"
 
-const test = (name, body, skip = false) =>
-  it.live.skipIf(skip)(name, () => withLogs((logs) => Effect.gen(() => body(logs))))
+const test = tester({ stall: LEASE_STALL })
 
 const request = (method, id = 900) => JSON.stringify({ jsonrpc: "2.0", method, id })
 
@@ -22,6 +22,8 @@ const raw = ({ bus, id }, payload, userProperties, options = {}) =>
   }))
 
 describe.for(kinds)("a frontend client on $name", (kind) => {
+  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+
   test("gets nothing across but well-formed requests for exposed services", function* () {
     const { client, worker } = yield* site(kind, { expose: ["app", "shop.*"], maxRequestSize: 1000 })
     const me = yield* client
@@ -77,7 +79,7 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
     expect(first).toMatchObject({ text: request("app.whoami"), expiry: undefined })
     expect(first.userProperties).toEqual({ addr: `priv/${me.id}@frontend-1`, clid: me.id })
     expect(yield* raw(me, `[${request("app.echo")}]`, app)).toMatchObject([{ id: 900 }])
-  }, kind.skip)
+  })
 
   test("cannot read another's requests or replies, take the routers' place, or push to others", function* () {
     const { client, worker } = yield* site(kind)
@@ -106,7 +108,7 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
     yield* eventually(() => expect(ann.news).toEqual(["private"]))
     expect(yield* eve.app.whoami()).toBe(null)
     expect(overheard.filter((topic) => topic !== `priv/${eve.id}`)).toEqual([])
-  }, kind.skip)
+  })
 })
 
 describe("a router's limits", () => {

@@ -1,15 +1,16 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Stream } from "effect"
 import { Bus, Router, Worker } from "../../../../src/index.js"
 import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
 import { eventually } from "../../../support/basics.js"
 import { project } from "../../../support/bkpr.js"
-import { start, take, withLogs } from "../../../support/buses.js"
+import { start, take } from "../../../support/buses.js"
 import {
   appWorker,
   backendBus,
   client,
   kinds,
+  LEASE_STALL,
   range,
   relay,
   router,
@@ -17,9 +18,9 @@ import {
   site,
   tagOf
 } from "../../../support/routing.js"
+import { tester } from "../../../support/test.js"
 
-const test = (name, body, skip = false) =>
-  it.live.skipIf(skip)(name, () => withLogs((logs) => Effect.gen(() => body(logs))))
+const test = tester({ stall: LEASE_STALL })
 
 /** Keeps 20 calls in flight. `stop` fails where any call did. */
 const load = (call) =>
@@ -40,6 +41,8 @@ const load = (call) =>
 const hasLeft = (app) => eventually(Effect.map(tagOf(app.echo(1)), (tag) => tag === "MethodNotAvailable"))
 
 describe.for(kinds)("a router's life on $name", (kind) => {
+  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+
   test("replacing routers under load loses no call, and breaks no stream", function* () {
     const { addRouter, client, routers } = yield* site(kind, {}, 2)
     const { app } = yield* client
@@ -57,7 +60,7 @@ describe.for(kinds)("a router's life on $name", (kind) => {
     expect(items).toEqual(range(200))
     yield* traffic.stop
     yield* next.close
-  }, kind.skip)
+  })
 
   test(
     "the last routers stop only once their calls are answered, and an idempotent call waits for the next",
@@ -78,8 +81,7 @@ describe.for(kinds)("a router's life on $name", (kind) => {
       yield* addRouter()
       expect(yield* Fiber.join(waiting)).toBe("later")
       expect(logs).toEqual([])
-    },
-    kind.skip
+    }
   )
 
   test("a client whose frontend is lost goes on at another, and the router returns to the first", function* () {
@@ -99,7 +101,7 @@ describe.for(kinds)("a router's life on $name", (kind) => {
     yield* eventually(() => roaming.news.includes("found you"))
     yield* kind.frontend(lost.ports)
     yield* eventually(Effect.map(stranded.app.whoami(undefined, { timeout: 1000 }), (who) => who === "token-bob"))
-  }, kind.skip)
+  })
 
   test(
     "a pool's only router keeps its sessions and loses no idempotent call through a kill, a reload and a restart",
@@ -135,8 +137,7 @@ describe.for(kinds)("a router's life on $name", (kind) => {
       expect((yield* pool.exit).stdout).not.toContain("grace period")
       yield* bkpr.pool()
       expect(yield* app.whoami()).toBe("token-ann")
-    },
-    kind.skip
+    }
   )
 })
 

@@ -1,16 +1,17 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Redacted } from "effect"
 import { cpSync, readdirSync, statSync } from "node:fs"
 import { join } from "node:path"
 import { Client, RemoteSession } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually, tempDir } from "../../../support/basics.js"
-import { take, withLogs } from "../../../support/buses.js"
+import { take } from "../../../support/buses.js"
 import {
   appWorker,
   backendBus,
   client,
   kinds,
+  LEASE_STALL,
   range,
   relay,
   router,
@@ -18,15 +19,17 @@ import {
   site,
   tagOf
 } from "../../../support/routing.js"
+import { tester } from "../../../support/test.js"
 
-const test = (name, body, skip = false) =>
-  it.live.skipIf(skip)(name, () => withLogs((logs) => Effect.gen(() => body(logs))))
+const test = tester({ stall: LEASE_STALL })
 
 /** Enough calls at once that every router takes one. */
 const identities = (app) =>
   Effect.map(Effect.forEach(range(12), () => app.whoami(), { concurrency: 12 }), (all) => [...new Set(all)])
 
 describe.for(kinds)("remote sessions on $name", (kind) => {
+  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+
   test("are shared by devices, moved, ended one by one and ended everywhere", function* () {
     const { client, worker } = yield* site(kind, {}, 2)
     const devices = [yield* client, yield* client, yield* client]
@@ -53,7 +56,7 @@ describe.for(kinds)("remote sessions on $name", (kind) => {
       ["to three", "to two", "to one", "farewell", "to all"],
       ["to three", "to bob", "to all"]
     ])
-  }, kind.skip)
+  })
 
   test("take effect before the reply at every router of two backends, and outlive one backend", function* () {
     const [one, two, frontend] = [yield* kind.backend(), yield* kind.backend(), yield* kind.frontend()]
@@ -101,7 +104,7 @@ describe.for(kinds)("remote sessions on $name", (kind) => {
     // Its worker still has answers to send.
     yield* kind.backend(one.port)
     yield* workers[0].close
-  }, kind.skip)
+  })
 })
 
 describe("remote sessions", () => {
