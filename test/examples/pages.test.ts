@@ -1,31 +1,17 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { spawn } from "node:child_process"
-import { once } from "node:events"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import { servePage } from "../../examples/page.js"
 import { project, ROOT } from "../support/bkpr.js"
 import { chromium, screenshot } from "../support/chromium.js"
+import { commandsOf, launch } from "../support/examples.js"
 import { mosquitto } from "../support/mosquitto.js"
 import { mosquittoFrontend } from "../support/routing.js"
 import { lacks } from "../support/tools.js"
 
-/** Runs an npm script until the scope ends, which is a Ctrl-C, and gives the URL that it prints. */
-const example = (script) =>
-  Effect.gen(function* () {
-    const child = spawn("npm", ["run", "--silent", script], { cwd: ROOT, detached: true })
-    const closed = once(child, "close")
-    yield* Effect.addFinalizer(() =>
-      Effect.promise(() => (child.exitCode ?? process.kill(-child.pid, "SIGINT"), closed))
-    )
-    let log = ""
-    child.stderr.on("data", (text) => log += text)
-    return yield* Effect.async((resume) => {
-      child.stdout.on("data", (text) => resume(Effect.succeed(/http:\S+/.exec(text)[0])))
-      void closed.then(() => resume(Effect.dieMessage(log)))
-    })
-  })
+/** Runs an example until the scope ends, and gives the URL that it prints. */
+const example = (name) => Effect.flatMap(launch(commandsOf(name)[0]), ({ printed }) => printed(/http:\S+(?= )/))
 
 const texts = (page, selector) => expect.poll(() => page.locator(selector).allTextContents(), { timeout: 45_000 })
 
@@ -73,10 +59,10 @@ const chatIn = (url) =>
       expect(errors).toEqual([])
     }))
 
-describe.skipIf(lacks("chromium"))("the examples in Chromium", { timeout: 180_000 }, () => {
+describe.skipIf(lacks("chromium"))("the examples in Chromium", () => {
   it.scopedLive("the calculator calculates, shows a typed error, and shares its tape", () =>
     Effect.gen(function* () {
-      const [url, { errors, open }] = yield* Effect.all([example("example:websocket"), chromium], { concurrency: 2 })
+      const [url, { errors, open }] = yield* Effect.all([example("websocket"), chromium], { concurrency: 2 })
       yield* Effect.promise(async () => {
         const [page, other] = [await open(url), await open(url)]
         await other.waitForSelector("button:enabled")
@@ -97,7 +83,7 @@ describe.skipIf(lacks("chromium"))("the examples in Chromium", { timeout: 180_00
     }))
 
   it.scopedLive("in the chat users log in, talk, whisper and kick, and markup stays text", () =>
-    Effect.flatMap(example("example:chat"), chatIn))
+    Effect.flatMap(example("chat"), chatIn))
 
   it.scopedLive.skipIf(lacks("mosquitto"))(
     "the chat does the same on four Mosquittos with the ACLs in deploy/",
