@@ -12,9 +12,11 @@ type Run = Effect.Effect<Sample, RpcError.CallError>
 const runtime = ManagedRuntime.make(Bus.layer(process.argv[3]))
 const bench = await runtime.runPromise(Client.make(Bench))
 
-const loop = (
+/** The same loop as the peers', with `yield*` for `await`. */
+const loop = <A>(
   { inFlight, millis, size }: Load,
-  send: (item: Item) => Effect.Effect<unknown, RpcError.CallError>
+  send: (item: Item) => Effect.Effect<A, RpcError.CallError>,
+  verify?: (sent: Item, reply: A) => void
 ): Run =>
   Effect.gen(function* () {
     const itemOf = itemsOf(size)
@@ -23,7 +25,9 @@ const loop = (
     let next = 0
     const one = Effect.gen(function* () {
       for (let before = performance.now(); before - start < millis; before = performance.now()) {
-        yield* send(itemOf(next++))
+        const item = itemOf(next++)
+        const reply = yield* send(item)
+        verify?.(item, reply)
         latencies.push(performance.now() - before)
       }
     })
@@ -31,7 +35,7 @@ const loop = (
     return summarize(latencies, performance.now() - start)
   })
 
-const calls = (load: Load): Run => loop(load, (item) => Effect.map(bench.echo(item), (reply) => check(item, reply)))
+const calls = (load: Load): Run => loop(load, bench.echo, check)
 
 /** Counted at the worker. A call after each thousand keeps the sender from running ahead of it. */
 const oneWay = (load: Load, send: (item: Item) => Effect.Effect<void, RpcError.CallError>): Run =>

@@ -1,8 +1,8 @@
 class Link<A> {
-  constructor(readonly id: number, readonly item: A, public next: Link<A> | undefined) {}
+  constructor(readonly id: number, readonly item: A, readonly order: number, public next: Link<A> | undefined) {}
 }
 
-const FEWEST_BUCKETS = 256
+const FEWEST_BUCKETS = 8
 
 /**
  * A map for ids that count upward and leave soon. A `Map` used so rebuilds its table all the time, and each table that
@@ -10,6 +10,7 @@ const FEWEST_BUCKETS = 256
  */
 export class IdMap<A> {
   size: number = 0
+  private added: number = 0
   private buckets: Array<Link<A> | undefined> = new Array(FEWEST_BUCKETS)
 
   get(id: number): A | undefined {
@@ -26,7 +27,7 @@ export class IdMap<A> {
   add(id: number, item: A): void {
     if (this.size === this.buckets.length) this.grow()
     const index = id & (this.buckets.length - 1)
-    this.buckets[index] = new Link(id, item, this.buckets[index])
+    this.buckets[index] = new Link(id, item, this.added++, this.buckets[index])
     this.size++
   }
 
@@ -40,7 +41,7 @@ export class IdMap<A> {
     this.size--
   }
 
-  /** A snapshot, in the order of the ids. */
+  /** A snapshot, oldest first. */
   values(): Array<A> {
     return this.links().map(({ item }) => item)
   }
@@ -48,7 +49,7 @@ export class IdMap<A> {
   private links(): Array<Link<A>> {
     const links: Array<Link<A>> = []
     for (let link of this.buckets) for (; link !== undefined; link = link.next) links.push(link)
-    return links.sort((a, b) => a.id - b.id)
+    return links.sort((a, b) => a.order - b.order)
   }
 
   private grow(): void {

@@ -20,6 +20,10 @@ export class Line<A> {
     return place
   }
 
+  * [Symbol.iterator](): Generator<A> {
+    for (let place = this.first; place !== undefined; place = place.after) yield place.item
+  }
+
   /** Returns false where the item had already left. */
   remove(place: Place<A>): boolean {
     if (!place.isInLine) return false

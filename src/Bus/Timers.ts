@@ -62,7 +62,12 @@ export class Timers {
 
   /** What `task` throws is logged. */
   after(millis: number, task: () => void): Timer {
-    const entry = new Entry(this, this.now() + millis, task, this.heap.length)
+    return this.at(this.now() + millis, task)
+  }
+
+  /** `due` counts as `now` does. */
+  at(due: number, task: () => void): Timer {
+    const entry = new Entry(this, due, task, this.heap.length)
     this.heap.push(entry)
     this.settle(entry)
     this.arm()
@@ -107,18 +112,22 @@ export class Timers {
   /** Moves an entry up or down from its index to where it belongs. */
   private settle(entry: Entry): void {
     const heap = this.heap
-    const takeFrom = (other: number): void => {
-      const moved = heap[other]!
-      heap[moved.index = entry.index] = moved
-      entry.index = other
+    let index = entry.index
+    for (let parent = (index - 1) >> 1; index > 0 && heap[parent]!.due > entry.due; parent = (index - 1) >> 1) {
+      this.put(heap[parent]!, index)
+      index = parent
     }
-    while (entry.index > 0 && heap[(entry.index - 1) >> 1]!.due > entry.due) takeFrom((entry.index - 1) >> 1)
-    for (let child = entry.index * 2 + 1; child < heap.length; child = entry.index * 2 + 1) {
+    for (let child = index * 2 + 1; child < heap.length; child = index * 2 + 1) {
       if (child + 1 < heap.length && heap[child + 1]!.due < heap[child]!.due) child++
       if (heap[child]!.due >= entry.due) break
-      takeFrom(child)
+      this.put(heap[child]!, index)
+      index = child
     }
-    heap[entry.index] = entry
+    this.put(entry, index)
+  }
+
+  private put(entry: Entry, index: number): void {
+    this.heap[entry.index = index] = entry
   }
 
   private close(): void {

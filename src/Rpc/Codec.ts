@@ -1,9 +1,11 @@
 /** A method's schemas, as the functions that turn its values into JSON and back. */
 import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
 import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
 import type * as AST from "effect/SchemaAST"
 import { shorten } from "../Bus/Text.js"
+import * as Eager from "./Eager.js"
 import * as Shortcut from "./Shortcut.js"
 import type { Issue } from "./StandardError.js"
 
@@ -14,17 +16,30 @@ type Convert = (value: unknown) => Effect.Effect<unknown, ParseResult.ParseIssue
 export interface Codec {
   readonly encode: Convert
   readonly decode: Convert
+  /** The JSON text of `encode`, where there is a quick way to it. Otherwise `encode` has the value, or the error. */
+  readonly tryPrint: (value: unknown) => string | undefined
 }
 
 /** For a method that has no such schema: null goes out, and whatever comes in is ignored. */
-const nothing: Codec = { encode: () => ParseResult.succeed(null), decode: () => ParseResult.succeed(undefined) }
+const nothing: Codec = { encode: () => Effect.succeed(null), decode: () => Effect.void, tryPrint: () => "null" }
 
 const withShortcut = (shortcut: Shortcut.Shortcut | undefined, parse: Convert): Convert => (value) => {
-  const copy = shortcut === undefined ? Shortcut.MISS : shortcut(value)
-  return copy === Shortcut.MISS ? parse(value) : ParseResult.succeed(copy)
+  const copy = shortcut === undefined ? Shortcut.MISS : shortcut.copy(value)
+  if (copy !== Shortcut.MISS) return Effect.succeed(copy)
+  const parsed = parse(value)
+  return Either.isEither(parsed) && Either.isRight(parsed) ? Effect.succeed(parsed.right) : parsed
 }
 
-/** With synchronous schemas both functions return an `Either`, which costs no trip through the runtime. */
+const tryPrint = (shortcut: Shortcut.Shortcut): Codec["tryPrint"] => (value) => {
+  try {
+    const text = shortcut.print(value) ?? "null"
+    return text === Shortcut.MISS ? undefined : text
+  } catch {
+    return undefined
+  }
+}
+
+/** Where the schema is synchronous and the value fits, the effects that both functions return are done already. */
 export const make = (ast: AST.AST | undefined): Codec => {
   if (ast === undefined) return nothing
   const schema = Schema.make<unknown>(ast)
@@ -33,10 +48,11 @@ export const make = (ast: AST.AST | undefined): Codec => {
   const decode = withShortcut(shortcut, ParseResult.decodeUnknown(schema))
   return {
     encode,
+    tryPrint: shortcut === undefined ? () => undefined : tryPrint(shortcut),
     // JSON has no undefined, so it travels as null.
     decode: (value) =>
       value === null
-        ? ParseResult.orElse(decode(null), (issue) => ParseResult.mapError(decode(undefined), () => issue))
+        ? Eager.catchAll(decode(null), (issue) => Effect.mapError(decode(undefined), () => issue))
         : decode(value)
   }
 }
@@ -53,4 +69,6 @@ export const orFail = <E>(
   converted: Effect.Effect<unknown, ParseResult.ParseIssue>,
   toError: (issues: ReadonlyArray<Issue>) => E
 ): Effect.Effect<unknown, E> =>
-  ParseResult.orElse(converted, (issue) => Effect.flatMap(issuesOf(issue), (issues) => Effect.fail(toError(issues))))
+  Eager.isDone(converted)
+    ? converted
+    : Effect.catchAll(converted, (issue) => Effect.flatMap(issuesOf(issue), (issues) => Effect.fail(toError(issues))))

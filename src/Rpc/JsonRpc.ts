@@ -115,17 +115,21 @@ const TAGS: ReadonlyMap<number, Tag> = new Map(Object.entries(STANDARD).map(([ta
 
 export const isStandardCode = (code: number): boolean => TAGS.has(code)
 
+const invalidResponse = (method: string, data: string): RpcError.CallError =>
+  new RpcError.InvalidResponse({ method, data })
+
 /** The error of a response, or undefined where it has a result. */
 export const errorOf = ({ body, text }: NonNullable<Incoming>, method: string): RpcError.CallError | undefined => {
-  const invalidResponse = (data: string): RpcError.CallError => new RpcError.InvalidResponse({ method, data })
-  if (isTooDeep(body, text)) return invalidResponse(TOO_DEEP)
+  if (isTooDeep(body, text)) return invalidResponse(method, TOO_DEEP)
   const error = body.error ?? undefined
-  if (error === undefined) return "result" in body ? undefined : invalidResponse(`it has neither "result" nor "error"`)
+  if (error === undefined)
+    return "result" in body ? undefined : invalidResponse(method, `it has neither "result" nor "error"`)
   // Perl writes numbers as strings at times.
   const code = isObject(error) && (typeof error.code === "number" || typeof error.code === "string")
     ? Number(error.code)
     : NaN
-  if (!isObject(error) || !Number.isInteger(code)) return invalidResponse(`its "error" has no whole number as "code"`)
+  if (!isObject(error) || !Number.isInteger(code))
+    return invalidResponse(method, `its "error" has no whole number as "code"`)
   const message = typeof error.message === "string" ? error.message : JSON.stringify(error.message ?? "")
   const tag = TAGS.get(code)
   if (tag === undefined) return new RpcError.ApplicationError({ code, message, data: error.data })

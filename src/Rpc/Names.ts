@@ -23,11 +23,29 @@ export const matches = (pattern: string, method: string): boolean =>
 
 export const pathOf = (name: string): string => name.replaceAll(".", "/")
 
-export const requestTopic = (role: string, service: string): string => `req/${role}/${pathOf(service)}`
+const MAX_REMEMBERED = 1024
+
+type TopicOf = (role: string, name: string) => string
+
+/** Every message needs its topic, and a new string is slow to make and slow to read. */
+const remembered = (topicOf: TopicOf): TopicOf => {
+  const known = new Map<string, { readonly role: string, readonly topic: string }>()
+  return (role, name) => {
+    const last = known.get(name)
+    if (last?.role === role) return last.topic
+    if (known.size === MAX_REMEMBERED) known.clear()
+    const topic = topicOf(role, name)
+    if (topic.length <= 256) known.set(name, { role, topic })
+    return topic
+  }
+}
+
+export const requestTopic: TopicOf = remembered((role, service) => `req/${role}/${pathOf(service)}`)
 
 /** Also the filter for `service.*`, and for `*` alone. */
-export const notificationTopic = (role: string, method: string): string =>
+export const notificationTopic: TopicOf = remembered((role, method) =>
   `msg/${role}/${pathOf(method).replace(/\*$/, "#")}`
+)
 
 export const inboxTopic = (clientId: string): string => `priv/${clientId}`
 

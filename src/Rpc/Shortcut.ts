@@ -1,65 +1,142 @@
 /**
- * A quick check and copy for schemas of plain data, whose encoded and decoded forms are the same. Effect's parser
- * allocates for every field what it would need to report an error there; this leaves errors to a second pass by it.
+ * A quick way for schemas of plain data, whose encoded and decoded forms are the same. Effect's parser allocates for
+ * every field what it would need to report an error there; this leaves errors to a second pass by it.
  */
 import * as AST from "effect/SchemaAST"
 
 /** The value does not fit. */
 export const MISS: unique symbol = Symbol("miss")
 
-/** Returns what the parser would, or `MISS`. */
-export type Shortcut = (value: unknown) => unknown
+export interface Shortcut {
+  /** Returns what the parser would, or `MISS`. */
+  readonly copy: (value: unknown) => unknown
+  /** `JSON.stringify` of that, without making the copy. It throws and returns undefined where that would. */
+  readonly print: (value: unknown) => string | undefined | typeof MISS
+}
+
+// eslint-disable-next-line no-control-regex
+const NEEDS_ESCAPES = /["\\\x00-\x1f\ud800-\udfff]/
+
+const ofString: Shortcut = {
+  copy: (value) => typeof value === "string" ? value : MISS,
+  print: (value) => typeof value !== "string" ? MISS : NEEDS_ESCAPES.test(value) ? JSON.stringify(value) : `"${value}"`
+}
+
+const ofNumber: Shortcut = {
+  copy: (value) => typeof value === "number" ? value : MISS,
+  print: (value) => typeof value !== "number" ? MISS : Number.isFinite(value) ? `${value}` : "null"
+}
+
+const ofBoolean: Shortcut = {
+  copy: (value) => typeof value === "boolean" ? value : MISS,
+  print: (value) => typeof value === "boolean" ? `${value}` : MISS
+}
+
+const ofUnknown: Shortcut = { copy: (value) => value, print: (value) => JSON.stringify(value) }
+
+const ofConstant = (constant: unknown): Shortcut => ({
+  copy: (value) => value === constant ? value : MISS,
+  print: (value) => value === constant ? JSON.stringify(value) : MISS
+})
 
 const ofPrimitive = (ast: AST.AST): Shortcut | undefined => {
   switch (ast._tag) {
     case "StringKeyword":
-      return (value) => typeof value === "string" ? value : MISS
+      return ofString
     case "NumberKeyword":
-      return (value) => typeof value === "number" ? value : MISS
+      return ofNumber
     case "BooleanKeyword":
-      return (value) => typeof value === "boolean" ? value : MISS
+      return ofBoolean
     case "UndefinedKeyword":
-      return (value) => value === undefined ? value : MISS
+      return ofConstant(undefined)
     case "Literal":
-      return (value) => value === ast.literal ? value : MISS
+      return ofConstant(ast.literal)
     default:
       return undefined
   }
 }
 
-const ofRefinement = (ast: AST.Refinement, from: Shortcut): Shortcut => (value) => {
-  const copy = from(value)
-  return copy !== MISS && ast.filter(copy, AST.defaultParseOption, ast)._tag === "None" ? copy : MISS
+const ofRefinement = (ast: AST.Refinement, from: Shortcut): Shortcut => {
+  const copy = (value: unknown): unknown => {
+    const checked = from.copy(value)
+    return checked !== MISS && ast.filter(checked, AST.defaultParseOption, ast)._tag === "None" ? checked : MISS
+  }
+  const print: Shortcut["print"] = (value) => {
+    const checked = copy(value)
+    return checked === MISS ? MISS : from.print(checked)
+  }
+  return { copy, print }
 }
 
-const ofArray = (item: Shortcut): Shortcut => (value) => {
-  if (!Array.isArray(value)) return MISS
-  const copy: Array<unknown> = new Array(value.length)
-  for (let index = 0; index < value.length; index++) if ((copy[index] = item(value[index])) === MISS) return MISS
-  return copy
-}
-
-const ofStruct =
-  (fields: ReadonlyArray<AST.PropertySignature>, types: ReadonlyArray<Shortcut>): Shortcut => (value) => {
-    if (typeof value !== "object" || value === null || Array.isArray(value)) return MISS
-    const copy: Record<PropertyKey, unknown> = {}
-    for (let index = 0; index < fields.length; index++) {
-      const { isOptional, name } = fields[index]!
-      if (isOptional && !Object.hasOwn(value, name)) continue
-      const field = types[index]!((value as Record<PropertyKey, unknown>)[name])
-      if (field === MISS) return MISS
-      copy[name] = field
+const ofArray = (item: Shortcut): Shortcut => ({
+  copy: (value) => {
+    if (!Array.isArray(value)) return MISS
+    const copy: Array<unknown> = new Array(value.length)
+    for (let index = 0; index < value.length; index++) {
+      if ((copy[index] = item.copy(value[index])) === MISS) return MISS
     }
     return copy
+  },
+  print: (value) => {
+    if (!Array.isArray(value)) return MISS
+    let text = "["
+    for (let index = 0; index < value.length; index++) {
+      const printed = item.print(value[index]) ?? "null"
+      if (printed === MISS) return MISS
+      text += index === 0 ? printed : `,${printed}`
+    }
+    return `${text}]`
   }
+})
 
-const ofUnion = (members: ReadonlyArray<Shortcut>): Shortcut => (value) => {
-  for (const member of members) {
-    const copy = member(value)
-    if (copy !== MISS) return copy
+type Fields = Record<PropertyKey, unknown>
+
+const isStruct = (value: unknown): value is Fields =>
+  typeof value === "object" && value !== null && !Array.isArray(value)
+
+const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: ReadonlyArray<Shortcut>): Shortcut => {
+  const fields = signatures.map(({ isOptional, name }, index) => {
+    const key = `${JSON.stringify(name)}:`
+    return { isOptional, name, type: types[index]!, first: `{${key}`, next: `,${key}` }
+  })
+  return {
+    copy: (value) => {
+      if (!isStruct(value)) return MISS
+      const copy: Fields = {}
+      for (const { isOptional, name, type } of fields) {
+        if (isOptional && !Object.hasOwn(value, name)) continue
+        const field = type.copy(value[name])
+        if (field === MISS) return MISS
+        copy[name] = field
+      }
+      return copy
+    },
+    print: (value) => {
+      if (!isStruct(value)) return MISS
+      let text = ""
+      for (const { first, isOptional, name, next, type } of fields) {
+        if (isOptional && !Object.hasOwn(value, name)) continue
+        const printed = type.print(value[name])
+        if (printed === MISS) return MISS
+        if (printed !== undefined) text += (text === "" ? first : next) + printed
+      }
+      return text === "" ? "{}" : `${text}}`
+    }
+  }
+}
+
+const firstOf = <A>(attempts: ReadonlyArray<(value: unknown) => A>) => (value: unknown): A | typeof MISS => {
+  for (const attempt of attempts) {
+    const outcome = attempt(value)
+    if (outcome !== MISS) return outcome
   }
   return MISS
 }
+
+const ofUnion = (members: ReadonlyArray<Shortcut>): Shortcut => ({
+  copy: firstOf(members.map(({ copy }) => copy)),
+  print: firstOf(members.map(({ print }) => print))
+})
 
 const isPrimitive = (ast: AST.AST): boolean =>
   AST.isRefinement(ast) ? isPrimitive(ast.from) : ofPrimitive(ast) !== undefined
@@ -78,7 +155,7 @@ export const make = (ast: AST.AST): Shortcut | undefined => {
     return undefined
   switch (ast._tag) {
     case "UnknownKeyword":
-      return (value) => value
+      return ofUnknown
     case "Refinement":
       return all([ast.from], ([from]) => ofRefinement(ast, from!))
     case "TupleType":
@@ -88,6 +165,7 @@ export const make = (ast: AST.AST): Shortcut | undefined => {
     case "TypeLiteral": {
       const fields = ast.propertySignatures
       if (fields.length === 0 || ast.indexSignatures.length > 0) return undefined
+      if (fields.some(({ name }) => typeof name !== "string")) return undefined
       return all(fields.map(({ type }) => type), (types) => ofStruct(fields, types))
     }
     case "Union":

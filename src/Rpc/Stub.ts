@@ -2,7 +2,7 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as ParseResult from "effect/ParseResult"
+import * as RuntimeFlags from "effect/RuntimeFlags"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type * as Tracer from "effect/Tracer"
@@ -10,6 +10,7 @@ import type { BusError } from "../Bus/BusError.js"
 import { quote } from "../Bus/Text.js"
 import * as Ambient from "./Ambient.js"
 import * as Codec from "./Codec.js"
+import * as Eager from "./Eager.js"
 import * as JsonRpc from "./JsonRpc.js"
 import type { Method } from "./Method.js"
 import type { Info } from "./Middleware.js"
@@ -17,7 +18,7 @@ import * as Names from "./Names.js"
 import * as RpcError from "./RpcError.js"
 import { withoutValues } from "./StandardError.js"
 import * as Tracing from "./Tracing.js"
-import type { Outbound, Transport } from "./Transport.js"
+import { Outbound, type Transport } from "./Transport.js"
 
 const DEFAULT_TIMEOUT_MILLIS = 60_000
 
@@ -61,13 +62,7 @@ export class Stub {
   }
 
   call(params: unknown, options?: Options): Effect.Effect<unknown, unknown> {
-    return this.send(
-      "call",
-      params,
-      options,
-      (request) =>
-        Effect.matchEffect(this.transport.call(request), { onFailure: this.failWith, onSuccess: this.decodeResult })
-    )
+    return this.send("call", params, options, this.exchange)
   }
 
   stream(params: unknown, options?: Options): Stream.Stream<unknown, unknown> {
@@ -105,6 +100,11 @@ export class Stub {
     )
   }
 
+  private readonly exchange = (request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, unknown> => {
+    const response = this.transport.call(request, isInterruptible)
+    return Effect.flatMap(this.error ? Effect.catchAll(response, this.failWith) : response, this.decodeResult)
+  }
+
   private readonly invalidParams = (data: unknown): RpcError.InvalidParams =>
     new RpcError.InvalidParams({ method: this.name, data })
 
@@ -127,14 +127,15 @@ export class Stub {
     kind: Info["kind"],
     params: unknown,
     options: Options | undefined,
-    deliver: (request: Outbound) => Effect.Effect<A, unknown, R>
+    deliver: (request: Outbound, isInterruptible: boolean) => Effect.Effect<A, unknown, R>
   ): Effect.Effect<A, unknown, R> {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
       const ambient = Ambient.under(fiber.getFiberRef(Ambient.current), runtimeFlags)
+      const isInterruptible = RuntimeFlags.interruption(runtimeFlags)
       const within = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
-        ParseResult.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), (encoded) => {
-          const request = this.outbound(kind, encoded, options, ambient, span)
-          return request instanceof Error ? Effect.fail(request) : deliver(request)
+        Eager.flatMap(this.print(params), (text) => {
+          const request = this.outbound(kind, text, options, ambient, span)
+          return request instanceof Error ? Effect.fail(request) : deliver(request, isInterruptible)
         })
       return Tracing.isInstalled(fiber.currentTracer)
         ? Effect.useSpan(this.name, Tracing.spanOptions(SPAN_KINDS[kind], this.service, this.name), within)
@@ -144,9 +145,23 @@ export class Stub {
     return around === undefined ? attempt : Effect.suspend(() => around(attempt, { method: this.name, kind }))
   }
 
+  private print(params: unknown): Effect.Effect<string, RpcError.InvalidParams> {
+    const text = this.params.tryPrint(params)
+    if (text !== undefined) return Effect.succeed(text)
+    return Eager.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), this.stringify)
+  }
+
+  private readonly stringify = (encoded: unknown): Effect.Effect<string, RpcError.InvalidParams> => {
+    try {
+      return Effect.succeed(JsonRpc.stringify(encoded))
+    } catch (cause) {
+      return Effect.fail(this.invalidParams(`JSON cannot hold them: ${String(cause)}`))
+    }
+  }
+
   private outbound(
     kind: Info["kind"],
-    encoded: unknown,
+    params: string,
     options: Options | undefined,
     ambient: Ambient.Ambient,
     span: Tracer.AnySpan | undefined
@@ -163,22 +178,8 @@ export class Stub {
       : Duration.toMillis(options.timeout)
     const timeoutMillis = isAwaited ? Math.min(own, ambient.deadline?.remaining() ?? Infinity) : own
     if (timeoutMillis <= 0) return new RpcError.RequestTimeout({ method, data: "no time was left to send it" })
-    let params: string
-    try {
-      params = JsonRpc.stringify(encoded)
-    } catch (cause) {
-      return this.invalidParams(`JSON cannot hold them: ${String(cause)}`)
-    }
     const { service, method: { idempotent } } = this
-    return {
-      service,
-      method,
-      params,
-      address,
-      timeoutMillis,
-      idempotent,
-      ambient,
-      traceparent: Tracing.toTraceparent(span)
-    }
+    const traceparent = Tracing.toTraceparent(span)
+    return new Outbound(service, method, params, address, timeoutMillis, idempotent, ambient, traceparent)
   }
 }

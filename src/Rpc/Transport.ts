@@ -6,18 +6,21 @@ import type { BusError } from "../Bus/BusError.js"
 import type { Ambient } from "./Ambient.js"
 import type { CallError } from "./RpcError.js"
 
-export interface Outbound {
-  readonly service: string
-  /** The full name, checked. */
-  readonly method: string
-  /** JSON text. */
-  readonly params: string
-  readonly address: string | undefined
-  /** Infinite where there is no deadline. */
-  readonly timeoutMillis: number
-  readonly idempotent: boolean
-  readonly ambient: Ambient
-  readonly traceparent: string | undefined
+/** A class, because V8 may decide to allocate every object of a literal as old, and with it keep its params alive. */
+export class Outbound {
+  constructor(
+    readonly service: string,
+    /** The full name, checked. */
+    readonly method: string,
+    /** JSON text. */
+    readonly params: string,
+    readonly address: string | undefined,
+    /** Infinite where there is no deadline. */
+    readonly timeoutMillis: number,
+    readonly idempotent: boolean,
+    readonly ambient: Ambient,
+    readonly traceparent: string | undefined
+  ) {}
 }
 
 /** A notification, as it came. */
@@ -30,7 +33,8 @@ export interface Notification {
 export interface Transport {
   /** Only where a server may have any names: what it calls a contract's method. */
   readonly nameOf?: (service: string, key: string) => string
-  call(request: Outbound): Effect.Effect<unknown, CallError>
+  /** `isInterruptible` is the state of the fiber that runs the effect, and runs it once. */
+  call(request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, CallError>
   /** Succeeds once a worker has started the stream. */
   stream(request: Outbound): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
   fire(request: Outbound): Effect.Effect<void, CallError>

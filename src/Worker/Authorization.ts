@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Tracer from "effect/Tracer"
 import type { NoInfer } from "effect/Types"
+import * as Eager from "../Rpc/Eager.js"
 import type { NotAuthorized, NotLoggedIn } from "../Rpc/RpcError.js"
 import type { Request } from "./Request.js"
 
@@ -16,19 +17,27 @@ type Granted = Context.Context<never> | undefined
 /** The check that every call and notification passes. Provide it with one of the layers here. */
 export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<Granted>>() {}
 
+const nothingGranted: Effect.Effect<Granted> = Effect.succeed(undefined)
+
 /** Serves anyone who can reach the service. */
-export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => Effect.succeed(undefined))
+export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => nothingGranted)
 
 const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, R> =>
-  Layer.effect(Authorization, Effect.map(Effect.context<R>(), (context): Check<Granted> => {
-    // The check runs under the request's span, not under that of the layer's construction.
-    const services = Context.omit(Tracer.ParentSpan)(context) as Context.Context<R>
-    return (request) => Effect.provide(check(request), services)
-  }))
+  Layer.effect(
+    Authorization,
+    Effect.map(Effect.context<R>(), (context): Check<Granted> => {
+      // The check runs under the request's span, not under that of the layer's construction.
+      const services = Context.omit(Tracer.ParentSpan)(context) as Context.Context<R>
+      return (request) => {
+        const checked = check(request)
+        return Eager.isDone(checked) ? checked : Effect.provide(checked, services)
+      }
+    })
+  )
 
 /** Serves the requests for which `check` succeeds. */
 export const layer = <R = never>(check: Check<unknown, R>): Layer.Layer<Authorization, never, R> =>
-  make((request) => Effect.as(check(request), undefined))
+  make((request) => Eager.flatMap(check(request), () => nothingGranted))
 
 /** Any class made with `Identity`. */
 export interface AnyIdentity {
@@ -39,7 +48,8 @@ export interface AnyIdentity {
  * The tag of a service that has a value for each request:
  * `class CurrentUser extends Authorization.Identity("CurrentUser")<CurrentUser, User>() {}`.
  */
-export const Identity = <const Name extends string>(name: Name) =>
+export const Identity =
+  <const Name extends string>(name: Name) =>
   <Self, Shape>(): Context.TagClass<Self, `effect-beekeeper/Identity/${Name}`, Shape> =>
     Context.Tag(`effect-beekeeper/Identity/${name}` as const)<Self, Shape>()
 
@@ -53,7 +63,9 @@ export const layerIdentity = <I extends AnyIdentity, A, R = never>(
   tag: Context.Tag<I, A>,
   check: Check<NoInfer<A>, R>
 ): Layer.Layer<Authorization | Identifies<I>, never, R> => {
-  const authorization = make((request) => Effect.map(check(request), (value) => Context.make(tag, value)))
+  const authorization = make((request) =>
+    Eager.flatMap(check(request), (value) => Effect.succeed(Context.make(tag, value)))
+  )
   // `Identifies` exists in types alone.
   return authorization as Layer.Layer<Authorization | Identifies<I>, never, R>
 }

@@ -6,6 +6,7 @@ import * as Exit from "effect/Exit"
 import * as FiberRef from "effect/FiberRef"
 import type * as Tracer from "effect/Tracer"
 import * as Ambient from "../Rpc/Ambient.js"
+import * as Eager from "../Rpc/Eager.js"
 import * as Tracing from "../Rpc/Tracing.js"
 import { type Answer, crashed, explain, type Failure } from "./Answer.js"
 import type { Check } from "./Authorization.js"
@@ -23,21 +24,23 @@ export interface Dispatcher {
   readonly debug: boolean
 }
 
-const handle = (
-  { authorize, debug, middleware }: Dispatcher,
+/** Runs the check, the schemas and the handler up to the first effect that is not done, and returns what is left. */
+const begin = (
+  { authorize, middleware }: Dispatcher,
   route: Route,
-  serving: Serving,
+  request: Request,
   emit: Emit
-): Effect.Effect<Answer> => {
-  const { request } = serving
-  const authorized = Effect.flatMap(FiberRef.set(Ambient.current, serving), () => authorize(request))
-  const handled = Effect.flatMap(authorized, (identity) => {
-    const next = middleware === undefined
-      ? route.run(request, emit)
-      : middleware(Effect.suspend(() => route.run(request, emit)), request)
-    return identity === undefined ? next : Effect.provide(next, identity)
-  })
-  return Effect.catchAllCause(handled, (cause) => explain(route, request, cause, debug))
+): Effect.Effect<string, unknown> => {
+  try {
+    return Eager.flatMap(authorize(request), (identity) => {
+      const next = middleware === undefined
+        ? route.run(request, emit)
+        : middleware(Effect.suspend(() => route.run(request, emit)), request)
+      return identity === undefined || Eager.isDone(next) ? next : Effect.provide(next, identity)
+    })
+  } catch (defect) {
+    return Effect.die(defect)
+  }
 }
 
 const withTraceId = <A>(effect: Effect.Effect<A>, span: Tracer.AnySpan): Effect.Effect<A> =>
@@ -72,24 +75,22 @@ const traced = (
   return inSpan(answer, route.name, { ...Tracing.spanOptions(kind, routes.service.name, route.name), parent })
 }
 
-/** Ends with an answer, or interrupted. It leaves the request's context on its fiber, which must serve no one else. */
-export const dispatch = (
+/** Runs `work` to an answer, and closes the request's metrics. */
+const complete = (
+  work: Effect.Effect<string, unknown>,
   dispatcher: Dispatcher,
   route: Route,
-  serving: Serving,
+  request: Request,
   parent: Tracer.AnySpan | undefined,
-  emit: Emit
+  startedAt: number
 ): Effect.Effect<Answer> =>
   Effect.withFiberRuntime((fiber) => {
-    const { request } = serving
-    const startedAt = performance.now()
     let isRunning = true
     const end = (error: string | undefined): void => {
       isRunning = false
-      route.metrics.onEnd(performance.now() - startedAt)
+      route.metrics.onEnd(startedAt)
       if (error !== undefined) route.metrics.onError(error)
     }
-    route.metrics.onStart()
     // An observer, because `Effect.onExit` would double the steps that the fiber takes.
     fiber.addObserver((exit) => {
       if (!isRunning) return
@@ -99,9 +100,41 @@ export const dispatch = (
         Effect.runFork(Effect.zipRight(Effect.setFiberRefs(fiber.getFiberRefs()), crashed(request, exit.cause, false)))
       }
     })
-    const answer = handle(dispatcher, route, serving, emit)
+    const answer = Effect.catchAllCause(work, (cause) => explain(route, request, cause, dispatcher.debug))
     return Effect.flatMap(traced(answer, dispatcher, route, request, fiber.currentTracer, parent), (answer) => {
       end(typeof answer === "string" ? undefined : answer.tag)
       return Effect.succeed(answer)
     })
   })
+
+/** Ends with an answer, or interrupted. It leaves the request's context on its fiber, which must serve no one else. */
+export const dispatch = (
+  dispatcher: Dispatcher,
+  route: Route,
+  serving: Serving,
+  parent: Tracer.AnySpan | undefined,
+  emit: Emit
+): Effect.Effect<Answer> =>
+  Effect.flatMap(FiberRef.set(Ambient.current, serving), () => {
+    const work = Effect.suspend(() => begin(dispatcher, route, serving.request, emit))
+    return complete(work, dispatcher, route, serving.request, parent, route.metrics.onStart())
+  })
+
+export const noItems: Emit = () => Effect.void
+
+/**
+ * `dispatch` with no fiber until one is needed, for a request that gets no span and is no stream. Returns the result,
+ * or the rest of the work, which must be forked at once with the request's context.
+ */
+export const dispatchNow = (
+  dispatcher: Dispatcher,
+  route: Route,
+  request: Request,
+  parent: Tracer.AnySpan | undefined
+): string | Effect.Effect<Answer> => {
+  const startedAt = route.metrics.onStart()
+  const work = begin(dispatcher, route, request, noItems)
+  if (!Eager.isDone(work)) return complete(work, dispatcher, route, request, parent, startedAt)
+  route.metrics.onEnd(startedAt)
+  return work.value
+}

@@ -1,5 +1,6 @@
 /** What a worker does with each message: refuse it, match it with a job that it has, or put it in line. */
 import * as Effect from "effect/Effect"
+import { Line } from "../Bus/Line.js"
 import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
 import { quote } from "../Bus/Text.js"
 import type { Publish } from "../Bus/Wire/Packet.js"
@@ -25,7 +26,7 @@ const keyOf = (message: Publish, id: JsonRpc.Id): string =>
 
 export class Intake {
   /** Waiting, running, or with an answer that has not left yet. */
-  readonly jobs: Set<Job> = new Set()
+  readonly jobs: Line<Job> = new Line()
   /** Called whenever the last job has finished. */
   onIdle: (() => void) | undefined
   /** Set late in a drain, to decide over each call in place of the line. */
@@ -46,21 +47,22 @@ export class Intake {
 
     // Other clients may use one id for many calls.
     const id = Array.isArray(request) || propertyOf(message, Property.callId) === undefined ? undefined : request.id
-    const key = id === undefined ? undefined : keyOf(message, id)
+    // A key is dear to make, and a worker whose handlers end at once has nothing to match it with.
+    const mayBeKnown = this.byKey.size + this.cancelled[0].size + this.cancelled[1].size > 0
+    const key = id !== undefined && mayBeKnown ? keyOf(message, id) : undefined
     const original = key === undefined ? undefined : this.byKey.get(key)
     if (original !== undefined) {
       // A second copy is acknowledged with the first, whose connection may be gone.
-      const finishOriginal = original.onFinished
-      original.onFinished = () => void (ack(), finishOriginal())
-      return
+      return original.whenFinished(ack)
     }
 
     const { lane } = this.desk
-    const job = this.admit(message, request, false, key, ack)
+    const job = this.admit(message, request, false, ack)
     if (key !== undefined && this.cancelled.some((keys) => keys.has(key))) job.end("cancelled")
     else if (this.onLateCall !== undefined) this.onLateCall(job)
     else if (lane.calls.size === 0 && lane.gate.hasRoom(lane)) job.enqueue()
     else this.wait(job, lane.calls.size < this.maxWaiting)
+    if (id !== undefined && !job.isFinished) this.register(job, key ?? keyOf(message, id))
   }
 
   onNotification(message: Publish, isCut: boolean): void {
@@ -73,7 +75,7 @@ export class Intake {
     }
     // A wildcard also brings the notifications of the services below ours.
     if (dispatcher.routes.find(request.method, true).method === undefined) return
-    this.wait(this.admit(message, request, true, undefined, () => {}), lane.notifications.size < MAX_WAITING)
+    this.wait(this.admit(message, request, true, () => {}), lane.notifications.size < MAX_WAITING)
   }
 
   onControl(message: Publish): void {
@@ -96,21 +98,23 @@ export class Intake {
     message: Publish,
     request: JsonRpc.Request | Array<JsonRpc.Request | JsonRpc.Malformed>,
     isNotification: boolean,
-    key: string | undefined,
     ack: () => void
   ): Job {
     const size = message.payload.length
     const job: Job = new Job(this.desk, message, request, isNotification, () => {
       ack()
-      this.jobs.delete(job)
-      if (key !== undefined) this.byKey.delete(key)
+      this.jobs.remove(place)
       this.heldBytes -= size
       if (this.jobs.size === 0) this.onIdle?.()
     })
-    this.jobs.add(job)
-    if (key !== undefined) this.byKey.set(key, job)
+    const place = this.jobs.push(job)
     this.heldBytes += size
     return job
+  }
+
+  private register(job: Job, key: string): void {
+    this.byKey.set(key, job)
+    job.whenFinished(() => this.byKey.delete(key))
   }
 
   private wait(job: Job, hasPlace: boolean): void {

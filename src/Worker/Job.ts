@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
+import type * as Tracer from "effect/Tracer"
 import { BusError } from "../Bus/BusError.js"
 import type { Line, Place } from "../Bus/Line.js"
 import type { Connection } from "../Bus/Mqtt/Connection.js"
@@ -17,11 +18,11 @@ import * as RpcError from "../Rpc/RpcError.js"
 import type { StandardError } from "../Rpc/StandardError.js"
 import * as Tracing from "../Rpc/Tracing.js"
 import { type Answer, failure, print } from "./Answer.js"
-import { dispatch, type Dispatcher } from "./Dispatcher.js"
+import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js"
 import type { Lane, Task } from "./Gate.js"
 import * as Reply from "./Reply.js"
-import { serving } from "./Request.js"
-import type { Emit, Route } from "./Routes.js"
+import { type Serving, serving } from "./Request.js"
+import type { Route } from "./Routes.js"
 import { collector, StreamSender } from "./StreamSender.js"
 
 /** What the jobs of one service share. */
@@ -31,7 +32,9 @@ export interface Desk {
   readonly lane: Lane
   /** This worker's name for itself in frames and in its will. */
   readonly name: string
-  readonly fork: <A>(effect: Effect.Effect<A>) => Fiber.RuntimeFiber<A>
+  /** Whether a tracer is installed, so that each request gets a span. */
+  readonly isTraced: boolean
+  readonly fork: <A>(effect: Effect.Effect<A>, serving?: Serving) => Fiber.RuntimeFiber<A>
 }
 
 type Member = JsonRpc.Request | JsonRpc.Malformed
@@ -45,12 +48,11 @@ export type Ending = StandardError | "cancelled" | "handed back"
 export const stopped = (): StandardError =>
   new RpcError.ServerError({ data: "the worker stopped before the handler had finished" })
 
-const noItems: Emit = () => Effect.void
-
 export class Job implements Task, Deadline {
   /** That of a single request. A batch's members each have their own. */
   readonly route: Route
   sender: StreamSender | undefined
+  isFinished: boolean = false
   private readonly line: Line<Task>
   private place: Place<Task> | undefined
   private isStarted: boolean = false
@@ -66,7 +68,7 @@ export class Job implements Task, Deadline {
     private readonly request: JsonRpc.Request | Array<Member>,
     private readonly isNotification: boolean,
     /** Called once, when the answer has left. */
-    public onFinished: () => void
+    private onFinished: () => void
   ) {
     const { connection, dispatcher: { routes }, lane } = desk
     this.route = Array.isArray(request) ? routes.unknown : routes.find(request.method, isNotification)
@@ -76,6 +78,12 @@ export class Job implements Task, Deadline {
 
   get isWaitingCall(): boolean {
     return !this.isNotification && this.place?.isInLine === true
+  }
+
+  /** `task` runs before those that were there. */
+  whenFinished(task: () => void): void {
+    const earlier = this.onFinished
+    this.onFinished = () => void (task(), earlier())
   }
 
   enqueue(): void {
@@ -99,18 +107,14 @@ export class Job implements Task, Deadline {
       return this.desk.lane.release()
     }
     this.isStarted = true
-    const request = this.request
-    const fiber = this.fiber = this.desk.fork<Answers>(
-      Array.isArray(request)
-        ? this.executeBatch(request)
-        : this.execute(request, this.route, true)
-    )
-    fiber.addObserver((exit) => {
-      this.onExit(exit)
-      this.desk.lane.release()
-    })
-    // A stream's first frames go out inside `fork`, and can fail there.
-    if (this.ending !== undefined) fiber.unsafeInterruptAsFork(FiberId.none)
+    const { desk, request, route } = this
+    if (Array.isArray(request)) return this.fork(this.executeBatch(request))
+    if (desk.isTraced || route.method?.kind === "stream") return this.fork(this.execute(request, route, true))
+    const context = this.contextOf(request, route)
+    const outcome = dispatchNow(desk.dispatcher, route, context.request, this.parentSpan)
+    if (typeof outcome !== "string") return this.fork(outcome, context)
+    this.answer(outcome)
+    desk.lane.release()
   }
 
   /** The caller has gone, or its time is up: a method can opt out of being interrupted for that. */
@@ -145,6 +149,16 @@ export class Job implements Task, Deadline {
     })
   }
 
+  private fork(work: Effect.Effect<Answers>, context?: Serving): void {
+    const fiber = this.fiber = this.desk.fork(work, context)
+    fiber.addObserver((exit) => {
+      this.onExit(exit)
+      this.desk.lane.release()
+    })
+    // A stream's first frames go out inside `fork`, and can fail there.
+    if (this.ending !== undefined) fiber.unsafeInterruptAsFork(FiberId.none)
+  }
+
   private expire(): void {
     this.giveUp(new RpcError.RequestTimeout({ data: "its deadline passed at the worker" }))
   }
@@ -165,17 +179,26 @@ export class Job implements Task, Deadline {
     return this.execute(member, this.desk.dispatcher.routes.find(member.method, false), false)
   }
 
-  private execute({ id, method, params }: JsonRpc.Request, route: Route, isAlone: boolean): Effect.Effect<Answer> {
-    const { desk: { dispatcher }, message } = this
+  private get parentSpan(): Tracer.AnySpan | undefined {
+    return Tracing.fromTraceparent(propertyOf(this.message, Property.traceparent))
+  }
+
+  private contextOf({ id, method, params }: JsonRpc.Request, route: Route): Serving {
+    const { message } = this
     const isStream = route.method?.kind === "stream"
     const kind = this.isNotification ? "notification" : id === undefined ? "fire" : isStream ? "stream" : "call"
-    const context = serving({ method, kind }, params, {
+    return serving({ method, kind }, params, {
       auth: propertyOf(message, Property.auth),
       callerId: propertyOf(message, Property.callerId),
       callerAddress: propertyOf(message, Property.callerAddress)
     }, this)
-    const parent = Tracing.fromTraceparent(propertyOf(message, Property.traceparent))
-    if (!isStream) return dispatch(dispatcher, route, context, parent, noItems)
+  }
+
+  private execute(request: JsonRpc.Request, route: Route, isAlone: boolean): Effect.Effect<Answer> {
+    const { desk: { dispatcher }, message, parentSpan: parent } = this
+    const { id } = request
+    const context = this.contextOf(request, route)
+    if (route.method?.kind !== "stream") return dispatch(dispatcher, route, context, parent, noItems)
     if (isAlone && id !== undefined && propertyOf(message, Property.stream) !== undefined) {
       return dispatch(dispatcher, route, context, parent, (items) => (this.sender ??= this.openStream(id)).send(items))
     }
@@ -242,7 +265,7 @@ export class Job implements Task, Deadline {
   }
 
   private finish(): void {
-    this.isAnswered = true
+    this.isAnswered = this.isFinished = true
     this.deadline?.cancel()
     this.sender?.end()
     this.onFinished()

@@ -47,14 +47,16 @@ export class MethodMetrics {
     )
   }
 
-  onStart(): void {
+  /** Returns the time, for `onEnd`. */
+  onStart(): number {
     this.started.unsafeUpdate(1, noLabels)
     this.inFlight.unsafeModify(1, noLabels)
+    return performance.now()
   }
 
-  onEnd(millis: number): void {
+  onEnd(startedAt: number): void {
     this.inFlight.unsafeModify(-1, noLabels)
-    this.duration.unsafeUpdate(millis / 1000, noLabels)
+    this.duration.unsafeUpdate((performance.now() - startedAt) / 1000, noLabels)
   }
 
   /** For a request that ends without having started. */

@@ -1,8 +1,9 @@
 /** Which handler serves a name, with the method's schemas around it. */
 import * as Effect from "effect/Effect"
-import * as ParseResult from "effect/ParseResult"
+import type * as ParseResult from "effect/ParseResult"
 import * as Stream from "effect/Stream"
 import * as Codec from "../Rpc/Codec.js"
+import * as Eager from "../Rpc/Eager.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import type { Method } from "../Rpc/Method.js"
 import * as Names from "../Rpc/Names.js"
@@ -24,23 +25,29 @@ export interface Route {
   /** The method's full name, or `service.*`. Unlike a request's, it is fit for a label. */
   readonly name: string
   readonly metrics: MethodMetrics
-  /** Succeeds with the result as JSON text. */
+  /** Succeeds with the result as JSON text. It goes as far as it can before it returns, and may throw. */
   readonly run: (request: Request, emit: Emit) => Effect.Effect<string, unknown>
   readonly errors: Codec.Codec | undefined
 }
+
+const print = (value: unknown): Effect.Effect<string> => Effect.succeed(JsonRpc.stringify(value))
+
+const invalidParams = (data: unknown): RpcError.InvalidParams => new RpcError.InvalidParams({ data })
 
 const runner = (method: Method, handler: Handler): Route["run"] => {
   const params = Codec.make(method.params)
   const result = Codec.make(method.result)
   const decode = (request: Request): Effect.Effect<unknown, RpcError.InvalidParams> =>
-    Codec.orFail(params.decode(request.params), (data) => new RpcError.InvalidParams({ data }))
+    Codec.orFail(params.decode(request.params), invalidParams)
   const unfit = (issue: ParseResult.ParseIssue): Effect.Effect<never> =>
     Effect.flatMap(
       Codec.issuesOf(issue),
       (issues) => Effect.die(new TypeError(`The result does not fit its schema: ${describeIssues(issues)}`))
     )
-  const encode = (value: unknown): Effect.Effect<string> =>
-    ParseResult.map(ParseResult.orElse(result.encode(value), unfit), JsonRpc.stringify)
+  const encode = (value: unknown): Effect.Effect<string> => {
+    const text = result.tryPrint(value)
+    return text === undefined ? Eager.flatMap(Eager.catchAll(result.encode(value), unfit), print) : Effect.succeed(text)
+  }
 
   if (method.kind !== "stream") {
     return (request) => {
@@ -49,7 +56,7 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
         if (Effect.isEffect(effect)) return effect as Effect.Effect<unknown, unknown>
         return Effect.die(new TypeError("The handler did not return an Effect"))
       }
-      return Effect.flatMap(ParseResult.flatMap(decode(request), handle), encode)
+      return Eager.flatMap(Eager.flatMap(decode(request), handle), encode)
     }
   }
   return (request, emit) =>

@@ -11,8 +11,10 @@ import type { Bus } from "../Bus/BusService.js"
 import { Connection, randomId } from "../Bus/Mqtt/Connection.js"
 import type { Membership } from "../Bus/Mqtt/Subscriptions.js"
 import * as MqttBus from "../Bus/MqttBus.js"
+import * as Ambient from "../Rpc/Ambient.js"
 import * as Names from "../Rpc/Names.js"
 import { controlTopic, deathTopic } from "../Rpc/OverBus/Protocol.js"
+import * as Tracing from "../Rpc/Tracing.js"
 import type { Dispatcher } from "./Dispatcher.js"
 import { drain } from "./Drain.js"
 import type { Host, Served } from "./Host.js"
@@ -35,7 +37,11 @@ const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never
     Runtime.updateContext(Context.omit(Tracer.ParentSpan)),
     Runtime.enableRuntimeFlag(RuntimeFlags.Interruption)
   )
-  return (effect) => Runtime.runFork(forHandlers, effect)
+  return (effect, serving) =>
+    Runtime.runFork(forHandlers, effect, serving && {
+      // These refs are the new fiber's own copy. `FiberRef.set` would copy them all again.
+      updateRefs: (refs, id) => (refs.locals.set(Ambient.current, [[id, serving]]), refs)
+    })
 })
 
 const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void, BusError, Scope.Scope> =>
@@ -82,7 +88,8 @@ export const serve = (
       will: takesCalls ? { topic: deathTopic(settings.role, service.name), payload: name } : undefined,
       isMember: true
     })
-    const desk: Desk = { connection, dispatcher, lane, name, fork: yield* handlerFork }
+    const isTraced = Tracing.isInstalled(yield* Effect.tracer)
+    const desk: Desk = { connection, dispatcher, lane, name, isTraced, fork: yield* handlerFork }
     const intake = new Intake(desk, options.maxWaiting ?? MAX_WAITING)
 
     // Forked before the drain is added, so that the listeners outlast it.

@@ -19,6 +19,6 @@ it("an IdMap behaves as a Map does, through collisions and growth", () => {
       else if (!model.has(key)) ours.add(key, model.set(key, key + 1).get(key))
     }
     expect(ours.size).toBeGreaterThan(256)
-    expect(ours.values()).toEqual([...model.values()].sort((a, b) => a - b))
+    expect(ours.values()).toEqual([...model.values()])
   }
 })

@@ -41,13 +41,28 @@ describe("the shortcut for plain data", () => {
       const shortcut = make(each.ast)
       if (shortcut === undefined) continue
       for (const value of fc.sample(valuesFor(each), { seed, numRuns: 20 })) {
-        verdicts[shortcut(value) === MISS ? "misses" : "fits"]++
+        verdicts[shortcut.copy(value) === MISS ? "misses" : "fits"]++
         for (const parse of [Schema.decodeUnknownEither, Schema.encodeUnknownEither]) {
-          expect(shortcut(value)).toStrictEqual(Either.getOrElse(parse(each)(value), () => MISS))
+          const parsed = parse(each)(value)
+          expect(shortcut.copy(value)).toStrictEqual(Either.getOrElse(parsed, () => MISS))
+          expect(shortcut.print(value)).toBe(Either.isRight(parsed) ? JSON.stringify(parsed.right) : MISS)
         }
       }
     }
     expect(Math.min(verdicts.fits, verdicts.misses)).toBeGreaterThan(500)
+  })
+
+  it("prints any string, key and number as JSON.stringify does", () => {
+    const text = fc.string({ unit: fc.integer({ min: 0, max: 0xffff }).map((code) => String.fromCharCode(code)) })
+    const tricky = fc.oneof(text, fc.string({ unit: fc.constantFrom("\"", "\\", "\0", "\x1f", "\ud800", "😀", "a") }))
+    fc.assert(
+      fc.property(tricky, tricky, fc.double(), (key, string, number) => {
+        const struct = Schema.Struct({ [`k${key}`]: Schema.String, number: Schema.Number })
+        const value = { [`k${key}`]: string, number }
+        expect(make(struct.ast)!.print(value)).toBe(JSON.stringify(value))
+      }),
+      { seed: 1, numRuns: 500 }
+    )
   })
 
   it("leaves to the parser what it could get wrong", () => {
@@ -60,6 +75,7 @@ describe("the shortcut for plain data", () => {
       Schema.Struct({ a: Schema.optionalWith(Schema.String, { default: () => "" }) }),
       Schema.Record({ key: Schema.String, value: Schema.String }),
       Schema.NonEmptyArray(Schema.String),
+      Schema.Struct({ [Symbol.for("key")]: Schema.String }),
       Schema.Struct({})
     ]
     expect(schemas.map(({ ast }) => make(ast))).toEqual(schemas.map(() => undefined))

@@ -1,12 +1,13 @@
+import { quote } from "../Text.js"
 import type { Timer, Timers } from "../Timers.js"
 import type { Socket, SocketEvents } from "../Transport/Socket.js"
 import { MalformedPacket } from "../Wire/Cursor.js"
 import { Framer } from "../Wire/Framer.js"
-import { decodePuback, encodePuback, PUBACK, PUBLISH, typeOf } from "../Wire/Packet.js"
+import { decodePuback, PUBACK, PUBLISH, typeOf } from "../Wire/Packet.js"
 import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
 import { type Access, Principal } from "./Access.js"
 import * as Control from "./Control.js"
-import { describeClient, type Journal, type Kind, quote } from "./Journal.js"
+import { describeClient, type Journal, type Kind } from "./Journal.js"
 import { LINGER, MAX_CONNECT_SIZE, MAX_CONTROL_SIZE, type Resolved } from "./Limits.js"
 import { Message } from "./Message.js"
 import { type Budget, Outbox } from "./Outbox.js"
@@ -90,7 +91,7 @@ export class Connection implements SocketEvents {
     if (type === PUBLISH) {
       const message = new Message(packet, session.client, this.hub.timers)
       const reasonCode = this.hub.router.publish(message)
-      if (message.qos === 1) this.outbox.reply(encodePuback(message.packetId, reasonCode))
+      if (message.qos === 1) this.outbox.confirm(message.packetId, reasonCode)
       return
     }
     if (type === PUBACK) return this.outbox.acknowledge(decodePuback(packet).packetId)

@@ -30,6 +30,13 @@ export interface Host {
 /** A full group looks through its queue for expired messages no more often than this, in milliseconds. */
 const SWEEP_INTERVAL = 1000
 
+/**
+ * Copying a message out of the chunk that it was read in is spared while the groups hold less than this: at most 200
+ * messages then keep a chunk alive each, which is 13 MiB.
+ */
+const UNDETACHED_BYTES = 128 * 1024
+const LARGEST_CHUNK = 64 * 1024
+
 class Member implements Feed {
   isListed: boolean = false
   hasLeft: boolean = false
@@ -80,7 +87,7 @@ export class Group {
     }
     if (this.isFull(message) && (!this.sweep() || this.isFull(message))) return ReasonCode.QuotaExceeded
 
-    message.detach()
+    if (this.host.sharedBytes > UNDETACHED_BYTES || message.chunkSize > LARGEST_CHUNK) message.detach()
     const job: Job = { message, group: this, deliveries: 0, holder: undefined }
     this.count++
     this.bytes += message.cost

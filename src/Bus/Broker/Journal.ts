@@ -4,8 +4,6 @@ import { quote } from "../Text.js"
 import type { Timers } from "../Timers.js"
 import type { Principal } from "./Access.js"
 
-export { quote }
-
 /** Each kind is rate-limited apart, so that a flood of one does not hide another. */
 export type Kind =
   | "refused connections"

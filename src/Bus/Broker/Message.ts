@@ -1,11 +1,12 @@
 /** A PUBLISH as the broker holds it: checked once, then forwarded from the publisher's own bytes. */
 import type { Timers } from "../Timers.js"
-import { MalformedPacket, Reader, varIntSize, Writer } from "../Wire/Cursor.js"
+import type { Batch } from "../Transport/Batch.js"
+import { MalformedPacket, Reader, varIntSize } from "../Wire/Cursor.js"
 import { Property, PUBLISH } from "../Wire/Packet.js"
 import { ReasonCode } from "../Wire/ReasonCode.js"
 import { nameProblem, textProblem } from "../Wire/Topic.js"
-import { ownerOf, type Principal } from "./Access.js"
-import { MAX_LEVELS } from "./Limits.js"
+import type { Principal } from "./Access.js"
+import { addressOf } from "./Address.js"
 import type { Levels } from "./Trie.js"
 import { Violation } from "./Violation.js"
 
@@ -59,18 +60,6 @@ const checkProperties = (reader: Reader): number => {
   return expiryAt
 }
 
-/** `split` calls into the runtime, which makes it the dearest step for a small message. */
-const levelsOf = (topic: string): Levels => {
-  const levels: Array<string> = []
-  let start = 0
-  for (let end = topic.indexOf("/"); end >= 0; end = topic.indexOf("/", start)) {
-    levels.push(topic.slice(start, end))
-    start = end + 1
-  }
-  levels.push(topic.slice(start))
-  return levels
-}
-
 /** How one subscriber gets a message. */
 export interface Form {
   readonly qos: 0 | 1
@@ -121,12 +110,9 @@ export class Message {
     this.expiry = this.expiryAt === 0 ? 0 : new Reader(packet, this.expiryAt, this.payloadAt).uint32()
     this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
 
-    checkText(new Reader(packet, this.topicAt, this.topicEnd), true)
-    this.levels = levelsOf(this.topic)
-    if (this.levels.length > MAX_LEVELS) {
-      throw new Violation(ReasonCode.TopicNameInvalid, `a topic has more than ${MAX_LEVELS} levels`)
-    }
-    this.owner = ownerOf(this.levels)
+    const { levels, owner } = addressOf(this.topic)
+    this.levels = levels
+    this.owner = owner
   }
 
   get payloadSize(): number {
@@ -151,9 +137,13 @@ export class Message {
     return this.timeLeft <= 0
   }
 
+  get chunkSize(): number {
+    return this.packet.buffer.byteLength
+  }
+
   /** Called before it is held: as a view, it would keep alive the whole chunk that it was read in. */
   detach(): void {
-    if (this.packet.buffer.byteLength > this.packet.length + OVERHEAD / 4) this.packet = new Uint8Array(this.packet)
+    if (this.chunkSize > this.packet.length + OVERHEAD / 4) this.packet = new Uint8Array(this.packet)
   }
 
   size(qos: 0 | 1, subscriptionId: number): number {
@@ -161,24 +151,22 @@ export class Message {
     return 1 + varIntSize(remaining) + remaining
   }
 
-  /** The packet for one subscriber. Without `withPayload`, the caller sends `payload` after it. */
-  encode({ qos, retain, subscriptionId }: Form, packetId: number, withPayload: boolean): Uint8Array {
+  /** Adds the packet for one subscriber. Without `withPayload`, the caller sends `payload` after it. */
+  writeTo(batch: Batch, { qos, retain, subscriptionId }: Form, packetId: number, withPayload: boolean): void {
     const { packet } = this
     const properties = this.propertiesSize(subscriptionId)
     const remaining = this.remainingSize(qos, properties)
     const end = withPayload ? packet.length : this.payloadAt
-    const writer = new Writer(1 + varIntSize(remaining) + remaining - (packet.length - end))
+    const writer = batch.reserve(1 + varIntSize(remaining) + remaining - (packet.length - end))
     writer.byte((PUBLISH << 4) | (qos << 1) | (retain ? 1 : 0)).varInt(remaining)
     for (let index = this.topicAt; index < this.topicEnd; index++) writer.byte(packet[index]!)
     if (qos === 1) writer.uint16(packetId)
     writer.varInt(properties)
     if (subscriptionId !== 0) writer.byte(Property.subscriptionId).varInt(subscriptionId)
-    writer.target.set(packet.subarray(this.propertiesAt, end), writer.offset)
-    if (this.expiryAt !== 0) {
-      writer.offset += this.expiryAt - this.propertiesAt
-      writer.uint32(Math.max(0, this.expiry - Math.floor((this.timers.now() - this.receivedAt) / 1000)))
-    }
-    return writer.target
+    const expiryAt = writer.offset + this.expiryAt - this.propertiesAt
+    writer.raw(packet.subarray(this.propertiesAt, end), end - this.propertiesAt)
+    const waited = this.expiryAt === 0 ? 0 : Math.floor((this.timers.now() - this.receivedAt) / 1000)
+    if (waited > 0) writer.setUint32(expiryAt, Math.max(0, this.expiry - waited))
   }
 
   private propertiesSize(subscriptionId: number): number {

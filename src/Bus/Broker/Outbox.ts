@@ -1,5 +1,8 @@
 import { Fifo } from "../Fifo.js"
-import { Batch, type Socket } from "../Transport/Socket.js"
+import { IdMap } from "../IdMap.js"
+import { Batch } from "../Transport/Batch.js"
+import type { Socket } from "../Transport/Socket.js"
+import { pubackSize, writePuback } from "../Wire/Packet.js"
 import type { Job } from "./Group.js"
 import type { Resolved } from "./Limits.js"
 import type { Form, Message } from "./Message.js"
@@ -58,7 +61,8 @@ export class Outbox {
   private readonly batch: Batch
   /** QoS 0 waits only for the socket, and QoS 1 also for the window. */
   private readonly queues: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
-  private readonly unacknowledged: Map<number, Job | undefined> = new Map()
+  /** Null for a message that is the client's own. */
+  private unacknowledged: IdMap<Job | null> = new IdMap()
   private readonly feeds: Fifo<Feed> = new Fifo()
   private window: number = LARGEST_WINDOW
   private queuedCount: number = 0
@@ -90,9 +94,13 @@ export class Outbox {
   /** Any packet but a PUBLISH. It passes the queues. */
   reply(packet: Uint8Array): void {
     this.batch.push(packet)
-    if (this.batch.isCongested && (this.unreadReplies += packet.length + REPLY_OVERHEAD) > MAX_UNREAD_REPLIES) {
-      this.overflow()
-    }
+    this.countReply(packet.length)
+  }
+
+  confirm(packetId: number, reasonCode: number): void {
+    const size = pubackSize(reasonCode)
+    writePuback(this.batch.reserve(size), packetId, reasonCode)
+    this.countReply(size)
   }
 
   send(delivery: Delivery): void {
@@ -102,9 +110,10 @@ export class Outbox {
 
   acknowledge(packetId: number): void {
     const job = this.unacknowledged.get(packetId)
-    if (!this.unacknowledged.delete(packetId)) return
+    if (job === undefined) return
+    this.unacknowledged.delete(packetId)
     this.load--
-    if (job !== undefined) {
+    if (job !== null) {
       this.countTry(job, -1)
       job.group.release(job)
     }
@@ -150,9 +159,9 @@ export class Outbox {
     this.stop()
     this.batch.flush()
     const jobs = [...this.unacknowledged.values(), ...this.queues[1].clear().map(({ job }) => job)]
-    this.unacknowledged.clear()
+    this.unacknowledged = new IdMap()
     this.feeds.clear()
-    return jobs.filter((job) => job !== undefined)
+    return jobs.filter((job) => job !== undefined && job !== null)
   }
 
   /** Frees the client's own messages at once. Those of groups stay for `close`. */
@@ -165,6 +174,10 @@ export class Outbox {
         else queue.push(delivery)
       }
     }
+  }
+
+  private countReply(size: number): void {
+    if (this.batch.isCongested && (this.unreadReplies += size + REPLY_OVERHEAD) > MAX_UNREAD_REPLIES) this.overflow()
   }
 
   private isClear(qos: 0 | 1): boolean {
@@ -207,7 +220,7 @@ export class Outbox {
     if (delivery.qos === 1) {
       do this.lastPacketId = this.lastPacketId % 0xffff + 1
       while (this.unacknowledged.has(this.lastPacketId))
-      this.unacknowledged.set(this.lastPacketId, job)
+      this.unacknowledged.add(this.lastPacketId, job ?? null)
       this.load++
     }
     if (job !== undefined) {
@@ -215,7 +228,7 @@ export class Outbox {
       this.countTry(job, 1)
     }
     const isSmall = message.payloadSize < LARGE_PAYLOAD
-    this.batch.push(message.encode(delivery, this.lastPacketId, isSmall))
+    message.writeTo(this.batch, delivery, this.lastPacketId, isSmall)
     if (isSmall) return
     this.batch.flush()
     this.socket.write(message.payload)

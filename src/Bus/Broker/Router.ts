@@ -14,12 +14,18 @@ import { type Levels, Trie } from "./Trie.js"
 const NACK = "_bkpr_nack"
 const DROPPED = "_bkpr_dropped"
 
+/** Bounds on the remembered matches: their number, and for each its targets and characters together. */
+const MAX_MATCHED = 4096
+const LARGEST_MATCH = 256
+
 const isShared = (filter: string): boolean => filter.startsWith("$share/")
 
 /** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
 export class Router implements Host {
   sharedBytes: number = 0
   private readonly targets: Trie<Set<Subscription | Group>> = new Trie()
+  /** The targets of recent topics, until a subscription changes. */
+  private readonly matched: Map<string, ReadonlyArray<Subscription | Group>> = new Map()
   private readonly groups: Map<string, Group> = new Map()
   private readonly retained: Retained
 
@@ -42,12 +48,10 @@ export class Router implements Host {
 
     let isTaken = false
     let refusal: number | undefined
-    for (const targets of this.targets.matching(message.levels)) {
-      for (const target of targets) {
-        const code = target instanceof Group ? this.offer(target, message) : this.deliver(target, message)
-        if (code === ReasonCode.Success) isTaken = true
-        else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code
-      }
+    for (const target of this.targetsOf(message)) {
+      const code = target instanceof Group ? this.offer(target, message) : this.deliver(target, message)
+      if (code === ReasonCode.Success) isTaken = true
+      else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code
     }
     return refusal ?? (isTaken ? ReasonCode.Success : ReasonCode.NoMatchingSubscribers)
   }
@@ -122,6 +126,15 @@ export class Router implements Host {
     this.publish(new Message(notice, message.sender, this.timers))
   }
 
+  private targetsOf({ levels, topic }: Message): ReadonlyArray<Subscription | Group> {
+    let found = this.matched.get(topic)
+    if (found !== undefined) return found
+    found = this.targets.matching(levels).flatMap((targets) => [...targets])
+    if (this.matched.size === MAX_MATCHED) this.matched.clear()
+    if (found.length + topic.length <= LARGEST_MATCH) this.matched.set(topic, found)
+    return found
+  }
+
   private deliver(subscription: Subscription, message: Message, retain?: boolean): number {
     if (!subscription.mayRead(message)) return ReasonCode.NoMatchingSubscribers
     if (subscription.fits(message)) subscription.send(message, undefined, retain)
@@ -153,12 +166,14 @@ export class Router implements Host {
   }
 
   private add(filter: Levels, target: Subscription | Group): void {
+    this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets === undefined) this.targets.set(filter, new Set([target]))
     else targets.add(target)
   }
 
   private delete(filter: Levels, target: Subscription | Group): void {
+    this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets?.delete(target) && targets.size === 0) this.targets.delete(filter)
   }

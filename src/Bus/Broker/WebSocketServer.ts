@@ -8,7 +8,7 @@ import { HIGH_WATER } from "../Transport/Socket.js"
 import type { Access } from "./Access.js"
 import type { Listener } from "./Broker.js"
 import type { Engine } from "./Engine.js"
-import { quote } from "./Journal.js"
+import { quote } from "../Text.js"
 import { MAX_CONNECT_SIZE } from "./Limits.js"
 
 const SUBPROTOCOL = "mqtt"

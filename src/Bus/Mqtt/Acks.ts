@@ -1,16 +1,15 @@
 import { Fifo } from "../Fifo.js"
-import { encodePuback } from "../Wire/Packet.js"
 
 /** Makes the ack of one incoming message. Only its first call counts. */
 export type MakeAck = (packetId: number) => () => void
 
-type Write = (packet: Uint8Array) => void
+type Write = (packetId: number) => void
 
 /** Each message is acknowledged as soon as it is done, so that a slow one holds only its own slot. */
 export const unordered = (write: Write): MakeAck => (packetId) => {
   let isDone = false
   return () => {
-    if (!isDone) write(encodePuback(packetId))
+    if (!isDone) write(packetId)
     isDone = true
   }
 }
@@ -23,7 +22,7 @@ export const ordered = (write: Write): MakeAck => {
     open.push(entry)
     return () => {
       entry.isDone = true
-      while (open.peek()?.isDone) write(encodePuback(open.shift()!.packetId))
+      while (open.peek()?.isDone) write(open.shift()!.packetId)
     }
   }
 }

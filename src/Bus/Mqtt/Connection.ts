@@ -233,7 +233,7 @@ export class Connection {
   }
 
   private eventsOf(link: Link): LinkEvents {
-    const makeAck = (this.settings.orderedAcks ? Acks.ordered : Acks.unordered)((packet) => link.write(packet))
+    const makeAck = (this.settings.orderedAcks ? Acks.ordered : Acks.unordered)((id) => link.acknowledge(id))
     const stall = new Stall(() => this.timers.now())
     let awaitsReply = false
     return {

@@ -1,8 +1,9 @@
 /** One network connection to a broker, from CONNECT to its end. */
 import * as Effect from "effect/Effect"
 import { BusError } from "../BusError.js"
+import { Batch } from "../Transport/Batch.js"
 import type { Endpoint } from "../Transport/Endpoint.js"
-import { Batch, type Socket } from "../Transport/Socket.js"
+import type { Socket } from "../Transport/Socket.js"
 import { MalformedPacket, Reader } from "../Wire/Cursor.js"
 import { Framer } from "../Wire/Framer.js"
 import * as Packet from "../Wire/Packet.js"
@@ -110,6 +111,10 @@ export class Link {
 
   write(packet: Uint8Array): void {
     if (this.failure === undefined) this.batch.push(packet)
+  }
+
+  acknowledge(packetId: number): void {
+    if (this.failure === undefined) Packet.writePuback(this.batch.reserve(Packet.pubackSize(0)), packetId, 0)
   }
 
   /** Sends what is written and a DISCONNECT, and lets the broker close. */

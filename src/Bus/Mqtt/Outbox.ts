@@ -28,17 +28,20 @@ class Entry implements Sending {
   readonly qos: number
   readonly retain: boolean
   readonly expectsReply: boolean
+  readonly size: number
+  /** Both only while it waits. */
+  packet: Uint8Array | undefined
   place: Place<Entry> | undefined
 
   constructor(
     private readonly outbox: Outbox,
-    message: Outgoing,
-    readonly packet: Uint8Array,
+    { message, size }: Packet.Draft,
     public done: ((outcome: Outcome) => void) | undefined
   ) {
     this.qos = message.qos
     this.retain = message.retain ?? false
     this.expectsReply = message.responseTopic !== undefined
+    this.size = size
   }
 
   withdraw(): boolean {
@@ -49,14 +52,15 @@ class Entry implements Sending {
 
 const neverLeft: Sending = { withdraw: () => true }
 
-const problemOf = (message: Outgoing): string | undefined => {
+const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
+  if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
+  if (isPlain && message.topic !== "" && message.responseTopic !== "") return undefined
   const topic = Topic.nameProblem(message.topic)
   if (topic !== undefined) return `The topic ${quote(message.topic)} ${topic}`
   const responseTopic = message.responseTopic === undefined ? undefined : Topic.nameProblem(message.responseTopic)
   if (responseTopic !== undefined) return `The response topic ${responseTopic}`
   const contentType = message.contentType === undefined ? undefined : Topic.textProblem(message.contentType)
   if (contentType !== undefined) return `The content type ${contentType}`
-  if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
   for (const [name, value] of message.userProperties ?? []) {
     const problem = Topic.textProblem(name) ?? Topic.textProblem(value)
     if (problem !== undefined) return `The user property ${quote(name)} ${problem}`
@@ -69,7 +73,7 @@ const tooLarge = (size: number, limit: number): BusError =>
 
 /** Sending what CONNACK rules out would cost the whole connection. */
 const breachOf = (entry: Entry, limits: Limits): BusError | undefined => {
-  if (entry.packet.length > limits.packetSize) return tooLarge(entry.packet.length, limits.packetSize)
+  if (entry.size > limits.packetSize) return tooLarge(entry.size, limits.packetSize)
   const lacking = entry.retain && !limits.retain ? "retained messages" : entry.qos > 0 && !limits.qos1 ? "QoS 1" : ""
   return lacking === ""
     ? undefined
@@ -110,17 +114,19 @@ export class Outbox {
 
   /** `done` is called once, perhaps before this returns: at QoS 0 when the message is written, at QoS 1 on PUBACK. */
   send(message: Outgoing, done?: (outcome: Outcome) => void): Sending {
-    const packet = this.encode(message)
-    if (packet instanceof BusError) {
-      done?.(packet)
+    const draft = new Packet.Draft(message)
+    const refusal = this.refusalOf(draft)
+    if (refusal !== undefined) {
+      done?.(refusal)
       return neverLeft
     }
-    const entry = new Entry(this, message, packet, done)
+    const entry = new Entry(this, draft, done)
     if (this.waiting.size === 0 && this.mayTransmit(entry)) {
-      this.transmit(entry)
+      this.transmit(entry, draft)
     } else {
+      entry.packet = draft.encode()
       entry.place = this.waiting.push(entry)
-      this.waitingBytes += packet.length
+      this.waitingBytes += entry.size
     }
     return entry
   }
@@ -139,7 +145,7 @@ export class Outbox {
     for (let next = this.waiting.first; next !== undefined; next = this.waiting.first) {
       if (!this.mayTransmit(next.item)) return
       this.remove(next)
-      this.transmit(next.item)
+      this.transmit(next.item, undefined)
     }
     if (this.unconfirmed.size === 0) this.onIdle?.()
   }
@@ -167,15 +173,13 @@ export class Outbox {
     }
   }
 
-  private encode(message: Outgoing): Uint8Array | BusError {
+  private refusalOf(draft: Packet.Draft): BusError | undefined {
     if (this.isClosed) return closed(this.busId)
-    const problem = problemOf(message)
+    const problem = problemOf(draft)
     if (problem !== undefined) return new BusError({ reason: "Invalid", message: problem })
-    if (message.payload.length > MAX_PACKET_SIZE) return tooLarge(message.payload.length, MAX_PACKET_SIZE)
-    const packet = Packet.encodePublish(message)
     const limit = this.link?.limits.packetSize ?? MAX_PACKET_SIZE
-    if (packet.length > limit) return tooLarge(packet.length, limit)
-    if (this.waiting.size < MAX_WAITING && this.waitingBytes + packet.length <= MAX_WAITING_BYTES) return packet
+    if (draft.size > limit) return tooLarge(draft.size, limit)
+    if (this.waiting.size < MAX_WAITING && this.waitingBytes + draft.size <= MAX_WAITING_BYTES) return undefined
     return new BusError({
       reason: "Full",
       message: `${this.waiting.size} messages (${this.waitingBytes} bytes) already wait for bus ${quote(this.busId)}`
@@ -184,7 +188,7 @@ export class Outbox {
 
   remove(place: Place<Entry>): boolean {
     if (!this.waiting.remove(place)) return false
-    this.waitingBytes -= place.item.packet.length
+    this.waitingBytes -= place.item.size
     return true
   }
 
@@ -194,22 +198,29 @@ export class Outbox {
     return entry.qos === 0 || this.unconfirmed.size < Math.min(link.limits.receiveMaximum, PUBLISH_IDS)
   }
 
-  private transmit(entry: Entry): void {
+  /** Without `draft`, the entry has waited, and is encoded. */
+  private transmit(entry: Entry, draft: Packet.Draft | undefined): void {
     const link = this.link!
     const breach = breachOf(entry, link.limits)
-    if (breach !== undefined) {
-      entry.done?.(breach)
-    } else if (entry.qos === 0) {
-      link.write(entry.packet)
-      entry.done?.("sent")
+    if (breach !== undefined) return entry.done?.(breach)
+    const packetId = entry.qos === 0 ? 0 : this.nextId()
+    if (draft !== undefined) {
+      draft.writeTo(link.batch.reserve(draft.size), packetId)
     } else {
-      do this.lastId = this.lastId === 0xffff ? LAST_CONTROL_ID + 1 : this.lastId + 1; while (
-        this.unconfirmed.has(this.lastId)
-      )
-      Packet.setPacketId(entry.packet, this.lastId)
-      this.unconfirmed.add(this.lastId, entry)
-      link.write(entry.packet)
+      if (packetId !== 0) Packet.setPacketId(entry.packet!, packetId)
+      link.write(entry.packet!)
+      entry.packet = undefined
     }
+    if (packetId === 0) entry.done?.("sent")
+    else this.unconfirmed.add(packetId, entry)
+    link.batch.count()
+  }
+
+  private nextId(): number {
+    do {
+      this.lastId = this.lastId === 0xffff ? LAST_CONTROL_ID + 1 : this.lastId + 1
+    } while (this.unconfirmed.has(this.lastId))
+    return this.lastId
   }
 }
 

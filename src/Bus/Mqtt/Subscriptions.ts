@@ -144,11 +144,11 @@ export class Subscriptions {
 
   private membersFor(message: Publish): ReadonlyArray<Member> {
     const ids = message.subscriptionIds
+    if (ids?.length === 1 && !message.retain) return this.byId.get(ids[0]!)?.members ?? []
     const of = (entry: Entry | undefined): ReadonlyArray<Member> =>
       message.retain && entry?.retainedFor !== undefined
         ? entry.retainedFor.filter((member) => entry.members.includes(member))
         : entry?.members ?? []
-    if (ids?.length === 1) return of(this.byId.get(ids[0]!))
     if (ids !== undefined) return ids.flatMap((id) => of(this.byId.get(id)))
     return [...this.byId.values()].filter((entry) => Topic.matches(entry.pattern, message.topic)).flatMap(of)
   }

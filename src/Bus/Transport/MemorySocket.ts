@@ -26,8 +26,9 @@ class End implements Socket {
     defer(this.deliver)
   }
 
-  write(bytes: Uint8Array): void {
+  write(bytes: Uint8Array): boolean {
     if (this.isOpen && this.peer.inbox.push(bytes) === 1) defer(this.peer.deliver)
+    return false
   }
 
   buffered(): number {

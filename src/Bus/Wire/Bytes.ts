@@ -4,9 +4,6 @@ const NodeBuffer: typeof Buffer | undefined = globalThis.Buffer
 const encoder = new TextEncoder()
 const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
 
-/** Up to this length a loop over ASCII text beats a call into the runtime. */
-const SHORT = 48
-
 export const empty: Uint8Array = new Uint8Array(0)
 
 /** Uninitialized: the caller must overwrite every byte. */
@@ -35,21 +32,6 @@ export const textSize = (text: string): number =>
 
 /** Writes `text`, whose `textSize` is `size`, into a target from `allocate`. */
 export const writeText = (target: Uint8Array, offset: number, text: string, size: number): void => {
-  if (size === text.length && size <= SHORT) {
-    for (let index = 0; index < size; index++) target[offset + index] = text.charCodeAt(index)
-  } else if (NodeBuffer !== undefined && target instanceof NodeBuffer) {
-    target.write(text, offset, size)
-  } else {
-    encoder.encodeInto(text, target.subarray(offset, offset + size))
-  }
-}
-
-/** `toText` of a range, quicker for ASCII. */
-export const readText = (source: Uint8Array, start: number, end: number): string => {
-  if (NodeBuffer !== undefined && source instanceof NodeBuffer) {
-    let index = start
-    while (index < end && source[index]! < 0x80) index++
-    if (index === end) return source.toString("latin1", start, end)
-  }
-  return toText(source.subarray(start, end))
+  if (NodeBuffer !== undefined && target instanceof NodeBuffer) target.write(text, offset, size)
+  else encoder.encodeInto(text, target.subarray(offset, offset + size))
 }

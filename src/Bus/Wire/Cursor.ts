@@ -1,5 +1,6 @@
 /** The data types of MQTT 5 (section 1.5), read from and written to bytes. */
 import * as Bytes from "./Bytes.js"
+import * as Plain from "./Plain.js"
 
 /** Thrown by the readers in this folder. It costs the sender its connection. */
 export class MalformedPacket extends Error {}
@@ -46,9 +47,10 @@ export class Reader {
 
   text(): string {
     const start = this.skip(this.uint16())
-    let text: string
+    let text = Plain.read(this.source, start, this.offset)
+    if (text !== undefined) return text
     try {
-      text = Bytes.readText(this.source, start, this.offset)
+      text = Bytes.toText(this.source.subarray(start, this.offset))
     } catch {
       throw new MalformedPacket("a string is not UTF-8")
     }
@@ -65,6 +67,10 @@ export class Writer {
     this.target = Bytes.allocate(size)
   }
 
+  get written(): Uint8Array {
+    return this.offset === this.target.length ? this.target : this.target.subarray(0, this.offset)
+  }
+
   byte(value: number): this {
     this.target[this.offset++] = value
     return this
@@ -76,6 +82,13 @@ export class Writer {
 
   uint32(value: number): this {
     return this.uint16(value >>> 16).uint16(value)
+  }
+
+  /** Overwrites four bytes that were written earlier. */
+  setUint32(at: number, value: number): void {
+    const { offset } = this
+    this.offset = at
+    this.uint32(value).offset = offset
   }
 
   varInt(value: number): this {
@@ -94,8 +107,15 @@ export class Writer {
     return this
   }
 
-  /** Binary data or a string, behind its length. */
-  prefixed(value: Uint8Array | string): this {
+  binary(value: Uint8Array): this {
+    return this.uint16(value.length).raw(value, value.length)
+  }
+
+  text(value: string): this {
+    if (Plain.write(this.target, this.offset + 2, value)) {
+      this.uint16(value.length).offset += value.length
+      return this
+    }
     const size = sizeOf(value)
     return this.uint16(size).raw(value, size)
   }

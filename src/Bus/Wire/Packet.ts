@@ -3,6 +3,7 @@
  * and leave every other packet to MQTT.js or `mqtt-packet`.
  */
 import { MalformedPacket, Reader, sizeOf, varIntSize, Writer } from "./Cursor.js"
+import { isPlain } from "./Plain.js"
 
 export const PUBLISH = 3
 export const PUBACK = 4
@@ -60,6 +61,9 @@ const once = <A>(earlier: A | undefined, value: A): A => {
   return value
 }
 
+/** The first `push` would make room for seventeen. */
+const appended = <A>(list: Array<A> | undefined, item: A): Array<A> => list?.push(item) ? list : [item]
+
 /** The payload and the correlation data are views of `packet`. Throws `MalformedPacket`. */
 export const decodePublish = (packet: Uint8Array): Publish => {
   const flags = packet[0]!
@@ -78,7 +82,7 @@ export const decodePublish = (packet: Uint8Array): Publish => {
     const id = properties.byte()
     if (id === Property.user) (userProperties ??= []).push([properties.text(), properties.text()])
     else if (id === Property.responseTopic) responseTopic = once(responseTopic, properties.text())
-    else if (id === Property.subscriptionId) (subscriptionIds ??= []).push(properties.varInt())
+    else if (id === Property.subscriptionId) subscriptionIds = appended(subscriptionIds, properties.varInt())
     else if (id === Property.expiry) expiry = once(expiry, properties.uint32())
     else if (id === Property.correlationData) correlationData = once(correlationData, properties.binary())
     else if (id === Property.contentType) contentType = once(contentType, properties.text())
@@ -105,51 +109,78 @@ export const decodePublish = (packet: Uint8Array): Publish => {
   }
 }
 
-const propertiesSize = (message: Publish<unknown>): number => {
-  let size = 0
-  if (message.payloadFormat !== undefined) size += 2
-  if (message.expiry !== undefined) size += 5
-  if (message.contentType !== undefined) size += 3 + sizeOf(message.contentType)
-  if (message.responseTopic !== undefined) size += 3 + sizeOf(message.responseTopic)
-  if (message.correlationData !== undefined) size += 3 + message.correlationData.length
-  if (message.topicAlias !== undefined) size += 3
-  if (message.subscriptionIds !== undefined) for (const id of message.subscriptionIds) size += 1 + varIntSize(id)
-  if (message.userProperties !== undefined) {
-    for (const [name, value] of message.userProperties) size += 5 + sizeOf(name) + sizeOf(value)
-  }
-  return size
-}
-
 const writeProperties = (writer: Writer, message: Publish<unknown>): void => {
   if (message.payloadFormat !== undefined) writer.byte(Property.payloadFormat).byte(message.payloadFormat)
   if (message.expiry !== undefined) writer.byte(Property.expiry).uint32(message.expiry)
-  if (message.contentType !== undefined) writer.byte(Property.contentType).prefixed(message.contentType)
-  if (message.responseTopic !== undefined) writer.byte(Property.responseTopic).prefixed(message.responseTopic)
-  if (message.correlationData !== undefined) writer.byte(Property.correlationData).prefixed(message.correlationData)
+  if (message.contentType !== undefined) writer.byte(Property.contentType).text(message.contentType)
+  if (message.responseTopic !== undefined) writer.byte(Property.responseTopic).text(message.responseTopic)
+  if (message.correlationData !== undefined) writer.byte(Property.correlationData).binary(message.correlationData)
   if (message.topicAlias !== undefined) writer.byte(Property.topicAlias).uint16(message.topicAlias)
   if (message.subscriptionIds !== undefined) {
     for (const id of message.subscriptionIds) writer.byte(Property.subscriptionId).varInt(id)
   }
   if (message.userProperties !== undefined) {
-    for (const [name, value] of message.userProperties) writer.byte(Property.user).prefixed(name).prefixed(value)
+    for (const property of message.userProperties) writer.byte(Property.user).text(property[0]).text(property[1])
   }
 }
 
-/** The caller has checked that each string fits in 65,535 bytes. */
-export const encodePublish = (message: Publish<Uint8Array | string>): Uint8Array => {
-  const topicSize = sizeOf(message.topic)
-  const payloadSize = sizeOf(message.payload)
-  const properties = propertiesSize(message)
-  const remaining = 2 + topicSize + (message.qos === 0 ? 0 : 2) + varIntSize(properties) + properties + payloadSize
-  const writer = new Writer(1 + varIntSize(remaining) + remaining)
-    .byte((PUBLISH << 4) | (message.dup ? 8 : 0) | (message.qos << 1) | (message.retain ? 1 : 0))
-    .varInt(remaining)
-    .uint16(topicSize)
-    .raw(message.topic, topicSize)
-  if (message.qos !== 0) writer.uint16(message.packetId ?? 0)
-  writeProperties(writer.varInt(properties), message)
-  return writer.raw(message.payload, payloadSize).target
+/** A PUBLISH that has been measured, so that it can be written where there is room for it. */
+export class Draft {
+  readonly size: number
+  /** Whether every string is short printable ASCII, which needs no further check. */
+  isPlain: boolean = true
+  private readonly properties: number
+  private readonly payloadSize: number
+  private readonly remaining: number
+
+  constructor(readonly message: Publish<Uint8Array | string>) {
+    const properties = this.properties = this.measureProperties()
+    this.payloadSize = sizeOf(message.payload)
+    this.remaining = this.measure(message.topic) + (message.qos === 0 ? 0 : 2) + varIntSize(properties) + properties
+      + this.payloadSize
+    this.size = 1 + varIntSize(this.remaining) + this.remaining
+  }
+
+  /** The caller has checked that each string fits in 65,535 bytes. */
+  writeTo(writer: Writer, packetId: number): Writer {
+    const { message } = this
+    writer
+      .byte((PUBLISH << 4) | (message.dup ? 8 : 0) | (message.qos << 1) | (message.retain ? 1 : 0))
+      .varInt(this.remaining)
+      .text(message.topic)
+    if (message.qos !== 0) writer.uint16(packetId)
+    writeProperties(writer.varInt(this.properties), message)
+    return writer.raw(message.payload, this.payloadSize)
+  }
+
+  encode(): Uint8Array {
+    return this.writeTo(new Writer(this.size), this.message.packetId ?? 0).target
+  }
+
+  private measure(text: string): number {
+    if (isPlain(text)) return 2 + text.length
+    this.isPlain = false
+    return 2 + sizeOf(text)
+  }
+
+  private measureProperties(): number {
+    const { message } = this
+    let size = 0
+    if (message.payloadFormat !== undefined) size += 2
+    if (message.expiry !== undefined) size += 5
+    if (message.contentType !== undefined) size += 1 + this.measure(message.contentType)
+    if (message.responseTopic !== undefined) size += 1 + this.measure(message.responseTopic)
+    if (message.correlationData !== undefined) size += 3 + message.correlationData.length
+    if (message.topicAlias !== undefined) size += 3
+    if (message.subscriptionIds !== undefined) for (const id of message.subscriptionIds) size += 1 + varIntSize(id)
+    if (message.userProperties !== undefined) {
+      for (const property of message.userProperties) size += 1 + this.measure(property[0]) + this.measure(property[1])
+    }
+    return size
+  }
 }
+
+export const encodePublish = (message: Publish<Uint8Array | string>): Uint8Array => new Draft(message).encode()
 
 /** Fills in the identifier of an encoded QoS 1 PUBLISH, which is known only when its turn comes. */
 export const setPacketId = (packet: Uint8Array, packetId: number): void => {
@@ -166,7 +197,9 @@ export const decodePuback = (packet: Uint8Array): Puback => {
   return { packetId: body.uint16(), reasonCode: body.offset < body.end ? body.byte() : 0 }
 }
 
-export const encodePuback = (packetId: number, reasonCode: number = 0): Uint8Array =>
-  reasonCode === 0
-    ? new Writer(4).byte(PUBACK << 4).byte(2).uint16(packetId).target
-    : new Writer(5).byte(PUBACK << 4).byte(3).uint16(packetId).byte(reasonCode).target
+export const pubackSize = (reasonCode: number): number => reasonCode === 0 ? 4 : 5
+
+export const writePuback = (writer: Writer, packetId: number, reasonCode: number): Writer => {
+  writer.byte(PUBACK << 4).byte(pubackSize(reasonCode) - 2).uint16(packetId)
+  return reasonCode === 0 ? writer : writer.byte(reasonCode)
+}

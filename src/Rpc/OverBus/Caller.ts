@@ -76,13 +76,17 @@ export class Caller implements Transport, Switchboard {
     this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.hearDeaths()))
   }
 
-  call(request: Outbound): Effect.Effect<unknown, RpcError.CallError> {
-    return Effect.async((resume) => {
-      const id = ++this.lastId
+  call(request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, RpcError.CallError> {
+    const id = ++this.lastId
+    const response = Effect.async<unknown, RpcError.CallError>((resume) =>
       new PendingCall(this, id, request, resume).start()
-      // By id, so that what Effect keeps of this closure does not keep a finished call alive.
-      return Effect.sync(() => this.pending.get(id)?.abandon())
-    })
+    )
+    if (!isInterruptible) return response
+    // What a canceler of `Effect.async` would do, in half the steps.
+    return Effect.uninterruptible(Effect.catchAllCause(Effect.interruptible(response), (cause) => {
+      this.pending.get(id)?.abandon()
+      return Effect.failCause(cause)
+    }))
   }
 
   stream(
@@ -205,15 +209,19 @@ export class Caller implements Transport, Switchboard {
   }
 
   private onMessage(message: Publish, isCut: boolean): void {
-    const unreadable = (why: unknown): void =>
-      this.connection.run(Effect.logWarning(`A response cannot be read, so its call will time out: ${String(why)}`))
-    if (isCut) return unreadable("it is over the size limit")
-    if (isDeflated(message.payload)) {
-      return void inflate(message.payload).then((payload) => this.onPayload(payload, message), unreadable)
-    }
+    if (isCut) return this.onUnreadable("it is over the size limit")
+    if (isDeflated(message.payload)) return this.onDeflated(message)
     if (message.payload.length > 0) return this.onPayload(message.payload, message)
     const dropped = propertyOf(message, Property.dropped)
     if (dropped !== undefined) this.pending.get(Number(propertyOf(message, Property.callId)))?.onDropped(dropped)
+  }
+
+  private onDeflated(message: Publish): void {
+    inflate(message.payload).then((payload) => this.onPayload(payload, message), (why) => this.onUnreadable(why))
+  }
+
+  private onUnreadable(why: unknown): void {
+    this.connection.run(Effect.logWarning(`A response cannot be read, so its call will time out: ${String(why)}`))
   }
 
   private onPayload(payload: Uint8Array, message: Publish): void {

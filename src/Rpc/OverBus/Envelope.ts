@@ -19,8 +19,7 @@ export const isRouted = (settings: Settings, request: Outbound): boolean => remo
 export const targetRole = (settings: Settings, request: Outbound): string =>
   remoteRole(settings, request) ?? settings.role
 
-const inherited = ({ ambient, traceparent }: Outbound): Properties => {
-  const properties: Properties = []
+const inherit = ({ ambient, traceparent }: Outbound, properties: Properties): Properties => {
   if (ambient.auth !== undefined) properties.push([Property.auth, ambient.auth])
   if (ambient.callerId !== undefined) properties.push([Property.callerId, ambient.callerId])
   if (traceparent !== undefined) properties.push([Property.traceparent, traceparent])
@@ -44,11 +43,15 @@ export interface RequestOptions {
   readonly isStream: boolean
 }
 
+/** As literals, because the first `push` makes room for seventeen. */
+const ownProperties = (ttl: number | undefined, id: number | undefined): Properties => {
+  if (ttl === undefined) return id === undefined ? [] : [[Property.callId, `${id}`]]
+  return id === undefined ? [[Property.ttl, `${ttl}`]] : [[Property.ttl, `${ttl}`], [Property.callId, `${id}`]]
+}
+
 export const forRequest = (settings: Settings, request: Outbound, options: RequestOptions): Outgoing => {
-  const userProperties = inherited(request)
   const ttl = options.ttlMillis <= MAX_TTL_MILLIS ? Math.ceil(Math.max(options.ttlMillis, 0)) : undefined
-  if (ttl !== undefined) userProperties.push([Property.ttl, `${ttl}`])
-  if (options.id !== undefined) userProperties.push([Property.callId, `${options.id}`])
+  const userProperties = inherit(request, ownProperties(ttl, options.id))
   if (options.isStream) userProperties.push([Property.stream, "1"])
   return {
     topic: route(settings, request, Names.requestTopic(targetRole(settings, request), request.service), userProperties),
@@ -61,7 +64,7 @@ export const forRequest = (settings: Settings, request: Outbound, options: Reque
 }
 
 export const forNotification = (settings: Settings, request: Outbound): Outgoing => {
-  const userProperties = inherited(request)
+  const userProperties = inherit(request, [])
   const topic = Names.notificationTopic(targetRole(settings, request), request.method)
   return {
     topic: route(settings, request, topic, userProperties),

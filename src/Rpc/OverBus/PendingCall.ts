@@ -52,16 +52,10 @@ export class PendingCall {
 
   start(): void {
     const { method, timeoutMillis } = this.request
-    if (this.board.isClosed) return this.fail(Envelope.toCallError(closed(this.board.connection.settings.id), method))
+    const { settings, timers } = this.board.connection
+    if (this.board.isClosed) return this.fail(Envelope.toCallError(closed(settings.id), method))
     this.board.pending.add(this.id, this)
-    if (timeoutMillis !== Infinity) {
-      this.timeout = this.board.connection.timers.after(timeoutMillis, () => {
-        const offline = this.board.connection.isOnline ? "" : ", and the bus is offline"
-        this.abandon(
-          new RpcError.RequestTimeout({ method, data: `no response in ${Math.round(timeoutMillis)} ms${offline}` })
-        )
-      })
-    }
+    if (timeoutMillis !== Infinity) this.timeout = timers.at(this.startedAt + timeoutMillis, () => this.onTimeout())
     this.send(timeoutMillis)
   }
 
@@ -118,6 +112,13 @@ export class PendingCall {
     this.stopTimeout()
     this.pause?.cancel()
     return this.sending?.withdraw() === false || this.wasSentBefore
+  }
+
+  private onTimeout(): void {
+    const { method, timeoutMillis } = this.request
+    const offline = this.board.connection.isOnline ? "" : ", and the bus is offline"
+    const data = `no response in ${Math.round(timeoutMillis)} ms${offline}`
+    this.abandon(new RpcError.RequestTimeout({ method, data }))
   }
 
   private onError(error: RpcError.CallError): void {

@@ -59,36 +59,50 @@ const toTheirs = (message: Wire.Publish<Buffer>) => {
   }).filter(([, value]) => value !== undefined)
   const { dup, packetId: messageId, payload, qos, retain, topic } = message
   const packet = { cmd: "publish", topic, payload, qos, messageId, dup, retain }
-  return { ...packet, properties: properties.length > 0 ? Object.fromEntries(properties) : undefined } as IPublishPacket
+  return {
+    ...packet,
+    properties: properties.length > 0 ? Object.fromEntries(properties) : undefined
+  } as IPublishPacket
 }
 
 // Comparing large buffers byte by byte is slow.
-const comparable = (message: { payload: Uint8Array | string }) =>
-  ({ ...message, payload: Buffer.from(message.payload).toString("hex") })
+const comparable = (message: { payload: Uint8Array | string }) => ({
+  ...message,
+  payload: Buffer.from(message.payload).toString("hex")
+})
 
 describe("PUBLISH and PUBACK", () => {
   it("mqtt-packet reads what we write", () =>
-    fc.assert(fc.property(publishes, (message) => {
-      const { length, ...parsed } = parse(Wire.encodePublish(message))
-      expect(comparable(parsed as IPublishPacket)).toEqual(comparable(toTheirs(message)))
-    }), RUNS))
+    fc.assert(
+      fc.property(publishes, (message) => {
+        const { length, ...parsed } = parse(Wire.encodePublish(message))
+        expect(comparable(parsed as IPublishPacket)).toEqual(comparable(toTheirs(message)))
+      }),
+      RUNS
+    ))
 
   it("we read what mqtt-packet writes, from a Buffer and from a plain array", () =>
-    fc.assert(fc.property(publishes, (message) => {
-      const packet = generate(toTheirs(message))
-      expect(comparable(Wire.decodePublish(packet))).toEqual(comparable(message))
-      expect(Wire.decodePublish(new Uint8Array(packet))).toMatchObject({
-        topic: message.topic,
-        userProperties: message.userProperties
-      })
-    }), RUNS))
+    fc.assert(
+      fc.property(publishes, (message) => {
+        const packet = generate(toTheirs(message))
+        expect(comparable(Wire.decodePublish(packet))).toEqual(comparable(message))
+        expect(Wire.decodePublish(new Uint8Array(packet))).toMatchObject({
+          topic: message.topic,
+          userProperties: message.userProperties
+        })
+      }),
+      RUNS
+    ))
 
   it("a text payload is written as UTF-8, and the identifier can be set later", () =>
-    fc.assert(fc.property(publishes, text, fc.integer({ min: 1, max: 0xffff }), (message, payload, messageId) => {
-      const packet = Wire.encodePublish({ ...message, qos: 1, payload })
-      Wire.setPacketId(packet, messageId)
-      expect(parse(packet)).toMatchObject({ messageId, topic: message.topic, payload: Buffer.from(payload) })
-    }), RUNS))
+    fc.assert(
+      fc.property(publishes, text, fc.integer({ min: 1, max: 0xffff }), (message, payload, messageId) => {
+        const packet = Wire.encodePublish({ ...message, qos: 1, payload })
+        Wire.setPacketId(packet, messageId)
+        expect(parse(packet)).toMatchObject({ messageId, topic: message.topic, payload: Buffer.from(payload) })
+      }),
+      RUNS
+    ))
 
   it("repeated user properties keep their order", () => {
     const userProperties = [["b", ""], ["1", "x"], ["b", "y"]] as const
@@ -97,13 +111,16 @@ describe("PUBLISH and PUBACK", () => {
   })
 
   it("PUBACK agrees with mqtt-packet in both directions", () =>
-    fc.assert(fc.property(fc.integer({ min: 1, max: 0xffff }), fc.constantFrom(0, 0x10, 0x87, 0x97), (id, code) => {
-      const theirs = { cmd: "puback", messageId: id, reasonCode: code } as const
-      expect(parse(Wire.encodePuback(id, code))).toMatchObject(theirs)
-      for (const packet of [theirs, { ...theirs, properties: { reasonString: "why" } }]) {
-        expect(Wire.decodePuback(generate(packet))).toEqual({ packetId: id, reasonCode: code })
-      }
-    }), RUNS))
+    fc.assert(
+      fc.property(fc.integer({ min: 1, max: 0xffff }), fc.constantFrom(0, 0x10, 0x87, 0x97), (id, code) => {
+        const theirs = { cmd: "puback", messageId: id, reasonCode: code } as const
+        expect(parse(Wire.writePuback(new Writer(Wire.pubackSize(code)), id, code).target)).toMatchObject(theirs)
+        for (const packet of [theirs, { ...theirs, properties: { reasonString: "why" } }]) {
+          expect(Wire.decodePuback(generate(packet))).toEqual({ packetId: id, reasonCode: code })
+        }
+      }),
+      RUNS
+    ))
 
   it.each([
     ["QoS 3", [0x36, 6, 0, 1, 0x61, 0, 1, 0]],
@@ -119,23 +136,29 @@ describe("PUBLISH and PUBACK", () => {
   })
 
   it("a damaged packet is read or called malformed, and nothing else is thrown", () =>
-    fc.assert(fc.property(publishes, fc.nat(60), fc.nat(255), fc.nat(200), (message, at, byte, size) => {
-      const packet = Buffer.from(Wire.encodePublish(message)).subarray(0, size + 1)
-      packet[at % packet.length] = byte
-      for (const decode of [Wire.decodePublish, Wire.decodePuback]) {
-        try {
-          decode(packet)
-        } catch (error) {
-          expect(error).toBeInstanceOf(MalformedPacket)
+    fc.assert(
+      fc.property(publishes, fc.nat(60), fc.nat(255), fc.nat(200), (message, at, byte, size) => {
+        const packet = Buffer.from(Wire.encodePublish(message)).subarray(0, size + 1)
+        packet[at % packet.length] = byte
+        for (const decode of [Wire.decodePublish, Wire.decodePuback]) {
+          try {
+            decode(packet)
+          } catch (error) {
+            expect(error).toBeInstanceOf(MalformedPacket)
+          }
         }
-      }
-    }), RUNS))
+      }),
+      RUNS
+    ))
 
-  it.each([0, 127, 128, 16_383, 16_384, 2_097_151, 2_097_152, 268_435_455])("the integer %i fills its size", (value) => {
-    const writer = new Writer(varIntSize(value)).varInt(value)
-    expect(writer.offset).toBe(writer.target.length)
-    expect(new Reader(writer.target, 0, writer.offset).varInt()).toBe(value)
-  })
+  it.each([0, 127, 128, 16_383, 16_384, 2_097_151, 2_097_152, 268_435_455])(
+    "the integer %i fills its size",
+    (value) => {
+      const writer = new Writer(varIntSize(value)).varInt(value)
+      expect(writer.offset).toBe(writer.target.length)
+      expect(new Reader(writer.target, 0, writer.offset).varInt()).toBe(value)
+    }
+  )
 })
 
 describe("the framer", () => {
@@ -150,16 +173,19 @@ describe("the framer", () => {
   const limits = fc.oneof(fc.constant(Wire.MAX_SIZE), fc.integer({ min: 5, max: 300 }))
 
   it("finds the same packets however the stream is split, and only the beginning of those over its limit", () =>
-    fc.assert(fc.property(packets, splits, limits, (sent, sizes, limit) => {
-      const found: Array<[Uint8Array, number]> = []
-      const framer = new Framer(limit, (packet, size) => found.push([packet, size]))
-      const stream = Buffer.concat(sent)
-      for (let offset = 0, turn = 0; offset < stream.length; turn++) {
-        framer.push(stream.subarray(offset, offset += sizes[turn % sizes.length]!))
-      }
-      expect(found.map(([packet, size]) => [Buffer.from(packet).toString("hex"), size]))
-        .toEqual(sent.map((packet) => [packet.toString("hex", 0, limit), packet.length]))
-    }), RUNS))
+    fc.assert(
+      fc.property(packets, splits, limits, (sent, sizes, limit) => {
+        const found: Array<[Uint8Array, number]> = []
+        const framer = new Framer(limit, (packet, size) => found.push([packet, size]))
+        const stream = Buffer.concat(sent)
+        for (let offset = 0, turn = 0; offset < stream.length; turn++) {
+          framer.push(stream.subarray(offset, offset += sizes[turn % sizes.length]!))
+        }
+        expect(found.map(([packet, size]) => [Buffer.from(packet).toString("hex"), size]))
+          .toEqual(sent.map((packet) => [packet.toString("hex", 0, limit), packet.length]))
+      }),
+      RUNS
+    ))
 
   it("applies a new limit from the next packet of the same chunk", () => {
     const packet = Wire.encodePublish({ topic: "t", payload: "x".repeat(20), qos: 0 })
