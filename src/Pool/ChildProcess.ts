@@ -6,6 +6,7 @@ import { type ChildProcess, fork } from "node:child_process"
 import { randomBytes } from "node:crypto"
 import { existsSync } from "node:fs"
 import type { Ending, Reports } from "./Arbiter.js"
+import * as Heap from "./Child/Heap.js"
 import * as Protocol from "./Child/Protocol.js"
 import * as ChildOutput from "./ChildOutput.js"
 import type { WorkerLog } from "./Output.js"
@@ -37,9 +38,6 @@ export const killAll = (): void => running.forEach(killGroup)
 // A deploy may have removed the folder that the pool was started in.
 const startedIn = process.cwd()
 
-/** V8's default of 16 MiB is reserved three times over, for little gain where garbage is short-lived. */
-const YOUNG_HEAP = "--max-semi-space-size=4"
-
 const launch = ({ entry, start }: Launch): ChildProcess =>
   // The arguments are only for `ps`. Detached, a worker hears of Ctrl-C from the pool alone.
   fork(entry, [start.pool, start.worker.name], {
@@ -49,7 +47,7 @@ const launch = ({ entry, start }: Launch): ChildProcess =>
       BEEKEEPER_CONFIG_DIR: start.configDir,
       [Protocol.SEED_VARIABLE]: start.source._tag === "BuiltIn" ? seed : undefined
     },
-    execArgv: /semi.space.size/.test(process.env.NODE_OPTIONS ?? "") ? [] : [YOUNG_HEAP],
+    execArgv: Heap.flags(process.env.NODE_OPTIONS),
     detached: true,
     stdio: ["ignore", "pipe", "pipe", "ipc"]
   })

@@ -14,6 +14,7 @@ import { MAX_WAITING } from "../LogSink.js"
 import { PoolError } from "../PoolError.js"
 import * as Source from "../Services/Metrics/Source.js"
 import * as Reporter from "../Services/Reporter.js"
+import * as Heap from "./Heap.js"
 import * as Module from "./Module.js"
 import * as Protocol from "./Protocol.js"
 
@@ -35,6 +36,7 @@ export const run = (start: Protocol.Start, onReady: Effect.Effect<void>): Effect
   Effect.gen(function* () {
     const { format, pool, worker } = start
     const layer = yield* Module.load(start)
+    Heap.compact()
     const log = { service: slug(worker.name), pool, level: worker.log_level, format, write }
     const bus = Protocol.restoreBus(start.bus)
     const Environment = LogSinks.bus(log).pipe(

@@ -2,12 +2,11 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import { setFlagsFromString } from "node:v8"
+import * as Heap from "./Heap.js"
 import * as Program from "./Program.js"
 import * as Protocol from "./Protocol.js"
 
-// Misled by one burst, V8 allocates parts of every later request as old, which makes each collection slow.
-setFlagsFromString("--no-allocation-site-pretenuring")
+Heap.keepRequestsYoung()
 
 const report = (message: Protocol.Report, then: () => void = () => {}): void => {
   if (process.connected) process.send!(message, then)
