@@ -31,11 +31,14 @@ export const compare = (millis: number, rounds: number): Effect.Effect<Compariso
       "NestJS, Mosquitto": yield* peer("nest", shared),
       "plain MQTT.js, Mosquitto": yield* peer("plain", shared)
     }
-    const trials = [64, 1].flatMap((inFlight) =>
-      Object.entries(contenders).map((
-        [name, contender]
-      ): [string, Trial] => [`${name}, ${inFlight}`, [contender, { millis, inFlight, size: 90 }]])
-    )
+    const trials = [64, 1].flatMap((inFlight): Array<[string, Trial]> => {
+      const load = { millis, inFlight, size: 90 }
+      const inFiber: Trial = [contenders["effect-beekeeper, embedded"]!, { ...load, kind: "fiber" }]
+      return [
+        [`effect-beekeeper, embedded, generator, ${inFlight}`, inFiber],
+        ...Object.entries(contenders).map(([name, each]): [string, Trial] => [`${name}, ${inFlight}`, [each, load]])
+      ]
+    })
     const calls = yield* alternate(Object.fromEntries(trials), rounds)
 
     // Straight after a burst of its own, so that no worker has had longer than another to shrink.

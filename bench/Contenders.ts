@@ -62,7 +62,8 @@ const figuresOf = (measures: ReadonlyArray<Measure>): Figures => {
 }
 
 const WARM_UP_CALLS = 20_000
-const WARM_UP_RUNS = 4
+const WARM_UP_RUNS = 3
+const WARM_UP_MILLIS = 700
 
 export type Trial = readonly [Contender, Command]
 
@@ -76,8 +77,10 @@ export const alternate = <Name extends string>(
     const round = Effect.forEach(all, ([, trial]) => measure(...trial))
     // By count, because the compiler warms up by count: a slow start would otherwise get less of it.
     for (const [, [contender, command]] of all) {
-      for (let count = 0, runs = 0; count < WARM_UP_CALLS && runs < WARM_UP_RUNS; runs++)
-        count += (yield* measure(contender, command)).count
+      const warmUp = { ...command, millis: Math.max(command.millis, WARM_UP_MILLIS) }
+      for (let count = 0, runs = 0; count < WARM_UP_CALLS && runs < WARM_UP_RUNS; runs++) {
+        count += (yield* measure(contender, warmUp)).count
+      }
     }
     const results = yield* Effect.replicateEffect(Effect.tap(round, () => process.stderr.write(".")), rounds)
     const figures = all.map(([name], index) => [name, figuresOf(results.map((each) => each[index]!))])

@@ -62,7 +62,7 @@ export const ofScaling = ({ loads, sizing, startUpMillis }: Scaling): string =>
   ].join("\n\n")
 
 export const chart = (comparison: Comparison): string => {
-  const [ROW, LEFT, WIDTH] = [22, 230, 380]
+  const [ROW, LEFT, WIDTH] = [22, 250, 360]
   let y = 8
   const parts = ([[1, "one at a time"], [64, "64 in flight"]] as const).flatMap(([count, title]) => {
     const rows = Object.entries(withInFlight(comparison, count)).sort(([, a], [, b]) => b.perSecond - a.perSecond)

@@ -22,7 +22,8 @@ NodeRuntime.runMain(Effect.gen(function* () {
     Math.round(totalmem() / 2 ** 30)
   } GiB, Linux ${release()}, Node ${process.version}`
   yield* Console.log(machine)
-  const comparison = yield* flags.quick ? compare(800, 5) : compare(1500, 7)
+  // Many short rounds, because the speed of a shared machine changes from one second to the next.
+  const comparison = yield* flags.quick ? compare(250, 19) : compare(250, 61)
   yield* Console.log(`\n${Report.ofComparison(comparison)}\n`)
   const scaling = flags.quick ? undefined : yield* scale(1500, 3)
   if (scaling !== undefined) yield* Console.log(`\n${Report.ofScaling(scaling)}`)

@@ -5,7 +5,7 @@ import { Bus, Client, type RpcError } from "effect-beekeeper"
 import { check, type Item, itemsOf, type Load, obey, type Sample, summarize } from "../workload.js"
 import { Bench } from "./contract.js"
 
-export type Command = Load & { readonly kind?: "fire" | "notify" | "paced" }
+export type Command = Load & { readonly kind?: "fiber" | "fire" | "notify" | "paced" }
 
 type Run = Effect.Effect<Sample, RpcError.CallError>
 
@@ -74,6 +74,7 @@ const paced = ({ millis, size }: Load): Run =>
   })
 
 const RUNS = {
+  fiber: (load: Load): Run => loop(load, bench.echoInFiber, check),
   fire: (load: Load): Run => oneWay(load, bench.store.fire),
   notify: (load: Load): Run => oneWay({ ...load, inFlight: 1 }, bench.stored),
   paced

@@ -10,6 +10,8 @@ const Item = Schema.Struct({
 
 export const Bench = Service.make("bench", {
   echo: Method.call({ params: Item, result: Item }),
+  /** The same from a generator, which needs a fiber. */
+  echoInFiber: Method.call({ params: Item, result: Item }),
   /** Answers after 25 ms. */
   slow: Method.call({ params: Item, result: Item }),
   store: Method.call({ params: Item }),

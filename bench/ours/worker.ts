@@ -8,6 +8,11 @@ const arrive = Effect.sync(() => void arrived++)
 
 export default Worker.layer(Bench, {
   echo: (item) => Effect.succeed(item),
+  echoInFiber: (item) =>
+    Effect.gen(function* () {
+      yield* arrive
+      return item
+    }),
   slow: (item) => Effect.as(Effect.sleep(25), item),
   store: () => arrive,
   stored: () => arrive,

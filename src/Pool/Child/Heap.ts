@@ -4,7 +4,7 @@ import { runInNewContext } from "node:vm"
 
 const DEFAULTS: Readonly<Record<string, number>> = {
   // V8's default of 16 MiB is reserved three times over.
-  "max-semi-space-size": 4,
+  "max-semi-space-size": 2,
   // Each helper thread keeps memory of its own, and a pool's processes use the other cores.
   "v8-pool-size": 1
 }
