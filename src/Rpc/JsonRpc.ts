@@ -1,5 +1,6 @@
 /** JSON-RPC 2.0 messages as text, with no transport. */
 import { toText } from "../Bus/Wire/Bytes.js"
+import { digits } from "./Digits.js"
 import * as RpcError from "./RpcError.js"
 import { STANDARD, type StandardError, type Tag } from "./StandardError.js"
 
@@ -50,8 +51,8 @@ const digitsIn = (text: string): (id: number) => Id => {
   return (id) => {
     if (found === undefined) {
       found = new Map()
-      for (const [, digits] of text.matchAll(/"id"\s*:\s*(-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)/g)) {
-        if (found.get(Number(digits))?.push(digits!) === undefined) found.set(Number(digits), [digits!])
+      for (const [, written] of text.matchAll(/"id"\s*:\s*(-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)/g)) {
+        if (found.get(Number(written))?.push(written!) === undefined) found.set(Number(written), [written!])
       }
     }
     return found.get(id)?.shift() ?? JSON.stringify(id)
@@ -65,7 +66,7 @@ const toRequest = (value: unknown, text: string, digitsOf?: (id: number) => Id):
   if (!isObject(value)) return invalid("expected an object")
   let id: Id | undefined
   if (typeof value.id === "number")
-    id = Number.isSafeInteger(value.id) ? `${value.id}` : (digitsOf ?? digitsIn(text))(value.id)
+    id = Number.isSafeInteger(value.id) ? digits(value.id) : (digitsOf ?? digitsIn(text))(value.id)
   else if (typeof value.id === "string" || value.id === null) id = JSON.stringify(value.id)
   else if (value.id !== undefined) return invalid(`"id" must be a string, a number or null`)
   if (value.jsonrpc !== "2.0") return invalid(`"jsonrpc" must be "2.0"`, id)
@@ -145,7 +146,7 @@ export const isStructured = (text: string): boolean => text[0] === "{" || text[0
 
 /** `method` is a checked name, which needs no escaping, and `params` is JSON text. */
 export const printRequest = (method: string, params: string, id?: number): string =>
-  `{"jsonrpc":"2.0","method":"${method}","params":${params}${id === undefined ? "" : `,"id":${id}`}}`
+  `{"jsonrpc":"2.0","method":"${method}","params":${params}${id === undefined ? "" : `,"id":${digits(id)}`}}`
 
 export const printResult = (id: Id, result: string): string => `{"jsonrpc":"2.0","id":${id},"result":${result}}`
 

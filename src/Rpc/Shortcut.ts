@@ -3,6 +3,7 @@
  * every field what it would need to report an error there; this leaves errors to a second pass by it.
  */
 import * as AST from "effect/SchemaAST"
+import { digits } from "./Digits.js"
 
 /** The value does not fit. */
 export const MISS: unique symbol = Symbol("miss")
@@ -24,7 +25,7 @@ const ofString: Shortcut = {
 
 const ofNumber: Shortcut = {
   copy: (value) => typeof value === "number" ? value : MISS,
-  print: (value) => typeof value !== "number" ? MISS : Number.isFinite(value) ? `${value}` : "null"
+  print: (value) => typeof value !== "number" ? MISS : Number.isFinite(value) ? digits(value) : "null"
 }
 
 const ofBoolean: Shortcut = {

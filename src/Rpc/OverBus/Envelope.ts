@@ -2,6 +2,7 @@
 import { BusError } from "../../Bus/BusError.js"
 import type { Outgoing } from "../../Bus/Mqtt/Outbox.js"
 import type { Settings } from "../../Bus/Mqtt/Settings.js"
+import { digits } from "../Digits.js"
 import { printRequest } from "../JsonRpc.js"
 import * as Names from "../Names.js"
 import * as RpcError from "../RpcError.js"
@@ -45,8 +46,8 @@ export interface RequestOptions {
 
 /** As literals, because the first `push` makes room for seventeen. */
 const ownProperties = (ttl: number | undefined, id: number | undefined): Properties => {
-  if (ttl === undefined) return id === undefined ? [] : [[Property.callId, `${id}`]]
-  return id === undefined ? [[Property.ttl, `${ttl}`]] : [[Property.ttl, `${ttl}`], [Property.callId, `${id}`]]
+  if (ttl === undefined) return id === undefined ? [] : [[Property.callId, digits(id)]]
+  return id === undefined ? [[Property.ttl, `${ttl}`]] : [[Property.ttl, `${ttl}`], [Property.callId, digits(id)]]
 }
 
 export const forRequest = (settings: Settings, request: Outbound, options: RequestOptions): Outgoing => {
