@@ -116,7 +116,7 @@ const sharing = (pair: Pair): Effect.Effect<Verdict> =>
     Effect.scoped,
     Effect.catchAll(({ message }) =>
       Effect.succeed(
-        fail(message, "Use an MQTT 5 broker with shared subscriptions, and let this login read $share/BKPR/req/#.")
+        fail(message, "Use an MQTT 5 broker with shared subscriptions, and let this login read req/#.")
       )
     )
   )
