@@ -13,9 +13,10 @@ const ECHO = 300
 
 /** TERM and Ctrl-C ask for a stop. Ctrl-C during a stop, or QUIT, ends the process at once, after `abort`. */
 export const onStop = (stop: () => void, abort: () => void = () => {}): Effect.Effect<void, never, Scope.Scope> => {
-  let askedAt: number | undefined
+  let isEchoOver = false
   const ask = (): void => {
-    askedAt ??= performance.now()
+    // Behind one more poll, so that an echo which came during a stall is still read as one.
+    setTimeout(() => setImmediate(() => isEchoOver = true), ECHO).unref()
     stop()
   }
   const quit = (code: number): void => {
@@ -24,7 +25,7 @@ export const onStop = (stop: () => void, abort: () => void = () => {}): Effect.E
   }
   return Effect.all([
     on("SIGTERM", ask),
-    on("SIGINT", () => askedAt !== undefined && performance.now() - askedAt > ECHO ? quit(130) : ask()),
+    on("SIGINT", () => isEchoOver ? quit(130) : ask()),
     on("SIGQUIT", () => quit(131))
   ], { discard: true })
 }

@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Layer, Option, Redacted, Schema, Stream } from "effect"
+import { Deferred, Effect, Exit, Fiber, Layer, Option, Redacted, Schema, Stream } from "effect"
 import { request } from "node:http"
 import { Authorization, Bus, Method, Service, Worker } from "../../../src/index.js"
 import { MAX_POINTS, POINT_MILLIS } from "../../../src/Pool/Services/Dashboard/Api.js"
@@ -8,6 +8,7 @@ import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
 import { eventually } from "../../support/basics.js"
 import { chromium } from "../../support/chromium.js"
 import { app } from "../../support/pools.js"
+import { despiteStalls } from "../../support/test.js"
 import { lacks } from "../../support/tools.js"
 
 const TOKEN = "a-token-of-some-length"
@@ -83,6 +84,27 @@ describe("the dashboard's server", () => {
       expect((yield* attempt("probe.auth", { params: "{" })).text).toContain("not JSON")
       expect((yield* (yield* serve({ readOnly: true })).attempt("probe.auth")).text).toContain("read-only")
     }).pipe(Effect.provide(Memory)))
+
+  it.scopedLive("finishes a request that is under way when it is interrupted", () =>
+    Effect.gen(function* () {
+      const [served, [entered, mayEnd]] = [
+        yield* Deferred.make(),
+        yield* Effect.replicateEffect(Effect.makeLatch(), 2)
+      ]
+      const Slow = Service.make("slow", { wait: Method.call({ result: Schema.String }) })
+      const wait = () => Effect.as(Effect.zipRight(entered.open, mayEnd.await), "the late result")
+      yield* Layer.build(Layer.provide(Worker.layer(Slow, { wait }), Authorization.allowAll))
+      const server = yield* Effect.fork(
+        Effect.scoped(Effect.zipRight(Effect.intoDeferred(serve(), served), Effect.never))
+      )
+      const { attempt, url } = yield* served
+      const answer = yield* Effect.fork(attempt("slow.wait"))
+      yield* entered.await
+      yield* Fiber.interruptFork(server)
+      yield* eventually(Effect.map(Effect.exit(http(url)), Exit.isFailure))
+      yield* mayEnd.open
+      expect((yield* answer).text).toContain("the late result")
+    }).pipe(Effect.provide(Memory), despiteStalls(4000)))
 
   it("keeps an hour of points for a bounded number of workers", () => {
     const history = new History()

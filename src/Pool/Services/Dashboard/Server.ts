@@ -69,7 +69,7 @@ export const serve = (settings: Settings): Effect.Effect<string, ListenError, Bu
         yield* release
         // A browser opens a new connection by itself, so idle ones close at once.
         for (const session of sessions.values()) session.drain(false)
-        yield* Effect.interruptible(Effect.timeoutOption(empty.await, DRAIN))
+        yield* Effect.timeoutOption(Effect.interruptible(empty.await), DRAIN)
         for (const socket of sessions.keys()) socket.destroy()
       })
     )
