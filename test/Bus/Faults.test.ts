@@ -1,5 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Layer, Redacted, Stream } from "effect"
+import mqtt from "mqtt"
 import { execFile } from "node:child_process"
 import { promisify } from "node:util"
 import { MAX_WAITING } from "../../src/Bus/Mqtt/Outbox.js"
@@ -48,13 +49,43 @@ describe("keep-alive", () => {
       between.tamper = ({ connection, toBroker }) => connection === 0 && !toBroker ? null : undefined
       expect(yield* Effect.flip(client.echo(1))).toMatchObject({ _tag: "BusError", reason: "Unconfirmed" })
       yield* eventually(() => count(logs, "Reconnected") === 1)
-      expect(logs[0]).toContain("Keepalive timeout")
+      expect(logs[0]).toContain("the broker has been silent for 1.5 s")
+    })
+
+    test("messages are a sign of life, where a ping's answer is held up behind them", function* (logs) {
+      const { port, url } = yield* broker()
+      const between = yield* proxy(port)
+      between.tamper = ({ packet }) => packet.cmd === "pingresp" ? null : undefined
+      const [listener, sender] = [
+        yield* echoClient({ url: between.url, keepAlive: "1 second" }),
+        yield* echoClient(url)
+      ]
+      yield* listener.bus.subscribe("news", { qos: 0 })
+      yield* Effect.forkScoped(Effect.forever(Effect.delay(sender.bus.publish("news", ""), 100)))
+      yield* eventually(() => between.hops.filter(({ packet }) => packet.cmd === "pingreq").length >= 5)
+      expect(logs).toEqual([])
     })
   })
 })
 
 describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
   const test = tester({ skip })
+
+  test("a response topic that is too deep for the broker costs the worker no connection", function* (logs) {
+    const { url } = yield* broker()
+    const runs = []
+    yield* echoWorker(url, (value) => Effect.sync(() => runs.push(value)))
+    const foreign = yield* Effect.acquireRelease(
+      Effect.promise(() => mqtt.connectAsync(url, { protocolVersion: 5 })),
+      (client) => Effect.promise(() => client.endAsync(true))
+    )
+    const request = JSON.stringify({ jsonrpc: "2.0", method: "test.echo.echo", params: "deep", id: 1 })
+    foreign.publish("req/backend/test/echo", request, { qos: 1, properties: { responseTopic: "/".repeat(250) } })
+    yield* eventually(() => logs.length > 0)
+    yield* (yield* echoClient(url)).echo("next")
+    expect(runs).toEqual(["deep", "next"])
+    expect(logs).toEqual([expect.stringContaining("has more than 200 levels")])
+  })
 
   test("with 10 unacknowledged publishes allowed and 1,000 calls at once, there are never more than 10", function* () {
     const { port, url } = yield* broker()

@@ -140,11 +140,11 @@ describe("transports", () => {
 })
 
 describe("the limits in CONNACK", () => {
-  const lacking = (properties) =>
+  const lacking = (properties, options = {}) =>
     Effect.gen(function* () {
       const between = yield* proxy((yield* embedded()).port)
       between.tamper = ({ packet }) => packet.cmd === "connack" ? { ...packet, properties } : undefined
-      return { between, ...yield* echoClient(between.url) }
+      return { between, ...yield* echoClient({ url: between.url, ...options }) }
     })
 
   test("what the broker lacks is never asked of it", function* () {
@@ -184,8 +184,8 @@ describe("the limits in CONNACK", () => {
     expect(between.hops.some(({ packet }) => packet.properties?.subscriptionIdentifier)).toBe(false)
   })
 
-  test("the broker's keep-alive replaces ours", function* () {
-    const { between } = yield* lacking({ serverKeepAlive: 1 })
+  test("the broker's keep-alive replaces ours, even where we have none", function* () {
+    const { between } = yield* lacking({ serverKeepAlive: 1 }, { keepAlive: 0 })
     yield* eventually(() => between.hops.filter(({ packet }) => packet.cmd === "pingreq").length >= 3)
   })
 })

@@ -2,7 +2,6 @@
 import { ReasonCode } from "../Wire/ReasonCode.js"
 import { nameProblem } from "../Wire/Topic.js"
 import { ownerOf } from "./Access.js"
-import { MAX_LEVELS } from "./Limits.js"
 import type { Levels } from "./Trie.js"
 import { Violation } from "./Violation.js"
 
@@ -24,9 +23,6 @@ export const addressOf = (topic: string): Address => {
   const problem = nameProblem(topic)
   if (problem !== undefined) throw new Violation(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
   const levels = topic.split("/")
-  if (levels.length > MAX_LEVELS) {
-    throw new Violation(ReasonCode.TopicNameInvalid, `a topic has more than ${MAX_LEVELS} levels`)
-  }
   address = { levels, owner: ownerOf(levels) }
   if (known.size === MAX_KNOWN) known.clear()
   if (topic.length <= LONGEST_KNOWN) known.set(topic, address)

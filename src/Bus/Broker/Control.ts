@@ -78,6 +78,19 @@ const checkProperties = (
   }
 }
 
+/** The parser passes over whatever follows the last field. */
+const checkConnectEnd = (source: Buffer, { password, username, will }: Connect): void => {
+  const reader = new Reader(source, 1, source.length)
+  reader.varInt()
+  // The protocol's name, its level, the flags and the keep-alive.
+  reader.skip(reader.uint16() + 4)
+  reader.skip(reader.varInt())
+  reader.binary()
+  if (will !== undefined) reader.skip(reader.varInt())
+  for (const field of [will, will, username, password]) if (field !== undefined) reader.binary()
+  if (reader.offset < reader.end) throw new MalformedPacket("CONNECT has bytes past its last field")
+}
+
 const parse = (source: Buffer): MqttPacket.Packet => {
   let packet: MqttPacket.Packet | undefined
   try {
@@ -100,6 +113,10 @@ export const decode = (bytes: Uint8Array): Incoming => {
       checkProperties("will", packet.will?.properties, source)
       for (const text of [packet.clientId, packet.username ?? "", packet.will?.topic ?? ""]) checkText(text, source)
       if ((packet.will?.qos ?? 0) > 2) throw new MalformedPacket("the will's QoS is 3")
+      if (packet.properties?.authenticationData !== undefined && packet.properties.authenticationMethod === undefined) {
+        throw protocolError("authentication data has no method")
+      }
+      checkConnectEnd(source, packet)
       return packet
     case "subscribe":
     case "unsubscribe": {

@@ -39,9 +39,6 @@ export const MAX_CONNECT_SIZE = 64 * 1024
 /** Parsing a larger SUBSCRIBE or UNSUBSCRIBE would hold up every other client. */
 export const MAX_CONTROL_SIZE = 2 * MiB
 
-/** Levels in a topic or a filter. It bounds the depth of recursion in the trie. */
-export const MAX_LEVELS = 200
-
 /** Milliseconds for a client to read its DISCONNECT before the socket is destroyed. */
 export const LINGER = 1000
 

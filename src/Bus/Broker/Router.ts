@@ -2,9 +2,10 @@ import type { Timers } from "../Timers.js"
 import * as Bytes from "../Wire/Bytes.js"
 import { decodePublish, encodePublish } from "../Wire/Packet.js"
 import { ReasonCode } from "../Wire/ReasonCode.js"
+import { nameProblem } from "../Wire/Topic.js"
 import { type DropReason, Group, type Host, type Job } from "./Group.js"
 import { describeClient, type Journal, quoteTopic } from "./Journal.js"
-import { MAX_LEVELS, type Resolved } from "./Limits.js"
+import type { Resolved } from "./Limits.js"
 import { Message } from "./Message.js"
 import { Retained } from "./Retained.js"
 import type { Subscription } from "./Subscription.js"
@@ -115,7 +116,7 @@ export class Router implements Host {
     if (message.qos === 0) return
     const { correlationData, responseTopic, userProperties = [] } = decodePublish(message.packet)
     if (responseTopic === undefined || !userProperties.some(([name]) => name === NACK)) return
-    if (responseTopic.split("/").length > MAX_LEVELS) return
+    if (nameProblem(responseTopic) !== undefined) return
     const notice = encodePublish({
       topic: responseTopic,
       payload: Bytes.empty,

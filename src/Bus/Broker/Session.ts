@@ -4,7 +4,6 @@ import type { Principal } from "./Access.js"
 import * as Control from "./Control.js"
 import type { Job } from "./Group.js"
 import { describeClient, type Journal, quoteTopic } from "./Journal.js"
-import { MAX_LEVELS } from "./Limits.js"
 import type { Outbox } from "./Outbox.js"
 import type { Router } from "./Router.js"
 import { type Options, Subscription } from "./Subscription.js"
@@ -79,7 +78,7 @@ export class Session {
   /** A new subscription, or the reason code that refuses it. */
   private admit(filter: string, options: Options): Subscription | number {
     const levels = parseFilter(filter).pattern.split("/")
-    if (levels.length > MAX_LEVELS || filterProblem(filter) !== undefined) return ReasonCode.TopicFilterInvalid
+    if (filterProblem(filter) !== undefined) return ReasonCode.TopicFilterInvalid
     if (!this.client.mayReadSome(levels)) return ReasonCode.NotAuthorized
     const weight = this.weight + weightOf(filter, levels)
     if (weight > this.router.limits.maxSubscriptions) return ReasonCode.QuotaExceeded

@@ -1,5 +1,5 @@
 /**
- * MQTT.js, kept to what it does well: the handshake, subscriptions and keep-alive. It never sees a PUBLISH or a
+ * MQTT.js, kept to what it does well: the handshake and subscriptions. It never sees a PUBLISH or a
  * PUBACK, because it is slow with them and cannot hold an ack back without blocking every later packet.
  */
 import * as Redacted from "effect/Redacted"
@@ -83,6 +83,8 @@ export class Control {
       ...hello.password !== undefined && { password: Redacted.value(hello.password) },
       ...hello.will !== undefined && { will: { ...hello.will, qos: 0, retain: false } },
       messageIdProvider: controlIds(),
+      // `KeepAlive` does that.
+      timerVariant: { set: () => 0, clear: () => {} },
       // Each connection gets a fresh client, so that nothing stale is replayed; its owner times the handshake.
       reconnectPeriod: 0,
       resubscribe: false,
@@ -91,6 +93,8 @@ export class Control {
       writeCache: false
     })
     this.client.on("connect", (connack) => events.onConnected(connack)).on("error", (cause) => events.onError(cause))
+    // As after a SUBACK with the wrong number of codes, for which it raises no error.
+    this.client.on("close", () => events.onError(new Error("the broker broke the protocol")))
   }
 
   input(packet: Uint8Array): void {

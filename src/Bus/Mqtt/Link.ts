@@ -9,6 +9,7 @@ import { Framer } from "../Wire/Framer.js"
 import * as Packet from "../Wire/Packet.js"
 import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
 import { Control, type Hello } from "./Control.js"
+import { KeepAlive } from "./KeepAlive.js"
 
 /** The largest packet that we send. */
 export const MAX_PACKET_SIZE = 16 * 1024 * 1024
@@ -17,6 +18,8 @@ export const MAX_PACKET_SIZE = 16 * 1024 * 1024
 const MAX_INCOMING_SIZE = MAX_PACKET_SIZE + 256 * 1024
 
 const CONNACK = 2
+const PINGREQ = 12
+const PINGRESP = 13
 const DISCONNECT = 14
 
 /** What the broker's CONNACK allows. */
@@ -58,6 +61,7 @@ export class Link {
   events: LinkEvents | undefined
   /** Why the link ended, once it has. */
   failure: BusError | undefined
+  private keepAlive: KeepAlive | undefined
   private readonly ended: Effect.Latch = Effect.unsafeMakeLatch()
   private readonly framer: Framer = new Framer(MAX_INCOMING_SIZE, (packet, size) => this.onPacket(packet, size))
 
@@ -99,6 +103,7 @@ export class Link {
           sharing: properties.sharedSubscriptionAvailable !== false,
           subscriptionIds: properties.subscriptionIdentifiersAvailable !== false
         }
+        this.keep(properties.serverKeepAlive ?? hello.keepAliveSeconds)
         settle(Effect.succeed(this))
       }
     })
@@ -120,6 +125,7 @@ export class Link {
   /** Sends what is written and a DISCONNECT, and lets the broker close. */
   disconnect(withWill: boolean): void {
     this.write(Uint8Array.of(DISCONNECT << 4, 1, withWill ? ReasonCode.DisconnectWithWill : ReasonCode.Success))
+    this.keepAlive?.stop()
     this.batch.flush()
     this.socket.end()
   }
@@ -128,10 +134,22 @@ export class Link {
     this.fail(new BusError({ reason: "Unreachable", message }))
   }
 
+  private keep(seconds: number): void {
+    if (seconds === 0 || this.failure !== undefined) return
+    this.keepAlive = new KeepAlive(this.socket, seconds * 1000, {
+      onSilence: () => this.destroy(`the broker has been silent for ${seconds * 1.5} s`),
+      onPingDue: () => {
+        this.write(Uint8Array.of(PINGREQ << 4, 0))
+        this.batch.flush()
+      }
+    })
+  }
+
   private fail(failure: BusError): void {
     if (this.failure !== undefined) return
     this.failure = failure
     this.events = undefined
+    this.keepAlive?.stop()
     this.socket.destroy()
     this.control.end()
     this.settle(Effect.fail(failure))
@@ -139,6 +157,7 @@ export class Link {
   }
 
   private onData(chunk: Uint8Array): void {
+    this.keepAlive?.onData()
     try {
       this.framer.push(chunk)
     } catch (cause) {
@@ -153,6 +172,7 @@ export class Link {
     const type = Packet.typeOf(packet)
     if (type === Packet.PUBLISH) return this.events?.onPublish(Packet.decodePublish(packet), size > packet.length)
     if (type === Packet.PUBACK) return this.events?.onPuback(Packet.decodePuback(packet))
+    if (type === PINGRESP) return
     if (type !== CONNACK && type !== DISCONNECT) return this.control.input(packet)
 
     // Read here, because the socket closes right behind a refusal, before MQTT.js would have reported it.

@@ -2,10 +2,39 @@
 import * as Effect from "effect/Effect"
 import { BusError } from "../BusError.js"
 import type { Dial } from "./Endpoint.js"
-import { HIGH_WATER, type Socket, type SocketEvents } from "./Socket.js"
+import { every, HIGH_WATER, type Socket, type SocketEvents } from "./Socket.js"
 
 /** A WebSocket has no event for an empty buffer, so a full one is looked at this often. */
 const DRAIN_POLL_MILLIS = 20
+
+/** What is used of the browser's, which Node's types lack. */
+declare class Worker {
+  constructor(url: string)
+  onmessage: () => void
+  terminate(): void
+}
+
+/** A background tab holds its own timers for up to a minute, and not those of a worker. A page may forbid workers. */
+const everyInWorker: Socket["every"] = (millis, task) => {
+  let stopOwn: (() => void) | undefined = every(millis, task)
+  const script = URL.createObjectURL(new Blob([`setInterval(() => postMessage(0), ${millis}); postMessage(0)`]))
+  let worker: Worker | undefined
+  try {
+    worker = new Worker(script)
+    worker.onmessage = () => {
+      if (stopOwn === undefined) return task()
+      stopOwn()
+      stopOwn = undefined
+    }
+  } catch {
+    // The page's own timer goes on.
+  }
+  return () => {
+    stopOwn?.()
+    worker?.terminate()
+    URL.revokeObjectURL(script)
+  }
+}
 
 const fromWebSocket = (webSocket: WebSocket): Socket => {
   let events: SocketEvents | undefined
@@ -43,6 +72,7 @@ const fromWebSocket = (webSocket: WebSocket): Socket => {
     buffered: () => webSocket.bufferedAmount,
     // Not a timer, which a background tab would hold for up to a minute.
     defer: (task) => queueMicrotask(task),
+    every: everyInWorker,
     end: () => webSocket.close(),
     destroy: () => finish()
   }

@@ -1,4 +1,4 @@
-import type { Socket, SocketEvents } from "./Socket.js"
+import { every, type Socket, type SocketEvents } from "./Socket.js"
 
 /** Hops in a row before timers and I/O get a turn. */
 const BURST = 4096
@@ -17,6 +17,7 @@ const defer = (task: () => void): void => {
 
 class End implements Socket {
   peer: End = this
+  readonly every: Socket["every"] = every
   private events: SocketEvents | undefined
   private inbox: Array<Uint8Array> = []
   private isOpen: boolean = true

@@ -1,7 +1,7 @@
 /** Node's streams and `ws` connections as a `Socket`. */
 import * as Net from "node:net"
 import type { WebSocket } from "ws"
-import type { Socket, SocketEvents } from "./Socket.js"
+import { every, type Socket, type SocketEvents } from "./Socket.js"
 
 const defer = (task: () => void): void => void setImmediate(task)
 
@@ -21,6 +21,7 @@ export const fromStream = (stream: Net.Socket): Socket => {
     },
     buffered: () => stream.writableLength,
     defer,
+    every,
     end: () => void stream.end(),
     destroy: () => void stream.destroy()
   }
@@ -71,6 +72,7 @@ export const fromWebSocket = (webSocket: WebSocket): Socket => {
     },
     buffered: () => webSocket.bufferedAmount,
     defer,
+    every,
     end: () => webSocket.close(),
     destroy: () => webSocket.terminate()
   }

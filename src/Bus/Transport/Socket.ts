@@ -8,6 +8,8 @@ export interface Socket {
   buffered(): number
   /** Runs `task` once the work of this turn is done. */
   defer(task: () => void): void
+  /** Repeats `task` in real time, until the returned function is called. */
+  every(millis: number, task: () => void): () => void
   /** Sends what is buffered, then closes. The peer can delay this for ever, so callers bound it with `destroy`. */
   end(): void
   destroy(): void
@@ -19,6 +21,11 @@ export interface SocketEvents {
   onDrain(): void
   /** Called once, and never from inside a method of the socket. */
   onClose(cause?: Error): void
+}
+
+export const every: Socket["every"] = (millis, task) => {
+  const interval = setInterval(task, millis)
+  return () => clearInterval(interval)
 }
 
 /** With this many bytes unsent, a sender keeps further messages in its own queue. */

@@ -13,11 +13,19 @@ export const textProblem = (text: string): string | undefined => {
   return undefined
 }
 
+/** Mosquitto closes the connection over a deeper topic. In the embedded broker, this bounds the recursion. */
+const MAX_LEVELS = 200
+
+const depthProblem = (topic: string): string | undefined =>
+  topic.length >= MAX_LEVELS && topic.split("/", MAX_LEVELS + 1).length > MAX_LEVELS
+    ? `has more than ${MAX_LEVELS} levels`
+    : undefined
+
 /** What keeps `topic` from being published to, if anything. */
 export const nameProblem = (topic: string): string | undefined => {
   if (topic === "") return "is empty"
   if (topic.includes("+") || topic.includes("#")) return "holds a wildcard"
-  return textProblem(topic)
+  return textProblem(topic) ?? depthProblem(topic)
 }
 
 /** Splits `$share/GROUP/FILTER`. Any other filter has no group. */
@@ -34,7 +42,7 @@ export const filterProblem = (filter: string): string | undefined => {
   const misplaced = (level: string, index: number, levels: ReadonlyArray<string>): boolean =>
     level === "#" ? index < levels.length - 1 : level !== "+" && /[+#]/.test(level)
   if (pattern.split("/").some(misplaced)) return "has a misplaced wildcard"
-  return textProblem(filter)
+  return textProblem(filter) ?? depthProblem(pattern)
 }
 
 /** Whether a filter with no share name matches a topic. */

@@ -8,9 +8,16 @@ const will = { topic: "gone", payload: "bye", qos: 1, retain: false } as const
 
 describe("connecting", () => {
   onEngine("CONNACK says what the broker lacks", async ({ connect }) => {
-    const { connack } = await connect({ clean: false, properties: { sessionExpiryInterval: 60, topicAliasMaximum: 9 } })
+    const { connack } = await connect({
+      clean: false,
+      properties: { sessionExpiryInterval: 60, topicAliasMaximum: 9 }
+    })
     expect(connack).toMatchObject({ reasonCode: 0, sessionPresent: false })
-    expect(connack.properties).toEqual({ sessionExpiryInterval: 0, maximumQoS: 1, maximumPacketSize: 16 * 1024 * 1024 })
+    expect(connack.properties).toEqual({
+      sessionExpiryInterval: 0,
+      maximumQoS: 1,
+      maximumPacketSize: 16 * 1024 * 1024
+    })
   })
 
   onEngine("a client with no id is assigned one, which owns its private topic", async ({ connect }) => {
@@ -22,6 +29,7 @@ describe("connecting", () => {
 
   const refusals: Array<[string, Partial<IConnectPacket>, number]> = [
     ["enhanced authentication", { properties: { authenticationMethod: "SCRAM" } }, 0x8c],
+    ["authentication data and no method", { properties: { authenticationData: Buffer.of(1) } }, 0x82],
     ["a Receive Maximum of 0", { properties: { receiveMaximum: 0 } }, 0x82],
     ["a property of another packet", { properties: { responseTopic: "a" } as object }, 0x81],
     ["a control character in its id", { clientId: "a\nb" }, 0x81],
@@ -36,6 +44,13 @@ describe("connecting", () => {
       await client.closed
     })
   }
+
+  onEngine("a CONNECT with bytes past its last field is refused as malformed", async ({ open }) => {
+    const client = open()
+    const packet = Buffer.concat([encode({ cmd: "connect", protocolVersion: 5, clientId: "a" }), Buffer.of(0)])
+    client.send(packet.fill(packet.length - 2, 1, 2))
+    expect((await client.next("connack")).reasonCode).toBe(0x81)
+  })
 
   onEngine("a later version of MQTT is refused with 0x84", async ({ open }) => {
     const client = open()
@@ -141,7 +156,8 @@ describe("publishing", () => {
   onEngine("QoS 1 waits in order for the window, and expires there", async ({ connect, pass }) => {
     const [client, reader] = [await connect(), await connect({ properties: { receiveMaximum: 1 } })]
     await reader.subscribe("a")
-    for (const seconds of [0, 3, 9, 60]) await client.publish("a", `${seconds}`, { properties: { messageExpiryInterval: seconds } })
+    for (const seconds of [0, 3, 9, 60])
+      await client.publish("a", `${seconds}`, { properties: { messageExpiryInterval: seconds } })
     await pass("3 seconds")
     expect((await reader.drain()).map(({ properties }) => properties?.messageExpiryInterval)).toEqual([0, 6, 57])
   })
@@ -200,7 +216,10 @@ describe("publishing", () => {
     const client = await connect()
     const filters = ["a/#/b", "", "$share/g", "a/".repeat(200), "a", "x".repeat(600), "b", "c", "a"]
     client.send({ cmd: "subscribe", messageId: 7, subscriptions: filters.map((topic) => ({ topic, qos: 1 })) })
-    expect(await client.next("suback")).toMatchObject({ messageId: 7, granted: [0x8f, 0x8f, 0x8f, 0x8f, 1, 0x97, 1, 0x97, 1] })
+    expect(await client.next("suback")).toMatchObject({
+      messageId: 7,
+      granted: [0x8f, 0x8f, 0x8f, 0x8f, 1, 0x97, 1, 0x97, 1]
+    })
     await client.unsubscribe("a")
     expect(await client.subscribe("c")).toBe(1)
   }, { maxSubscriptions: 2 })
@@ -209,7 +228,9 @@ describe("publishing", () => {
 describe("retained messages", () => {
   onEngine("the last of each topic is sent on subscribing, until an empty one deletes it", async ({ connect }) => {
     const client = await connect()
-    for (const [topic, payload] of [["a", "old"], ["a", "1"], ["a/b", "2"], ["a/c", "3"], ["a/c", ""], ["b", "4"]] as const) {
+    for (
+      const [topic, payload] of [["a", "old"], ["a", "1"], ["a/b", "2"], ["a/c", "3"], ["a/c", ""], ["b", "4"]] as const
+    ) {
       await client.publish(topic, payload, { retain: true })
     }
     await client.subscribe("$share/g/a/#")
@@ -255,8 +276,12 @@ describe("retained messages", () => {
 
 describe("a client that breaks the protocol", () => {
   const publish = (options: object) => encodePublish({ topic: "a", payload: "", qos: 0, ...options })
-  const subscribe = (options: object, properties: object = {}): Packet =>
-    ({ cmd: "subscribe", messageId: 1, subscriptions: [{ topic: "a", qos: 0, ...options }], properties })
+  const subscribe = (options: object, properties: object = {}): Packet => ({
+    cmd: "subscribe",
+    messageId: 1,
+    subscriptions: [{ topic: "a", qos: 0, ...options }],
+    properties
+  })
   const cases: Array<[string, Packet | Uint8Array | Array<number>, number]> = [
     ["QoS 2", publish({ qos: 2, packetId: 1 }), 0x9b],
     ["DUP at QoS 0", publish({ dup: true }), 0x81],

@@ -18,11 +18,11 @@ it.each([
 })
 
 it("names and filters that a broker may refuse have a problem, and others have none", () => {
-  const everywhere = ["", "a\0", "a\n", "\ud800", "\uffff", "é".repeat(32_768)]
+  const everywhere = ["", "a\0", "a\n", "\ud800", "\uffff", "é".repeat(32_768), "/".repeat(200)]
   expect([...everywhere, "a/+", "#"].filter((name) => nameProblem(name) === undefined)).toEqual([])
   const filters = [...everywhere, "a#", "#/a", "a/+b", "$share/g", "$share//a", "$share/+/a", "$share/g/"]
   expect(filters.filter((filter) => filterProblem(filter) === undefined)).toEqual([])
-  expect(["/", "a b", "🐝", "a".repeat(65_535)].filter(nameProblem)).toEqual([])
+  expect(["/", "/".repeat(199), "a b", "🐝", "a".repeat(65_535)].filter(nameProblem)).toEqual([])
   expect(["#", "+/+/#", "$share/g/#", "$shared"].filter(filterProblem)).toEqual([])
 })
 
