@@ -19,10 +19,13 @@ export interface Comparison {
   readonly workerMiB: Record<string, number>
 }
 
-export const compare = (millis: number, rounds: number): Effect.Effect<Comparison> =>
+const GENERATOR = "effect-beekeeper, embedded, generator"
+
+export const compare = (millis: number, rounds: number, withGenerator: boolean): Effect.Effect<Comparison> =>
   Effect.scoped(Effect.gen(function* () {
     const shared = yield* mosquitto(TUNED)
     const contenders: Record<string, Contender> = {
+      ...withGenerator && { [GENERATOR]: yield* ours(yield* embedded()) },
       "effect-beekeeper, embedded": yield* ours(yield* embedded()),
       "Moleculer, NATS": yield* peer("moleculer", yield* nats),
       "effect-beekeeper, stock Mosquitto": yield* ours(yield* mosquitto([])),
@@ -31,14 +34,12 @@ export const compare = (millis: number, rounds: number): Effect.Effect<Compariso
       "NestJS, Mosquitto": yield* peer("nest", shared),
       "plain MQTT.js, Mosquitto": yield* peer("plain", shared)
     }
-    const trials = [64, 1].flatMap((inFlight): Array<[string, Trial]> => {
-      const load = { millis, inFlight, size: 90 }
-      const inFiber: Trial = [contenders["effect-beekeeper, embedded"]!, { ...load, kind: "fiber" }]
-      return [
-        [`effect-beekeeper, embedded, generator, ${inFlight}`, inFiber],
-        ...Object.entries(contenders).map(([name, each]): [string, Trial] => [`${name}, ${inFlight}`, [each, load]])
-      ]
-    })
+    const trials = [64, 1].flatMap((inFlight) =>
+      Object.entries(contenders).map(([name, contender]): [string, Trial] => {
+        const load = { millis, inFlight, size: 90 }
+        return [`${name}, ${inFlight}`, [contender, name === GENERATOR ? { ...load, kind: "fiber" } : load]]
+      })
+    )
     const calls = yield* alternate(Object.fromEntries(trials), rounds)
 
     // Straight after a burst of its own, so that no worker has had longer than another to shrink.

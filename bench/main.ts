@@ -23,7 +23,7 @@ NodeRuntime.runMain(Effect.gen(function* () {
   } GiB, Linux ${release()}, Node ${process.version}`
   yield* Console.log(machine)
   // Many short rounds, because the speed of a shared machine changes from one second to the next.
-  const comparison = yield* flags.quick ? compare(250, 19) : compare(250, 61)
+  const comparison = yield* flags.quick ? compare(250, 21, false) : compare(250, 61, true)
   yield* Console.log(`\n${Report.ofComparison(comparison)}\n`)
   const scaling = flags.quick ? undefined : yield* scale(1500, 3)
   if (scaling !== undefined) yield* Console.log(`\n${Report.ofScaling(scaling)}`)

@@ -2,16 +2,25 @@ import { Writer } from "../Wire/Cursor.js"
 import { HIGH_WATER, type Socket } from "./Socket.js"
 
 /**
- * A batch this large goes out before its turn ends. Otherwise all calls in flight travel as one bunch, and caller,
- * broker and worker take turns where they could work at the same time.
+ * A batch with this many messages goes out before its turn ends. Otherwise all calls in flight travel as one bunch, and
+ * caller, broker and worker take turns where they could work at once. It is half of what a worker takes by default.
  */
-const BATCH_BYTES = 8192
-/** Half of what a worker takes at once by default, so that one half travels while it works on the other. */
 const BATCH_MESSAGES = 32
+/** What Node reads at once. */
+const BATCH_BYTES = 64 * 1024
 
-/** Full-size buffers to use again. A stream of new ones makes V8 collect the whole heap several times a second. */
+/** Buffers to use again. A stream of new ones makes V8 collect the whole heap several times a second. */
 const spares: Array<Writer> = []
 const MAX_SPARES = 16
+/** A smaller buffer comes out of Node's own pool. */
+const SMALLEST_SPARE = 4096
+
+const recycle = (writer: Writer): void => {
+  const { length } = writer.target
+  if (length < SMALLEST_SPARE || length > BATCH_BYTES || spares.length === MAX_SPARES) return
+  writer.offset = 0
+  spares.push(writer)
+}
 
 const settled = Promise.resolve()
 
@@ -21,6 +30,8 @@ export class Batch {
   private writer: Writer | undefined
   /** The messages in it, as counted by `count`. */
   private messages: number = 0
+  /** False while the socket keeps what it is given, or each small write would hold a large buffer. */
+  private mayBorrow: boolean = false
   private isEndComing: boolean = false
 
   /** `onFlushed` runs after each deferred write, when a congested sender may have room again. */
@@ -42,8 +53,8 @@ export class Batch {
   reserve(size: number): Writer {
     this.expectEnd()
     if (this.writer !== undefined && this.writer.offset + size > BATCH_BYTES) this.flush()
-    const { writer } = this
-    if (writer === undefined) return this.writer = (size <= BATCH_BYTES ? spares.pop() : undefined) ?? new Writer(size)
+    const writer = this.writer ??= (this.mayBorrow && size <= BATCH_BYTES ? spares.pop() : undefined)
+      ?? new Writer(size)
     if (writer.offset + size <= writer.target.length) return writer
     const grown = new Writer(Math.min((writer.offset + size) * 4, BATCH_BYTES))
     return this.writer = grown.raw(writer.written, writer.offset)
@@ -77,10 +88,8 @@ export class Batch {
     this.writer = undefined
     this.messages = 0
     if (writer === undefined) return
-    if (!this.socket.write(writer.written) || writer.target.length !== BATCH_BYTES || spares.length >= MAX_SPARES)
-      return
-    writer.offset = 0
-    spares.push(writer)
+    this.mayBorrow = this.socket.write(writer.written)
+    if (this.mayBorrow) recycle(writer)
   }
 
   private expectEnd(): void {

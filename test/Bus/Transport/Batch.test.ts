@@ -17,7 +17,7 @@ const sendAll = async (server: Net.Server, event: string, connect: (port: number
   const [stream] = await once(server, event)
   const batch = new Batch(fromStream(stream), () => {})
   const [sent, received] = [createHash("sha256"), createHash("sha256")]
-  const sizes = fc.sample(fc.oneof(fc.integer({ min: 1, max: 300 }), fc.integer({ min: 1, max: 20_000 })), {
+  const sizes = fc.sample(fc.oneof(fc.integer({ min: 1, max: 300 }), fc.integer({ min: 1, max: 80_000 })), {
     seed: 1,
     numRuns: 500
   })
@@ -47,3 +47,16 @@ it.scopedLive.skipIf(lacks("openssl"))("a batch overwrites no buffer that TLS ha
         (port) => Tls.connect({ host: "127.0.0.1", port, ca: ca.pem })
       )
     )))
+
+it("a socket that keeps its writes is given no large buffers, however many another frees", () => {
+  const kept: Array<Uint8Array> = []
+  const batchOn = (write) => new Batch({ write, buffered: () => 0, defer: () => {} } as never, () => {})
+  const [quick, stalled] = [batchOn(() => true), batchOn((bytes) => !kept.push(bytes))]
+  for (let round = 0; round < 100; round++) {
+    for (const [batch, size] of [[quick, 60_000], [stalled, 10]] as const) {
+      batch.push(new Uint8Array(size))
+      batch.flush()
+    }
+  }
+  expect(Math.max(...kept.map(({ buffer }) => buffer.byteLength))).toBeLessThanOrEqual(Buffer.poolSize)
+})
