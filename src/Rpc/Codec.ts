@@ -16,7 +16,10 @@ type Convert = (value: unknown) => Effect.Effect<unknown, ParseResult.ParseIssue
 export interface Codec {
   readonly encode: Convert
   readonly decode: Convert
-  /** The JSON text of `encode`, where there is a quick way to it. Otherwise `encode` has the value, or the error. */
+  /**
+   * The JSON text of `encode`, where there is a quick way to it. Otherwise `encode` has the value, or the error. The
+   * text is in pieces, a few for each field of the schema, so it is not for values that are collected in numbers.
+   */
   readonly tryPrint: (value: unknown) => string | undefined
 }
 

@@ -24,6 +24,7 @@ export const matches = (pattern: string, method: string): boolean =>
 export const pathOf = (name: string): string => name.replaceAll(".", "/")
 
 const MAX_REMEMBERED = 1024
+const LONGEST_REMEMBERED = 256
 
 type TopicOf = (role: string, name: string) => string
 
@@ -33,9 +34,12 @@ const remembered = (topicOf: TopicOf): TopicOf => {
   return (role, name) => {
     const last = known.get(name)
     if (last?.role === role) return last.topic
+    if (name.length + role.length > LONGEST_REMEMBERED) return topicOf(role, name)
     if (known.size === MAX_REMEMBERED) known.clear()
-    const topic = topicOf(role, name)
-    if (topic.length <= 256) known.set(name, { role, topic })
+    // Copies, because a slice keeps the whole of its string alive.
+    const [ownRole, ownName] = [[...role].join(""), [...name].join("")]
+    const topic = topicOf(ownRole, ownName)
+    known.set(ownName, { role: ownRole, topic })
     return topic
   }
 }

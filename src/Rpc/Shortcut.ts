@@ -11,7 +11,7 @@ export const MISS: unique symbol = Symbol("miss")
 export interface Shortcut {
   /** Returns what the parser would, or `MISS`. */
   readonly copy: (value: unknown) => unknown
-  /** `JSON.stringify` of that, without making the copy. It throws and returns undefined where that would. */
+  /** `JSON.stringify` of that, mostly without the copy. It throws and returns undefined where that would. */
   readonly print: (value: unknown) => string | undefined | typeof MISS
 }
 
@@ -57,38 +57,42 @@ const ofPrimitive = (ast: AST.AST): Shortcut | undefined => {
   }
 }
 
+const printCopy = (copy: Shortcut["copy"]): Shortcut["print"] => (value) => {
+  const checked = copy(value)
+  return checked === MISS ? MISS : JSON.stringify(checked)
+}
+
 const ofRefinement = (ast: AST.Refinement, from: Shortcut): Shortcut => {
   const copy = (value: unknown): unknown => {
     const checked = from.copy(value)
     return checked !== MISS && ast.filter(checked, AST.defaultParseOption, ast)._tag === "None" ? checked : MISS
   }
+  return { copy, print: printCopy(copy) }
+}
+
+/** `JSON.stringify` is slow to start, and wins on a longer list. */
+const LONGEST_PRINTED = 64
+
+const ofArray = (item: Shortcut): Shortcut => {
+  const each = (convert: Shortcut["copy"], value: unknown): Array<unknown> | typeof MISS => {
+    if (!Array.isArray(value)) return MISS
+    const items: Array<unknown> = new Array(value.length)
+    for (let index = 0; index < value.length; index++) {
+      if ((items[index] = convert(value[index])) === MISS) return MISS
+    }
+    return items
+  }
+  const copy = (value: unknown): unknown => each(item.copy, value)
+  const printLong = printCopy(copy)
+  const printItem = (value: unknown): unknown => item.print(value) ?? "null"
   const print: Shortcut["print"] = (value) => {
-    const checked = copy(value)
-    return checked === MISS ? MISS : from.print(checked)
+    if (Array.isArray(value) && value.length > LONGEST_PRINTED) return printLong(value)
+    const texts = each(printItem, value)
+    // Joined, because a string that is added up keeps a node for each piece.
+    return texts === MISS ? MISS : `[${texts.join(",")}]`
   }
   return { copy, print }
 }
-
-const ofArray = (item: Shortcut): Shortcut => ({
-  copy: (value) => {
-    if (!Array.isArray(value)) return MISS
-    const copy: Array<unknown> = new Array(value.length)
-    for (let index = 0; index < value.length; index++) {
-      if ((copy[index] = item.copy(value[index])) === MISS) return MISS
-    }
-    return copy
-  },
-  print: (value) => {
-    if (!Array.isArray(value)) return MISS
-    let text = "["
-    for (let index = 0; index < value.length; index++) {
-      const printed = item.print(value[index]) ?? "null"
-      if (printed === MISS) return MISS
-      text += index === 0 ? printed : `,${printed}`
-    }
-    return `${text}]`
-  }
-})
 
 type Fields = Record<PropertyKey, unknown>
 

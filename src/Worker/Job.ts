@@ -1,7 +1,7 @@
 /** One message at a worker, from its arrival to its PUBACK: waiting, running, answered. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
+import * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import type * as Tracer from "effect/Tracer"
 import { BusError } from "../Bus/BusError.js"
@@ -109,7 +109,9 @@ export class Job implements Task, Deadline {
     this.isStarted = true
     const { desk, request, route } = this
     if (Array.isArray(request)) return this.fork(this.executeBatch(request))
-    if (desk.isTraced || route.method?.kind === "stream") return this.fork(this.execute(request, route, true))
+    // A job that has waited starts inside the fiber of the one before it, whose context it must not see.
+    const needsFiber = desk.isTraced || route.method?.kind === "stream" || Fiber.getCurrentFiber()._tag === "Some"
+    if (needsFiber) return this.fork(this.execute(request, route, true))
     const context = this.contextOf(request, route)
     const outcome = dispatchNow(desk.dispatcher, route, context.request, this.parentSpan)
     if (typeof outcome !== "string") return this.fork(outcome, context)

@@ -44,19 +44,21 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
       Codec.issuesOf(issue),
       (issues) => Effect.die(new TypeError(`The result does not fit its schema: ${describeIssues(issues)}`))
     )
-  const encode = (value: unknown): Effect.Effect<string> => {
-    const text = result.tryPrint(value)
-    return text === undefined ? Eager.flatMap(Eager.catchAll(result.encode(value), unfit), print) : Effect.succeed(text)
-  }
+  const encode = (value: unknown): Effect.Effect<string> =>
+    Eager.flatMap(Eager.catchAll(result.encode(value), unfit), print)
 
   if (method.kind !== "stream") {
+    const answer = (value: unknown): Effect.Effect<string> => {
+      const text = result.tryPrint(value)
+      return text === undefined ? encode(value) : Effect.succeed(text)
+    }
     return (request) => {
       const handle = (decoded: unknown): Effect.Effect<unknown, unknown> => {
         const effect = handler(decoded, request)
         if (Effect.isEffect(effect)) return effect as Effect.Effect<unknown, unknown>
         return Effect.die(new TypeError("The handler did not return an Effect"))
       }
-      return Eager.flatMap(Eager.flatMap(decode(request), handle), encode)
+      return Eager.flatMap(Eager.flatMap(decode(request), handle), answer)
     }
   }
   return (request, emit) =>

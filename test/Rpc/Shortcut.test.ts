@@ -65,6 +65,18 @@ describe("the shortcut for plain data", () => {
     )
   })
 
+  it("prints a long list like a short one, and runs each filter once", () => {
+    let runs = 0
+    const Item = Schema.String.pipe(Schema.filter(() => ++runs > 0), Schema.minLength(1), Schema.maxLength(9))
+    const { print } = make(Schema.Struct({ list: Schema.Array(Schema.UndefinedOr(Item)) }).ast)!
+    for (const length of [2, 200]) {
+      const list = [undefined, ...Array(length).fill("a")]
+      runs = 0
+      expect([print({ list }), runs]).toEqual([JSON.stringify({ list }), length])
+      expect(print({ list: [...list, ""] })).toBe(MISS)
+    }
+  })
+
   it("leaves to the parser what it could get wrong", () => {
     const Plain = Schema.Struct({ a: Schema.String })
     const schemas = [

@@ -1,7 +1,7 @@
 import { describe, expect } from "@effect/vitest"
-import { Data, Effect, Layer, Metric, Option, Redacted, Schema } from "effect"
+import { Data, Effect, Fiber, Layer, Metric, Option, Redacted, Schema } from "effect"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
-import { start } from "../support/buses.js"
+import { serve, start } from "../support/buses.js"
 import { anything } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -58,4 +58,19 @@ describe.for([
     expect(["bkpr_calls_total", "bkpr_duration_seconds", "bkpr_in_flight"].map(state))
       .toMatchObject([{ count: 3 }, { count: 3 }, { value: 0 }])
   })
+})
+
+test("a handler that has waited its turn does not start in the fiber of the one before it", function* () {
+  const Turns = Service.make("turns", { take: Method.call() })
+  const [seen, mayEnd] = [[], yield* Effect.makeLatch()]
+  const take = () => {
+    const before = Option.getOrUndefined(Fiber.getCurrentFiber())
+    return Effect.withFiberRuntime((own) => (seen.push(before === undefined || before === own), mayEnd.await))
+  }
+  yield* serve(Worker.layer(Turns, { take }, { concurrency: 1, maxWaiting: 1 }))
+  const turns = yield* Client.make(Turns)
+  // The third is refused once the second is waiting.
+  const call = Effect.catchTag(turns.take(), "Overloaded", () => mayEnd.open)
+  yield* Effect.all([call, call, call], { concurrency: 3 })
+  expect(seen).toEqual([true, true])
 })

@@ -29,7 +29,7 @@ class Entry implements Sending {
   readonly retain: boolean
   readonly expectsReply: boolean
   readonly size: number
-  /** Both only while it waits. */
+  /** Only while it waits. */
   packet: Uint8Array | undefined
   place: Place<Entry> | undefined
 

@@ -14,12 +14,12 @@ declare class Worker {
   terminate(): void
 }
 
-/** A background tab holds its own timers for up to a minute, and not those of a worker. A page may forbid workers. */
+/** A background tab holds its own timers for up to a minute, and not those of a worker. Not every place has workers. */
 const everyInWorker: Socket["every"] = (millis, task) => {
   let stopOwn: (() => void) | undefined = every(millis, task)
-  const script = URL.createObjectURL(new Blob([`setInterval(() => postMessage(0), ${millis}); postMessage(0)`]))
-  let worker: Worker | undefined
+  let script: string | undefined, worker: Worker | undefined
   try {
+    script = URL.createObjectURL(new Blob([`setInterval(() => postMessage(0), ${millis}); postMessage(0)`]))
     worker = new Worker(script)
     worker.onmessage = () => {
       if (stopOwn === undefined) return task()
@@ -32,7 +32,7 @@ const everyInWorker: Socket["every"] = (millis, task) => {
   return () => {
     stopOwn?.()
     worker?.terminate()
-    URL.revokeObjectURL(script)
+    if (script !== undefined) URL.revokeObjectURL(script)
   }
 }
 
