@@ -36,5 +36,7 @@ if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== digest) {
   })
   const { bin } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
   for (const file of Object.values(bin)) chmodSync(join(root, file), 0o755)
+  const overview = execFileSync(process.execPath, [join(dist, "bin.js"), "--help"], { encoding: "utf8" })
+  writeFileSync(join(dist, "Cli/overview.txt"), overview.trimEnd())
   writeFileSync(stamp, digest)
 }

@@ -1,5 +1,5 @@
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as Fiber from "effect/Fiber"
 import * as ManagedRuntime from "effect/ManagedRuntime"
 import { Bus, Client, type RpcError } from "effect-beekeeper"
 import { check, type Item, itemsOf, type Load, obey, type Sample, summarize } from "../workload.js"
@@ -56,20 +56,22 @@ const paced = ({ millis, size }: Load): Run =>
   Effect.gen(function* () {
     const itemOf = itemsOf(size)
     const latencies: Array<number> = []
-    const fibers: Array<Fiber.Fiber<void, RpcError.CallError>> = []
+    // Finished fibers are not kept: collecting around thousands of them would show as latency.
+    const ended = yield* Deferred.make<void, RpcError.CallError>()
     const start = performance.now()
     for (let id = 0; id < millis; id++) {
       while (performance.now() - start < id) yield* Effect.sleep(1)
       const item = itemOf(id)
-      fibers.push(
-        yield* Effect.fork(Effect.map(bench.slow(item), (reply) => {
-          check(item, reply)
-          latencies.push(performance.now() - start - id)
-        }))
-      )
+      const call = Effect.flatMap(bench.slow(item), (reply) => {
+        check(item, reply)
+        return latencies.push(performance.now() - start - id) < millis
+          ? Effect.void
+          : Deferred.succeed(ended, undefined)
+      })
+      yield* Effect.fork(Effect.catchAllCause(call, (cause) => Deferred.failCause(ended, cause)))
     }
     const elapsed = performance.now() - start
-    yield* Effect.forEach(fibers, Fiber.join)
+    yield* ended
     return summarize(latencies, elapsed)
   })
 

@@ -1,6 +1,6 @@
 /**
- * Pings the broker, and takes any byte from it as a sign of life. MQTT.js would count only the packets that it sees, and
- * would give up on a busy process before its socket is read.
+ * Pings the broker, and takes any byte from it as a sign of life. MQTT.js would count only the packets that it sees,
+ * and would give up on a busy process before its socket is read.
  */
 import type { Socket } from "../Transport/Socket.js"
 
