@@ -88,7 +88,8 @@ export class Batch {
     this.writer = undefined
     this.messages = 0
     if (writer === undefined) return
-    this.mayBorrow = this.socket.write(writer.written)
+    // What has to wait gets memory of its own, or a few bytes would hold a whole slab of Node's pool.
+    this.mayBorrow = this.socket.write(this.socket.buffered() > 0 ? new Uint8Array(writer.written) : writer.written)
     if (this.mayBorrow) recycle(writer)
   }
 

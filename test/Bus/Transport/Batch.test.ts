@@ -48,15 +48,15 @@ it.scopedLive.skipIf(lacks("openssl"))("a batch overwrites no buffer that TLS ha
       )
     )))
 
-it("a socket that keeps its writes is given no large buffers, however many another frees", () => {
+it("a socket that has backed up holds no more memory than its bytes, however many buffers another frees", () => {
   const kept: Array<Uint8Array> = []
-  const batchOn = (write) => new Batch({ write, buffered: () => 0, defer: () => {} } as never, () => {})
-  const [quick, stalled] = [batchOn(() => true), batchOn((bytes) => !kept.push(bytes))]
+  const batchOn = (write, buffered) => new Batch({ write, buffered, defer: () => {} } as never, () => {})
+  const [quick, stalled] = [batchOn(() => true, () => 0), batchOn((bytes) => !kept.push(bytes), () => 1)]
   for (let round = 0; round < 100; round++) {
     for (const [batch, size] of [[quick, 60_000], [stalled, 10]] as const) {
       batch.push(new Uint8Array(size))
       batch.flush()
     }
   }
-  expect(Math.max(...kept.map(({ buffer }) => buffer.byteLength))).toBeLessThanOrEqual(Buffer.poolSize)
+  expect(kept.map(({ buffer }) => buffer.byteLength)).toEqual(Array(100).fill(10))
 })
