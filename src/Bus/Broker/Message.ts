@@ -3,6 +3,7 @@ import type { Timers } from "../Timers.js"
 import type { Batch } from "../Transport/Batch.js"
 import { MalformedPacket, Reader, varIntSize } from "../Wire/Cursor.js"
 import { Property, PUBLISH } from "../Wire/Packet.js"
+import { isPrintable, isWildcard } from "../Wire/Plain.js"
 import { ReasonCode } from "../Wire/ReasonCode.js"
 import { nameProblem, textProblem } from "../Wire/Topic.js"
 import type { Principal } from "./Access.js"
@@ -12,9 +13,6 @@ import { Violation } from "./Violation.js"
 
 /** Roughly what the objects around a held message take. */
 const OVERHEAD = 640
-
-const PLUS = 0x2b
-const HASH = 0x23
 
 /**
  * Passes over a string, decoding it only where it is not plain ASCII. A string that a subscriber would refuse
@@ -27,7 +25,7 @@ const checkText = (reader: Reader, isTopic: boolean): void => {
   let isPlain = index < reader.offset || !isTopic
   for (; isPlain && index < reader.offset; index++) {
     const byte = source[index]!
-    isPlain = byte >= 0x20 && byte < 0x7f && !(isTopic && (byte === PLUS || byte === HASH))
+    isPlain = isPrintable(byte) && !(isTopic && isWildcard(byte))
   }
   if (isPlain) return
   const problem = (isTopic ? nameProblem : textProblem)(new Reader(source, from, reader.offset).text())

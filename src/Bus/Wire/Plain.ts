@@ -6,14 +6,16 @@ const LONGEST = 64
 const PLUS = 0x2b
 const HASH = 0x23
 
-const isPrintable = (code: number): boolean => code >= 0x20 && code < 0x7f
+export const isPrintable = (code: number): boolean => code >= 0x20 && code < 0x7f
+
+export const isWildcard = (code: number): boolean => code === PLUS || code === HASH
 
 /** Whether `text` needs no further check, even as a topic. */
 export const isPlain = (text: string): boolean => {
   if (text.length > LONGEST) return false
   for (let index = 0; index < text.length; index++) {
     const code = text.charCodeAt(index)
-    if (!isPrintable(code) || code === PLUS || code === HASH) return false
+    if (!isPrintable(code) || isWildcard(code)) return false
   }
   return true
 }
