@@ -159,6 +159,28 @@ export const withAuth: {
     Effect.locallyWith(effect, Ambient.current, (ambient) => ({
       ...ambient,
       auth: auth && Redacted.value(auth),
+      vouchedBy: undefined,
       isAuthStated: true
+    }))
+)
+
+/** Names and values for `withProperties`. An `undefined` value removes the property. */
+export type Properties = Readonly<Record<string, string | undefined>>
+
+/**
+ * Adds user properties, such as a tenant or a locale, to every call and notification that an effect sends over a bus.
+ * A handler reads them in `request.message`, and they go no further by themselves. There may be 8, of 1,024 bytes
+ * each; past that, or with a name that the protocol uses, a request fails with `InvalidRequest`.
+ */
+export const withProperties: {
+  (properties: Properties): <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+  <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties): Effect.Effect<A, E, R>
+} = dual(
+  2,
+  <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties) =>
+    Effect.locallyWith(effect, Ambient.current, (ambient) => ({
+      ...ambient,
+      properties: Object.entries({ ...Object.fromEntries(ambient.properties ?? []), ...properties })
+        .filter((entry): entry is [string, string] => entry[1] !== undefined)
     }))
 )

@@ -19,6 +19,7 @@ import * as RpcError from "./RpcError.js"
 import { withoutValues } from "./StandardError.js"
 import * as Tracing from "./Tracing.js"
 import { Outbound, type Transport } from "./Transport.js"
+import * as UserProperties from "./UserProperties.js"
 
 const DEFAULT_TIMEOUT_MILLIS = 60_000
 
@@ -172,6 +173,8 @@ export class Stub {
       const data = `the address ${quote(address)} is not ROLE or ROLE.NAME, of letters, digits, "_" and "-"`
       return new RpcError.InvalidRequest({ method, data })
     }
+    const problem = ambient.properties && UserProperties.problem(ambient.properties)
+    if (problem !== undefined) return new RpcError.InvalidRequest({ method, data: problem })
     const isAwaited = kind === "call" || kind === "stream"
     const own = options?.timeout === undefined
       ? isAwaited ? this.timeoutMillis : Infinity

@@ -33,7 +33,13 @@ export const token = (name: TokenName): Effect.Effect<Redacted.Redacted, never, 
 export const withToken = (name: TokenName) => <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, R | Bus> =>
   Effect.flatMap(
     token(name),
-    (auth) => Effect.locallyWith(effect, Ambient.current, (ambient) => ({ ...ambient, auth: Redacted.value(auth) }))
+    (auth) =>
+      Effect.locallyWith(effect, Ambient.current, (ambient) => ({
+        ...ambient,
+        auth: Redacted.value(auth),
+        vouchedBy: undefined,
+        properties: undefined
+      }))
   )
 
 /** Serves the requests that carry the token, which may depend on the request. */

@@ -21,7 +21,7 @@ import { type Answer, failure, print } from "./Answer.js"
 import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js"
 import type { Lane, Task } from "./Gate.js"
 import * as Reply from "./Reply.js"
-import { type Serving, serving } from "./Request.js"
+import { senderOf, type Serving, serving } from "./Request.js"
 import type { Route } from "./Routes.js"
 import { collector, StreamSender } from "./StreamSender.js"
 
@@ -186,14 +186,9 @@ export class Job implements Task, Deadline {
   }
 
   private contextOf({ id, method, params }: JsonRpc.Request, route: Route): Serving {
-    const { message } = this
     const isStream = route.method?.kind === "stream"
     const kind = this.isNotification ? "notification" : id === undefined ? "fire" : isStream ? "stream" : "call"
-    return serving({ method, kind }, params, {
-      auth: propertyOf(message, Property.auth),
-      callerId: propertyOf(message, Property.callerId),
-      callerAddress: propertyOf(message, Property.callerAddress)
-    }, this)
+    return serving({ method, kind }, params, senderOf(this.message), this)
   }
 
   private execute(request: JsonRpc.Request, route: Route, isAlone: boolean): Effect.Effect<Answer> {

@@ -1,7 +1,23 @@
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
-import type { Ambient, Deadline } from "../Rpc/Ambient.js"
+import type { Publish } from "../Bus/Wire/Packet.js"
+import type { Ambient, Deadline, Voucher } from "../Rpc/Ambient.js"
 import type { Info } from "../Rpc/Middleware.js"
+import { Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
+import { isReserved } from "../Rpc/UserProperties.js"
+
+/** The MQTT message that carried a request. */
+export interface RequestMessage {
+  readonly topic: string
+  readonly qos: number
+  readonly responseTopic: string | undefined
+  readonly correlationData: Uint8Array | undefined
+  readonly contentType: string | undefined
+  /** The seconds that were left of the message's life when the broker delivered it. */
+  readonly expiry: number | undefined
+  /** Those of the application, without the protocol's own. A name that came twice has its first value. */
+  readonly userProperties: Readonly<Record<string, string | undefined>>
+}
 
 /** The call or notification that a handler is serving. */
 export interface Request extends Info {
@@ -9,8 +25,15 @@ export interface Request extends Info {
   readonly params: unknown
   /** The caller's authentication data. */
   readonly auth: Option.Option<Redacted.Redacted>
+  /**
+   * Who has checked `auth`: a router, which takes it from a session that a handler bound, or a gateway that verifies
+   * tokens. Where this is undefined, `auth` is only what the caller claims.
+   */
+  readonly vouchedBy?: Voucher | undefined
   /** The session of a remote client, where the request began on a frontend bus. */
   readonly callerId: Option.Option<Redacted.Redacted>
+  /** Undefined where the request did not come over a bus. */
+  readonly message?: RequestMessage | undefined
 }
 
 /** What a handler's fiber carries. `Client.withAuth` changes the fields of `Ambient`, and leaves the rest. */
@@ -27,6 +50,33 @@ export interface Sender {
   readonly auth: string | undefined
   readonly callerId: string | undefined
   readonly callerAddress: string | undefined
+  readonly vouchedBy?: Voucher | undefined
+  readonly message?: RequestMessage | undefined
+}
+
+const describe = (message: Publish): RequestMessage => {
+  const { contentType, correlationData, expiry, qos, responseTopic, topic } = message
+  const userProperties: Record<string, string> = Object.create(null)
+  for (const [name, value] of message.userProperties ?? []) if (!isReserved(name)) userProperties[name] ??= value
+  return { topic, qos, responseTopic, correlationData, contentType, expiry, userProperties }
+}
+
+/** Only a router sets `addr`, Perl's too, and it lets no `auth` cross but that of the session. */
+const voucherOf = (message: Publish): Voucher | undefined => {
+  if (propertyOf(message, Property.callerAddress) !== undefined) return "router"
+  const named = propertyOf(message, Property.vouchedBy)
+  return named === "router" || named === "gateway" ? named : undefined
+}
+
+export const senderOf = (message: Publish): Sender => {
+  const auth = propertyOf(message, Property.auth)
+  return {
+    auth,
+    callerId: propertyOf(message, Property.callerId),
+    callerAddress: propertyOf(message, Property.callerAddress),
+    vouchedBy: auth === undefined ? undefined : voucherOf(message),
+    message: describe(message)
+  }
 }
 
 const secret = (text: string | undefined): Option.Option<Redacted.Redacted> =>
@@ -34,6 +84,7 @@ const secret = (text: string | undefined): Option.Option<Redacted.Redacted> =>
 
 export const serving = (info: Info, params: unknown, sender: Sender, deadline: Deadline | undefined): Serving => ({
   auth: sender.auth,
+  vouchedBy: sender.vouchedBy,
   callerId: sender.callerId,
   callerAddress: sender.callerAddress,
   deadline,
@@ -42,6 +93,8 @@ export const serving = (info: Info, params: unknown, sender: Sender, deadline: D
     kind: info.kind,
     params,
     auth: secret(sender.auth),
-    callerId: secret(sender.callerId)
+    vouchedBy: sender.vouchedBy,
+    callerId: secret(sender.callerId),
+    message: sender.message
   }
 })

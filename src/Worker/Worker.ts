@@ -21,7 +21,7 @@ import { type Handler, Routes } from "./Routes.js"
 import { serve } from "./Server.js"
 
 export type { Handlers } from "./Handlers.js"
-export type { Request } from "./Request.js"
+export type { Request, RequestMessage } from "./Request.js"
 
 /** Runs around each handler, after authorization and before the params are decoded. */
 export type Middleware<R = never> = Around.Middleware<Request, Refusal, never, R>

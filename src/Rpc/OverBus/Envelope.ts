@@ -22,8 +22,10 @@ export const targetRole = (settings: Settings, request: Outbound): string =>
 
 const inherit = ({ ambient, traceparent }: Outbound, properties: Properties): Properties => {
   if (ambient.auth !== undefined) properties.push([Property.auth, ambient.auth])
+  if (ambient.vouchedBy !== undefined) properties.push([Property.vouchedBy, ambient.vouchedBy])
   if (ambient.callerId !== undefined) properties.push([Property.callerId, ambient.callerId])
   if (traceparent !== undefined) properties.push([Property.traceparent, traceparent])
+  if (ambient.properties !== undefined) properties.push(...ambient.properties)
   return properties
 }
 

@@ -9,6 +9,8 @@ export const Property = {
   callerAddress: "addr",
   forwardTo: "fwd_to",
   traceparent: "traceparent",
+  /** Beside `auth`: `router` or `gateway`, whichever vouches for it. */
+  vouchedBy: "_bkpr_vouched",
   /** On a request: the milliseconds that its caller will wait. */
   ttl: "_bkpr_ttl",
   /** On a call: its id again. It marks a caller whose ids never repeat, and asks our broker for word of a drop. */
