@@ -1,6 +1,7 @@
 /** The sessions of clients on frontend buses. Each effect here succeeds once the routers have the change. */
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
+import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type { Bus } from "../Bus/BusService.js"
 import * as Ambient from "../Rpc/Ambient.js"
@@ -12,7 +13,7 @@ import { RouterContract } from "./RouterContract.js"
 
 /** What a session holds. */
 export interface Binding {
-  /** The authentication data of the client's later calls. Default: that of the current request. */
+  /** The authentication data of the client's later calls. Default: what the current request came with. */
   readonly auth?: Redacted.Redacted | undefined
   /** Where notifications reach the client, such as `"frontend.user-7"`. Several sessions can share one. */
   readonly address?: string | undefined
@@ -26,16 +27,17 @@ const ask = (
 /** Binds the session of the request's caller, in place of any earlier binding. The request must come from a router. */
 export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
   Effect.flatMap(FiberRef.get(Ambient.current), (ambient) => {
-    const callerId = ambient.callerId
-    const callerAddress = isServing(ambient) ? ambient.callerAddress : undefined
-    if (callerId === undefined || callerAddress === undefined) {
+    if (!isServing(ambient) || ambient.callerId === undefined || ambient.callerAddress === undefined) {
       return new InvalidRequest({ data: "only the handler of a request from a router can bind a session" })
     }
+    const { callerAddress, callerId, request } = ambient
+    // Not `ambient.auth`, which inside `Client.withAuth` is the service's own.
+    const auth = binding.auth ?? Option.getOrUndefined(request.auth)
     return ask((router) =>
       router.bind({
         caller_id: callerId,
         caller_addr: callerAddress,
-        auth_data: binding.auth === undefined ? ambient.auth ?? null : Redacted.value(binding.auth),
+        auth_data: auth === undefined ? null : Redacted.value(auth),
         address: binding.address ?? null
       })
     )
