@@ -1,7 +1,9 @@
 /** What a caller is told, and what is logged, when a handler has not succeeded. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
 import { quote } from "../Bus/Text.js"
+import * as Ambient from "../Rpc/Ambient.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import { StandardError, withoutValues } from "../Rpc/StandardError.js"
@@ -41,13 +43,15 @@ const recognize = (route: Route, error: unknown): Effect.Effect<Failure, unknown
   return Effect.map(route.errors.encode(error), (data) => declared(String(error._tag), data))
 }
 
+const isAwaited = ({ kind }: Request): boolean => kind === "call" || kind === "stream"
+
 const log = (request: Request, { error, tag }: Failure): Effect.Effect<void> => {
   const why = error instanceof StandardError ? withoutValues(error) : error.message
   const text = `Request ${quote(request.method)} failed: ${why}`
   if (tag === "InvalidParams" || tag === "NotLoggedIn") return Effect.logWarning(text)
   if (error instanceof StandardError) return Effect.logError(text)
   // An application's error is its caller's business, where there is a caller to hear of it.
-  return request.kind === "call" || request.kind === "stream" ? Effect.void : Effect.logWarning(text)
+  return isAwaited(request) ? Effect.void : Effect.logWarning(text)
 }
 
 /** Logs the cause, which the caller gets only under `debug`. */
@@ -57,12 +61,29 @@ export const crashed = (request: Request, cause: Cause.Cause<unknown>, debug: bo
     failure(new RpcError.ServerError({ data: debug ? Cause.pretty(cause, { renderErrorCause: true }) : undefined }))
   )
 
+/** A nested call that has inherited the deadline may meet it a moment before the request does. */
+const TIMER_SLACK_MILLIS = 2
+
+/** For a nested call's timeout that the handler has made a defect, as with `Effect.orDie`. */
+const timedOut = (request: Request, nested: RpcError.RequestTimeout): Effect.Effect<Failure> =>
+  Effect.flatMap(FiberRef.get(Ambient.current), ({ deadline }) => {
+    const isLate = deadline !== undefined && deadline.remaining() <= TIMER_SLACK_MILLIS
+    const answer = failure(new RpcError.RequestTimeout({ data: "a call that its handler made timed out" }))
+    // The caller knows of its own timeout.
+    if (isLate && isAwaited(request)) return Effect.succeed(answer)
+    return Effect.as(Effect.logWarning(`Request ${quote(request.method)} failed: ${nested.message}`), answer)
+  })
+
+const isTimeout = (defect: unknown): defect is RpcError.RequestTimeout => defect instanceof RpcError.RequestTimeout
+
 export const explain = (
   route: Route,
   request: Request,
   cause: Cause.Cause<unknown>,
   debug: boolean
 ): Effect.Effect<Failure> => {
+  const defects = [...Cause.defects(cause)]
+  if (defects.length > 0 && defects.every(isTimeout) && !Cause.isFailure(cause)) return timedOut(request, defects[0]!)
   const failed = Cause.failureOption(cause)
   if (failed._tag === "None" || Cause.isDie(cause)) return crashed(request, cause, debug)
   return recognize(route, failed.value).pipe(

@@ -2,11 +2,13 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { NoInfer } from "effect/Types"
 import * as Eager from "../Rpc/Eager.js"
 import type { NotAuthorized, NotLoggedIn } from "../Rpc/RpcError.js"
 import type { Request } from "./Request.js"
+import * as RequestScope from "./RequestScope.js"
 
 /** Looks at a request before its method is looked up. To refuse it, fail with one of the two errors. */
 export type Check<A = unknown, R = never> = (request: Request) => Effect.Effect<A, NotLoggedIn | NotAuthorized, R>
@@ -17,17 +19,21 @@ type Granted = Context.Context<never> | undefined
 /** The check that every call and notification passes. Provide it with one of the layers here. */
 export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<Granted>>() {}
 
+/** Each request brings its own scope. */
+type Needs<R> = Exclude<R, Scope.Scope>
+
 const nothingGranted: Effect.Effect<Granted> = Effect.succeed(undefined)
 
 /** Serves anyone who can reach the service. */
 export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => nothingGranted)
 
-const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, R> =>
+const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, Needs<R>> =>
   Layer.effect(
     Authorization,
-    Effect.map(Effect.context<R>(), (context): Check<Granted> => {
-      // The check runs under the request's span, not under that of the layer's construction.
-      const services = Context.omit(Tracer.ParentSpan)(context) as Context.Context<R>
+    Effect.zipWith(Effect.context<never>(), RequestScope.provided, (context, scope): Check<Granted> => {
+      // The check runs under the request's span and scope, not under those of the layer's construction.
+      const perRequest = scope === undefined ? [Tracer.ParentSpan, Scope.Scope] : [Tracer.ParentSpan]
+      const services = Context.omit(...perRequest)(context) as Context.Context<R>
       return (request) => {
         const checked = check(request)
         return Eager.isDone(checked) ? checked : Effect.provide(checked, services)
@@ -36,7 +42,7 @@ const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, R>
   )
 
 /** Serves the requests for which `check` succeeds. */
-export const layer = <R = never>(check: Check<unknown, R>): Layer.Layer<Authorization, never, R> =>
+export const layer = <R = never>(check: Check<unknown, R>): Layer.Layer<Authorization, never, Needs<R>> =>
   make((request) => Eager.flatMap(check(request), () => nothingGranted))
 
 /** Any class made with `Identity`. */
@@ -62,10 +68,10 @@ export interface Identifies<I> {
 export const layerIdentity = <I extends AnyIdentity, A, R = never>(
   tag: Context.Tag<I, A>,
   check: Check<NoInfer<A>, R>
-): Layer.Layer<Authorization | Identifies<I>, never, R> => {
+): Layer.Layer<Authorization | Identifies<I>, never, Needs<R>> => {
   const authorization = make((request) =>
     Eager.flatMap(check(request), (value) => Effect.succeed(Context.make(tag, value)))
   )
   // `Identifies` exists in types alone.
-  return authorization as Layer.Layer<Authorization | Identifies<I>, never, R>
+  return authorization as Layer.Layer<Authorization | Identifies<I>, never, Needs<R>>
 }

@@ -4,6 +4,7 @@ import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as FiberRef from "effect/FiberRef"
+import * as Scope from "effect/Scope"
 import type * as Tracer from "effect/Tracer"
 import * as Ambient from "../Rpc/Ambient.js"
 import * as Eager from "../Rpc/Eager.js"
@@ -22,6 +23,8 @@ export interface Dispatcher {
   readonly middleware: Middleware | undefined
   /** Whether callers get the details of a crash. */
   readonly debug: boolean
+  /** For all requests, in place of one for each. */
+  readonly scope?: Scope.Scope | undefined
 }
 
 /** Runs the check, the schemas and the handler up to the first effect that is not done, and returns what is left. */
@@ -75,7 +78,7 @@ const traced = (
   return inSpan(answer, route.name, { ...Tracing.spanOptions(kind, routes.service.name, route.name), parent })
 }
 
-/** Runs `work` to an answer, and closes the request's metrics. */
+/** Runs `work` in the request's scope to an answer, and closes the request's metrics. */
 const complete = (
   work: Effect.Effect<string, unknown>,
   dispatcher: Dispatcher,
@@ -100,7 +103,8 @@ const complete = (
         Effect.runFork(Effect.zipRight(Effect.setFiberRefs(fiber.getFiberRefs()), crashed(request, exit.cause, false)))
       }
     })
-    const answer = Effect.catchAllCause(work, (cause) => explain(route, request, cause, dispatcher.debug))
+    const scoped = dispatcher.scope === undefined ? Effect.scoped(work) : Scope.extend(work, dispatcher.scope)
+    const answer = Effect.catchAllCause(scoped, (cause) => explain(route, request, cause, dispatcher.debug))
     return Effect.flatMap(traced(answer, dispatcher, route, request, fiber.currentTracer, parent), (answer) => {
       end(typeof answer === "string" ? undefined : answer.tag)
       return Effect.succeed(answer)

@@ -2,17 +2,14 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
-import * as RpcError from "../Rpc/RpcError.js"
 import type { Intake } from "./Intake.js"
-import { type Job, stopped } from "./Job.js"
+import { type Job, streamStopped } from "./Job.js"
 
 /** After the grace period: for interrupted handlers' finalizers, and for passing the backlog on. */
 export const WRAP_UP_MILLIS = 2_000
 
 /** A stream that has sent nothing for this long may never end by itself. */
 const IDLE_STREAM_MILLIS = 1_000
-
-const streamEnded = (): RpcError.StreamBroken => new RpcError.StreamBroken({ data: "its worker is stopping" })
 
 const idle = (intake: Intake): Effect.Effect<void> =>
   Effect.async((resume) => {
@@ -23,7 +20,7 @@ const idle = (intake: Intake): Effect.Effect<void> =>
 const endIdleStreams = (intake: Intake): Effect.Effect<never> =>
   Effect.sync(() => {
     const since = intake.desk.connection.timers.now() - IDLE_STREAM_MILLIS
-    for (const job of [...intake.jobs]) if (job.sender && job.sender.activeAt <= since) job.end(streamEnded())
+    for (const job of [...intake.jobs]) if (job.sender && job.sender.activeAt <= since) job.end(streamStopped())
   }).pipe(Effect.zipRight(Effect.sleep(IDLE_STREAM_MILLIS / 4)), Effect.forever)
 
 /** A call that starts late may be cut off, so other workers get the first say. With none left, it runs here. */
@@ -38,8 +35,7 @@ const endAll = (intake: Intake): void => {
   intake.onLateCall = (job) => job.end("handed back")
   // Newest first, or a waiting job could start in the slot that a running one leaves.
   for (const job of [...intake.jobs].reverse()) {
-    if (job.sender !== undefined) job.end(streamEnded())
-    else job.end(job.isWaitingCall || job.route.method?.idempotent ? "handed back" : stopped())
+    job.end(job.isWaitingCall || job.route.method?.idempotent ? "handed back" : "stopped")
   }
 }
 
@@ -65,5 +61,6 @@ export const drain = (intake: Intake, leave: Effect.Effect<void>, graceMillis: n
     yield* Effect.logWarning(`The grace period of ${graceMillis} ms is over, and ${left}`)
     endAll(intake)
     connection.leavesWill = !(yield* finishesWithin(WRAP_UP_MILLIS))
+    for (const job of intake.jobs) job.countAsGivenUp()
     yield* Fiber.interrupt(finishing)
   })

@@ -1,5 +1,6 @@
 /** The types of a worker's handlers. */
 import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type * as Method from "../Rpc/Method.js"
 import type { Refusal } from "../Rpc/RpcError.js"
@@ -31,8 +32,8 @@ type RequiredBy<Handler> = Handler extends (...args: never) => infer Out
   : never
   : never
 
-/** An identity comes with each request, so the layer asks for an authorization that gives it. */
-export type PerRequest<R> = R extends AnyIdentity ? Identifies<R> : R
+/** Each request brings a scope. It brings an identity too, so the layer asks for an authorization that gives it. */
+export type PerRequest<R> = R extends AnyIdentity ? Identifies<R> : R extends Scope.Scope ? never : R
 
 /** What a set of handlers requires. */
 export type Requirements<H> = PerRequest<RequiredBy<H[keyof H]>>

@@ -5,9 +5,9 @@ import * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import type * as Tracer from "effect/Tracer"
 import { BusError } from "../Bus/BusError.js"
+import * as GivenUp from "../Bus/GivenUp.js"
 import type { Line, Place } from "../Bus/Line.js"
 import type { Connection } from "../Bus/Mqtt/Connection.js"
-import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
 import { quote } from "../Bus/Text.js"
 import type { Timer } from "../Bus/Timers.js"
 import type { Publish } from "../Bus/Wire/Packet.js"
@@ -18,6 +18,7 @@ import * as RpcError from "../Rpc/RpcError.js"
 import type { StandardError } from "../Rpc/StandardError.js"
 import * as Tracing from "../Rpc/Tracing.js"
 import { type Answer, failure, print } from "./Answer.js"
+import { Batch, type Member } from "./Batch.js"
 import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js"
 import type { Lane, Task } from "./Gate.js"
 import * as Reply from "./Reply.js"
@@ -35,24 +36,27 @@ export interface Desk {
   /** Whether a tracer is installed, so that each request gets a span. */
   readonly isTraced: boolean
   readonly fork: <A>(effect: Effect.Effect<A>, serving?: Serving) => Fiber.RuntimeFiber<A>
+  /** Runs a task in an asynchronous context of its own. */
+  readonly isolate: <A>(task: () => A) => A
 }
 
-type Member = JsonRpc.Request | JsonRpc.Malformed
+/** Why a job was ended early: with an error for its caller, with none, to go to another worker, or by a stop. */
+export type Ending = StandardError | "cancelled" | "handed back" | "stopped"
 
-/** A batch has one for each member, unless one answer holds for them all. */
-type Answers = Answer | Array<Answer>
+const deadlinePassed = (): StandardError => new RpcError.RequestTimeout({ data: "its deadline passed at the worker" })
 
-/** Why a job was ended early: with an error for its caller, with none, or to be offered to another worker. */
-export type Ending = StandardError | "cancelled" | "handed back"
-
-export const stopped = (): StandardError =>
-  new RpcError.ServerError({ data: "the worker stopped before the handler had finished" })
+export const streamStopped = (): StandardError => new RpcError.StreamBroken({ data: "its worker is stopping" })
 
 export class Job implements Task, Deadline {
   /** That of a single request. A batch's members each have their own. */
   readonly route: Route
   sender: StreamSender | undefined
   isFinished: boolean = false
+  private readonly batch: Batch | undefined
+  /** `route`, or that of the batch's member that is running. */
+  private running: Route
+  /** The member of a batch that was running when the job was ended. */
+  private interrupted: Member | undefined
   private readonly line: Line<Task>
   private place: Place<Task> | undefined
   private isStarted: boolean = false
@@ -60,7 +64,10 @@ export class Job implements Task, Deadline {
   private dueAt: number
   private deadline: Timer | undefined
   private ending: Ending | undefined
+  /** Ends a batch once its running member, which may not be interrupted, has finished. */
+  private deferredEnding: Ending | undefined
   private isAnswered: boolean = false
+  private isCounted: boolean = false
 
   constructor(
     private readonly desk: Desk,
@@ -71,7 +78,8 @@ export class Job implements Task, Deadline {
     private onFinished: () => void
   ) {
     const { connection, dispatcher: { routes }, lane } = desk
-    this.route = Array.isArray(request) ? routes.unknown : routes.find(request.method, isNotification)
+    this.batch = Array.isArray(request) ? new Batch(request) : undefined
+    this.route = this.running = Array.isArray(request) ? routes.unknown : routes.find(request.method, isNotification)
     this.line = isNotification ? lane.notifications : lane.calls
     this.dueAt = connection.timers.now() + remainingOf(message)
   }
@@ -96,32 +104,25 @@ export class Job implements Task, Deadline {
   }
 
   remaining(): number {
-    if (this.isAnswered || this.ending !== undefined || this.route.method?.interruptible === false) return Infinity
+    if (this.isAnswered || this.ending !== undefined || this.running.method?.interruptible === false) return Infinity
     return this.dueAt - this.desk.connection.timers.now()
   }
 
   start(): void {
-    // A busy event loop runs timers late.
-    if (this.dueAt <= this.desk.connection.timers.now()) {
+    const { batch, desk } = this
+    this.isStarted = !this.isLate
+    if (!this.isStarted) {
       this.expire()
-      return this.desk.lane.release()
+      return desk.lane.release()
     }
-    this.isStarted = true
-    const { desk, request, route } = this
-    if (Array.isArray(request)) return this.fork(this.executeBatch(request))
-    // A job that has waited starts inside the fiber of the one before it, whose context it must not see.
-    const needsFiber = desk.isTraced || route.method?.kind === "stream" || Fiber.getCurrentFiber()._tag === "Some"
-    if (needsFiber) return this.fork(this.execute(request, route, true))
-    const context = this.contextOf(request, route)
-    const outcome = dispatchNow(desk.dispatcher, route, context.request, this.parentSpan)
-    if (typeof outcome !== "string") return this.fork(outcome, context)
-    this.answer(outcome)
-    desk.lane.release()
+    if (batch !== undefined) this.runMembers(batch)
+    else desk.isolate(() => this.run(this.request as JsonRpc.Request))
   }
 
   /** The caller has gone, or its time is up: a method can opt out of being interrupted for that. */
   giveUp(ending: Ending): void {
-    if (!this.isStarted || this.route.method?.interruptible !== false) this.end(ending)
+    if (!this.isStarted || this.running.method?.interruptible !== false) this.end(ending)
+    else this.deferredEnding ??= ending
   }
 
   /** A running handler is interrupted, and its job ends once its finalizers have run. */
@@ -130,8 +131,13 @@ export class Job implements Task, Deadline {
     this.ending = ending
     if (this.isStarted) return this.fiber?.unsafeInterruptAsFork(FiberId.none)
     if (this.place !== undefined) this.line.remove(this.place)
-    if (ending !== "handed back") this.route.metrics.onTurnedAway(ending === "cancelled" ? "Interrupted" : ending._tag)
     this.conclude(ending)
+  }
+
+  /** For a stop that cannot wait for this job, or finish it. */
+  countAsGivenUp(): void {
+    if (!this.isAnswered && !this.isCounted) GivenUp.add(this.batch?.unanswered.length ?? 1)
+    this.isCounted = true
   }
 
   /** Offers a call that is not running to the service's other workers. Where none takes it, `otherwise` decides. */
@@ -151,34 +157,61 @@ export class Job implements Task, Deadline {
     })
   }
 
-  private fork(work: Effect.Effect<Answers>, context?: Serving): void {
+  /** A busy event loop runs timers late. */
+  private get isLate(): boolean {
+    return this.dueAt <= this.desk.connection.timers.now()
+  }
+
+  private expire(): void {
+    this.giveUp(deadlinePassed())
+  }
+
+  private run(request: JsonRpc.Request): void {
+    const { desk, route } = this
+    // A job that has waited starts inside the fiber of the one before it, whose context it must not see.
+    const needsFiber = desk.isTraced || route.method?.kind === "stream" || Fiber.getCurrentFiber()._tag === "Some"
+    if (needsFiber) return this.fork(this.execute(request, route))
+    const context = this.contextOf(request, route)
+    const outcome = dispatchNow(desk.dispatcher, route, context.request, this.parentSpan)
+    if (typeof outcome !== "string") return this.fork(outcome, context)
+    this.answer(outcome)
+    desk.lane.release()
+  }
+
+  private fork(work: Effect.Effect<Answer>, context?: Serving): void {
     const fiber = this.fiber = this.desk.fork(work, context)
     fiber.addObserver((exit) => {
-      this.onExit(exit)
+      const answer = this.answerOf(exit)
+      if (answer === undefined) this.conclude(this.ending!)
+      else this.answer(answer)
       this.desk.lane.release()
     })
     // A stream's first frames go out inside `fork`, and can fail there.
     if (this.ending !== undefined) fiber.unsafeInterruptAsFork(FiberId.none)
   }
 
-  private expire(): void {
-    this.giveUp(new RpcError.RequestTimeout({ data: "its deadline passed at the worker" }))
-  }
-
-  /** Results past the size limit are not kept: a thousand large ones could exhaust the process. */
-  private executeBatch(members: ReadonlyArray<Member>): Effect.Effect<Array<Answer>> {
-    let size = 0
-    return Effect.forEach(members, (member) => Effect.map(this.executeMember(member), (answer) => {
-      if (member.id === undefined) return "null"
-      size += typeof answer === "string" ? answer.length : print(member.id, answer).length
-      if (size <= MAX_PACKET_SIZE) return answer
-      return failure(new RpcError.MessageTooLarge({ data: `the batch's results are over ${MAX_PACKET_SIZE} bytes` }))
-    }))
-  }
-
-  private executeMember(member: Member): Effect.Effect<Answer> {
-    if (member instanceof JsonRpc.Malformed) return Effect.succeed(failure(member.error))
-    return this.execute(member, this.desk.dispatcher.routes.find(member.method, false), false)
+  /** Each member is a request of its own, on a fiber of its own. The batch holds one slot for them all. */
+  private runMembers(batch: Batch): void {
+    const { desk } = this
+    for (let member = batch.next(); member !== undefined; member = batch.next()) {
+      this.ending ??= this.deferredEnding ?? (this.isLate ? deadlinePassed() : undefined)
+      if (this.ending !== undefined) {
+        this.conclude(this.ending)
+        return desk.lane.release()
+      }
+      const work = this.execute(member, this.running = desk.dispatcher.routes.find(member.method, false))
+      const fiber = this.fiber = desk.isolate(() => desk.fork(work))
+      const record = (exit: Exit.Exit<Answer>): void => {
+        const answer = this.answerOf(exit)
+        if (answer === undefined) this.interrupted = member
+        else batch.record(answer)
+      }
+      const exit = fiber.unsafePoll()
+      if (exit === null) return fiber.addObserver((exit) => (record(exit), this.runMembers(batch)))
+      record(exit)
+    }
+    this.answer(undefined)
+    desk.lane.release()
   }
 
   private get parentSpan(): Tracer.AnySpan | undefined {
@@ -191,12 +224,12 @@ export class Job implements Task, Deadline {
     return serving({ method, kind }, params, senderOf(this.message), this)
   }
 
-  private execute(request: JsonRpc.Request, route: Route, isAlone: boolean): Effect.Effect<Answer> {
+  private execute(request: JsonRpc.Request, route: Route): Effect.Effect<Answer> {
     const { desk: { dispatcher }, message, parentSpan: parent } = this
     const { id } = request
     const context = this.contextOf(request, route)
     if (route.method?.kind !== "stream") return dispatch(dispatcher, route, context, parent, noItems)
-    if (isAlone && id !== undefined && propertyOf(message, Property.stream) !== undefined) {
+    if (this.batch === undefined && id !== undefined && propertyOf(message, Property.stream) !== undefined) {
       return dispatch(dispatcher, route, context, parent, (items) => (this.sender ??= this.openStream(id)).send(items))
     }
     const items = collector()
@@ -220,22 +253,43 @@ export class Job implements Task, Deadline {
     })
   }
 
-  private onExit(exit: Exit.Exit<Answers>): void {
+  /** Undefined where the job's `ending` has interrupted the handler. */
+  private answerOf(exit: Exit.Exit<Answer>): Answer | undefined {
     // A handler that finished in spite of being ended has a result worth sending; a stream may have lost a frame.
-    if (Exit.isSuccess(exit) && (this.ending === undefined || this.sender === undefined)) return this.answer(exit.value)
-    if (this.ending !== undefined) return this.conclude(this.ending)
+    if (Exit.isSuccess(exit) && (this.ending === undefined || this.sender === undefined)) return exit.value
+    if (this.ending !== undefined) return undefined
     this.log("interrupted itself")
-    this.answer(failure(new RpcError.ServerError()))
+    return failure(new RpcError.ServerError())
   }
 
   private conclude(ending: Ending): void {
-    if (ending === "cancelled") return this.finish()
-    if (ending === "handed back") {
-      const unserved = new RpcError.MethodNotAvailable({ data: "the last worker has stopped" })
-      return this.offerBack(() => this.conclude(this.isStarted ? stopped() : unserved))
+    if (ending === "handed back") return this.offerBack(() => this.conclude("stopped"))
+    if (ending === "cancelled") {
+      this.countUnstarted("Interrupted")
+      return this.finish()
     }
-    if (!Array.isArray(this.request) && this.request.id === undefined) this.log(`was given up: ${ending.message}`)
-    this.answer(failure(ending))
+    if (ending === "stopped") this.countAsGivenUp()
+    const error = ending === "stopped" ? this.stopError : ending
+    this.countUnstarted(error._tag)
+    if ((this.batch?.unanswered ?? [this.request as JsonRpc.Request]).some(({ id }) => id === undefined)) {
+      this.log(`was given up: ${error.message}`)
+    }
+    this.answer(failure(error))
+  }
+
+  private get stopError(): StandardError {
+    if (this.sender !== undefined) return streamStopped()
+    return this.isStarted
+      ? new RpcError.ServerError({ data: "the worker stopped before the handler had finished" })
+      : new RpcError.MethodNotAvailable({ data: "the last worker has stopped" })
+  }
+
+  /** A request that has started is counted by its dispatcher. */
+  private countUnstarted(tag: string): void {
+    if (this.batch === undefined) return this.isStarted ? undefined : this.route.metrics.onTurnedAway(tag)
+    for (const member of this.batch.unanswered) {
+      if (member !== this.interrupted) this.desk.dispatcher.routes.find(member.method, false).metrics.onTurnedAway(tag)
+    }
   }
 
   private log(what: string): void {
@@ -243,22 +297,22 @@ export class Job implements Task, Deadline {
     this.desk.fork(Effect.logError(`${name} ${what}`))
   }
 
-  private answer(answers: Answers): void {
-    const text = this.print(answers)
+  /** In a batch, `answer` is for the members that have none. */
+  private answer(answer: Answer | undefined): void {
+    const text = this.print(answer, this.batch)
     if (text === undefined) return this.finish()
     this.isAnswered = true
     const payload = Reply.deflated(text, this.route.method?.deflateAbove)
-    const instead = (error: StandardError): string => this.print(failure(error))!
+    const instead = (error: StandardError): string =>
+      this.print(failure(error), this.batch && new Batch(this.batch.members))!
     Reply.respond(this.desk.connection, this.message, payload, this.sender?.end(), instead, () => this.finish())
   }
 
   /** Undefined where nobody expects an answer. */
-  private print(answers: Answers): string | undefined {
-    const { request } = this
-    const at = (index: number): Answer => Array.isArray(answers) ? answers[index]! : answers
-    if (!Array.isArray(request)) return request.id === undefined ? undefined : print(request.id, at(0))
-    const texts = request.flatMap(({ id }, index) => id === undefined ? [] : print(id, at(index)))
-    return texts.length === 0 ? undefined : `[${texts.join(",")}]`
+  private print(answer: Answer | undefined, batch: Batch | undefined): string | undefined {
+    if (batch !== undefined) return batch.print(answer)
+    const { id } = this.request as JsonRpc.Request
+    return id === undefined ? undefined : print(id, answer!)
   }
 
   private finish(): void {

@@ -6,6 +6,7 @@ import * as Runtime from "effect/Runtime"
 import * as RuntimeFlags from "effect/RuntimeFlags"
 import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
+import { AsyncResource } from "node:async_hooks"
 import type { BusError } from "../Bus/BusError.js"
 import type { Bus } from "../Bus/BusService.js"
 import { Connection, randomId } from "../Bus/Mqtt/Connection.js"
@@ -43,6 +44,15 @@ const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never
       updateRefs: (refs, id) => (refs.locals.set(Ambient.current, [[id, serving]]), refs)
     })
 })
+
+/**
+ * A job may start inside the one before it, or inside its caller on the in-memory bus, and must not see their
+ * `AsyncLocalStorage`. Each gets a resource of its own, because `enterWith` writes to the current one.
+ */
+const isolator = (): Desk["isolate"] => {
+  const layers = new AsyncResource("bkpr.worker")
+  return (task) => layers.runInAsyncScope(() => new AsyncResource("bkpr.request")).runInAsyncScope(task)
+}
 
 const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
@@ -89,7 +99,7 @@ export const serve = (
       isMember: true
     })
     const isTraced = Tracing.isInstalled(yield* Effect.tracer)
-    const desk: Desk = { connection, dispatcher, lane, name, isTraced, fork: yield* handlerFork }
+    const desk: Desk = { connection, dispatcher, lane, name, isTraced, fork: yield* handlerFork, isolate: isolator() }
     const intake = new Intake(desk, options.maxWaiting ?? MAX_WAITING)
 
     // Forked before the drain is added, so that the listeners outlast it.

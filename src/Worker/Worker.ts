@@ -8,6 +8,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../Bus/BusError.js"
 import type { Bus } from "../Bus/BusService.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 import * as Ambient from "../Rpc/Ambient.js"
 import type * as Around from "../Rpc/Middleware.js"
 import type { Refusal } from "../Rpc/RpcError.js"
@@ -17,6 +18,7 @@ import type { Dispatcher, Middleware as Erased } from "./Dispatcher.js"
 import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Handlers.js"
 import { CurrentHost, Host } from "./Host.js"
 import { isServing, type Request } from "./Request.js"
+import * as RequestScope from "./RequestScope.js"
 import { type Handler, Routes } from "./Routes.js"
 import { serve } from "./Server.js"
 
@@ -35,10 +37,10 @@ export interface Options<R = never> {
   readonly middleware?: Middleware<R> | undefined
 }
 
-const checkCount = (name: string, value: number | undefined, least: number): Effect.Effect<void> =>
-  value === undefined || (Number.isInteger(value) && value >= least)
-    ? Effect.void
-    : Effect.die(new RangeError(`A worker's ${name} is ${value}: expected a whole number from ${least}`))
+const checkOptions = (options: object, rules: Readonly<Record<string, OptionCheck.Rule>>): Effect.Effect<void> => {
+  const problem = OptionCheck.problem(options, { concurrency: OptionCheck.wholeNumberFrom(1), ...rules })
+  return problem === undefined ? Effect.void : Effect.die(new RangeError(`A worker's ${problem}`))
+}
 
 const withHost = <A, R>(
   use: (host: Host) => Effect.Effect<A>,
@@ -57,16 +59,19 @@ const ownHost: Effect.Effect<Host, never, Scope.Scope> = Effect.suspend(() => {
 
 /**
  * Serves a contract. The handlers may come from a scoped effect: what it acquires is there before the first request,
- * and is released after the last.
+ * and is released after the last. What a handler acquires is released when its request ends, unless this layer is
+ * given a `Scope` with `Layer.provide`.
  */
 export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, H>, E = never, R = never, RM = never>(
   service: S,
   handlers: H | Effect.Effect<H, E, R>,
   options: Options<RM> = {}
 ): Layer.Layer<never, E | BusError, Bus | Authorization | Exclude<R, Scope.Scope> | Requirements<H> | PerRequest<RM>> =>
-  Layer.scopedDiscard(Effect.gen(function* () {
-    yield* checkCount("concurrency", options.concurrency, 1)
-    yield* checkCount("maxWaiting", options.maxWaiting, 0)
+  Layer.unwrapEffect(Effect.map(RequestScope.provided, (scope) => Layer.scopedDiscard(Effect.gen(function* () {
+    yield* checkOptions(options, {
+      maxWaiting: OptionCheck.wholeNumberFrom(0),
+      middleware: OptionCheck.ofType("function")
+    })
     const host = yield* withHost(Effect.succeed, ownHost)
     const start = Effect.gen(function* () {
       const built = Effect.isEffect(handlers) ? yield* (handlers as Effect.Effect<H, E, R>) : handlers
@@ -74,12 +79,13 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
         routes: new Routes(service, built as Record<string, Handler>),
         authorize: yield* Authorization,
         middleware: options.middleware as Erased | undefined,
-        debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false)
+        debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false),
+        scope: scope && (yield* RequestScope.sharedWithin(scope))
       }
       yield* serve(dispatcher, host, options)
     })
     yield* Effect.provideService(start, CurrentHost, host)
-  }))
+  }))))
 
 /**
  * Runs the services of a layer as one worker, as a pool does with a worker's module. It lasts until it is
@@ -95,7 +101,7 @@ export const run = <A, E, R>(services: Layer.Layer<A, E, R>, options: {
 } = {}): Effect.Effect<void, E, R> =>
   Effect.scopedWith((scope) =>
     Effect.gen(function* () {
-      yield* checkCount("concurrency", options.concurrency, 1)
+      yield* checkOptions(options, { gracePeriod: OptionCheck.duration, onReady: ["an Effect", Effect.isEffect] })
       const host = new Host(options)
       yield* Layer.buildWithScope(services, scope).pipe(
         Effect.provideService(CurrentHost, host),

@@ -1,0 +1,24 @@
+/** Tells the fibers that end with a request's handler, and so share its deadline, from those that may outlive it. */
+import type * as Fiber from "effect/Fiber"
+
+type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
+
+/** How a fiber descends from a handler's own, which has no `Fork`. */
+export interface Fork {
+  readonly parent: AnyFiber
+  readonly parentFork: Fork | undefined
+  /** `Effect.all` and its kin keep their fibers out of the parent's children, and interrupt them themselves. */
+  readonly isConcurrentTask: boolean
+}
+
+/** `fiber.children` is the same set, but copied, and only after a turn of that fiber. */
+const hasChild = (parent: AnyFiber, child: AnyFiber): boolean =>
+  (parent as AnyFiber & { getChildren?(): ReadonlySet<AnyFiber> }).getChildren?.().has(child) === true
+
+/** What a concurrent task forks becomes the child of a fiber further up. */
+const isChild = (fiber: AnyFiber, fork: Fork | undefined): boolean =>
+  fork !== undefined && (hasChild(fork.parent, fiber) || isChild(fiber, fork.parentFork))
+
+export const endsWithHandler = (fiber: AnyFiber, fork: Fork | undefined): boolean =>
+  fork === undefined
+  || ((fork.isConcurrentTask || isChild(fiber, fork)) && endsWithHandler(fork.parent, fork.parentFork))

@@ -1,0 +1,38 @@
+/** Which `Scope` a handler gets: one for each request, unless the program has given the layer one of its own. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
+import * as SynchronizedRef from "effect/SynchronizedRef"
+
+/** Effect has no public way to list the layers of a build. Without these members, none is found. */
+interface MemoMapInternals {
+  readonly ref?: SynchronizedRef.SynchronizedRef<ReadonlyMap<{ readonly effect?: unknown }, unknown>>
+}
+
+const gives = (layer: { readonly effect?: unknown }, scope: Scope.Scope): boolean =>
+  Exit.isExit(layer.effect) && Exit.isSuccess(layer.effect) && Context.isContext(layer.effect.value)
+  && Option.contains(Context.getOption(layer.effect.value, Scope.Scope), scope)
+
+/**
+ * For a layer's construction: the `Scope` that `Layer.provide` has given it. The one of an `Effect.scoped` around the
+ * whole build does not count, or handlers would behave one way in tests, which have one, and another in a pool.
+ */
+export const provided: Effect.Effect<Scope.Scope | undefined> = Effect.gen(function* () {
+  const context = yield* Effect.context<never>()
+  const scope = Option.getOrUndefined(Context.getOption(context, Scope.Scope))
+  if (scope === undefined) return undefined
+  // A build begins by adding its memo map, so whatever comes after that key is from a layer.
+  const keys = [...context.unsafeMap.keys()]
+  if (keys.indexOf(Scope.Scope.key) > keys.indexOf(Layer.CurrentMemoMap.key)) return scope
+  const { ref } = Context.get(context, Layer.CurrentMemoMap) as MemoMapInternals
+  const layers = ref === undefined ? [] : [...(yield* SynchronizedRef.get(ref)).keys()]
+  return layers.some((layer) => layer === Layer.scope || gives(layer, scope)) ? scope : undefined
+})
+
+/** For all of a worker's requests. It closes with `scope`, or when the worker has drained. */
+export const sharedWithin = (scope: Scope.Scope): Effect.Effect<Scope.Scope, never, Scope.Scope> =>
+  Effect.acquireRelease(Scope.fork(scope, ExecutionStrategy.sequential), Scope.close)
