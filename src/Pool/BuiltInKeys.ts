@@ -2,14 +2,22 @@
  * The keys of the built-in workers, so that a slip is found in the file: a misspelt `expose` would open every service.
  * Each worker applies its own defaults, since most can also be made in code.
  */
+import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
+import * as Json from "../Bus/Config/RelaxedJson.js"
 import * as Setting from "../Bus/Config/Setting.js"
 import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
 import { MAX_BATCH } from "../Rpc/JsonRpc.js"
+import * as UserProperties from "../Rpc/UserProperties.js"
 import * as BuiltIns from "./BuiltIns.js"
 import * as Exposure from "./Services/Exposure.js"
 
 const service = Setting.of(Schema.String.pipe(Schema.filter(Exposure.isPattern)), Exposure.PATTERN)
+const property: Setting.Reader<string> = (value) =>
+  Effect.flatMap(Setting.text(value), (name) => {
+    const problem = UserProperties.nameProblem(name)
+    return problem === undefined ? Effect.succeed(name) : Json.error(value, problem)
+  })
 const port = Setting.integer(0, 65_535)
 
 const listen_addr = { read: Setting.address, help: "The address to listen on. Default: 127.0.0.1." }
@@ -24,6 +32,10 @@ const router: Setting.Table = {
   expose: {
     read: Setting.list(service),
     help: "The services that frontends may reach, such as shop or shop.*. Default: all but the built-in ones."
+  },
+  forward_properties: {
+    read: Setting.list(property),
+    help: "The user properties of a frontend's requests that reach the workers, such as locale. Default: none."
   },
   session_timeout: {
     read: Setting.number(0.1, 366 * 86_400),
