@@ -14,7 +14,7 @@ export const wholeNumberFrom = (least: number): Rule => [
 
 export const duration: Rule = [
   `a duration, such as "5 seconds"`,
-  (value) => !Number.isNaN(value) && Option.isSome(Duration.decodeUnknown(value))
+  (value: unknown): boolean => !Number.isNaN(value) && Option.isSome(Duration.decodeUnknown(value))
 ]
 
 /** A string may be a secret, so only its type is shown. */

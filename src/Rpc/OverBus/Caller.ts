@@ -10,6 +10,7 @@ import type { Bus } from "../../Bus/BusService.js"
 import { IdMap } from "../../Bus/IdMap.js"
 import { Inbox } from "../../Bus/Inbox.js"
 import type { Connection } from "../../Bus/Mqtt/Connection.js"
+import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/Link.js"
 import { closed } from "../../Bus/Mqtt/Outbox.js"
 import * as MqttBus from "../../Bus/MqttBus.js"
 import type { Publish } from "../../Bus/Wire/Packet.js"
@@ -22,6 +23,7 @@ import { inflate, isDeflated } from "./Inflate.js"
 import { PendingCall, type Switchboard } from "./PendingCall.js"
 import { PendingStream } from "./PendingStream.js"
 import { deathTopic, Property, propertyOf } from "./Protocol.js"
+import { idAtStart, Unreadable } from "./Unreadable.js"
 
 /** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
 const RECOVERY_MILLIS = 15_000
@@ -209,25 +211,28 @@ export class Caller implements Transport, Switchboard {
   }
 
   private onMessage(message: Publish, isCut: boolean): void {
-    if (isCut) return this.onUnreadable("it is over the size limit")
-    if (isDeflated(message.payload)) return this.onDeflated(message)
-    if (message.payload.length > 0) return this.onPayload(message.payload, message)
+    const { payload } = message
+    if (isDeflated(payload) && !isCut) return void inflate(payload).then((body) => this.onPayload(body, message))
+    if (isCut) {
+      const why = `the response is over ${MAX_PACKET_SIZE} bytes`
+      return this.onUnreadable(new Unreadable("MessageTooLarge", why, idAtStart(payload)))
+    }
+    if (payload.length > 0) return this.onPayload(payload, message)
     const dropped = propertyOf(message, Property.dropped)
     if (dropped !== undefined) this.pending.get(Number(propertyOf(message, Property.callId)))?.onDropped(dropped)
   }
 
-  private onDeflated(message: Publish): void {
-    inflate(message.payload).then((payload) => this.onPayload(payload, message), (why) => this.onUnreadable(why))
+  private onUnreadable({ id, tag, why }: Unreadable): void {
+    if (id !== undefined) return this.pending.get(id)?.onUnreadable(tag, why)
+    this.connection.run(Effect.logWarning(`A response names no call, so its call will time out: ${why}`))
   }
 
-  private onUnreadable(why: unknown): void {
-    this.connection.run(Effect.logWarning(`A response cannot be read, so its call will time out: ${String(why)}`))
-  }
-
-  private onPayload(payload: Uint8Array, message: Publish): void {
+  private onPayload(payload: Uint8Array | Unreadable, message: Publish): void {
+    if (payload instanceof Unreadable) return this.onUnreadable(payload)
     const incoming = JsonRpc.parseIncoming(payload)
-    if (incoming === undefined)
-      return this.connection.run(Effect.logWarning("A message for this client is no JSON object"))
+    if (incoming === undefined) {
+      return this.onUnreadable(new Unreadable("InvalidResponse", "the response is no JSON object", idAtStart(payload)))
+    }
     if (incoming.id === undefined) {
       const notification = JsonRpc.notificationOf(incoming)
       if (notification !== undefined) {

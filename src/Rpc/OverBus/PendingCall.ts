@@ -11,6 +11,7 @@ import * as RpcError from "../RpcError.js"
 import type { Outbound } from "../Transport.js"
 import * as Envelope from "./Envelope.js"
 import { type Control, controlTopic } from "./Protocol.js"
+import type { Unreadable } from "./Unreadable.js"
 
 /** A call that has seen this many workers die may be what kills them. */
 const MAX_DEATHS = 5
@@ -64,6 +65,10 @@ export class PendingCall {
     if (error !== undefined) return this.onError(error)
     this.forget()
     this.settle(Effect.succeed(response.body.result))
+  }
+
+  onUnreadable(tag: Unreadable["tag"], data: string): void {
+    this.abandon(new RpcError[tag]({ method: this.request.method, data }))
   }
 
   /** Our broker gave the request up. */
