@@ -7,6 +7,7 @@ import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
 import type { Outcome } from "../Bus/Mqtt/Outbox.js"
 import { textSize } from "../Bus/Wire/Bytes.js"
 import type { Publish, UserProperties } from "../Bus/Wire/Packet.js"
+import * as Frame from "../Rpc/OverBus/Frame.js"
 import { Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
 import * as RpcError from "../Rpc/RpcError.js"
 
@@ -17,6 +18,7 @@ export const deflated = (text: string, above: number | undefined): string | Uint
   return size > above && size <= MAX_PACKET_SIZE ? deflateSync(text) : text
 }
 
+/** `properties` are those of a frame. */
 export const publish = (
   connection: Connection,
   request: Publish,
@@ -26,9 +28,10 @@ export const publish = (
 ): void => {
   if (request.responseTopic === undefined) return done("sent")
   const address = propertyOf(request, Property.callerAddress)
+  const isRoutedFrame = address !== undefined && properties !== undefined && typeof payload === "string"
   connection.outbox.send({
     topic: request.responseTopic,
-    payload,
+    payload: isRoutedFrame ? Frame.withProperties(payload, properties) : payload,
     qos: 0,
     correlationData: request.correlationData,
     userProperties: address === undefined ? properties : [[Property.callerAddress, address], ...properties ?? []]

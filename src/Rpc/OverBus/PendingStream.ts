@@ -7,8 +7,9 @@ import type { Publish } from "../../Bus/Wire/Packet.js"
 import * as JsonRpc from "../JsonRpc.js"
 import * as RpcError from "../RpcError.js"
 import { isRouted } from "./Envelope.js"
+import { headerOf } from "./Frame.js"
 import { PendingCall } from "./PendingCall.js"
-import { HEARTBEAT_MILLIS, Property, propertyOf, SILENT_BEATS, WINDOW_BYTES, WINDOW_FRAMES } from "./Protocol.js"
+import { HEARTBEAT_MILLIS, SILENT_BEATS, WINDOW_BYTES, WINDOW_FRAMES } from "./Protocol.js"
 
 interface Frame {
   readonly number: number
@@ -41,7 +42,7 @@ export class PendingStream extends PendingCall {
 
   override onResponse(response: NonNullable<JsonRpc.Incoming>, message: Publish): void {
     const { connection: { settings, timers }, pending } = this.board
-    const ahead = Number(propertyOf(message, Property.frame)) - this.expected
+    const ahead = headerOf(response, message).number - this.expected
     if (ahead > 0 && ahead <= MAX_EARLY_FRAMES && isRouted(settings, this.request)) {
       this.early.set(this.expected + ahead, [response, message])
     } else {
@@ -61,11 +62,8 @@ export class PendingStream extends PendingCall {
 
   private onFrame(response: NonNullable<JsonRpc.Incoming>, message: Publish): void {
     const method = this.request.method
-    // A peer that knows no frames answers once, with all the items.
-    const number = propertyOf(message, Property.frame)
-    const isLast = number === undefined || propertyOf(message, Property.end) !== undefined
+    const { isLast, number: frame, worker } = headerOf(response, message)
     const error = JsonRpc.errorOf(response, method)
-    const frame = Number(number ?? 0)
     // Behind a gap, the handler's own error would pass for the end of a whole stream.
     if (error !== undefined && (frame === this.expected || error._tag !== "ApplicationError")) {
       this.forget()
@@ -80,7 +78,7 @@ export class PendingStream extends PendingCall {
     const size = message.payload.length
     if (items.length > 0 && !this.frames.offer({ number: this.expected, items, size }, size)) return this.abandon()
     if (this.expected++ === 0) {
-      this.worker = propertyOf(message, Property.worker)
+      this.worker = worker
       this.stopTimeout()
       this.reportedAt = this.board.connection.timers.now()
       this.scheduleBeat()
