@@ -14,7 +14,8 @@ export interface Served {
   takesCalls(): boolean
   /** Whether it is connected, has every subscription that it wants, and is not draining. */
   isReady(): boolean
-  stopAccepting(kind: "calls" | "notifications"): Effect.Effect<void>
+  /** A kind of method, or the keys of methods in its contract. */
+  stopAccepting(which: "calls" | "notifications" | ReadonlyArray<string>): Effect.Effect<void>
   /** Takes no more, and finishes what it has. Every run of it waits for the same drain. */
   readonly drain: Effect.Effect<void>
 }

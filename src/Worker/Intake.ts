@@ -10,6 +10,7 @@ import { isControl, Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import { type Desk, Job } from "./Job.js"
 import * as Reply from "./Reply.js"
+import { declinedAgain, StoppedMethods } from "./StoppedMethods.js"
 
 /** Bounds on what waits in the worker itself: calls and notifications each, and their bytes together. */
 export const MAX_WAITING = 10_000
@@ -31,13 +32,16 @@ export class Intake {
   onIdle: (() => void) | undefined
   /** Set late in a drain, to decide over each call in place of the line. */
   onLateCall: ((job: Job) => void) | undefined
+  readonly stopped: StoppedMethods
   private readonly byKey: Map<string, Job> = new Map()
   /** Two generations, of which the older is dropped whole. */
   private cancelled: readonly [Set<string>, Set<string>] = [new Set(), new Set()]
   private cancelledSince: number = -Infinity
   private heldBytes: number = 0
 
-  constructor(readonly desk: Desk, private readonly maxWaiting: number) {}
+  constructor(readonly desk: Desk, private readonly maxWaiting: number) {
+    this.stopped = new StoppedMethods(desk.dispatcher.routes)
+  }
 
   onRequest(message: Publish, ack: () => void, isCut: boolean): void {
     const request = isCut
@@ -59,6 +63,8 @@ export class Intake {
     const { lane } = this.desk
     const job = this.admit(message, request, false, ack)
     if (key !== undefined && this.cancelled.some((keys) => keys.has(key))) job.end("cancelled")
+    // It may come back here, and must not be taken for a second copy then.
+    else if (this.stopped.has(request, false)) return this.decline(job, message)
     else if (this.onLateCall !== undefined) this.onLateCall(job)
     else if (lane.calls.size === 0 && lane.gate.hasRoom(lane)) job.enqueue()
     else this.wait(job, lane.calls.size < this.maxWaiting)
@@ -74,7 +80,7 @@ export class Intake {
       return void fork(Effect.logError(`The message on ${quote(message.topic)} is not a notification of that name`))
     }
     // A wildcard also brings the notifications of the services below ours.
-    if (dispatcher.routes.find(request.method, true).method === undefined) return
+    if (dispatcher.routes.find(request.method, true).method === undefined || this.stopped.has(request, true)) return
     this.wait(this.admit(message, request, true, () => {}), lane.notifications.size < MAX_WAITING)
   }
 
@@ -110,6 +116,13 @@ export class Intake {
     const place = this.jobs.push(job)
     this.heldBytes += size
     return job
+  }
+
+  private decline(job: Job, message: Publish): void {
+    const refuse = (): void => job.end(new RpcError.MethodNotAvailable({ data: "its workers no longer accept it" }))
+    const properties = declinedAgain(message)
+    if (properties === undefined) refuse()
+    else job.offerBack(refuse, properties)
   }
 
   private register(job: Job, key: string): void {

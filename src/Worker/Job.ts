@@ -10,7 +10,7 @@ import type { Line, Place } from "../Bus/Line.js"
 import type { Connection } from "../Bus/Mqtt/Connection.js"
 import { quote } from "../Bus/Text.js"
 import type { Timer } from "../Bus/Timers.js"
-import type { Publish } from "../Bus/Wire/Packet.js"
+import type { Publish, UserProperties } from "../Bus/Wire/Packet.js"
 import type { Deadline } from "../Rpc/Ambient.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import { expiryFor, Property, propertyOf, remainingOf } from "../Rpc/OverBus/Protocol.js"
@@ -141,8 +141,8 @@ export class Job implements Task, Deadline {
   }
 
   /** Offers a call that is not running to the service's other workers. Where none takes it, `otherwise` decides. */
-  offerBack(otherwise: () => void): void {
-    const { correlationData, payload, responseTopic, topic, userProperties } = this.message
+  offerBack(otherwise: () => void, userProperties: UserProperties | undefined = this.message.userProperties): void {
+    const { correlationData, payload, responseTopic, topic } = this.message
     // The next worker reads from the expiry how much of the request's time is gone.
     const expiry = this.dueAt === Infinity || this.message.expiry === undefined
       ? this.message.expiry

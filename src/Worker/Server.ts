@@ -30,7 +30,11 @@ export interface ServerOptions {
   readonly maxWaiting?: number | undefined
 }
 
-type Memberships = Readonly<Record<"calls" | "notifications", Array<Membership>>>
+/** Notifications are by the name that was subscribed to. */
+interface Memberships {
+  readonly calls: Array<Membership>
+  readonly notifications: Map<string, Membership>
+}
 
 /** Handlers run with the layer's services, logger and tracer, but each under its own caller's span. */
 const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never>(), (runtime) => {
@@ -60,7 +64,8 @@ const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void
     const { role } = connection.settings
     const service = routes.service.name
     for (const method of routes.notifications) {
-      memberships.notifications.push(yield* connection.listen(Names.notificationTopic(role, method), { qos: 0 }, {
+      const topic = Names.notificationTopic(role, method)
+      memberships.notifications.set(method, yield* connection.listen(topic, { qos: 0 }, {
         onMessage: (message, _ack, isCut) => intake.onNotification(message, isCut)
       }))
     }
@@ -104,19 +109,25 @@ export const serve = (
 
     // Forked before the drain is added, so that the listeners outlast it.
     const listening = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-    const memberships: Memberships = { calls: [], notifications: [] }
-    const all = (): Array<Membership> => [...memberships.calls, ...memberships.notifications]
+    const memberships: Memberships = { calls: [], notifications: new Map() }
+    const all = (): Array<Membership> => [...memberships.calls, ...memberships.notifications.values()]
     let isServing = false
     let isAcceptingCalls = takesCalls
+    const stopKind = (kind: "calls" | "notifications"): Effect.Effect<void> => {
+      if (kind === "calls") isAcceptingCalls = false
+      return connection.leave([...memberships[kind].values()])
+    }
+    const stopMethods = (keys: ReadonlyArray<string>): Effect.Effect<void> => {
+      const { stopped } = intake
+      for (const key of keys) stopped.names.add(`${service.name}.${key}`)
+      const unwanted = [...memberships.notifications].filter(([name]) => stopped.covers(name)).map(([, each]) => each)
+      return Effect.zipRight(connection.leave(unwanted), stopped.coversCalls ? stopKind("calls") : Effect.void)
+    }
     const served: Served = {
       service,
       takesCalls: () => isServing && isAcceptingCalls,
       isReady: () => isServing && connection.isOnline && all().every((membership) => membership.isHeld()),
-      stopAccepting: (kind) =>
-        Effect.suspend(() => {
-          if (kind === "calls") isAcceptingCalls = false
-          return connection.leave(memberships[kind])
-        }),
+      stopAccepting: (which) => Effect.suspend(() => typeof which === "string" ? stopKind(which) : stopMethods(which)),
       drain: Effect.uninterruptible(yield* Effect.cached(Effect.suspend(() => {
         isServing = false
         const caughtUp = memberships.calls.length > 0 ? connection.caughtUp : Effect.void

@@ -9,6 +9,7 @@ import type * as Scope from "effect/Scope"
 import type { BusError } from "../Bus/BusError.js"
 import type { Bus } from "../Bus/BusService.js"
 import * as OptionCheck from "../Bus/OptionCheck.js"
+import { quote } from "../Bus/Text.js"
 import * as Ambient from "../Rpc/Ambient.js"
 import type * as Around from "../Rpc/Middleware.js"
 import type { Refusal } from "../Rpc/RpcError.js"
@@ -117,13 +118,26 @@ const outside = (name: string): Effect.Effect<never> => Effect.dieMessage(`Worke
 /** Asks this worker to drain and end, and returns at once. A pool then starts another. */
 export const stop: Effect.Effect<void> = withHost((host) => host.stopRequested.open, outside("stop"))
 
-/** Has this worker take no more of a service's calls, or notifications, or both. What it has been sent still runs. */
-export const stopAccepting = (service: Service, only?: "calls" | "notifications"): Effect.Effect<void> =>
+/**
+ * Has this worker take no more of a service's calls and notifications; or only of one of those kinds; or only of the
+ * methods in a list. What it has already taken still runs. A call of a listed method goes to the service's other
+ * workers, and gets `MethodNotAvailable` where none of them accepts it.
+ */
+export const stopAccepting = <S extends Service>(
+  service: S,
+  only?: "calls" | "notifications" | ReadonlyArray<keyof S["methods"] & string>
+): Effect.Effect<void> =>
   withHost((host) => {
     const matching = [...host.served].filter((served) => served.service.name === service.name)
     if (matching.length === 0) return Effect.dieMessage(`This worker does not serve ${service.name}`)
-    const kinds = only === undefined ? ["calls", "notifications"] as const : [only]
-    return Effect.all(matching.flatMap((served) => kinds.map((kind) => served.stopAccepting(kind))), { discard: true })
+    if (typeof only === "string" && only !== "calls" && only !== "notifications") {
+      return Effect.dieMessage(`Worker.stopAccepting takes "calls", "notifications" or a list, not ${quote(only)}`)
+    }
+    const isServed = (key: string): boolean => matching.some((served) => Object.hasOwn(served.service.methods, key))
+    const unknown = typeof only === "object" ? only.find((key) => !isServed(key)) : undefined
+    if (unknown !== undefined) return Effect.dieMessage(`This worker's ${service.name} has no method ${quote(unknown)}`)
+    const parts = only === undefined ? ["calls", "notifications"] as const : [only]
+    return Effect.all(matching.flatMap((served) => parts.map((part) => served.stopAccepting(part))), { discard: true })
   }, outside("stopAccepting"))
 
 /** The request that this fiber is serving, for code that is not handed it. */

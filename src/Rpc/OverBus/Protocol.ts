@@ -17,6 +17,8 @@ export const Property = {
   callId: "_bkpr_nack",
   /** On our broker's word of a drop: `unserved` or `redelivered`. */
   dropped: "_bkpr_dropped",
+  /** On a request: how often workers that no longer accept its method have passed it on. */
+  declined: "_bkpr_declined",
   /** On a call: the caller takes the result as frames. */
   stream: "_bkpr_stream",
   /** On a frame: its number, from 0. */
