@@ -9,6 +9,7 @@ import { printable } from "../../Bus/Text.js"
 import * as BuiltIns from "../../Pool/BuiltIns.js"
 import * as PoolConfig from "../../Pool/PoolConfig.js"
 import * as Recipes from "../../Pool/Recipes.js"
+import * as Audit from "../../Pool/Services/Gateway/Audit.js"
 import { tryModule } from "../../Pool/Trial.js"
 import { CliError, ExitCode } from "../CliError.js"
 import * as BusChecks from "./BusChecks.js"
@@ -60,6 +61,17 @@ const checkModule = (config: PoolConfig.PoolConfig, worker: PoolConfig.WorkerSpe
     }))
   )
 
+const checkTokens = ({ folder, pools }: Setup, poolId: string | undefined): Effect.Effect<ReadonlyArray<Finding>> =>
+  Effect.map(
+    poolId === undefined ? Effect.succeed(Audit.overlaps(pools)) : Audit.overlapsOf(folder, poolId),
+    (overlaps) =>
+      overlaps.map(({ isChecked, message, subject }) => ({
+        check: "config",
+        subject,
+        ...isChecked ? ok(message) : fail(message, Audit.REMEDY)
+      }))
+  )
+
 const COLOURS: Readonly<Record<Finding["outcome"], string>> = { ok: "32", warn: "33", fail: "1;31", skip: "2" }
 
 const textOf = ({ message, outcome, remedy, subject }: Finding): string =>
@@ -82,6 +94,7 @@ export const run = (
     } else {
       const { buses, folder, pools } = setup.right
       yield* report([{ check: "config", subject: "config", ...ok(`The files in ${folder} are valid`) }])
+      for (const finding of yield* checkTokens(setup.right, choice.poolId)) yield* report([finding])
       for (const bus of buses) yield* report(yield* BusChecks.check(bus, useOf(bus, setup.right)))
       const workers = pools.flatMap((pool) =>
         Recipes.children(pool, BuiltIns.all).map((worker) => [pool, worker] as const)

@@ -13,3 +13,11 @@ export const matcher = (patterns: Iterable<string> | undefined): (service: strin
     !Names.isReserved(service)
     && (patterns === undefined || exact.has(service) || prefixes.some((prefix) => service.startsWith(prefix)))
 }
+
+/** The names and patterns that stand for what both lists expose. */
+export const intersection = (
+  patterns: ReadonlyArray<string>,
+  others: ReadonlyArray<string> | undefined
+): ReadonlyArray<string> => [
+  ...new Set([...patterns.filter(matcher(others)), ...others?.filter(matcher(patterns)) ?? []])
+]
