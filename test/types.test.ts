@@ -50,6 +50,9 @@ const right = {
       reset: () => new RpcError.NotAuthorized(),
       ticks: () => Stream.map(Stream.fromEffect(Database), (n) => new Date(n))
     }))`,
+  "the request's scope in a handler, in middleware and in a check": `run(Worker.layer(Calculator, {
+    divide: () => Effect.as(Effect.scope, 1)
+  }, { middleware: (next) => Effect.zipRight(Effect.scope, next) }).pipe(Layer.provide(Authorization.layer(() => Effect.scope))))`,
   "an identity from its authorization": `run(Worker.layer(Calculator, { divide: () => User }, {
     middleware: (next) => Effect.zipRight(User, next)
   }).pipe(Layer.provide(Authorization.layerIdentity(User, () => Effect.succeed(1)))))`,
@@ -85,10 +88,7 @@ const wrong = {
   ],
   "a missing Authorization": [`run(Worker.layer(Calculator, { divide: () => Effect.succeed(1) }))`, "Authorization"],
   "a handler's missing service": [`run(allowAll(Worker.layer(Calculator, { divide: () => Database })))`, "Database"],
-  "a handler that leaves its scope open": [
-    `run(allowAll(Worker.layer(Calculator, { divide: () => Effect.as(Effect.scope, 1) })))`,
-    "Scope"
-  ],
+  "stopping a method that the contract does not have": [`Worker.stopAccepting(Calculator, ["devide"])`, "devide"],
   "an identity that no authorization gives": [
     `run(allowAll(Worker.layer(Calculator, { divide: () => User })))`,
     "Identifies<User>"

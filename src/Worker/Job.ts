@@ -21,6 +21,7 @@ import { type Answer, failure, print } from "./Answer.js"
 import { Batch, type Member } from "./Batch.js"
 import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js"
 import type { Lane, Task } from "./Gate.js"
+import type { Isolate } from "./Isolator.js"
 import * as Reply from "./Reply.js"
 import { senderOf, type Serving, serving } from "./Request.js"
 import type { Route } from "./Routes.js"
@@ -36,8 +37,7 @@ export interface Desk {
   /** Whether a tracer is installed, so that each request gets a span. */
   readonly isTraced: boolean
   readonly fork: <A>(effect: Effect.Effect<A>, serving?: Serving) => Fiber.RuntimeFiber<A>
-  /** Runs a task in an asynchronous context of its own. */
-  readonly isolate: <A>(task: () => A) => A
+  readonly isolate: Isolate
 }
 
 /** Why a job was ended early: with an error for its caller, with none, to go to another worker, or by a stop. */

@@ -6,7 +6,6 @@ import * as Runtime from "effect/Runtime"
 import * as RuntimeFlags from "effect/RuntimeFlags"
 import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
-import { AsyncResource } from "node:async_hooks"
 import type { BusError } from "../Bus/BusError.js"
 import type { Bus } from "../Bus/BusService.js"
 import { Connection, randomId } from "../Bus/Mqtt/Connection.js"
@@ -20,6 +19,7 @@ import type { Dispatcher } from "./Dispatcher.js"
 import { drain } from "./Drain.js"
 import type { Host, Served } from "./Host.js"
 import { Intake, MAX_WAITING } from "./Intake.js"
+import { isolator } from "./Isolator.js"
 import type { Desk } from "./Job.js"
 
 /** With `maxWaiting`, the broker may send this many more, so that their callers hear at once that there is no room. */
@@ -48,15 +48,6 @@ const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never
       updateRefs: (refs, id) => (refs.locals.set(Ambient.current, [[id, serving]]), refs)
     })
 })
-
-/**
- * A job may start inside the one before it, or inside its caller on the in-memory bus, and must not see their
- * `AsyncLocalStorage`. Each gets a resource of its own, because `enterWith` writes to the current one.
- */
-const isolator = (): Desk["isolate"] => {
-  const layers = new AsyncResource("bkpr.worker")
-  return (task) => layers.runInAsyncScope(() => new AsyncResource("bkpr.request")).runInAsyncScope(task)
-}
 
 const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
