@@ -21,9 +21,6 @@ const maybe = <A, I>(schema: Schema.Schema<A, I>): Schema.optionalWith<Schema.Sc
 const addition = <A, I>(schema: Schema.Schema<A, I>): Schema.optional<Schema.Schema<A | undefined, I | undefined>> =>
   Schema.optional(Schema.UndefinedOr(schema).annotations({ decodingFallback: () => Either.right(undefined) }))
 
-/** Workers report this often. */
-export const REPORT_SECONDS = 5
-
 /** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
 const Latency = Schema.Array(Schema.Tuple(Schema.Number, Schema.Number, Schema.Number))
 export type Latency = typeof Latency.Type
@@ -78,6 +75,10 @@ export const Status = Schema.Struct({
     services: Schema.Array(Schema.String),
     /** The service that describes them, as `_bkpr.worker.ID`. */
     id: Schema.optional(Schema.String),
+    /** Whether it answers probes, and that service's `check`. */
+    probes: Schema.optional(Schema.Boolean),
+    /** What our tools call it, where `class` is for Perl's. */
+    class: Schema.optional(Name),
     pool: Schema.optional(PoolState)
   }))
 }).annotations({ parseOptions: { onExcessProperty: "preserve" } })
@@ -162,8 +163,14 @@ export type Description = typeof Description.Type
 
 const describe = Method.call({ params: Schema.Struct({ service: Schema.String }), result: Description })
 
+/** The result is the services whose requests the broker does not bring to this process. */
+const check = Method.call({
+  params: Schema.Struct({ foreign: Schema.Array(Schema.String) }),
+  result: Schema.Array(Schema.String)
+})
+
 /** Each worker process serves this under an id of its own. */
 export const discovery = (
   id: string
-): { readonly name: string, readonly methods: { readonly describe: typeof describe } } =>
-  Builtin.service(`worker.${id}`, { describe })
+): { readonly name: string, readonly methods: { readonly describe: typeof describe, readonly check: typeof check } } =>
+  Builtin.service(`worker.${id}`, { describe, check })

@@ -12,6 +12,10 @@ export type Methods = Description["methods"]
 
 export const servicesOf = (status: Status): ReadonlyArray<string> => status._bkpr?.services ?? status.queue
 
+/** The services with a worker that would take a probe for a request: Perl's, or one of an earlier release. */
+export const foreignServices = (found: Iterable<Status>): Array<string> =>
+  [...new Set([...found].flatMap(({ _bkpr, queue }) => _bkpr?.probes ? [] : queue))]
+
 /** In a deploy, the newest process has the contract that stays. One that is blocked or gone is passed over. */
 export const methodsOf = (
   service: string,

@@ -8,7 +8,10 @@ import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
 import type { CacheError } from "../../Worker/Cache/CacheError.js"
 import * as Replica from "../../Worker/Cache/Replica.js"
-import { REPORT_SECONDS, Status } from "./Contracts.js"
+import { REPORT_SECONDS } from "../../Worker/Reporter.js"
+import { Status } from "./Contracts.js"
+import { foreignServices } from "./Discovery.js"
+import { CurrentCollector } from "./Metrics/Collector.js"
 
 /** By `host:pool:pid`. */
 export type Workers = Replica.Replica<Status>
@@ -36,6 +39,10 @@ export const make = (queue: () => ReadonlyArray<string>): Effect.Effect<Fleet["T
     })
     // Perl's supervisors take 20 s before they answer, and a pool's start must not hang on another pool.
     const synced = Effect.tap(join, (workers) => Effect.timeoutOption(workers.synced, "500 millis"))
-    const workers = yield* Effect.cached(Effect.provide(synced, yield* Effect.context<Bus | Scope.Scope>()))
+    const collector = Option.getOrUndefined(yield* Effect.serviceOption(CurrentCollector))
+    const shared = Effect.tap(synced, (workers) => {
+      if (collector) collector.foreign = () => foreignServices([...workers].map(([, status]) => status))
+    })
+    const workers = yield* Effect.cached(Effect.provide(shared, yield* Effect.context<Bus | Scope.Scope>()))
     return { workers, queue, started: Effect.unsafeMakeLatch() }
   })

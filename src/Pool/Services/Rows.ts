@@ -1,6 +1,7 @@
 /** Statuses as the rows of `bkpr top` and of the dashboard. */
+import { round } from "../../Worker/Sampler.js"
 import type { PoolState, Status, Totals } from "./Contracts.js"
-import { byClass, quantile, round, totalsOf } from "./Totals.js"
+import { byClass, quantile, totalsOf } from "./Totals.js"
 
 /** As `--json` prints it: `mem` in KiB, latencies in milliseconds, and null where nobody has said. */
 export interface Row extends Totals {

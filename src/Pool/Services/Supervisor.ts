@@ -7,14 +7,15 @@ import * as Stream from "effect/Stream"
 import { shorten } from "../../Bus/Text.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import * as Builtin from "../../Worker/Builtin.js"
-import { Gate } from "../../Worker/Gate.js"
+import { REPORT_SECONDS } from "../../Worker/Reporter.js"
+import * as Sampler from "../../Worker/Sampler.js"
+import * as WallClock from "../../Worker/WallClock.js"
 import * as Worker from "../../Worker/Worker.js"
 import { Identity } from "../Identity.js"
 import { type ChildStatus, Supervision } from "../Supervision.js"
-import { type Filter, keyOf, matches, type PoolState, REPORT_SECONDS, type Status, Supervisor } from "./Contracts.js"
+import { type Filter, keyOf, matches, type PoolState, type Status, Supervisor } from "./Contracts.js"
 import { Fleet, type Workers } from "./Fleet.js"
 import * as Restarts from "./Restarts.js"
-import * as Sampler from "./Sampler.js"
 import { byClass, totalsOf } from "./Totals.js"
 
 const MAX_WORKERS = 10_000
@@ -51,7 +52,7 @@ const represent = (
     const { queue, started } = yield* Fleet
     const isStale = Effect.unsafeMakeLatch()
     const restarts = yield* Restarts.make(workers, isStale.open)
-    const sample = Sampler.make(new Gate(undefined))
+    const sample = Sampler.make(() => [])
     const check = vouch(workers, identity)
     const failing = new Set<string>()
 
@@ -71,7 +72,7 @@ const represent = (
         restarts: restarts.latest()
       }
       const { latency, ...rates } = sample()
-      const _bkpr = { startedAt: Math.round(performance.timeOrigin), latency, services: [], pool: state }
+      const _bkpr = { startedAt: WallClock.startedAt(), latency, services: [], pool: state }
       workers.set(keyOf(identity), { class: worker, host, pool, pid, ...rates, queue: queue(), _bkpr })
     })
     yield* Effect.acquireRelease(

@@ -1,7 +1,6 @@
 /** Several workers' statuses as one. */
+import { round } from "../../Worker/Sampler.js"
 import type { Latency, Status, Totals } from "./Contracts.js"
-
-export const round = (value: number): number => Math.round(value * 100) / 100
 
 export const byClass = (statuses: Iterable<Status>): Map<string, Array<Status>> => {
   const groups = new Map<string, Array<Status>>()

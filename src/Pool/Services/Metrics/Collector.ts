@@ -1,44 +1,80 @@
 /** The pool's side of the channels to its processes. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import type { ChildProcess } from "node:child_process"
+import { CHECK_MILLIS } from "../../../Worker/DeliveryCheck.js"
 import { Ledger } from "./Ledger.js"
-import { ASK, type Report } from "./Source.js"
+import { isReport, type Question } from "./Messages.js"
 
 /** How long a scrape waits for a process. One that is blocked shows its last figures. */
-const PATIENCE = "1 second"
+const METRICS_MILLIS = 1_000
+
+/** A check that fails takes longer on a busy host. A process that is blocked keeps its last result. */
+export const DELIVERY_MILLIS = CHECK_MILLIS * 2
+
+/** One kind of question to one process. A blocked process is asked only once. */
+class Exchange {
+  readonly answered: Effect.Latch = Effect.unsafeMakeLatch(true)
+  private isOpen: boolean = false
+
+  constructor(private readonly child: ChildProcess) {}
+
+  ask(question: Question): void {
+    if (this.isOpen) return
+    this.isOpen = true
+    this.answered.unsafeClose()
+    this.child.send(question, () => {})
+  }
+
+  end(): void {
+    this.isOpen = false
+    this.answered.unsafeOpen()
+  }
+}
 
 interface Tap {
-  readonly child: ChildProcess
-  /** Closed while a question is open, so that a blocked process is asked only once. */
-  readonly answered: Effect.Latch
+  readonly metrics: Exchange
+  readonly delivery: Exchange
   /** Undefined until its services have started. */
   isSubscribed?: boolean
+  knowsProbes?: boolean
+  /** Undefined until its first check. */
+  undelivered?: ReadonlyArray<string>
+}
+
+const ask = (exchanges: ReadonlyArray<Exchange>, question: Question, millis: number): Effect.Effect<void> => {
+  for (const exchange of exchanges) exchange.ask(question)
+  return Effect.asVoid(Effect.timeoutOption(Effect.forEach(exchanges, ({ answered }) => answered.await), millis))
 }
 
 export class Collector {
   readonly ledger: Ledger = new Ledger()
+  /** The services with workers that know no probes. The pool's table of workers sets it. */
+  foreign: () => ReadonlyArray<string> = () => []
   private readonly taps: Map<number | undefined, Tap> = new Map()
-  private readonly asked: WeakSet<Tap> = new WeakSet()
 
   attach(worker: string, child: ChildProcess): void {
-    const tap: Tap = { child, answered: Effect.unsafeMakeLatch(true) }
+    const tap: Tap = { metrics: new Exchange(child), delivery: new Exchange(child) }
     const account = this.ledger.open(worker)
     this.taps.set(child.pid, tap)
-    const onAnswered = (): void => void (this.asked.delete(tap), tap.answered.unsafeOpen())
-    child.on("message", (message) => {
-      if (!Predicate.hasProperty(message, "bkpr")) return
-      const report = message as Report
-      if (report.bkpr === "subscribed") tap.isSubscribed = report.value
-      if (report.bkpr !== "metrics") return
-      this.ledger.update(account, report.snapshot)
-      onAnswered()
+    child.on("message", (report) => {
+      if (!isReport(report)) return
+      if (report.bkpr === "subscribed") {
+        tap.isSubscribed = report.value
+        tap.knowsProbes = report.probes === true
+      } else if (report.bkpr === "delivery") {
+        tap.undelivered = report.undelivered
+        tap.delivery.end()
+      } else {
+        this.ledger.update(account, report.snapshot)
+        tap.metrics.end()
+      }
     })
     child.once("exit", () => {
       this.taps.delete(child.pid)
       this.ledger.close(account)
-      onAnswered()
+      tap.metrics.end()
+      tap.delivery.end()
     })
   }
 
@@ -46,21 +82,31 @@ export class Collector {
     return this.taps.get(pid)?.isSubscribed === true
   }
 
+  /** The services whose requests did not reach the process at its last check. */
+  undelivered(pid: number | undefined): ReadonlyArray<string> {
+    return this.taps.get(pid)?.undelivered ?? []
+  }
+
   get refresh(): Effect.Effect<void> {
     return Effect.suspend(() => {
       const taps = [...this.taps.values()].filter(({ isSubscribed }) => isSubscribed !== undefined)
-      for (const tap of taps) {
-        if (this.asked.has(tap)) continue
-        this.asked.add(tap)
-        tap.answered.unsafeClose()
-        tap.child.send(ASK, () => {})
-      }
-      return Effect.asVoid(Effect.timeoutOption(Effect.forEach(taps, ({ answered }) => answered.await), PATIENCE))
+      return ask(taps.map(({ metrics }) => metrics), { bkpr: "metrics" }, METRICS_MILLIS)
+    })
+  }
+
+  /** Has the processes make a round trip to each of their services. */
+  checkDelivery(which: "all" | "unchecked"): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      const taps = [...this.taps.values()].filter(({ knowsProbes, undelivered }) =>
+        knowsProbes && (which === "all" || undelivered === undefined)
+      )
+      if (taps.length === 0) return Effect.void
+      return ask(taps.map(({ delivery }) => delivery), { bkpr: "delivery", foreign: this.foreign() }, DELIVERY_MILLIS)
     })
   }
 }
 
-/** Provided where the pool serves metrics. */
+/** Provided by a pool to its processes and its own services. */
 export const CurrentCollector: Context.Tag<Collector, Collector> = Context.GenericTag<Collector>(
   "effect-beekeeper/Collector"
 )

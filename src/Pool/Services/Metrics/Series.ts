@@ -3,6 +3,7 @@ import * as Metric from "effect/Metric"
 import type * as MetricPair from "effect/MetricPair"
 import * as MetricState from "effect/MetricState"
 import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
 
 export interface Series {
   readonly name: string
@@ -26,6 +27,7 @@ export interface Snapshot {
 export const MAX_SERIES = 2_000
 const MAX_BUCKETS = 100
 const MAX_TEXT = 256
+const MAX_LABELS_TEXT = 1024 * 1024
 
 /** The labels that the page itself adds. */
 const TAKEN = new Set(["pool", "worker", "process", "le", "quantile"])
@@ -40,6 +42,27 @@ export const label = (name: string, value: string): string => `${name}="${escape
 const labelsOf = (tags: ReadonlyArray<{ readonly key: string, readonly value: string }>): string =>
   [...new Map(tags.map(({ key, value }) => [TAKEN.has(toName(key)) ? `exported_${toName(key)}` : toName(key), value]))]
     .map(([name, value]) => label(name, value)).sort().join("")
+
+const NAME = /^[a-zA-Z_]\w*$/
+const LABELS = /^(?:[a-zA-Z_]\w*="(?:[^"\\\n]|\\[\\"n])*",)*$/
+const HELP = /^(?:[^\\\n]|\\[\\n])*$/
+
+const isSeries = (value: unknown): boolean => {
+  if (!Predicate.isRecord(value)) return false
+  const { bounds = [], help, labels, name, type, values } = value
+  const fits = (text: unknown, pattern: RegExp): boolean =>
+    Predicate.isString(text) && text.length <= MAX_LABELS_TEXT && pattern.test(text)
+  return fits(name, NAME) && fits(help, HELP) && fits(labels, LABELS)
+    && Array.isArray(bounds) && bounds.every(Predicate.isNumber)
+    && Array.isArray(values) && values.every((each) => each === null || Predicate.isNumber(each))
+    && values.length === (type === "counter" || type === "gauge" ? 1 : bounds.length + 2)
+    && ["counter", "gauge", "histogram", "summary"].includes(type as string)
+}
+
+/** Whether the page can show it. One bad line would make all of the page unreadable. */
+export const isSnapshot = (value: unknown): value is Snapshot =>
+  Predicate.isRecord(value) && Predicate.isNumber(value.dropped) && Array.isArray(value.series)
+  && value.series.length <= MAX_SERIES && value.series.every(isSeries)
 
 function* seriesOf(
   { metricKey: key, metricState: state }: MetricPair.MetricPair.Untyped

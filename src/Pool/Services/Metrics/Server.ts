@@ -8,6 +8,7 @@ import { reason } from "../../../Bus/Config/ConfigFile.js"
 import type { Status } from "../../Control.js"
 import { PoolError } from "../../PoolError.js"
 import { Collector } from "./Collector.js"
+import { problemsOf } from "./Health.js"
 import * as Page from "./Page.js"
 import { label, type Series } from "./Series.js"
 
@@ -17,6 +18,7 @@ export interface Options {
   readonly status: Effect.Effect<Status>
   /** Whether the pool's own process is connected to the bus. */
   readonly isOnline: () => boolean
+  readonly collector?: Collector | undefined
 }
 
 const MAX_CONNECTIONS = 64
@@ -27,17 +29,9 @@ const IDLE_MILLIS = 10_000
 /** A process that is killed takes along at most what it has counted in this time. */
 const COLLECT_EVERY = "5 seconds"
 
-const STATES = ["starting", "ready", "stopping", "crashed", "failed to boot"]
+const PROBE_EVERY = "5 seconds"
 
-/** Why the pool is not ready, if it is not. */
-const problemsOf = ({ children, state }: Status, isOnline: boolean, collector: Collector): ReadonlyArray<string> => {
-  if (state !== "running") return [`the pool is ${state}`]
-  if (!isOnline) return ["the bus is not connected"]
-  const wanted = new Set(children.filter(({ state }) => state !== "stopping").map(({ worker }) => worker))
-  for (const { pid, state, worker } of children)
-    if (state === "ready" && collector.isSubscribed(pid)) wanted.delete(worker)
-  return [...wanted].map((worker) => `no process of ${worker} is subscribed`)
-}
+const STATES = ["starting", "ready", "stopping", "crashed", "failed to boot"]
 
 /** A place's count goes with it when the pool shrinks, so only what it gains is added. */
 const restartCounter = (): (worker: string, count: number) => number => {
@@ -65,7 +59,7 @@ const listen = (server: Server, { host, port }: Options): Effect.Effect<AddressI
 
 export const start = (options: Options): Effect.Effect<Collector, PoolError, Scope.Scope> =>
   Effect.gen(function* () {
-    const collector = new Collector()
+    const { collector = new Collector() } = options
     const countRestarts = restartCounter()
 
     const page = Effect.gen(function* () {
@@ -121,6 +115,8 @@ export const start = (options: Options): Effect.Effect<Collector, PoolError, Sco
       if (path !== "/metrics" && path !== "/health") return json(404, { error: "expected /metrics or /health" })
       if (method !== "GET" && method !== "HEAD") return json(405, { error: "expected GET" })
       if (path === "/metrics") return [200, Page.CONTENT_TYPE, yield* page] as const
+      // Otherwise it answers at once from the last round trips, since an orchestrator waits only a second or so.
+      yield* collector.checkDelivery("unchecked")
       const problems = problemsOf(yield* options.status, options.isOnline(), collector)
       return json(problems.length === 0 ? 200 : 503, { ready: problems.length === 0, problems })
     })
@@ -150,5 +146,6 @@ export const start = (options: Options): Effect.Effect<Collector, PoolError, Sco
       `Serving /metrics and /health on http://${family === "IPv6" ? `[${address}]` : address}:${port}`
     )
     yield* Effect.forkScoped(Effect.forever(Effect.delay(collector.refresh, COLLECT_EVERY)))
+    yield* Effect.forkScoped(Effect.forever(Effect.delay(collector.checkDelivery("all"), PROBE_EVERY)))
     return collector
   })

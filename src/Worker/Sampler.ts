@@ -1,14 +1,18 @@
 /** A process's rates since the last look, from the metrics that its workers keep anyway. */
 import * as Metric from "effect/Metric"
 import * as MetricState from "effect/MetricState"
-import type { Gate } from "../../Worker/Gate.js"
-import { Name } from "../../Worker/Metrics.js"
-import type { Latency, Status } from "./Contracts.js"
-import { round } from "./Totals.js"
+import type { Gate } from "./Gate.js"
+import { Name } from "./Metrics.js"
 
-export type Sample = Required<Pick<Status, "cps" | "nps" | "err" | "load" | "mem" | "cpu">> & {
+/** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
+type Latency = ReadonlyArray<readonly [lower: number, upper: number, count: number]>
+
+/** Rates a second, `load` and `cpu` in percent, and `mem` in KiB. */
+export type Sample = Readonly<Record<"cps" | "nps" | "err" | "load" | "mem" | "cpu", number>> & {
   readonly latency: Latency
 }
+
+export const round = (value: number): number => Math.round(value * 100) / 100
 
 interface Reading {
   readonly at: number
@@ -50,7 +54,7 @@ const latencyBetween = (before: Reading, after: Reading): Latency => {
 /** A look sooner than this after the last repeats it, since rates over a moment say nothing. */
 const LEAST_MILLIS = 900
 
-export const make = (gate: Gate): () => Sample => {
+export const make = (gates: () => ReadonlyArray<Gate>): () => Sample => {
   let before = read()
   let sample: Omit<Sample, "mem"> = { cps: 0, nps: 0, err: 0, load: 0, cpu: 0, latency: [] }
   return () => {
@@ -60,7 +64,8 @@ export const make = (gate: Gate): () => Sample => {
       const rate = (name: string): number =>
         ((after.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000 / millis
       // A handler's time is counted when it ends, so where none has, those that are running stand in.
-      const slots = (rate(Name.duration) || gate.running) / gate.limit
+      const total = (field: "running" | "limit"): number => gates().reduce((sum, gate) => sum + gate[field], 0)
+      const slots = (rate(Name.duration) || total("running")) / (total("limit") || Infinity)
       sample = {
         cps: round(rate(Name.calls)),
         nps: round(rate(Name.notifications)),

@@ -1,0 +1,164 @@
+/** Whether the broker brings a service's requests to this worker and carries its responses, found out with probes. */
+import * as Effect from "effect/Effect"
+import * as Scope from "effect/Scope"
+import { BusError } from "../Bus/BusError.js"
+import type { Connection } from "../Bus/Mqtt/Connection.js"
+import type { Publish } from "../Bus/Wire/Packet.js"
+import { printRequest, printResult } from "../Rpc/JsonRpc.js"
+import * as Names from "../Rpc/Names.js"
+import { controlTopic, PING, Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
+import type { Intake } from "./Intake.js"
+import * as Reply from "./Reply.js"
+
+/** The user property of a probe and of its answer. Its value is the probe's `Route`. */
+export const PROBE = "_bkpr_probe"
+
+/**
+ * `service` is the topic of real requests, which any worker of the service may take. `own` is a shared subscription
+ * below it that only this worker has. `census` is the control topic, where only workers that know no probes answer.
+ */
+type Route = "service" | "own" | "census"
+
+/** Time is counted in ticks, so that a blocked event loop is not taken for a silent broker. */
+const TICK_MILLIS = 50
+const TICKS = 60
+const TICKS_A_ROUND = 5
+/** The census gets this long before the first probe of the service's topic. */
+const CENSUS_TICKS = 2
+
+export const CHECK_MILLIS = TICKS * TICK_MILLIS
+
+const CENSUS_EVERY_MILLIS = 60_000
+const FOREIGN_MILLIS = 10 * 60_000
+const EXPIRY_SECONDS = 5
+
+/** With no time left, a worker of an earlier release answers it before its authorization and handlers. */
+const REQUEST = printRequest("_bkpr.probe", "null", 0)
+const RESPONSE = printResult(0, "null")
+
+export const isProbe = (message: Publish): boolean => propertyOf(message, PROBE) !== undefined
+
+interface Findings {
+  readonly answered: Set<string>
+  /** Whether anything came by this worker's subscription to the service's requests. */
+  hasReceived: boolean
+  /** Whether the broker's ACLs keep this login from sending a probe. */
+  isRefused: boolean
+}
+
+export class DeliveryCheck {
+  private readonly connection: Connection
+  private readonly service: string
+  private findings: Findings | undefined
+  private isListening: boolean = false
+  private censusAt: number = -Infinity
+  /** When a worker that knows no probes last answered. */
+  private foreignAt: number = -Infinity
+  private readonly oneAtATime: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
+
+  /** `isWanted` says whether the worker means to get requests right now. */
+  constructor(private readonly intake: Intake, private readonly isWanted: () => boolean) {
+    this.connection = intake.desk.connection
+    this.service = intake.desk.dispatcher.routes.service.name
+  }
+
+  /** Sees each message of the service's request topic. Returns true for a probe, which it has then dealt with. */
+  onRequest(message: Publish, ack: () => void): boolean {
+    if (this.findings !== undefined) this.findings.hasReceived = true
+    if (!isProbe(message)) return false
+    this.answer(message, ack)
+    return true
+  }
+
+  /**
+   * Succeeds with false only where probes went out for `CHECK_MILLIS` and did not come back. `hasForeignWorkers` says
+   * that the service has workers that would log or count a probe, as Perl's do.
+   */
+  run(hasForeignWorkers: boolean): Effect.Effect<boolean> {
+    return Effect.gen(this, function* () {
+      if (this.isExcused) return true
+      yield* this.listen
+      const findings = this.findings = { answered: new Set<string>(), hasReceived: false, isRefused: false }
+      const { timers } = this.connection
+      if (timers.now() - this.censusAt >= CENSUS_EVERY_MILLIS) {
+        this.censusAt = timers.now()
+        this.send("census", 0, findings)
+      }
+      for (let tick = 0; tick < TICKS; tick++) {
+        const { answered, hasReceived, isRefused } = findings
+        const isMixed = hasForeignWorkers || timers.now() - this.foreignAt < FOREIGN_MILLIS
+        if (isRefused || this.isExcused || (hasReceived && answered.size > 0)) return true
+        if (answered.has("own") && (isMixed || answered.has("service"))) return true
+        // Unacknowledged calls can use up the broker's window, which QoS 0 passes by. Only QoS 1 is told of a refusal.
+        const qos = this.intake.jobs.size === 0 || tick === TICKS / 2 ? 1 : 0
+        if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", qos, findings)
+        // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
+        if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || tick > TICKS / 2)) this.send("service", qos, findings)
+        yield* Effect.sleep(TICK_MILLIS)
+      }
+      return false
+    }).pipe(
+      // The broker has refused the subscriptions, so nothing can be found out.
+      Effect.orElseSucceed(() => true),
+      Effect.ensuring(Effect.sync(() => this.findings = undefined)),
+      this.oneAtATime.withPermits(1)
+    )
+  }
+
+  /** A worker with no room is not due any request. */
+  private get isExcused(): boolean {
+    const { lane } = this.intake.desk
+    return !this.isWanted() || lane.running >= lane.limit || lane.calls.size > 0
+  }
+
+  private topicOf(route: Route): string {
+    const { role } = this.connection.settings
+    if (route === "census") return controlTopic(role, this.service)
+    const topic = Names.requestTopic(role, this.service)
+    return route === "service" ? topic : `${topic}/_bkpr/${this.intake.desk.name}`
+  }
+
+  /** For as long as the connection: a late probe that found no listener would hold a place in the broker's window. */
+  private get listen(): Effect.Effect<void, BusError> {
+    const { connection } = this
+    return Effect.gen(this, function* () {
+      if (this.isListening) return
+      this.isListening = true
+      yield* Effect.all([
+        connection.listen(Names.inboxTopic(connection.clientId), { qos: 0 }, {
+          onMessage: (message) => this.onAnswer(message)
+        }),
+        connection.listen(Names.shared(this.topicOf("own")), { qos: 1 }, {
+          onMessage: (message, ack) => this.answer(message, ack)
+        })
+      ], { concurrency: "unbounded" }).pipe(
+        Effect.onError(() => Effect.sync(() => this.isListening = false)),
+        Scope.extend(connection.scope)
+      )
+    })
+  }
+
+  private send(route: Route, qos: 0 | 1, findings: Findings): void {
+    this.connection.outbox.send({
+      topic: this.topicOf(route),
+      payload: route === "census" ? PING : REQUEST,
+      qos,
+      responseTopic: Names.inboxTopic(this.connection.clientId),
+      expiry: EXPIRY_SECONDS,
+      userProperties: [[PROBE, route], [Property.ttl, "0"]]
+    }, (outcome) => {
+      if (outcome instanceof BusError && outcome.reason === "Refused") findings.isRefused = true
+    })
+  }
+
+  private answer(probe: Publish, ack: () => void): void {
+    Reply.publish(this.connection, probe, RESPONSE, [[PROBE, propertyOf(probe, PROBE) ?? ""]], ack)
+  }
+
+  private onAnswer(message: Publish): void {
+    const route = propertyOf(message, PROBE)
+    if (route === undefined) this.foreignAt = this.connection.timers.now()
+    // Only the census is answered with nothing.
+    if (message.payload.length > 0) this.findings?.answered.add(route ?? "service")
+  }
+}

@@ -1,0 +1,62 @@
+/** A worker process's answers to `bkpr services` and `bkpr doctor`, as the service `_bkpr.worker.ID`. */
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
+import type { Bus } from "../Bus/BusService.js"
+import * as MqttBus from "../Bus/MqttBus.js"
+import type { Publish } from "../Bus/Wire/Packet.js"
+import * as JsonRpc from "../Rpc/JsonRpc.js"
+import * as Names from "../Rpc/Names.js"
+import { Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
+import * as RpcError from "../Rpc/RpcError.js"
+import * as Builtin from "./Builtin.js"
+import type { Served } from "./Host.js"
+import * as Reply from "./Reply.js"
+
+/** The services whose requests the broker does not deliver. Those in `foreign` have workers that know no probes. */
+export const undelivered = (served: ReadonlyArray<Served>, foreign: unknown): Effect.Effect<Array<string>> =>
+  Effect.filter(
+    served,
+    (each) => (each as Served & { checkDelivery?: (isMixed: boolean) => Effect.Effect<boolean> })
+      .checkDelivery?.(Array.isArray(foreign) && foreign.includes(each.service.name)) ?? Effect.succeed(true),
+    { negate: true, concurrency: "unbounded" }
+  ).pipe(Effect.map((failed) => [...new Set(failed.map(({ service }) => service.name))]))
+
+const describe = Effect.fnUntraced(function* (all: ReadonlyArray<Served>, name: unknown) {
+  const served = all.filter(({ service }) => service.name === name)
+  if (served[0] === undefined) return undefined
+  const { describe } = yield* Effect.promise(() => import("./Describe.js"))
+  const methods = Object.fromEntries(served.flatMap(({ service }) => Object.entries(service.methods)))
+  return describe({ name: served[0].service.name, methods })
+})
+
+/** It passes the worker's limit and its metrics by: a busy worker answers too, and its figures stay its own. */
+export const serve = (id: string, served: () => ReadonlyArray<Served>): Effect.Effect<void, never, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const connection = yield* MqttBus.connection
+    const token = Redacted.value(yield* Builtin.token("BKPR_ADMIN"))
+    const service = `_bkpr.worker.${id}`
+    const answer = Effect.fnUntraced(function* (message: Publish) {
+      const request = JsonRpc.parseRequest(message.payload)
+      if (!("method" in request) || request.id === undefined) return
+      const reply = (text: string): void => Reply.respond(connection, message, text, undefined, undefined, () => {})
+      if (propertyOf(message, Property.auth) !== token)
+        return reply(JsonRpc.printError(request.id, new RpcError.NotAuthorized()))
+      const params = JsonRpc.isObject(request.params) ? request.params : {}
+      const result = request.method === `${service}.check`
+        ? yield* undelivered(served(), params.foreign)
+        : yield* describe(served(), params.service)
+      reply(
+        result === undefined
+          ? JsonRpc.printError(request.id, new RpcError.MethodNotFound())
+          : JsonRpc.printResult(request.id, JSON.stringify(result))
+      )
+    })
+    yield* Effect.ignoreLogged(
+      connection.listen(
+        Names.requestTopic(connection.settings.role, service),
+        { qos: 0 },
+        { onMessage: (message) => connection.run(answer(message)) }
+      )
+    )
+  })

@@ -1,0 +1,82 @@
+/** What a worker process tells the supervisors of itself. Where none listens, nothing comes of it. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
+import type { Bus } from "../Bus/BusService.js"
+import { randomId } from "../Bus/Mqtt/Connection.js"
+import * as MqttBus from "../Bus/MqttBus.js"
+import { printRequest } from "../Rpc/JsonRpc.js"
+import * as Names from "../Rpc/Names.js"
+import { Property } from "../Rpc/OverBus/Protocol.js"
+import * as Builtin from "./Builtin.js"
+import type { Gate } from "./Gate.js"
+import type { Served } from "./Host.js"
+import * as Introspection from "./Introspection.js"
+import * as Sampler from "./Sampler.js"
+import * as WallClock from "./WallClock.js"
+
+/** Workers report this often. */
+export const REPORT_SECONDS = 5
+
+/** The longest that a start or a stop waits for its report to be taken. */
+const SEND_MILLIS = 1_000
+
+const SUPERVISOR = "_bkpr.supervisor"
+
+export interface Place {
+  readonly class: string
+  readonly host: string
+  readonly pool: string
+  readonly pid: number
+}
+
+export interface Subject {
+  readonly served: () => ReadonlyArray<Served>
+  readonly gates: () => ReadonlyArray<Gate>
+}
+
+const namesOf = (served: ReadonlyArray<Served>): Array<string> => [...new Set(served.map(({ service }) => service.name))]
+
+/** Reports at once and then in turn, and its exit when the scope ends. Succeeds with a report out of turn. */
+export const start = (place: Place, subject: Subject): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const connection = yield* MqttBus.connection
+    const token = Redacted.value(yield* Builtin.token("BKPR_SYSTEM"))
+    const send = (method: string, params: object): Effect.Effect<void> =>
+      Effect.suspend(() =>
+        !connection.isOnline ? Effect.void : Effect.ignoreLogged(connection.publish({
+          topic: Names.requestTopic(connection.settings.role, SUPERVISOR),
+          payload: printRequest(`${SUPERVISOR}.${method}`, JSON.stringify(params)),
+          qos: 1,
+          userProperties: [[Property.auth, token]]
+        }, SEND_MILLIS))
+      )
+
+    const id = randomId()
+    yield* Introspection.serve(id, subject.served)
+    const sample = Sampler.make(subject.gates)
+    const queue = (): Array<string> => namesOf(subject.served().filter((served) => served.takesCalls()))
+    const gist = (): string => `${connection.isOnline} ${queue().join()} ${subject.served().length}`
+    let reported: string
+    const report = Effect.suspend(() => {
+      reported = gist()
+      const { latency, ...rates } = sample()
+      const services = namesOf(subject.served())
+      const _bkpr = { startedAt: WallClock.startedAt(), latency, services, id, probes: true }
+      return send("worker_status", { ...place, ...rates, queue: queue(), _bkpr })
+    })
+    yield* Effect.acquireRelease(report, () => send("worker_exit", place))
+
+    // A change in what it serves, and a reconnect, are reported within a second.
+    const untilDue = Effect.gen(function* () {
+      for (let second = 0; second < REPORT_SECONDS && gist() === reported; second++) yield* Effect.sleep("1 second")
+    })
+    // On the real clock, or a test that moves its own by a day would wait for 17,280 reports.
+    yield* Effect.forever(Effect.zipRight(untilDue, report)).pipe(
+      Effect.withClock(Clock.make()),
+      Effect.interruptible,
+      Effect.forkScoped
+    )
+    return report
+  })

@@ -1,0 +1,13 @@
+/** The wall clock as a steady one: it moves only where the system's clock has been stepped. */
+
+/** Less than this is drift, or the jitter of reading two clocks. */
+const STEP_MILLIS = 1_000
+
+let origin = Math.round(performance.timeOrigin)
+
+/** When this process started, in milliseconds since the epoch, by the wall clock as it is set now. */
+export const startedAt = (): number => {
+  const actual = Math.round(Date.now() - performance.now())
+  if (Math.abs(actual - origin) > STEP_MILLIS) origin = actual
+  return origin
+}
