@@ -34,7 +34,7 @@ const EXPIRY_SECONDS = 5
 
 /** With no time left, a worker of an earlier release answers it before its authorization and handlers. */
 const REQUEST = printRequest("_bkpr.probe", "null", 0)
-const RESPONSE = printResult(0, "null")
+const RESPONSE = printResult("0", "null")
 
 export const isProbe = (message: Publish): boolean => propertyOf(message, PROBE) !== undefined
 
