@@ -148,6 +148,21 @@ describe.for(buses)("a worker's life on $name", ({ layer, skip }) => {
     expect(yield* defectOf(Worker.layer(Jobs, {}, { concurrency: 0 }))).toContain("concurrency is 0")
     expect((yield* Effect.flip(Client.call("jobs.run")))._tag).toBe("MethodNotAvailable")
   })
+
+  test("an option of the wrong type is named, and an undefined one is absent", function* () {
+    const jobs = (options) => Worker.layer(Jobs, { run: Effect.succeed }, options)
+    const start = (ofLayer, ofWorker) =>
+      Worker.run(Layer.provide(jobs(ofLayer), Authorization.allowAll), ofWorker).pipe(
+        Effect.catchAllDefect((defect) => Effect.succeed(defect.message))
+      )
+    expect(yield* start({ maxWaiting: "10" })).toBe("A worker's maxWaiting is a string: expected a whole number from 0")
+    expect(yield* start({ middleware: [] })).toBe("A worker's middleware is a list: expected a function")
+    expect(yield* start({}, { concurrency: NaN })).toBe("A worker's concurrency is NaN: expected a whole number from 1")
+    expect(yield* start({}, { gracePeriod: "soon" })).toContain("gracePeriod is a string: expected a duration")
+    expect(yield* start({}, { onReady: () => {} })).toBe("A worker's onReady is a function: expected an Effect")
+    yield* serve(jobs({ concurrency: undefined, maxWaiting: undefined, middleware: undefined }))
+    expect(yield* Client.call("jobs.run", 7)).toBe(7)
+  })
 })
 
 describe("on TestClock", () => {
