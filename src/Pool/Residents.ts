@@ -12,6 +12,7 @@ import { hostname } from "node:os"
 import type { Bus } from "../Bus/BusService.js"
 import * as BusGroup from "../Worker/BusGroup.js"
 import { CurrentHost, type Host } from "../Worker/Host.js"
+import { InPool } from "../Worker/Standalone.js"
 import * as Worker from "../Worker/Worker.js"
 import type { BuiltIn } from "./BuiltIns.js"
 import { configProvider, Identity } from "./Identity.js"
@@ -77,6 +78,7 @@ export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Eff
         }).pipe(
           Effect.provideService(Identity, { host: hostname(), pool: config.pool.pool_id, worker, pid: process.pid }),
           Effect.provideService(Fleet.Fleet, fleet),
+          Effect.provideService(InPool, true),
           Effect.withConfigProvider(configProvider(spec ?? {})),
           Effect.catchAllCause((cause) =>
             new PoolError({ message: `The ${worker} service failed: ${String(Cause.squash(cause))}` })

@@ -14,6 +14,8 @@ export interface Served {
   takesCalls(): boolean
   /** Whether it is connected, has every subscription that it wants, and is not draining. */
   isReady(): boolean
+  /** Whether a probe gets to it and back. `hasForeignWorkers` says that some of the service's workers know no probes. */
+  checkDelivery(hasForeignWorkers: boolean): Effect.Effect<boolean>
   /** A kind of method, or the keys of methods in its contract. */
   stopAccepting(which: "calls" | "notifications" | ReadonlyArray<string>): Effect.Effect<void>
   /** Takes no more, and finishes what it has. Every run of it waits for the same drain. */
@@ -32,7 +34,8 @@ export class Host {
   /** Opened by `Worker.stop`. */
   readonly stopRequested: Effect.Latch = Effect.unsafeMakeLatch()
 
-  constructor(options: HostOptions) {
+  /** `isBare` is for a layer outside `Worker.run`. */
+  constructor(options: HostOptions, readonly isBare: boolean = false) {
     this.gate = new Gate(options.concurrency)
     this.graceMillis = Duration.toMillis(options.gracePeriod ?? DEFAULT_GRACE_PERIOD)
   }

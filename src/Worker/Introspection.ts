@@ -17,8 +17,7 @@ import * as Reply from "./Reply.js"
 export const undelivered = (served: ReadonlyArray<Served>, foreign: unknown): Effect.Effect<Array<string>> =>
   Effect.filter(
     served,
-    (each) => (each as Served & { checkDelivery?: (isMixed: boolean) => Effect.Effect<boolean> })
-      .checkDelivery?.(Array.isArray(foreign) && foreign.includes(each.service.name)) ?? Effect.succeed(true),
+    (each) => each.checkDelivery(Array.isArray(foreign) && foreign.includes(each.service.name)),
     { negate: true, concurrency: "unbounded" }
   ).pipe(Effect.map((failed) => [...new Set(failed.map(({ service }) => service.name))]))
 

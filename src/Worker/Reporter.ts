@@ -36,7 +36,13 @@ export interface Subject {
   readonly gates: () => ReadonlyArray<Gate>
 }
 
-const namesOf = (served: ReadonlyArray<Served>): Array<string> => [...new Set(served.map(({ service }) => service.name))]
+const namesOf = (served: ReadonlyArray<Served>): Array<string> =>
+  [...new Set(served.map(({ service }) => service.name))]
+
+/** One that is draining, or has stopped taking calls and has no notifications, does neither. */
+const servesOrHears = (served: Served): boolean =>
+  served.takesCalls()
+  || (served.isReady() && Object.values(served.service.methods).some(({ kind }) => kind === "notification"))
 
 /** Reports at once and then in turn, and its exit when the scope ends. Succeeds with a report out of turn. */
 export const start = (place: Place, subject: Subject): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
@@ -57,13 +63,13 @@ export const start = (place: Place, subject: Subject): Effect.Effect<Effect.Effe
     yield* Introspection.serve(id, subject.served)
     const sample = Sampler.make(subject.gates)
     const queue = (): Array<string> => namesOf(subject.served().filter((served) => served.takesCalls()))
-    const gist = (): string => `${connection.isOnline} ${queue().join()} ${subject.served().length}`
+    const services = (): Array<string> => namesOf(subject.served().filter(servesOrHears))
+    const gist = (): string => `${connection.isOnline} ${queue().join()} ${services().join()}`
     let reported: string
     const report = Effect.suspend(() => {
       reported = gist()
       const { latency, ...rates } = sample()
-      const services = namesOf(subject.served())
-      const _bkpr = { startedAt: WallClock.startedAt(), latency, services, id, probes: true }
+      const _bkpr = { startedAt: WallClock.startedAt(), latency, services: services(), id, probes: true }
       return send("worker_status", { ...place, ...rates, queue: queue(), _bkpr })
     })
     yield* Effect.acquireRelease(report, () => send("worker_exit", place))

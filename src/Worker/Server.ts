@@ -15,12 +15,14 @@ import * as Ambient from "../Rpc/Ambient.js"
 import * as Names from "../Rpc/Names.js"
 import { controlTopic, deathTopic } from "../Rpc/OverBus/Protocol.js"
 import * as Tracing from "../Rpc/Tracing.js"
+import { DeliveryCheck, isProbe } from "./DeliveryCheck.js"
 import type { Dispatcher } from "./Dispatcher.js"
 import { drain } from "./Drain.js"
 import type { Host, Served } from "./Host.js"
 import { Intake, MAX_WAITING } from "./Intake.js"
 import { isolator } from "./Isolator.js"
 import type { Desk } from "./Job.js"
+import * as Standalone from "./Standalone.js"
 
 /** With `maxWaiting`, the broker may send this many more, so that their callers hear at once that there is no room. */
 const REFUSAL_ROOM = 64
@@ -49,7 +51,11 @@ const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never
     })
 })
 
-const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void, BusError, Scope.Scope> =>
+const subscribe = (
+  intake: Intake,
+  delivery: DeliveryCheck,
+  memberships: Memberships
+): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
     const { connection, dispatcher: { routes } } = intake.desk
     const { role } = connection.settings
@@ -62,13 +68,13 @@ const subscribe = (intake: Intake, memberships: Memberships): Effect.Effect<void
     }
     if (!routes.takesCalls) return
     yield* connection.listen(controlTopic(role, service), { qos: 0 }, {
-      onMessage: (message) => intake.onControl(message)
+      onMessage: (message) => isProbe(message) || intake.onControl(message)
     }).pipe(Effect.catchIf(
       (error) => error.reason === "Refused",
       (error) => Effect.logWarning(`${error.message}. Calls to ${service} cannot be cancelled, and streams will break.`)
     ))
     memberships.calls.push(yield* connection.listen(Names.shared(Names.requestTopic(role, service)), { qos: 1 }, {
-      onMessage: (message, ack, isCut) => intake.onRequest(message, ack, isCut)
+      onMessage: (message, ack, isCut) => delivery.onRequest(message, ack) || intake.onRequest(message, ack, isCut)
     }))
   })
 
@@ -97,6 +103,7 @@ export const serve = (
     const isTraced = Tracing.isInstalled(yield* Effect.tracer)
     const desk: Desk = { connection, dispatcher, lane, name, isTraced, fork: yield* handlerFork, isolate: isolator() }
     const intake = new Intake(desk, options.maxWaiting ?? MAX_WAITING)
+    const delivery = new DeliveryCheck(intake, () => served.isReady() && served.takesCalls())
 
     // Forked before the drain is added, so that the listeners outlast it.
     const listening = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
@@ -118,6 +125,7 @@ export const serve = (
       service,
       takesCalls: () => isServing && isAcceptingCalls,
       isReady: () => isServing && connection.isOnline && all().every((membership) => membership.isHeld()),
+      checkDelivery: (hasForeignWorkers) => delivery.run(hasForeignWorkers),
       stopAccepting: (which) => Effect.suspend(() => typeof which === "string" ? stopKind(which) : stopMethods(which)),
       drain: Effect.uninterruptible(yield* Effect.cached(Effect.suspend(() => {
         isServing = false
@@ -129,6 +137,7 @@ export const serve = (
       Effect.sync(() => host.served.add(served)),
       () => Effect.ensuring(served.drain, Effect.sync(() => host.served.delete(served)))
     )
-    yield* Scope.extend(subscribe(intake, memberships), listening)
+    yield* Scope.extend(subscribe(intake, delivery, memberships), listening)
     isServing = true
+    yield* Standalone.report(served, host.gate, host.isBare)
   })

@@ -51,7 +51,7 @@ const withHost = <A, R>(
 
 /** Outside `run`, each layer is a worker of its own. */
 const ownHost: Effect.Effect<Host, never, Scope.Scope> = Effect.suspend(() => {
-  const host = new Host({})
+  const host = new Host({}, true)
   return Effect.as(
     Effect.forkScoped(Effect.zipRight(Effect.interruptible(host.stopRequested.await), host.drain)),
     host

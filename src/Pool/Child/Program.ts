@@ -8,6 +8,7 @@ import { ListenError } from "../../Bus/Broker/ListenError.js"
 import * as Bus from "../../Bus/Bus.js"
 import * as BusGroup from "../../Worker/BusGroup.js"
 import * as LogSinks from "../../Worker/LogSinks.js"
+import { InPool } from "../../Worker/Standalone.js"
 import * as Worker from "../../Worker/Worker.js"
 import { configProvider, Identity, slug } from "../Identity.js"
 import { MAX_WAITING } from "../LogSink.js"
@@ -50,7 +51,11 @@ export const run = (start: Protocol.Start, onReady: Effect.Effect<void>): Effect
       concurrency: worker.concurrency,
       gracePeriod: worker.grace_period * 1000,
       onReady
-    }).pipe(Effect.provide(Environment), Effect.withConfigProvider(configProvider(worker)))
+    }).pipe(
+      Effect.provide(Environment),
+      Effect.provideService(InPool, true),
+      Effect.withConfigProvider(configProvider(worker))
+    )
   })
 
 const OURS = /^\s+at .*(node:|\/node_modules\/(effect|tsx|esbuild)\/|\/dist\/Pool\/Child\/)/
