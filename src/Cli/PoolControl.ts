@@ -111,15 +111,17 @@ const render = ({ children, configDir, logDir, pid, pool, startedAt, state }: Co
 export const check = ({ json, ...choice }: PoolConfig.Choice & { readonly json: boolean }): Outcome =>
   Effect.gen(function* () {
     const id = yield* idOf(choice)
-    const status = yield* Control.request(id, "status")
+    const status = yield* Control.check(id)
     if (json) yield* Console.log(JSON.stringify(status ?? { pool: id, state: "stopped", children: [] }, null, 2))
     if (status === undefined) return yield* notRunning(id)
     if (!json) yield* Console.log(render(status))
-    const { children, state } = status
+    const { children, problems = [], state } = status
     const served = new Set(children.filter(({ state }) => state === "ready").map(({ worker }) => worker))
     const unserved = children.find(({ state, worker }) => !served.has(worker) && state !== "stopping")
     const message = state !== "running"
       ? `The pool ${id} is ${state}`
-      : unserved && `No process of ${unserved.worker} is ready`
+      : unserved
+      ? `No process of ${unserved.worker} is ready`
+      : problems.length > 0 && `The pool ${id} is not healthy: ${problems.join("; ")}`
     if (message) yield* new CliError({ message, exitCode: ExitCode.failure })
   })

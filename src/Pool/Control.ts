@@ -33,7 +33,9 @@ const Status = Schema.Struct({
     memory: Schema.optional(Schema.Number),
     restarts: Schema.Number,
     lastError: Schema.optional(Schema.String)
-  }))
+  })),
+  /** Why it is not healthy. Only in the answer to `check`. */
+  problems: Schema.optional(Schema.Array(Schema.String))
 })
 
 export type Status = typeof Status.Type
@@ -44,10 +46,15 @@ const Reply = Schema.Struct({
   status: Schema.optional(Status)
 })
 
-export type Command = "status" | "reload" | "stop"
+export type Command = "status" | "check" | "reload" | "stop"
+
+/** Also what a pool of an earlier release answers to a newer command. */
+const UNKNOWN_COMMAND = "The pool does not know that command"
 
 export interface Handlers {
   readonly status: Effect.Effect<Status>
+  /** Makes a round trip to each service. */
+  readonly problems: Effect.Effect<ReadonlyArray<string>>
   readonly reload: (progress: (text: string) => void) => Effect.Effect<void, PoolError>
   /** Only asks for the stop. */
   readonly stop: Effect.Effect<void>
@@ -63,9 +70,13 @@ const answer = (socket: Socket, command: string, handlers: Handlers): Effect.Eff
   const pulse = setInterval(() => socket.write("\n"), PULSE).unref()
   socket.once("close", () => clearInterval(pulse))
   return Effect.gen(function* () {
+    if (command === "check") {
+      const problems = yield* handlers.problems
+      return send({ status: { ...yield* handlers.status, problems } })
+    }
     if (command === "reload") yield* handlers.reload((progress) => send({ progress }))
     else if (command === "stop") yield* handlers.stop
-    else if (command !== "status") return yield* new PoolError({ message: "The pool does not know that command" })
+    else if (command !== "status") return yield* new PoolError({ message: UNKNOWN_COMMAND })
     send({ status: yield* handlers.status })
   }).pipe(
     Effect.catchAll(({ message }) => Effect.sync(() => send({ error: message }))),
@@ -127,3 +138,7 @@ export const request = (poolId: string, command: Command, onProgress: (text: str
         ? Effect.succeed(undefined)
         : Effect.ensuring(converse(socket, poolId, command, onProgress), Effect.sync(() => socket.destroy())))
   )
+
+/** The status with its `problems`, where the pool can tell them. */
+export const check = (poolId: string): Effect.Effect<Status | undefined, PoolError> =>
+  Effect.catchIf(request(poolId, "check"), ({ message }) => message === UNKNOWN_COMMAND, () => request(poolId, "status"))

@@ -1,6 +1,5 @@
 /** A pool from its start to its stop. What it acquires first it releases last: lock, logs, broker, bus, workers. */
 import * as Cause from "effect/Cause"
-import * as Context from "effect/Context"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -20,7 +19,8 @@ import * as Output from "./Output.js"
 import * as PoolConfig from "./PoolConfig.js"
 import { PoolError } from "./PoolError.js"
 import * as Recipes from "./Recipes.js"
-import { CurrentCollector } from "./Services/Metrics/Collector.js"
+import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
+import * as Health from "./Services/Metrics/Health.js"
 import * as Signals from "./Signals.js"
 import type { Supervision } from "./Supervision.js"
 import * as Supervisor from "./Supervisor.js"
@@ -61,6 +61,8 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     const started = yield* Deferred.make<Supervision["Type"]>()
     let supervision: Supervision["Type"] | undefined
     let state: Control.Status["state"] = "starting"
+    let isOnline = (): boolean => false
+    const collector = new Collector()
 
     const stop = (): void => {
       state = "stopping"
@@ -85,6 +87,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
 
     const claim = yield* Effect.either(Control.serve(poolId, {
       status,
+      problems: Health.check(status, () => isOnline(), collector),
       stop: Effect.sync(stop),
       reload: (progress) =>
         Effect.flatMap(Deferred.await(started), ({ reload }) => reload({
@@ -108,14 +111,10 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
       if (claim._tag === "Left") yield* Effect.logWarning(`Only signals will reach the pool. ${claim.left.message}`)
       const { metrics_addr: host, metrics_port: port } = config.pool
-      let isOnline = (): boolean => false
-      const metrics = port === undefined ? Context.empty() : Context.make(
-        CurrentCollector,
-        yield* Effect.flatMap(
-          Effect.promise(() => import("./Services/Metrics/Server.js")),
-          (Server) => Server.start({ host, port, status, isOnline: () => isOnline() })
-        )
-      )
+      if (port !== undefined) {
+        const Server = yield* Effect.promise(() => import("./Services/Metrics/Server.js"))
+        yield* Server.start({ host, port, status, isOnline: () => isOnline(), collector })
+      }
       for (const listener of yield* Brokers.start(config.brokers)) yield* Effect.logInfo(Brokers.describe(listener))
       yield* Effect.logInfo(`Pool ${poolId} connects to the bus ${config.bus.id}`)
       const connection = yield* LogSinks.bus({ service: "pool", pool: poolId, level }).pipe(
@@ -139,7 +138,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
             yield* Deferred.succeed(started, service)
             hooks.onReady?.(yield* status)
           })
-        }).pipe(Effect.provide(metrics)),
+        }).pipe(Effect.provideService(CurrentCollector, collector)),
         connection
       )
     })
