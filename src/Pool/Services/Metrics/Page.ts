@@ -1,7 +1,7 @@
 /** Prometheus's text format, version 0.0.4. */
 import * as Effect from "effect/Effect"
 import { breathe } from "../../../Worker/Cache/Member.js"
-import type { Series } from "./Series.js"
+import { escapeUnprintable, type Series } from "./Series.js"
 
 export const CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -36,5 +36,6 @@ export const render = (series: ReadonlyArray<Series>, common: string): Effect.Ef
       const stem = /^(.*)_(bucket|sum|count)$/.exec(name)?.[1]
       return stem !== undefined && ["histogram", "summary"].includes(families.get(stem)?.type ?? "")
     }
-    return [...families].flatMap(([name, { text }]) => isShadowed(name) ? [] : [text]).join("")
+    // A process of an earlier release has left control characters as they were.
+    return [...families].flatMap(([name, { text }]) => isShadowed(name) ? [] : [escapeUnprintable(text)]).join("")
   })

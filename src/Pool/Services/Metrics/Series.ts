@@ -32,10 +32,20 @@ const MAX_LABELS_TEXT = 1024 * 1024
 /** The labels that the page itself adds. */
 const TAKEN = new Set(["pool", "worker", "process", "le", "quantile"])
 
+/** What a terminal would obey, and halves of characters, which UTF-8 cannot carry. The format has its own `\n`. */
+const UNPRINTABLE = /(?!\n)[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu
+
 const toName = (text: string): string => text.slice(0, MAX_TEXT).replace(/\W/g, "_").replace(/^_+|^(?=\d|$)/, "_")
 
+/** The format has no escape for them, so the value itself gets the six characters of `\u001b`. */
+export const escapeUnprintable = (text: string): string =>
+  text.replace(UNPRINTABLE, (character) => `\\\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`)
+
+/** A value that already reads like such an escape has its backslash escaped too, so that no two become one. */
 const escape = (text: string): string =>
-  Buffer.from(text.slice(0, MAX_TEXT)).toString().replaceAll("\\", "\\\\").replaceAll("\n", "\\n")
+  escapeUnprintable(
+    text.slice(0, MAX_TEXT).replace(/\\(?=u[\da-f]{4})/g, "\\u005c").replaceAll("\\", "\\\\").replaceAll("\n", "\\n")
+  )
 
 export const label = (name: string, value: string): string => `${name}="${escape(value).replaceAll("\"", "\\\"")}",`
 
