@@ -3,10 +3,10 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
-import { type LogEntry, type LogQuery, LogTail } from "../../Pool/Services/Contracts.js"
+import type { LogEntry, LogQuery } from "../../Pool/Services/Contracts.js"
+import * as LogClient from "../../Pool/Services/LogClient.js"
 import * as LogFeed from "../../Pool/Services/LogFeed.js"
 import * as LogFilter from "../../Pool/Services/LogFilter.js"
-import * as Client from "../../Rpc/Client.js"
 import * as LogFormat from "../../Worker/LogFormat.js"
 import { ExitCode, usage } from "../CliError.js"
 import { note, print, toJson } from "./Output.js"
@@ -75,8 +75,7 @@ export const run = (flags: Flags): Effect.Effect<void, Error> =>
 
     yield* Effect.gen(function* () {
       const next = follow ? yield* subscribe : undefined
-      const past = number === 0 ? [] : yield* Client.make(LogTail).pipe(
-        Effect.flatMap(({ tail }) => tail({ ...query, count: number }, { timeout: "15 seconds" })),
+      const past = number === 0 ? [] : yield* LogClient.tail(query, number, "15 seconds").pipe(
         asAdmin("log tail"),
         Effect.catchIf(
           (error) => follow && error.exitCode === ExitCode.notRunning,

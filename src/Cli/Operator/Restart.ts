@@ -4,7 +4,7 @@ import { createInterface } from "node:readline"
 import type { Bus } from "../../Bus/BusService.js"
 import { randomId } from "../../Bus/Mqtt/Connection.js"
 import { printable } from "../../Bus/Text.js"
-import { type Filter, matches, type Status, Supervisor } from "../../Pool/Services/Contracts.js"
+import { type Filter, matches, type Status, Supervisor, SUPERVISOR_CLASS } from "../../Pool/Services/Contracts.js"
 import * as Client from "../../Rpc/Client.js"
 import { CliError, ExitCode, usage } from "../CliError.js"
 import { count, print, toJson } from "./Output.js"
@@ -25,7 +25,6 @@ const PERL_SILENCE_MILLIS = 90_000
 
 /** Perl stops a worker before it starts the next, so with no delay its service would have a gap. */
 const PERL_DELAY = 2
-const PERL_SUPERVISOR = "Beekeeper::Service::Supervisor::Worker"
 
 /** A pool that is to restart. */
 interface Target {
@@ -51,18 +50,22 @@ const targetsOf = (found: ReadonlyArray<Status>, filter: Filter): Array<Target> 
   [...new Map(found.map(({ host, pool }) => [`${host}:${pool}`, { host, pool }]))].sort().flatMap(([, place]) => {
     const members = inPool(found, place)
     const state = members.find(({ _bkpr }) => _bkpr?.pool)?._bkpr?.pool
-    const all = state?.processes.filter(({ state }) => state !== "stopping")
-      ?? members.filter((each) => each.class !== PERL_SUPERVISOR)
-    const workers = all.filter((worker) => matches({ class: filter.class }, worker))
-    // Without its supervisor, a pool of ours would not hear.
-    const isPerl = members.every(({ _bkpr }) => _bkpr === undefined)
-    return workers.length === 0 || (state === undefined && !isPerl) ? [] : [{ ...place, isPerl, workers }]
+    const target = (isPerl: boolean, all: Target["workers"]): Array<Target> => {
+      const workers = all.filter((worker) => matches({ class: filter.class }, worker))
+      return workers.length === 0 ? [] : [{ ...place, isPerl, workers }]
+    }
+    // Without its supervisor, a pool of ours would not hear. One of each kind may have the same name.
+    return [
+      ...target(false, state?.processes.filter(({ state }) => state !== "stopping") ?? []),
+      ...target(true, members.filter((each) => each._bkpr === undefined && each.class !== SUPERVISOR_CLASS))
+    ]
   })
 
 /** Perl's pools say nothing of a restart, but their new processes show. */
 const perlProgress = ({ workers }: Target, members: ReadonlyArray<Status>): Progress => {
   const fresh = members.filter((status) =>
-    workers.some((old) => old.class === status.class) && !workers.some((old) => old.pid === status.pid)
+    status._bkpr === undefined && workers.some((old) => old.class === status.class)
+    && !workers.some((old) => old.pid === status.pid)
   )
   const steps = fresh.map((status, index) =>
     `[${index + 1}/${workers.length}] ${status.class}: pid ${status.pid} is ready`
@@ -87,7 +90,7 @@ const follow = (
   flags: Flags
 ): Effect.Effect<number, never, Bus> =>
   Effect.gen(function* () {
-    const open = new Set(targets.map((target) => ({ target, done: 0, heardAt: Date.now() })))
+    const open = new Set(targets.map((target) => ({ target, done: 0, heardAt: performance.now() })))
     let failures = 0
     while (open.size > 0) {
       yield* Effect.sleep(POLL_MILLIS)
@@ -101,13 +104,13 @@ const follow = (
           ? perlProgress(watch.target, members)
           : members.flatMap(({ _bkpr }) => _bkpr?.pool?.restarts ?? []).find((restart) => restart.id === id)
         const news = (progress?.done ?? 0) - watch.done
-        if (isPerl ? news > 0 : progress !== undefined) watch.heardAt = Date.now()
+        if (isPerl ? news > 0 : progress !== undefined) watch.heardAt = performance.now()
         if (progress !== undefined && news > 0) {
           yield* Effect.forEach(progress.steps.slice(-news), (step) => tell("progress", step))
           watch.done = progress.done
         }
-        const isSilent =
-          Date.now() - watch.heardAt > (isPerl ? PERL_SILENCE_MILLIS + delayMillis * targets.length : SILENCE_MILLIS)
+        const patience = isPerl ? PERL_SILENCE_MILLIS + delayMillis * targets.length : SILENCE_MILLIS
+        const isSilent = performance.now() - watch.heardAt > patience
         if (!progress?.isOver && !isSilent) continue
         const error = progress?.isOver ? progress.error : "it does not report on the restart"
         yield* error === undefined ? tell("done", "restarted") : tell("failed", `failed: ${error}`)
@@ -128,12 +131,14 @@ const restart = (flags: Flags): Effect.Effect<void, CliError, Bus> =>
     if (targets.length === 0) return yield* failure("No running worker matches. bkpr top --list shows them.")
 
     const workers = count(targets.reduce((sum, target) => sum + target.workers.length, 0), "worker")
-    const where = printable(targets.map(({ host, pool }) => `${host}:${pool}`).join(", "))
+    const where = printable([...new Set(targets.map(({ host, pool }) => `${host}:${pool}`))].join(", "))
     if (!flags.yes && !(yield* confirm(`${reload ? "Reload" : "Restart"} ${workers} in ${where}?`))) {
       return yield* failure("Nothing was restarted. --yes skips the question.")
     }
     const id = randomId()
-    const delay = flags.delay ?? (targets.some(({ isPerl }) => isPerl) ? PERL_DELAY : 0)
+    // A Perl supervisor also signals our workers, where their pool has its name.
+    const meetsPerl = targets.some((target) => inPool(found, target).some(({ _bkpr }) => _bkpr === undefined))
+    const delay = flags.delay ?? (meetsPerl ? PERL_DELAY : 0)
     const order = { host, pool, class: flags.class, delay, _bkpr: { id } }
     yield* Client.make(Supervisor).pipe(
       Effect.flatMap((supervisor) => reload ? supervisor.restart_pool(order) : supervisor.restart_workers(order)),

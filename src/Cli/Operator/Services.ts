@@ -2,23 +2,33 @@
 import * as Effect from "effect/Effect"
 import * as Spelling from "../../Bus/Config/Spelling.js"
 import { printable, quote } from "../../Bus/Text.js"
-import { type Methods, methodsOf, servicesOf } from "../../Pool/Services/Discovery.js"
+import {
+  countProcesses,
+  type Methods,
+  methodsOf,
+  type ProcessCounts,
+  servicesOf
+} from "../../Pool/Services/Discovery.js"
 import { signatureOf } from "../../Pool/Services/Signature.js"
 import * as Names from "../../Rpc/Names.js"
 import { CliError, ExitCode } from "../CliError.js"
 import { count, paint, print, toJson } from "./Output.js"
 import { type BusFlags, PATIENCE, statuses, withBus } from "./Session.js"
 
-interface Listing {
+interface Listing extends ProcessCounts {
   readonly name: string
-  readonly workers: number
   /** Null where no worker describes it, as none of Perl's does. */
   readonly methods: Methods | null
 }
 
-const linesOf = ({ methods, name, workers }: Listing, inFull: boolean): Array<string> => [
-  `${paint("1", printable(name))}  ${count(workers, "worker")}${methods === null ? ", which did not describe it" : ""}`,
-  ...(methods ?? []).flatMap((method) => {
+const headingOf = ({ listeners, methods, name, workers }: Listing): string =>
+  `${paint("1", printable(name))}  ${count(workers, "worker")}`
+  + (listeners === 0 ? "" : `, ${count(listeners, "listener")} (notifications only)`)
+  + (methods === null ? ", which did not describe it" : "")
+
+const linesOf = (listing: Listing, inFull: boolean): Array<string> => [
+  headingOf(listing),
+  ...(listing.methods ?? []).flatMap((method) => {
     const { description, error, idempotent, kind, params, result } = method
     const schemas = Object.entries(inFull ? { params, result, error } : {}).filter(([, schema]) =>
       schema !== undefined
@@ -48,7 +58,7 @@ export const run = (flags: BusFlags & { readonly service: string | undefined }):
       (name) =>
         Effect.map(methodsOf(name, found, PATIENCE), (methods): Listing => ({
           name,
-          workers: found.filter((status) => servicesOf(status).includes(name)).length,
+          ...countProcesses(name, found),
           methods
         })),
       { concurrency: 16 }

@@ -11,7 +11,7 @@ import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import { printable } from "../../Bus/Text.js"
 import * as PoolConfig from "../../Pool/PoolConfig.js"
-import { type Filter, type Status, Supervisor } from "../../Pool/Services/Contracts.js"
+import { type Filter, named, type Status, Supervisor } from "../../Pool/Services/Contracts.js"
 import * as Client from "../../Rpc/Client.js"
 import type { CallError } from "../../Rpc/RpcError.js"
 import * as Builtin from "../../Worker/Builtin.js"
@@ -83,5 +83,6 @@ export const statuses = (
   timeout: Duration.DurationInput = PATIENCE
 ): Effect.Effect<ReadonlyArray<Status>, CliError, Bus.Bus> =>
   Effect.flatMap(Client.make(Supervisor), (supervisor) => supervisor.get_workers_status(filter, { timeout })).pipe(
+    Effect.map((found) => found.map(named)),
     asAdmin("supervisor")
   )

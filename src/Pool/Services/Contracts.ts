@@ -77,12 +77,27 @@ export const Status = Schema.Struct({
     id: Schema.optional(Schema.String),
     /** Whether it answers probes, and that service's `check`. */
     probes: Schema.optional(Schema.Boolean),
+    /** How many statuses it has sent. */
+    reports: Schema.optional(Schema.Number),
     /** What our tools call it, where `class` is for Perl's. */
     class: Schema.optional(Name),
     pool: Schema.optional(PoolState)
   }))
 }).annotations({ parseOptions: { onExcessProperty: "preserve" } })
 export type Status = typeof Status.Type
+
+/** The class of a pool's own process on the wire. Perl's supervisor sends TERM to any other of its host and pool. */
+export const SUPERVISOR_CLASS = "Beekeeper::Service::Supervisor::Worker"
+
+/** Perl's sinkhole lists the services that it stands in for as its own. */
+const PERL_SINKHOLE = "Beekeeper::Service::Sinkhole::Worker"
+
+/** The services whose calls it serves. */
+export const servedBy = (status: Status): ReadonlyArray<string> => status.class === PERL_SINKHOLE ? [] : status.queue
+
+/** With the class that our tools show and match. */
+export const named = (status: Status): Status =>
+  status._bkpr?.class === undefined ? status : { ...status, class: status._bkpr.class }
 
 const Filter = Schema.Struct({ host: maybe(Text), pool: maybe(Text), class: maybe(Text) })
 export type Filter = typeof Filter.Type
@@ -131,14 +146,20 @@ export const LogEntry = Schema.Struct({
 })
 export type LogEntry = typeof LogEntry.Type
 
-const LogQuery = Schema.Struct({
+const LogSearch = Schema.Struct({
   count: maybe(Numeric.pipe(Schema.nonNegative())),
-  level: maybe(Numeric),
-  after: maybe(Numeric),
   host: maybe(Text),
   pool: maybe(Text),
   service: maybe(Text),
   message: maybe(Text)
+})
+
+const LogQuery = Schema.Struct({
+  ...LogSearch.fields,
+  level: maybe(Numeric),
+  after: maybe(Numeric),
+  /** Takes the place of the same fields above, for what Perl's log tail would refuse. */
+  _bkpr: addition(LogSearch)
 })
 export type LogQuery = typeof LogQuery.Type
 

@@ -6,11 +6,25 @@ import * as Client from "../../Rpc/Client.js"
 import * as Names from "../../Rpc/Names.js"
 import type { CallError } from "../../Rpc/RpcError.js"
 import * as Builtin from "../../Worker/Builtin.js"
-import { type Description, discovery, type Status } from "./Contracts.js"
+import { type Description, discovery, servedBy, type Status } from "./Contracts.js"
 
 export type Methods = Description["methods"]
 
-export const servicesOf = (status: Status): ReadonlyArray<string> => status._bkpr?.services ?? status.queue
+/** Those whose calls it takes, and those whose notifications it only hears. */
+export const servicesOf = (status: Status): ReadonlyArray<string> =>
+  [...new Set([...servedBy(status), ...status._bkpr?.services ?? []])]
+
+export interface ProcessCounts {
+  /** Processes that take the service's calls. */
+  readonly workers: number
+  /** Processes that only hear its notifications. */
+  readonly listeners: number
+}
+
+export const countProcesses = (service: string, found: ReadonlyArray<Status>): ProcessCounts => {
+  const workers = found.filter((status) => servedBy(status).includes(service)).length
+  return { workers, listeners: found.filter((status) => servicesOf(status).includes(service)).length - workers }
+}
 
 /** The services with a worker that would take a probe for a request: Perl's, or one of an earlier release. */
 export const foreignServices = (found: Iterable<Status>): Array<string> =>
@@ -28,9 +42,11 @@ export const methodsOf = (
       || (b._bkpr?.startedAt ?? 0) - (a._bkpr?.startedAt ?? 0)
     )
     .flatMap(({ _bkpr }) => _bkpr?.id !== undefined && Names.isName(_bkpr.id) ? [_bkpr.id] : [])
+  const isServed = countProcesses(service, found).workers > 0
   const ask = (id: string): Effect.Effect<Methods, CallError, Bus> =>
     Effect.flatMap(Client.make(discovery(id)), ({ describe }) => describe({ service }, { timeout })).pipe(
-      Effect.map(({ methods }) => methods),
+      // A listener may have the whole contract, though nobody takes its calls.
+      Effect.map(({ methods }) => isServed ? methods : methods.filter(({ kind }) => kind === "notification")),
       Builtin.withToken("BKPR_ADMIN")
     )
   return Effect.orElseSucceed(Effect.firstSuccessOf([...ids.slice(0, 3).map(ask), Effect.succeed(null)]), () => null)

@@ -38,6 +38,8 @@ export const parse = (payload: Uint8Array): LogEntry | undefined => {
 /** Tells an entry that came both from a log tail and from the bus. */
 export const identify = ({ host, message, pid, tstamp }: LogEntry): string => `${tstamp} ${pid} ${host} ${message}`
 
+export const FIELDS = ["host", "pool", "service", "message"] as const
+
 const MAX_PATTERN = 500
 
 /** The longest that matching holds the event loop, how often one entry may use all of that, and the time for all. */
@@ -64,7 +66,7 @@ export type Select = (entries: ReadonlyArray<LogEntry>, count: number) => Effect
 
 export const compile = (query: LogQuery): Effect.Effect<Select, InvalidParams> =>
   Effect.gen(function* () {
-    const fields = (["host", "pool", "service", "message"] as const).filter((field) => query[field])
+    const fields = FIELDS.filter((field) => query[field])
     const patterns = yield* Effect.forEach(fields, (field) => {
       const source = query[field]!
       const invalid = (why: string): InvalidParams =>

@@ -60,11 +60,13 @@ const handlers = Effect.gen(function* () {
   for (const entry of [...earlier.filter((entry) => !known.has(LogFilter.identify(entry))), ...since]) keep(entry)
 
   return {
-    tail: (query) =>
-      LogFilter.compile(query ?? {}).pipe(
-        Effect.flatMap((select) => select(buffer.toArray(), Math.min(query?.count || 10, MAX_ANSWER_ENTRIES))),
+    tail: (params) => {
+      const query = { ...params, ...params?._bkpr }
+      return LogFilter.compile(query).pipe(
+        Effect.flatMap((select) => select(buffer.toArray(), Math.min(query.count || 10, MAX_ANSWER_ENTRIES))),
         Effect.map((entries) => fit(entries, Math.min(MAX_ANSWER_BYTES, (own.packetLimit ?? Infinity) - 1024)))
       )
+    }
   } satisfies Worker.Handlers<typeof LogTail>
 })
 

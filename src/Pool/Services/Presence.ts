@@ -1,4 +1,4 @@
-/** Whether one of our workers serves a service right now. Outside a pool a worker sends no status, so it is asked. */
+/** Whether one of our workers serves a service right now. Its status may be late, or never come, so it is asked. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { BusError } from "../../Bus/BusError.js"

@@ -1,15 +1,18 @@
 /** Stands in for the workers of one service: it refuses calls, and gives back any that a worker could have had. */
-import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Mailbox from "effect/Mailbox"
+import * as Stream from "effect/Stream"
 import type { BusError } from "../../Bus/BusError.js"
 import type { BusService, Message } from "../../Bus/BusService.js"
+import * as GivenUp from "../../Bus/GivenUp.js"
+import * as Monotonic from "../../Bus/Monotonic.js"
 import * as JsonRpc from "../../Rpc/JsonRpc.js"
 import * as Names from "../../Rpc/Names.js"
 import { Property } from "../../Rpc/OverBus/Protocol.js"
 import * as RpcError from "../../Rpc/RpcError.js"
+import { PROBE } from "../../Worker/DeliveryCheck.js"
 
 const PREFETCH = 256
 
@@ -68,9 +71,12 @@ const giveBack = (bus: BusService, { at, message }: Kept, now: number): Effect.E
 }
 
 export class Sink {
-  private kept: Array<Kept> = []
+  private readonly kept: Set<Kept> = new Set()
   private keptBytes: number = 0
   private dropped: number = 0
+  /** Taken from the broker, and not yet dealt with. */
+  private readonly taken: Set<Message> = new Set()
+  private readonly flushing: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
 
   constructor(private readonly bus: BusService, private readonly service: string) {}
 
@@ -79,11 +85,12 @@ export class Sink {
     return Effect.scoped(Effect.gen(this, function* () {
       const topic = Names.shared(Names.requestTopic(this.bus.role, this.service))
       const subscription = yield* this.bus.subscribe(topic, { manualAck: true, prefetch: PREFETCH })
-      const inbox = yield* Mailbox.fromStream(subscription.messages, { capacity: PREFETCH })
+      const taken = Stream.map(subscription.messages, (message) => (this.taken.add(message), message))
+      const inbox = yield* Mailbox.fromStream(taken, { capacity: PREFETCH })
       const leaving = yield* Effect.forkScoped(Effect.zipRight(release.await, subscription.unsubscribe))
       for (let isDone = false; !isDone;) {
         const [messages, done] = yield* inbox.takeAll
-        const at = yield* Clock.currentTimeMillis
+        const at = yield* Monotonic.now
         isDone = done
         yield* Effect.sleep(PAUSE)
         const hasLeft = yield* Effect.map(Fiber.poll(leaving), (exit) => exit._tag === "Some")
@@ -94,27 +101,33 @@ export class Sink {
           concurrency: PREFETCH
         })
       }
-    }))
+    })).pipe(Effect.tapError(() => Effect.sync(() => this.taken.clear())))
   }
 
   /** Passes on what it has kept where a worker is back, and drops what is too old. */
   flush(isBack: boolean): Effect.Effect<void> {
     return Effect.gen(this, function* () {
-      const now = yield* Clock.currentTimeMillis
-      const fresh = this.kept.filter(({ at }) => now - at < KEEP_MILLIS)
-      this.dropped += this.kept.length - fresh.length
-      this.kept = []
-      this.keptBytes = 0
-      const left = isBack
-        ? yield* Effect.filter(fresh, (kept) => giveBack(this.bus, kept, now), { negate: true, concurrency: PREFETCH })
-        : fresh
-      for (const kept of left) this.keep(kept)
+      const now = yield* Monotonic.now
+      for (const kept of this.kept) {
+        if (now - kept.at < KEEP_MILLIS) break
+        this.forget(kept)
+        this.dropped++
+      }
+      // Each is kept until a worker has it, so that a stop in between still counts it.
+      const passOn = (kept: Kept): Effect.Effect<void> =>
+        Effect.map(giveBack(this.bus, kept, now), (isTaken) => isTaken ? this.forget(kept) : undefined)
+      if (isBack) yield* Effect.forEach([...this.kept], passOn, { concurrency: PREFETCH, discard: true })
       yield* this.report(0)
-    })
+    }).pipe(this.flushing.withPermits(1))
   }
 
-  get close(): Effect.Effect<void> {
-    return Effect.suspend(() => this.report(this.kept.length))
+  /** Drops what it holds. */
+  close(why: "stopping" | "retired"): Effect.Effect<void> {
+    return Effect.suspend(() => {
+      const held = this.kept.size + [...this.taken].filter((message) => refusalOf(message) === undefined).length
+      if (why === "stopping") GivenUp.add(held)
+      return this.report(held)
+    })
   }
 
   private report(more: number): Effect.Effect<void> {
@@ -128,19 +141,26 @@ export class Sink {
   private handle(taken: Kept<Message>, givesBack: boolean): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       const { message } = taken
-      if (!givesBack || !(yield* giveBack(this.bus, taken, yield* Clock.currentTimeMillis))) {
+      // A worker's probe is repeated, and an answer from here would pass for another worker's.
+      const isProbe = PROBE in message.userProperties
+      if (!isProbe && (!givesBack || !(yield* giveBack(this.bus, taken, yield* Monotonic.now)))) {
         const refusal = refusalOf(message)
         if (refusal === undefined) this.keep({ at: taken.at, message: copyOf(message) })
         else yield* refuse(this.bus, message, refusal)
       }
+      this.taken.delete(message)
       yield* message.ack
     })
   }
 
   private keep(kept: Kept): void {
     const size = kept.message.payload.length
-    if (this.kept.length >= MAX_KEPT || this.keptBytes + size > MAX_KEPT_BYTES) return void this.dropped++
-    this.kept.push(kept)
+    if (this.kept.size >= MAX_KEPT || this.keptBytes + size > MAX_KEPT_BYTES) return void this.dropped++
+    this.kept.add(kept)
     this.keptBytes += size
+  }
+
+  private forget(kept: Kept): void {
+    if (this.kept.delete(kept)) this.keptBytes -= kept.message.payload.length
   }
 }

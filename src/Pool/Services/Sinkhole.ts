@@ -1,33 +1,30 @@
 /** The sinkhole: where a service's workers are gone, its callers hear so at once in place of a timeout. */
-import * as Clock from "effect/Clock"
 import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as FiberMap from "effect/FiberMap"
 import * as Layer from "effect/Layer"
 import { Bus } from "../../Bus/BusService.js"
+import * as Monotonic from "../../Bus/Monotonic.js"
 import * as MqttBus from "../../Bus/MqttBus.js"
 import * as Client from "../../Rpc/Client.js"
 import * as Names from "../../Rpc/Names.js"
 import * as Builtin from "../../Worker/Builtin.js"
 import * as Log from "../../Worker/Log.js"
 import * as Worker from "../../Worker/Worker.js"
-import { Sinkhole } from "./Contracts.js"
+import { servedBy, Sinkhole } from "./Contracts.js"
 import { Fleet, type Workers } from "./Fleet.js"
 import * as Presence from "./Presence.js"
 import { Sink } from "./Sink.js"
 
 const TICK_MILLIS = 250
 
-/** How often a service with no status is checked for a worker outside any pool. */
+/** How often a service with no status is checked for a worker whose status has not come. */
 const RECHECK_MILLIS = 5_000
 
 /** Each service without workers costs a connection. One that stays away for a day is taken to be retired. */
 const MAX_SERVICES = 10_000
 const MAX_SINKS = 100
 const RETIRED_MILLIS = 24 * 3600_000
-
-/** Perl's sinkhole lists what it stands in for as its own. */
-const PERL_SINKHOLE = "Beekeeper::Service::Sinkhole::Worker"
 
 const wait = Config.number("refuse_after").pipe(
   Config.validate({
@@ -59,8 +56,7 @@ const survey = (workers: Workers): Survey => {
   const starting = new Set<string>()
   for (const [, status] of workers) {
     for (const name of status._bkpr?.pool?.starting ?? []) starting.add(name)
-    if (status.class === PERL_SINKHOLE) continue
-    for (const name of status.queue)
+    for (const name of servedBy(status))
       if (served.get(name)?.push(status.class) === undefined) served.set(name, [status.class])
   }
   return { served, starting }
@@ -73,7 +69,9 @@ const handlers = Effect.gen(function* () {
   const workers = yield* (yield* Fleet).workers
   const client = yield* Client.make(Sinkhole)
   const services = new Map<string, Known>()
-  yield* Effect.addFinalizer(() => Effect.forEach(services.values(), ({ sink }) => sink?.close ?? Effect.void))
+  yield* Effect.addFinalizer(() =>
+    Effect.forEach(services.values(), ({ sink }) => sink?.close("stopping") ?? Effect.void)
+  )
   const sinking = yield* FiberMap.make<string>()
 
   const learn = (name: string, now: number): Known | undefined => {
@@ -99,7 +97,7 @@ const handlers = Effect.gen(function* () {
       onSuccess: () => Log.notice(`Calls to ${name} are no longer refused`)
     })
     yield* sink.flush(true)
-    known.seenAt = yield* Clock.currentTimeMillis
+    known.seenAt = yield* Monotonic.now
     known.release = undefined
   })
 
@@ -119,14 +117,14 @@ const handlers = Effect.gen(function* () {
     if (isBack) known.seenAt = now
     const isRetired = now - known.seenAt >= RETIRED_MILLIS
     if (isBack || isRetired) known.release?.unsafeOpen()
-    if (isRetired) yield* Effect.map(known.sink?.close ?? Effect.void, () => services.delete(name))
+    if (isRetired) yield* Effect.map(known.sink?.close("retired") ?? Effect.void, () => services.delete(name))
     else if (!isBack && known.release === undefined && (yield* FiberMap.size(sinking)) < MAX_SINKS) {
       yield* FiberMap.run(sinking, name, standIn(name, known))
     }
   })
 
   const tick = Effect.gen(function* () {
-    const now = yield* Clock.currentTimeMillis
+    const now = yield* Monotonic.now
     const found = survey(workers)
     for (const [name, classes] of found.served) for (const each of classes) learn(name, now)?.classes.add(each)
     yield* Effect.forEach([...services], ([name, known]) => review(name, known, found, now), {
@@ -139,7 +137,7 @@ const handlers = Effect.gen(function* () {
   return {
     // Perl's supervisors send this in the middle of a restart too, so it only tells us that the service exists.
     unserviced_queues: ({ queues }) =>
-      Effect.map(Clock.currentTimeMillis, (now) => queues.forEach((name) => learn(name, now)))
+      Effect.map(Monotonic.now, (now) => queues.forEach((name) => learn(name, now)))
   } satisfies Worker.Handlers<typeof Sinkhole>
 })
 

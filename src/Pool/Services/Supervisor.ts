@@ -1,9 +1,9 @@
 /** The supervisor: any pool's takes any worker's report, and all of them share one table. */
-import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
+import * as Monotonic from "../../Bus/Monotonic.js"
 import { shorten } from "../../Bus/Text.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import * as Builtin from "../../Worker/Builtin.js"
@@ -13,7 +13,16 @@ import * as WallClock from "../../Worker/WallClock.js"
 import * as Worker from "../../Worker/Worker.js"
 import { Identity } from "../Identity.js"
 import { type ChildStatus, Supervision } from "../Supervision.js"
-import { type Filter, keyOf, matches, type PoolState, type Status, Supervisor } from "./Contracts.js"
+import {
+  type Filter,
+  keyOf,
+  matches,
+  named,
+  type PoolState,
+  type Status,
+  Supervisor,
+  SUPERVISOR_CLASS
+} from "./Contracts.js"
 import { Fleet, type Workers } from "./Fleet.js"
 import * as Restarts from "./Restarts.js"
 import { byClass, totalsOf } from "./Totals.js"
@@ -58,7 +67,7 @@ const represent = (
 
     const publish = Effect.gen(function* () {
       const children = yield* supervision.children
-      check(children, yield* Clock.currentTimeMillis)
+      check(children, yield* Monotonic.now)
       const starting = children.filter(({ state, worker }) => state === "starting" && !failing.has(worker))
       const state: PoolState = {
         processes: children.map(({ lastError, pid, restarts, state, worker }) => ({
@@ -72,13 +81,13 @@ const represent = (
         restarts: restarts.latest()
       }
       const { latency, ...rates } = sample()
-      const _bkpr = { startedAt: WallClock.startedAt(), latency, services: [], pool: state }
-      workers.set(keyOf(identity), { class: worker, host, pool, pid, ...rates, queue: queue(), _bkpr })
+      const _bkpr = { startedAt: WallClock.startedAt(), latency, services: [], class: worker, pool: state }
+      workers.set(keyOf(identity), { class: SUPERVISOR_CLASS, host, pool, pid, ...rates, queue: queue(), _bkpr })
     })
     yield* Effect.acquireRelease(
       publish,
       () =>
-        Effect.zipWith(supervision.children, Clock.currentTimeMillis, (children, now) => {
+        Effect.zipWith(supervision.children, Monotonic.now, (children, now) => {
           check(children, now)
           workers.delete(keyOf(identity))
         })
@@ -106,7 +115,7 @@ const handlers = Effect.gen(function* () {
   const workers = yield* (yield* Fleet).workers
   const restarts = yield* represent(workers)
   const find = (filter: Filter | null): Array<Status> =>
-    [...workers].flatMap(([, status]) => matches(filter, status) ? [status] : [])
+    [...workers].flatMap(([, status]) => matches(filter, status) || matches(filter, named(status)) ? [status] : [])
   return {
     worker_status: (status) => {
       const known = workers.get(keyOf(status))

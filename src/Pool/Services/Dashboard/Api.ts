@@ -41,7 +41,9 @@ export interface Pool {
 
 export interface Service {
   readonly name: string
+  /** Processes that take its calls, and those that only hear its notifications. */
   readonly workers: number
+  readonly listeners: number
   /** When its newest process started. Its contract can change only with this. */
   readonly version: number
 }
@@ -57,6 +59,8 @@ export interface Fleet {
 export interface State {
   readonly bus: string
   readonly now: number
+  /** How far the server's clock has been stepped since it started. Points move with it, so a page asks anew. */
+  readonly clockStep: number
   readonly readOnly: boolean
   /** Null where it is not known, for the reason in `problem`. */
   readonly fleet: Fleet | null

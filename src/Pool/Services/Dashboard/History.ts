@@ -1,4 +1,4 @@
-/** The charts' points: the last hour of the whole bus, and of each of its first workers. */
+/** The charts' points on a monotonic clock: the last hour of the whole bus, and of each of its first workers. */
 import { MAX_POINTS, type Point, POINT_MILLIS, type Worker } from "./Api.js"
 
 export const MAX_SERIES = 200
@@ -14,8 +14,6 @@ export class History {
     for (const { class: name, cps, cpu, err, load, mem, nps, p50, p99 } of rows) {
       if (!this.byClass.has(name) && this.byClass.size < MAX_SERIES) this.byClass.set(name, [])
       const points = this.byClass.get(name)
-      // A clock that was set back would keep points from ageing.
-      if (points?.length === MAX_POINTS) points.shift()
       points?.push({ at, cps, cpu, err, load, mem, nps, p50, p99 })
     }
   }

@@ -1,8 +1,7 @@
 /** What the page shows, from the services that `bkpr top`, `log` and `services` ask. */
-import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
-import * as Schedule from "effect/Schedule"
+import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/BusService.js"
 import * as MqttBus from "../../../Bus/MqttBus.js"
@@ -12,8 +11,10 @@ import * as Names from "../../../Rpc/Names.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
 import * as Builtin from "../../../Worker/Builtin.js"
 import { LEVELS } from "../../../Worker/LogFormat.js"
-import { keyOf, type LogEntry, type LogQuery, LogTail, type Status, Supervisor } from "../Contracts.js"
+import * as WallClock from "../../../Worker/WallClock.js"
+import { keyOf, type LogEntry, type LogQuery, named, servedBy, type Status, Supervisor } from "../Contracts.js"
 import { methodsOf, servicesOf } from "../Discovery.js"
+import * as LogClient from "../LogClient.js"
 import { rowOf, rowsOf } from "../Rows.js"
 import { signatureOf } from "../Signature.js"
 import * as Api from "./Api.js"
@@ -21,6 +22,7 @@ import { History } from "./History.js"
 
 const timeout = "5 seconds"
 
+const LOOK_MILLIS = 1_000
 const MAX_LISTED = 1_000
 const MAX_MESSAGE = 8_000
 
@@ -47,6 +49,30 @@ const ask = <A>(service: string, call: Effect.Effect<A, CallError, Bus>): Effect
     isOnline
       ? Effect.mapError(Builtin.withToken("BKPR_ADMIN")(call), (error) => explain(service, error))
       : Effect.fail("The dashboard has lost its bus, and is reconnecting."))
+
+const printableLines = (text: string): string => text.replace(/[^\n\t]+/g, printable)
+
+/** A page would hide control characters, and obey direction overrides. */
+const shown = ({ _bkpr, ...status }: Status): Status => ({
+  ...status,
+  class: printable(status.class),
+  host: printable(status.host),
+  pool: printable(status.pool),
+  queue: status.queue.map(printable),
+  _bkpr: _bkpr && {
+    ..._bkpr,
+    services: _bkpr.services.map(printable),
+    pool: _bkpr.pool && {
+      ..._bkpr.pool,
+      processes: _bkpr.pool.processes.map((each) => ({
+        ...each,
+        class: printable(each.class),
+        state: printable(each.state),
+        error: each.error && printable(each.error)
+      }))
+    }
+  }
+})
 
 /** A pool's own process is left out: most of its calls are the dashboard's. A mean would hide one worker's overload. */
 const totalOf = (statuses: ReadonlyArray<Status>): Api.Worker => {
@@ -79,8 +105,14 @@ const fleetOf = (statuses: ReadonlyArray<Status>): Api.Fleet => {
   const services = new Map<string, Api.Service>()
   for (const status of statuses) {
     for (const name of servicesOf(status).filter((name) => !Names.isReserved(name))) {
-      const { version = 0, workers = 0 } = services.get(name) ?? {}
-      services.set(name, { name, workers: workers + 1, version: Math.max(version, status._bkpr?.startedAt ?? 0) })
+      const { listeners = 0, version = 0, workers = 0 } = services.get(name) ?? {}
+      const takesCalls = servedBy(status).includes(name)
+      services.set(name, {
+        name,
+        workers: workers + Number(takesCalls),
+        listeners: listeners + Number(!takesCalls),
+        version: Math.max(version, status._bkpr?.startedAt ?? 0)
+      })
     }
   }
   return {
@@ -96,51 +128,66 @@ const entryOf = ({ host, level, message, pid, pool, service, tstamp }: LogEntry)
   level: LEVELS[level - 1]!,
   service: printable(service),
   source: printable(`${host}:${pool}:${pid}`),
-  message: shorten(message.trimEnd(), MAX_MESSAGE).replace(/[^\n\t]+/g, printable)
+  message: printableLines(shorten(message.trimEnd(), MAX_MESSAGE))
 })
 
 export const make: Effect.Effect<Monitor, never, Bus | Scope.Scope> = Effect.gen(function* () {
   const { settings } = yield* MqttBus.connection
   const history = new History()
-  // However many pages are open, the supervisors are asked once a second at most. No page's leaving may cancel it.
-  const look = yield* ask(
+  const scope = yield* Effect.scope
+  const firstStart = WallClock.startedAt()
+  const lookAnew = ask(
     "supervisor",
     Effect.flatMap(Client.make(Supervisor), (supervisor) => supervisor.get_workers_status({}, { timeout }))
-  ).pipe(
-    Effect.map((statuses) => ({ statuses, fleet: fleetOf(statuses) })),
-    Effect.interruptible,
-    Effect.forkIn(yield* Effect.scope),
-    Effect.cachedWithTTL("1 second"),
-    Effect.map((started) => Effect.flatMap(Effect.uninterruptible(started), Effect.fromFiber))
-  )
-  const record = Effect.zipWith(
+  ).pipe(Effect.map((found) => {
+    const statuses = found.map((status) => shown(named(status)))
+    return { statuses, fleet: fleetOf(statuses) }
+  }))
+
+  // However many pages are open, the supervisors are asked once a second at most. No page's leaving may cancel it.
+  let latest: { readonly at: number, readonly fiber: Fiber.Fiber<Effect.Effect.Success<typeof lookAnew>, string> }
+  const look = Effect.gen(function* () {
+    const at = performance.now()
+    if (latest === undefined || at - latest.at >= LOOK_MILLIS) {
+      latest = { at, fiber: yield* Effect.forkIn(Effect.interruptible(lookAnew), scope) }
+    }
+    return latest.fiber
+  }).pipe((yield* Effect.makeSemaphore(1)).withPermits(1), Effect.uninterruptible, Effect.flatMap(Effect.fromFiber))
+
+  const record = Effect.map(
     look,
-    Clock.currentTimeMillis,
-    ({ fleet, statuses }, at) => history.add(at, [totalOf(statuses), ...fleet.workers])
+    ({ fleet, statuses }) => history.add(Math.ceil(performance.now()), [totalOf(statuses), ...fleet.workers])
   )
-  yield* Effect.forkScoped(
-    Effect.interruptible(Effect.repeat(Effect.ignore(record), Schedule.fixed(Api.POINT_MILLIS)))
-  )
+  const round = Effect.all([Effect.ignore(record), Effect.sleep(Api.POINT_MILLIS)], { concurrency: 2 })
+  yield* Effect.forkScoped(Effect.interruptible(Effect.forever(round)))
 
   return {
     state: (worker, since) =>
-      Effect.zipWith(Effect.either(look), Clock.currentTimeMillis, (found, now) => ({
-        bus: settings.id,
-        now,
-        fleet: Either.isRight(found) ? found.right.fleet : null,
-        problem: Either.isLeft(found) ? found.left : null,
-        history: history.since(worker, since)
-      })),
+      Effect.map(Effect.either(look), (found) => {
+        const start = WallClock.startedAt()
+        const now = start + Math.ceil(performance.now())
+        // A time that is still to come was read before the clock was set back.
+        const points = history.since(worker, since > now ? 0 : since - start)
+        return {
+          bus: settings.id,
+          now,
+          clockStep: start - firstStart,
+          fleet: Either.isRight(found) ? found.right.fleet : null,
+          problem: Either.isLeft(found) ? printable(found.left) : null,
+          history: points.map((point) => ({ ...point, at: start + point.at }))
+        }
+      }),
     log: (query) =>
-      ask(
-        "log tail",
-        Effect.flatMap(Client.make(LogTail), ({ tail }) => tail({ ...query, count: Api.MAX_ENTRIES }, { timeout }))
-      ).pipe(
-        Effect.map((entries) => entries.map(entryOf))
-      ),
+      Effect.map(ask("log tail", LogClient.tail(query, Api.MAX_ENTRIES, timeout)), (entries) => entries.map(entryOf)),
     methods: (service) =>
       Effect.flatMap(look, ({ statuses }) => methodsOf(service, statuses, "3 seconds")).pipe(
-        Effect.map((methods) => methods && methods.map((method) => ({ ...method, signature: signatureOf(method) })))
+        Effect.map((methods) =>
+          methods && methods.map((method) => ({
+            ...method,
+            description: method.description && printableLines(method.description),
+            signature: printable(signatureOf(method))
+          }))
+        )
       )
   }
 })

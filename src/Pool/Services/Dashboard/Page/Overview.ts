@@ -14,6 +14,8 @@ let points: ReadonlyArray<Point> = []
 let order: Tables.Order = { field: "class", isReversed: false }
 let fleet: Fleet | undefined
 let now = Date.now()
+let clockStep = 0
+let askAgain = (): void => {}
 
 const draw = (): void => {
   const names = new Set([...fleet?.workers.map((row) => row.class) ?? [], worker].filter(Boolean).sort(byName))
@@ -29,7 +31,7 @@ const draw = (): void => {
     fleet && [
       count(fleet.pools.length, "pool"),
       count(fleet.workers.reduce((sum, row) => sum + row.count, 0), "process", "processes"),
-      count(fleet.services.length, "service")
+      count(fleet.services.filter(({ workers }) => workers > 0).length, "service")
     ].join(" · "),
     down > 0 && h("b", { class: "bad" }, ` · ${count(down, "worker")} down`)
   )
@@ -40,7 +42,14 @@ export const query = (): { worker: string, since: string } => ({ worker, since: 
 /** The points stay here, so an open page keeps its charts through a restart of its server. */
 export const show = (state: State, asked: ReturnType<typeof query>): void => {
   const { since } = query()
-  if (asked.worker === worker && asked.since === since) points = [...points, ...state.history].slice(-MAX_POINTS)
+  if (points.length > 0 && (state.clockStep !== clockStep || state.now < Number(since))) {
+    // The server's clock was set, so these points are on another time axis than its own.
+    points = []
+    askAgain()
+  } else if (asked.worker === worker && asked.since === since) {
+    points = [...points, ...state.history].slice(-MAX_POINTS)
+  }
+  clockStep = state.clockStep
   fleet = state.fleet ?? fleet
   now = state.now
   draw()
@@ -53,6 +62,7 @@ export const start = (refresh: () => void): void => {
     draw()
     refresh()
   }
+  askAgain = refresh
   Charts.start()
   picker.addEventListener("change", () => choose(picker.value))
   range.addEventListener("change", draw)

@@ -99,16 +99,22 @@ const methodOf = (service: string, method: Method, readOnly: boolean): HTMLEleme
   )
 }
 
+const processesOf = ({ listeners, workers }: Service): string =>
+  [
+    ...workers === 0 ? [] : [count(workers, "process", "processes")],
+    ...listeners === 0 ? [] : [count(listeners, "listener") + (workers === 0 ? " only" : "")]
+  ].join(", ")
+
 const drawList = (): void =>
   patch(
     byId("services"),
     services.length === 0 && h("p", { class: "empty" }, "No worker serves anything."),
-    ...services.map(({ name, workers }) =>
+    ...services.map((service) =>
       h(
         "button",
-        { "value": name, "aria-pressed": String(name === chosen) },
-        name,
-        h("span", { class: "dim" }, count(workers, "process", "processes"))
+        { "value": service.name, "aria-pressed": String(service.name === chosen) },
+        service.name,
+        h("span", { class: "dim" }, processesOf(service))
       )
     )
   )
@@ -122,8 +128,8 @@ export const show = async ({ fleet, readOnly }: State): Promise<void> => {
   const service = services.find(({ name }) => name === chosen)
   patch(note, chosen !== undefined && service === undefined && `No worker serves ${chosen} now.`)
   if (service === undefined || fleet === null) return
-  const { name, version } = service
-  const key = `${name} ${version} ${readOnly}`
+  const { name, version, workers } = service
+  const key = `${name} ${version} ${workers > 0} ${readOnly}`
   if (key === asked) return
   try {
     const methods = await Session.get<Array<Method> | null>("methods", { service: name })
