@@ -54,10 +54,8 @@ export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Eff
 > =>
   Effect.gen(function* () {
     const hosts: Array<Host> = []
-    const queue = (): Array<string> =>
-      hosts.flatMap(({ served }) => [...served].filter((each) => each.takesCalls()).map(({ service }) => service.name))
     const fleet = yield* Scope.extend(
-      Fleet.make(queue),
+      Fleet.make(() => hosts.flatMap(({ served }) => [...served])),
       yield* Effect.scopeWith((scope) => Scope.fork(scope, sequential))
     )
     const together = yield* Effect.scopeWith((scope) => Scope.fork(scope, parallel))

@@ -26,7 +26,8 @@ const TICKS_A_ROUND = 5
 /** The census gets this long before the first probe of the service's topic. */
 const CENSUS_TICKS = 2
 
-export const CHECK_MILLIS = TICKS * TICK_MILLIS
+/** How long to wait for a check's result. One that fails takes longer than its ticks on a busy host. */
+export const ANSWER_MILLIS = 2 * TICKS * TICK_MILLIS
 
 const CENSUS_EVERY_MILLIS = 60_000
 const FOREIGN_MILLIS = 10 * 60_000
@@ -71,7 +72,7 @@ export class DeliveryCheck {
   }
 
   /**
-   * Succeeds with false only where probes went out for `CHECK_MILLIS` and did not come back. `hasForeignWorkers` says
+   * Succeeds with false only where probes went out for all its ticks and did not come back. `hasForeignWorkers` says
    * that the service has workers that would log or count a probe, as Perl's do.
    */
   run(hasForeignWorkers: boolean): Effect.Effect<boolean> {

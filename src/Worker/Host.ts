@@ -14,7 +14,7 @@ export interface Served {
   takesCalls(): boolean
   /** Whether it is connected, has every subscription that it wants, and is not draining. */
   isReady(): boolean
-  /** Whether a probe gets to it and back. `hasForeignWorkers` says that some of the service's workers know no probes. */
+  /** Whether a probe gets to it and back. Foreign workers of its service are those that know no probes. */
   checkDelivery(hasForeignWorkers: boolean): Effect.Effect<boolean>
   /** A kind of method, or the keys of methods in its contract. */
   stopAccepting(which: "calls" | "notifications" | ReadonlyArray<string>): Effect.Effect<void>

@@ -66,10 +66,12 @@ export const start = (place: Place, subject: Subject): Effect.Effect<Effect.Effe
     const services = (): Array<string> => namesOf(subject.served().filter(servesOrHears))
     const gist = (): string => `${connection.isOnline} ${queue().join()} ${services().join()}`
     let reported: string
+    let reports = 0
     const report = Effect.suspend(() => {
       reported = gist()
       const { latency, ...rates } = sample()
-      const _bkpr = { startedAt: WallClock.startedAt(), latency, services: services(), id, probes: true }
+      const startedAt = WallClock.startedAt()
+      const _bkpr = { startedAt, latency, services: services(), id, probes: true, reports: ++reports }
       return send("worker_status", { ...place, ...rates, queue: queue(), _bkpr })
     })
     yield* Effect.acquireRelease(report, () => send("worker_exit", place))

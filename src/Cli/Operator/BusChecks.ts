@@ -11,8 +11,8 @@ import * as MqttBus from "../../Bus/MqttBus.js"
 import { printRequest } from "../../Rpc/JsonRpc.js"
 import * as Names from "../../Rpc/Names.js"
 import { ExitCode } from "../CliError.js"
+import { delivery } from "./DeliveryChecks.js"
 import { fail, type Finding, ok, type Verdict, warn } from "./Finding.js"
-import { count } from "./Output.js"
 import { impatient, statuses } from "./Session.js"
 
 const DELIVERY = "2 seconds"
@@ -153,13 +153,15 @@ const stall = ([caller, worker]: Pair): Effect.Effect<Verdict> =>
     Effect.orElseSucceed((): Verdict => ({ outcome: "skip", message: "No round trip got through" }))
   )
 
-const supervisor: Effect.Effect<Verdict, never, Bus.Bus> = Effect.match(statuses({}), {
-  onSuccess: (found) => ok(`A supervisor knows of ${count(found.length, "worker")}`),
-  onFailure: ({ exitCode, message }) =>
-    exitCode === ExitCode.notRunning
-      ? { outcome: "skip", message: "No pool is running" }
-      : fail(message, "Every pool and tool on a bus needs the same auth_salt, and the ACLs above.")
-})
+const supervisor: Effect.Effect<Verdict, never, Bus.Bus> = Effect.flatMap(statuses({}), delivery).pipe(
+  Effect.catchAll(({ exitCode, message }) =>
+    Effect.succeed<Verdict>(
+      exitCode === ExitCode.notRunning
+        ? { outcome: "skip", message: "No pool is running" }
+        : fail(message, "Every pool and tool on a bus needs the same auth_salt, and the ACLs above.")
+    )
+  )
+)
 
 const remedyOf = ({ reason }: Bus.BusError): string =>
   reason === "Refused"

@@ -8,6 +8,8 @@ import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
 import type { CacheError } from "../../Worker/Cache/CacheError.js"
 import * as Replica from "../../Worker/Cache/Replica.js"
+import type { Served } from "../../Worker/Host.js"
+import { undelivered } from "../../Worker/Introspection.js"
 import { REPORT_SECONDS } from "../../Worker/Reporter.js"
 import { Status } from "./Contracts.js"
 import { foreignServices } from "./Discovery.js"
@@ -27,7 +29,8 @@ export class Fleet extends Context.Tag("effect-beekeeper/Fleet")<Fleet, {
 
 const decode = Schema.decodeUnknownOption(Status)
 
-export const make = (queue: () => ReadonlyArray<string>): Effect.Effect<Fleet["Type"], never, Bus | Scope.Scope> =>
+/** `served` has the services of the pool's own process. */
+export const make = (served: () => ReadonlyArray<Served>): Effect.Effect<Fleet["Type"], never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const join = Replica.make<Status>({
       name: "workers",
@@ -40,6 +43,9 @@ export const make = (queue: () => ReadonlyArray<string>): Effect.Effect<Fleet["T
     // Perl's supervisors take 20 s before they answer, and a pool's start must not hang on another pool.
     const synced = Effect.tap(join, (workers) => Effect.timeoutOption(workers.synced, "500 millis"))
     const collector = Option.getOrUndefined(yield* Effect.serviceOption(CurrentCollector))
+    const queue = (): Array<string> => served().filter((each) => each.takesCalls()).map(({ service }) => service.name)
+    // Any pool may serve these, Perl's too, so they count as foreign.
+    if (collector) collector.checkOwn = Effect.suspend(() => undelivered(served(), queue()))
     const shared = Effect.tap(synced, (workers) => {
       if (collector) collector.foreign = () => foreignServices([...workers].map(([, status]) => status))
     })

@@ -2,15 +2,12 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { ChildProcess } from "node:child_process"
-import { CHECK_MILLIS } from "../../../Worker/DeliveryCheck.js"
+import { ANSWER_MILLIS } from "../../../Worker/DeliveryCheck.js"
 import { Ledger } from "./Ledger.js"
 import { isReport, type Question } from "./Messages.js"
 
 /** How long a scrape waits for a process. One that is blocked shows its last figures. */
 const METRICS_MILLIS = 1_000
-
-/** A check that fails takes longer on a busy host. A process that is blocked keeps its last result. */
-export const DELIVERY_MILLIS = CHECK_MILLIS * 2
 
 /** One kind of question to one process. A blocked process is asked only once. */
 class Exchange {
@@ -51,6 +48,10 @@ export class Collector {
   readonly ledger: Ledger = new Ledger()
   /** The services with workers that know no probes. The pool's table of workers sets it. */
   foreign: () => ReadonlyArray<string> = () => []
+  /** The round trips of the services in the pool's own process. It succeeds with those that failed. */
+  checkOwn: Effect.Effect<ReadonlyArray<string>> | undefined
+  /** Undefined until their first check. */
+  ownUndelivered: ReadonlyArray<string> | undefined
   private readonly taps: Map<number | undefined, Tap> = new Map()
 
   attach(worker: string, child: ChildProcess): void {
@@ -94,14 +95,23 @@ export class Collector {
     })
   }
 
-  /** Has the processes make a round trip to each of their services. */
+  /** Has the processes make a round trip to each of their services. One that is blocked keeps its last result. */
   checkDelivery(which: "all" | "unchecked"): Effect.Effect<void> {
     return Effect.suspend(() => {
       const taps = [...this.taps.values()].filter(({ knowsProbes, undelivered }) =>
         knowsProbes && (which === "all" || undelivered === undefined)
       )
-      if (taps.length === 0) return Effect.void
-      return ask(taps.map(({ delivery }) => delivery), { bkpr: "delivery", foreign: this.foreign() }, DELIVERY_MILLIS)
+      const children = taps.length === 0 ? Effect.void : Effect.map(
+        ask(taps.map(({ delivery }) => delivery), { bkpr: "delivery", foreign: this.foreign() }, ANSWER_MILLIS),
+        // Nobody waits for a blocked process's first result twice.
+        () => taps.forEach((tap) => tap.undelivered ??= [])
+      )
+      const own = this.checkOwn === undefined || (which === "unchecked" && this.ownUndelivered !== undefined)
+        ? Effect.void
+        : Effect.map(Effect.timeoutOption(this.checkOwn, ANSWER_MILLIS), (found) => {
+          this.ownUndelivered = found._tag === "Some" ? found.value : this.ownUndelivered ?? []
+        })
+      return Effect.all([children, own], { concurrency: 2, discard: true })
     })
   }
 }

@@ -1,7 +1,11 @@
 /** Why a pool is not healthy, for /health and `bkpr check`. */
 import * as Effect from "effect/Effect"
+import { printable } from "../../../Bus/Text.js"
 import type { Status } from "../../Control.js"
 import type { Collector } from "./Collector.js"
+
+const undelivered = (services: ReadonlyArray<string>, to: string): string =>
+  `the broker is connected, but a request to ${[...new Set(services)].join(", ")} does not get to ${to} and back`
 
 /** From what the processes last said. One healthy process of each worker is enough. */
 export const problemsOf = (
@@ -12,15 +16,15 @@ export const problemsOf = (
   if (state !== "running") return [`the pool is ${state}`]
   if (!isOnline) return ["the bus is not connected"]
   const workers = new Set(children.filter(({ state }) => state !== "stopping").map(({ worker }) => worker))
-  return [...workers].flatMap((worker) => {
+  const problems = [...workers].flatMap((worker) => {
     const failures = children
       .filter((child) => child.worker === worker && child.state === "ready" && collector.isSubscribed(child.pid))
       .map(({ pid }) => collector.undelivered(pid))
     if (failures.length === 0) return [`no process of ${worker} is subscribed`]
-    if (failures.some(({ length }) => length === 0)) return []
-    const services = [...new Set(failures.flat())].join(", ")
-    return [`the broker is connected, but a request to ${services} does not get to ${worker} and back`]
+    return failures.some(({ length }) => length === 0) ? [] : [undelivered(failures.flat(), worker)]
   })
+  const { ownUndelivered: own = [] } = collector
+  return [...problems, ...own.length === 0 ? [] : [undelivered(own, "the pool")]].map(printable)
 }
 
 /** After a new round trip to each service, which takes some seconds where it fails. */
