@@ -1,5 +1,6 @@
 /** A process's rates since the last look, from the metrics that its workers keep anyway. */
 import * as Metric from "effect/Metric"
+import type { MetricLabel } from "effect/MetricLabel"
 import * as MetricState from "effect/MetricState"
 import type { Gate } from "./Gate.js"
 import { Name } from "./Metrics.js"
@@ -18,20 +19,24 @@ interface Reading {
   readonly at: number
   readonly cpuMicros: number
   readonly activeMillis: number
-  /** By metric name. For the durations it is their sum. */
+  /** By metric name. For the durations it is the sum of those that held a slot. */
   readonly totals: ReadonlyMap<string, number>
   /** Cumulative counts, by upper bound. */
   readonly buckets: ReadonlyMap<number, number>
 }
 
+/** What a gateway forwards waits without a slot. */
+const holdsSlot = (tags: ReadonlyArray<MetricLabel>): boolean =>
+  !tags.some(({ key, value }) => key === "service" && value === "_bkpr.gateway")
+
 const read = (): Reading => {
   const totals = new Map<string, number>()
   const buckets = new Map<number, number>()
   const add = <K>(map: Map<K, number>, key: K, amount: number): unknown => map.set(key, (map.get(key) ?? 0) + amount)
-  for (const { metricKey: { name }, metricState: state } of Metric.unsafeSnapshot()) {
+  for (const { metricKey: { name, tags }, metricState: state } of Metric.unsafeSnapshot()) {
     if (MetricState.isCounterState(state)) add(totals, name, Number(state.count))
     if (name !== Name.duration || !MetricState.isHistogramState(state)) continue
-    add(totals, name, state.sum)
+    if (holdsSlot(tags)) add(totals, name, state.sum)
     for (const [bound, count] of state.buckets) add(buckets, bound, count)
   }
   const { system, user } = process.cpuUsage()
@@ -55,7 +60,8 @@ const latencyBetween = (before: Reading, after: Reading): Latency => {
 const LEAST_MILLIS = 900
 
 export const make = (gates: () => ReadonlyArray<Gate>): () => Sample => {
-  let before = read()
+  const total = (field: "running" | "limit"): number => gates().reduce((sum, gate) => sum + gate[field], 0)
+  let [before, wereRunning] = [read(), total("running")]
   let sample: Omit<Sample, "mem"> = { cps: 0, nps: 0, err: 0, load: 0, cpu: 0, latency: [] }
   return () => {
     if (performance.now() - before.at >= LEAST_MILLIS) {
@@ -64,8 +70,10 @@ export const make = (gates: () => ReadonlyArray<Gate>): () => Sample => {
       const rate = (name: string): number =>
         ((after.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000 / millis
       // A handler's time is counted when it ends, so where none has, those that are running stand in.
-      const total = (field: "running" | "limit"): number => gates().reduce((sum, gate) => sum + gate[field], 0)
-      const slots = (rate(Name.duration) || total("running")) / (total("limit") || Infinity)
+      const busy = rate(Name.duration) || total("running")
+      // One that has run for an hour has still held only one slot.
+      const handlers = wereRunning + (rate(Name.calls) + rate(Name.notifications)) * millis / 1000
+      const slots = Math.min(busy, handlers) / (total("limit") || Infinity)
       sample = {
         cps: round(rate(Name.calls)),
         nps: round(rate(Name.notifications)),
@@ -75,6 +83,7 @@ export const make = (gates: () => ReadonlyArray<Gate>): () => Sample => {
         latency: latencyBetween(before, after)
       }
       before = after
+      wereRunning = total("running")
     }
     return { ...sample, mem: Math.round(process.memoryUsage.rss() / 1024) }
   }

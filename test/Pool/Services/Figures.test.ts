@@ -89,7 +89,8 @@ describe("the figures", () => {
       vi.spyOn(performance, "now").mockImplementation(() => now),
       vi.spyOn(performance, "eventLoopUtilization").mockReturnValue({ active: 0, idle: 0, utilization: 0 })
     ]
-    const sample = Sampler.make(() => [new Gate(4)])
+    const gate = new Gate(4)
+    const sample = Sampler.make(() => [gate])
     const metrics = new MethodMetrics("s", "m", false)
     const starts = [metrics.onStart(), metrics.onStart()]
     now += 2000
@@ -99,9 +100,24 @@ describe("the figures", () => {
     const busy = sample()
     now += 5000
     const idle = sample()
+    const stream = metrics.onStart()
+    gate.running = 1
+    now += HOUR
+    const during = sample()
+    metrics.onEnd(stream)
+    gate.running = 0
+    now += 5000
+    const after = sample()
+    const gateway = new MethodMetrics("_bkpr.gateway", "forward", false)
+    const forwarded = gateway.onStart()
+    now += 2000
+    gateway.onEnd(forwarded)
+    const waiting = sample()
     clocks.forEach((clock) => clock.mockRestore())
     expect(busy).toMatchObject({ cps: 0.5, nps: 0, err: 0.25, load: 25, latency: [[1, 2.5, 2]] })
     expect(idle).toMatchObject({ cps: 0, nps: 0, err: 0, load: 0, latency: [] })
+    expect([during.load, after.load]).toEqual([25, 25])
+    expect(waiting).toMatchObject({ cps: 0.5, load: 0, latency: [[1, 2.5, 1]] })
   })
 
   test("of top and the dashboard show control characters as escapes", function* () {
