@@ -52,6 +52,13 @@ export class ApplicationError extends Data.TaggedError("ApplicationError")<{
   readonly data?: unknown
 }> {}
 
+/** Like `ApplicationError`, where the code is a text such as `"E_STOCK"`. Perl allows that, and JSON-RPC does not. */
+export class TextCodeError extends Data.TaggedError("TextCodeError")<{
+  readonly code: string
+  readonly message: string
+  readonly data?: unknown
+}> {}
+
 /** An HTTP or socket transport could not carry a request or its response. */
 export class TransportError extends Data.TaggedError("TransportError")<{
   /**
@@ -67,7 +74,14 @@ export class TransportError extends Data.TaggedError("TransportError")<{
 }> {}
 
 /** What any handler may fail with, beside its declared errors. */
-export type Refusal = NotLoggedIn | NotAuthorized | InvalidParams | MethodNotFound | Overloaded | ApplicationError
+export type Refusal =
+  | NotLoggedIn
+  | NotAuthorized
+  | InvalidParams
+  | MethodNotFound
+  | Overloaded
+  | ApplicationError
+  | TextCodeError
 
 /** What any call may fail with, beside its declared errors. Later releases may add to it. */
 export type CallError =
@@ -87,4 +101,4 @@ export type CallError =
 /** Tells the framework's errors from declared ones, as in `Effect.catchIf(RpcError.isCallError, Effect.die)`. */
 export const isCallError = (error: unknown): error is CallError =>
   error instanceof StandardError || error instanceof ApplicationError || error instanceof BusError
-  || error instanceof TransportError
+  || error instanceof TransportError || error instanceof TextCodeError

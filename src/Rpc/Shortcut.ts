@@ -4,6 +4,8 @@
  */
 import * as AST from "effect/SchemaAST"
 import { digits } from "./Digits.js"
+import { MAX_DEPTH } from "./Json/Outline.js"
+import { isPlain } from "./Json/Print.js"
 
 /** The value does not fit. */
 export const MISS: unique symbol = Symbol("miss")
@@ -11,7 +13,7 @@ export const MISS: unique symbol = Symbol("miss")
 export interface Shortcut {
   /** Returns what the parser would, or `MISS`. */
   readonly copy: (value: unknown) => unknown
-  /** `JSON.stringify` of that, mostly without the copy. It throws and returns undefined where that would. */
+  /** `JSON.stringify` of that, mostly without the copy. It is `MISS` too where that might change a value. */
   readonly print: (value: unknown) => string | undefined | typeof MISS
 }
 
@@ -25,7 +27,7 @@ const ofString: Shortcut = {
 
 const ofNumber: Shortcut = {
   copy: (value) => typeof value === "number" ? value : MISS,
-  print: (value) => typeof value !== "number" ? MISS : Number.isFinite(value) ? digits(value) : "null"
+  print: (value) => Number.isFinite(value) && !Object.is(value, -0) ? digits(value as number) : MISS
 }
 
 const ofBoolean: Shortcut = {
@@ -33,11 +35,14 @@ const ofBoolean: Shortcut = {
   print: (value) => typeof value === "boolean" ? `${value}` : MISS
 }
 
-const ofUnknown: Shortcut = { copy: (value) => value, print: (value) => JSON.stringify(value) }
+/** The other half of the depth is for the schema around the value. */
+const printPlain: Shortcut["print"] = (value) => isPlain(value, MAX_DEPTH / 2) ? JSON.stringify(value) : MISS
+
+const ofUnknown: Shortcut = { copy: (value) => value, print: printPlain }
 
 const ofConstant = (constant: unknown): Shortcut => ({
   copy: (value) => value === constant ? value : MISS,
-  print: (value) => value === constant ? JSON.stringify(value) : MISS
+  print: (value) => value === constant ? printPlain(value) : MISS
 })
 
 const ofPrimitive = (ast: AST.AST): Shortcut | undefined => {
@@ -59,7 +64,7 @@ const ofPrimitive = (ast: AST.AST): Shortcut | undefined => {
 
 const printCopy = (copy: Shortcut["copy"]): Shortcut["print"] => (value) => {
   const checked = copy(value)
-  return checked === MISS ? MISS : JSON.stringify(checked)
+  return checked === MISS ? MISS : printPlain(checked)
 }
 
 const ofRefinement = (ast: AST.Refinement, from: Shortcut): Shortcut => {

@@ -49,19 +49,34 @@ const isIssue = (value: unknown): value is Issue =>
 export const describeIssues = (issues: ReadonlyArray<Issue>): string =>
   issues.map(({ path, message }) => path.length === 0 ? message : `${path.join(".")}: ${message}`).join("; ")
 
-/** An error's message for a log: a schema's issues end with the value at fault, which may be a secret. */
-export const withoutValues = ({ data, message, method, title }: StandardError): string => {
-  if (!Array.isArray(data) || !data.every(isIssue)) return message
-  const issues = data.map(({ message, path }) => ({ path, message: message.replace(/, actual .*/s, "") }))
-  return summary(title, method, describeIssues(issues))
+const logTexts: WeakMap<object, string> = new WeakMap()
+
+/** Has `withoutValues` show `text` for these issues, whose own messages may show a value in any way. */
+export const withLogText = (issues: ReadonlyArray<Issue>, text: string): ReadonlyArray<Issue> => {
+  logTexts.set(issues, text)
+  return issues
 }
+
+/** An error's message for a log or a span. */
+export const withoutValues = ({ data, message, method, title }: StandardError): string => {
+  const text = Array.isArray(data) ? logTexts.get(data) : undefined
+  return text === undefined ? message : summary(title, method, text)
+}
+
+/** Effect's own messages show the value at fault, which may be a secret, and an error's message ends up in logs. */
+const withoutActual = ({ message, path }: Issue): Issue => ({
+  path,
+  message: message.replace(/, actual .*/s, "")
+    .replace(/^(Unable to (?:de|en)code) .*?( into an? \w+)?$/s, "$1 it$2")
+    .replace(/^.* is not valid JSON$/s, "is not valid JSON")
+})
 
 const summary = (title: string, method: string | undefined, detail: string | undefined): string =>
   `${title}${method ? ` (${shorten(method, 200)})` : ""}${detail ? `: ${detail}` : ""}`
 
 const detailOf = (data: unknown): string | undefined => {
   if (typeof data === "string") return shorten(data, 1000)
-  return Array.isArray(data) && data.every(isIssue) ? describeIssues(data) : undefined
+  return Array.isArray(data) && data.every(isIssue) ? describeIssues(data.map(withoutActual)) : undefined
 }
 
 export class StandardError<T extends Tag = Tag> extends Data.Error<{

@@ -11,7 +11,8 @@ import { quote } from "../Bus/Text.js"
 import * as Ambient from "./Ambient.js"
 import * as Codec from "./Codec.js"
 import * as Eager from "./Eager.js"
-import * as JsonRpc from "./JsonRpc.js"
+import { round } from "./Json/LongInteger.js"
+import { isObject } from "./JsonRpc.js"
 import type { Method } from "./Method.js"
 import type { Info } from "./Middleware.js"
 import * as Names from "./Names.js"
@@ -40,12 +41,18 @@ export interface Options {
 /** Middleware, with its types erased. */
 export type Around = <A, R>(next: Effect.Effect<A, unknown, R>, info: Info) => Effect.Effect<A, unknown, R>
 
+/** Perl gives an error without a code of its own -32603, and many other servers -32000. */
+const mayBeDeclared = (error: RpcError.CallError): boolean =>
+  error._tag === "ApplicationError" || error._tag === "TextCodeError"
+  || ((error._tag === "InternalError" || error._tag === "ServerError") && isObject(error.data))
+
 /** A method's errors are checked where its client is typed, so here they are unknown. */
 export class Stub {
   private readonly service: string
   private readonly params: Codec.Codec
   private readonly result: Codec.Codec
   private readonly error: Codec.Codec | undefined
+  private readonly isExact: boolean
   private readonly timeoutMillis: number
 
   constructor(
@@ -59,6 +66,7 @@ export class Stub {
     this.params = Codec.make(method.params)
     this.result = Codec.make(method.result)
     this.error = method.error && Codec.make(method.error)
+    this.isExact = this.result.isExact || this.error?.isExact === true
     this.timeoutMillis = timeout === undefined ? DEFAULT_TIMEOUT_MILLIS : Duration.toMillis(timeout)
   }
 
@@ -89,13 +97,13 @@ export class Stub {
   /** Anyone on the bus can send a notification, so a bad one is logged and passed over. */
   get listen(): Effect.Effect<Stream.Stream<unknown, BusError>, BusError, Scope.Scope> {
     const decode = (params: unknown): Effect.Effect<Option.Option<unknown>> =>
-      Effect.matchEffect(Codec.orFail(this.params.decode(params), this.invalidParams), {
+      Effect.matchEffect(Codec.orFail(this.params.decodeParams(params), this.invalidParams), {
         onFailure: (error) =>
           Effect.as(Effect.logWarning(`Ignored a notification. ${withoutValues(error)}`), Option.none()),
         onSuccess: Effect.succeedSome
       })
     return Effect.map(
-      this.transport.listen(this.name),
+      this.transport.listen(this.name, this.params.isExact),
       (notifications) =>
         notifications.pipe(Stream.mapEffect(({ params }) => decode(params)), Stream.filterMap((params) => params))
     )
@@ -103,26 +111,36 @@ export class Stub {
 
   private readonly exchange = (request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, unknown> => {
     const response = this.transport.call(request, isInterruptible)
-    return Effect.flatMap(this.error ? Effect.catchAll(response, this.failWith) : response, this.decodeResult)
+    const read = this.error || this.isExact ? Effect.catchAll(response, this.failWith) : response
+    return Effect.flatMap(read, this.decodeResult)
   }
 
-  private readonly invalidParams = (data: unknown): RpcError.InvalidParams =>
-    new RpcError.InvalidParams({ method: this.name, data })
+  private readonly invalidParams = (faults: Codec.Faults): RpcError.InvalidParams =>
+    new RpcError.InvalidParams({ method: this.name, data: Codec.issuesOf(faults) })
 
-  private readonly invalidResponse = (data: unknown): RpcError.InvalidResponse =>
-    new RpcError.InvalidResponse({ method: this.name, data })
+  /** A handler may pass the error on, to a caller that has no business with the result. */
+  private readonly invalidResponse = (faults: Codec.Faults): RpcError.InvalidResponse =>
+    new RpcError.InvalidResponse({ method: this.name, data: Codec.expectationsOf(faults) })
 
   private readonly decodeResult = (result: unknown): Effect.Effect<unknown, RpcError.InvalidResponse> =>
-    Codec.orFail(this.result.decode(result), this.invalidResponse)
+    Codec.orFail(this.result.decode(this.readBy(this.result, result)), this.invalidResponse)
 
-  /** An application's error becomes a declared one where its data fits the schema. */
-  private readonly failWith = (error: RpcError.CallError): Effect.Effect<never, unknown> =>
-    this.error === undefined || error._tag !== "ApplicationError"
-      ? Effect.fail(error)
-      : Effect.matchEffect(this.error.decode(error.data), {
-        onFailure: () => Effect.fail(error),
-        onSuccess: Effect.fail
-      })
+  private readBy(codec: Codec.Codec, json: unknown): unknown {
+    return this.isExact && !codec.isExact ? round(json) : json
+  }
+
+  /** An error becomes a declared one where its data fits the schema. */
+  private readonly failWith = (error: RpcError.CallError): Effect.Effect<never, unknown> => {
+    if (!("data" in error)) return Effect.fail(error)
+    const { data } = error
+    // Nothing else has seen the error yet.
+    if (this.isExact && this.method.result !== Codec.Verbatim.ast) Object.assign(error, { data: round(data) })
+    if (this.error === undefined || !mayBeDeclared(error)) return Effect.fail(error)
+    return Effect.matchEffect(this.error.decode(this.readBy(this.error, data)), {
+      onFailure: () => Effect.fail(error),
+      onSuccess: Effect.fail
+    })
+  }
 
   private send<A, R>(
     kind: Info["kind"],
@@ -149,15 +167,7 @@ export class Stub {
   private print(params: unknown): Effect.Effect<string, RpcError.InvalidParams> {
     const text = this.params.tryPrint(params)
     if (text !== undefined) return Effect.succeed(text)
-    return Eager.flatMap(Codec.orFail(this.params.encode(params), this.invalidParams), this.stringify)
-  }
-
-  private readonly stringify = (encoded: unknown): Effect.Effect<string, RpcError.InvalidParams> => {
-    try {
-      return Effect.succeed(JsonRpc.stringify(encoded))
-    } catch (cause) {
-      return Effect.fail(this.invalidParams(`JSON cannot hold them: ${String(cause)}`))
-    }
+    return Codec.orFail(this.params.print(params), this.invalidParams)
   }
 
   private outbound(
@@ -181,8 +191,8 @@ export class Stub {
       : Duration.toMillis(options.timeout)
     const timeoutMillis = isAwaited ? Math.min(own, ambient.deadline?.remaining() ?? Infinity) : own
     if (timeoutMillis <= 0) return new RpcError.RequestTimeout({ method, data: "no time was left to send it" })
-    const { service, method: { idempotent } } = this
+    const { isExact, service, method: { idempotent } } = this
     const traceparent = Tracing.toTraceparent(span)
-    return new Outbound(service, method, params, address, timeoutMillis, idempotent, ambient, traceparent)
+    return new Outbound(service, method, params, address, timeoutMillis, idempotent, ambient, traceparent, isExact)
   }
 }

@@ -19,7 +19,9 @@ export class Outbound {
     readonly timeoutMillis: number,
     readonly idempotent: boolean,
     readonly ambient: Ambient,
-    readonly traceparent: string | undefined
+    readonly traceparent: string | undefined,
+    /** Whether the response is to have a `LongInteger` for each integer that a double would round. */
+    readonly isExact: boolean = false
   ) {}
 }
 
@@ -39,6 +41,9 @@ export interface Transport {
   stream(request: Outbound): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
   fire(request: Outbound): Effect.Effect<void, CallError>
   notify(request: Outbound): Effect.Effect<void, CallError>
-  /** `pattern` is a method's full name, `service.*` or `*`. */
-  listen(pattern: string): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope>
+  /** `pattern` is a method's full name, `service.*` or `*`. `isExact` is as for a response. */
+  listen(
+    pattern: string,
+    isExact?: boolean
+  ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope>
 }

@@ -2,13 +2,16 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
+import * as AST from "effect/SchemaAST"
 import { quote } from "../Bus/Text.js"
 import * as Ambient from "../Rpc/Ambient.js"
+import * as Codec from "../Rpc/Codec.js"
+import { mayContain } from "../Rpc/Codec/Ast.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import { StandardError, withoutValues } from "../Rpc/StandardError.js"
 import type { Request } from "./Request.js"
-import type { Route } from "./Routes.js"
+import { type Route, unfit } from "./Routes.js"
 
 /** The code of a declared error that has no `code` field of its own. */
 const DECLARED_CODE = 1
@@ -35,19 +38,36 @@ const declared = (tag: string, data: unknown): Failure => {
   return { tag, error }
 }
 
-/** Fails where the error is none that the method may answer with. */
+/** Whether the method has an error with that tag. */
+const isDeclared = ({ method }: Route, tag: unknown): boolean =>
+  method?.error !== undefined && mayContain(method.error, (ast) =>
+    AST.isTypeLiteral(ast)
+    && ast.propertySignatures.some(({ name, type }) => name === "_tag" && AST.isLiteral(type) && type.literal === tag))
+
+/** Fails where the error is none that the method may answer with, and dies where it cannot be sent. */
 const recognize = (route: Route, error: unknown): Effect.Effect<Failure, unknown> => {
   if (error instanceof StandardError) return Effect.succeed(failure(error))
-  if (error instanceof RpcError.ApplicationError) return Effect.succeed({ tag: error._tag, error })
+  if (error instanceof RpcError.ApplicationError || error instanceof RpcError.TextCodeError) {
+    return Effect.succeed({ tag: error._tag, error })
+  }
   if (route.errors === undefined || !JsonRpc.isObject(error)) return Effect.fail(error)
-  return Effect.map(route.errors.encode(error), (data) => declared(String(error._tag), data))
+  return Effect.matchEffect(route.errors.encode(error), {
+    onFailure: (faults) => isDeclared(route, error._tag) ? unfitError(String(error._tag))(faults) : Effect.fail(error),
+    onSuccess: (data) => Effect.succeed(declared(String(error._tag), data))
+  })
 }
+
+const unfitError = (tag: string): ReturnType<typeof unfit> => unfit(`The error ${quote(tag)}`)
 
 const isAwaited = ({ kind }: Request): boolean => kind === "call" || kind === "stream"
 
-const log = (request: Request, { error, tag }: Failure): Effect.Effect<void> => {
-  const why = error instanceof StandardError ? withoutValues(error) : error.message
-  const text = `Request ${quote(request.method)} failed: ${why}`
+/** For a log or a span. */
+export const messageOf = ({ error }: Failure): string =>
+  error instanceof StandardError ? withoutValues(error) : error.message
+
+const log = (request: Request, answer: Failure): Effect.Effect<void> => {
+  const { error, tag } = answer
+  const text = `Request ${quote(request.method)} failed: ${messageOf(answer)}`
   if (tag === "InvalidParams" || tag === "NotLoggedIn") return Effect.logWarning(text)
   if (error instanceof StandardError) return Effect.logError(text)
   // An application's error is its caller's business, where there is a caller to hear of it.
@@ -86,11 +106,13 @@ export const explain = (
   if (defects.length > 0 && defects.every(isTimeout) && !Cause.isFailure(cause)) return timedOut(request, defects[0]!)
   const failed = Cause.failureOption(cause)
   if (failed._tag === "None" || Cause.isDie(cause)) return crashed(request, cause, debug)
-  return recognize(route, failed.value).pipe(
-    // An error whose data JSON cannot hold is a crash too.
-    Effect.tap(({ error }) => void JsonRpc.stringify(error.data)),
+  return Effect.suspend(() => recognize(route, failed.value)).pipe(
+    Effect.tap(({ error, tag }) =>
+      Effect.catchAll(Codec.stringify(error.data, { depth: 2, takesErrors: true }), unfitError(tag))
+    ),
     Effect.matchCauseEffect({
-      onFailure: (why) => crashed(request, Cause.isDie(why) ? Cause.sequential(cause, why) : cause, debug),
+      // An error that cannot be sent is left out of the log, since its message may show its fields.
+      onFailure: (why) => crashed(request, Cause.isDie(why) ? why : cause, debug),
       onSuccess: (answer) => Effect.as(log(request, answer), answer)
     })
   )

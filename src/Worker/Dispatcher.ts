@@ -9,7 +9,7 @@ import type * as Tracer from "effect/Tracer"
 import * as Ambient from "../Rpc/Ambient.js"
 import * as Eager from "../Rpc/Eager.js"
 import * as Tracing from "../Rpc/Tracing.js"
-import { type Answer, crashed, explain, type Failure } from "./Answer.js"
+import { type Answer, crashed, explain, type Failure, messageOf } from "./Answer.js"
 import type { Check } from "./Authorization.js"
 import type { Request, Serving } from "./Request.js"
 import type { Emit, Route, Routes } from "./Routes.js"
@@ -52,7 +52,7 @@ const withTraceId = <A>(effect: Effect.Effect<A>, span: Tracer.AnySpan): Effect.
 /** Carries a failure out through a span, which it marks as failed. */
 class Failed extends Error {
   constructor(readonly failure: Failure) {
-    super(failure.error.message)
+    super(messageOf(failure))
     this.name = failure.tag
   }
 }

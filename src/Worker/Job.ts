@@ -23,7 +23,7 @@ import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js
 import type { Lane, Task } from "./Gate.js"
 import type { Isolate } from "./Isolator.js"
 import * as Reply from "./Reply.js"
-import { senderOf, type Serving, serving } from "./Request.js"
+import { senderOf, type Serving, serving, withExactParams } from "./Request.js"
 import type { Route } from "./Routes.js"
 import { collector, StreamSender } from "./StreamSender.js"
 
@@ -218,10 +218,10 @@ export class Job implements Task, Deadline {
     return Tracing.fromTraceparent(propertyOf(this.message, Property.traceparent))
   }
 
-  private contextOf({ id, method, params }: JsonRpc.Request, route: Route): Serving {
+  private contextOf({ exactParams, id, method, params }: JsonRpc.Request, route: Route): Serving {
     const isStream = route.method?.kind === "stream"
     const kind = this.isNotification ? "notification" : id === undefined ? "fire" : isStream ? "stream" : "call"
-    return serving({ method, kind }, params, senderOf(this.message), this)
+    return withExactParams(serving({ method, kind }, params, senderOf(this.message), this), exactParams)
   }
 
   private execute(request: JsonRpc.Request, route: Route): Effect.Effect<Answer> {

@@ -98,3 +98,13 @@ export const serving = (info: Info, params: unknown, sender: Sender, deadline: D
     message: sender.message
   }
 })
+
+const exactParams: WeakMap<Request, () => unknown> = new WeakMap()
+
+/** `params` gives them with a `LongInteger` for each integer that `request.params` rounds. */
+export const withExactParams = (context: Serving, params: (() => unknown) | undefined): Serving => {
+  if (params !== undefined) exactParams.set(context.request, params)
+  return context
+}
+
+export const exactParamsOf = (request: Request): unknown => exactParams.get(request)?.() ?? request.params

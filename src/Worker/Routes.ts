@@ -1,17 +1,14 @@
 /** Which handler serves a name, with the method's schemas around it. */
 import * as Effect from "effect/Effect"
-import type * as ParseResult from "effect/ParseResult"
 import * as Stream from "effect/Stream"
 import * as Codec from "../Rpc/Codec.js"
 import * as Eager from "../Rpc/Eager.js"
-import * as JsonRpc from "../Rpc/JsonRpc.js"
 import type { Method } from "../Rpc/Method.js"
 import * as Names from "../Rpc/Names.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import type { Service } from "../Rpc/Service.js"
-import { describeIssues } from "../Rpc/StandardError.js"
 import { MethodMetrics } from "./Metrics.js"
-import type { Request } from "./Request.js"
+import { exactParamsOf, type Request } from "./Request.js"
 
 /** A handler with its types erased: the layer's signature has checked them. */
 export type Handler = (params: unknown, request: Request) => unknown
@@ -30,22 +27,21 @@ export interface Route {
   readonly errors: Codec.Codec | undefined
 }
 
-const print = (value: unknown): Effect.Effect<string> => Effect.succeed(JsonRpc.stringify(value))
+const invalidParams = (faults: Codec.Faults): RpcError.InvalidParams =>
+  new RpcError.InvalidParams({ data: Codec.issuesOf(faults) })
 
-const invalidParams = (data: unknown): RpcError.InvalidParams => new RpcError.InvalidParams({ data })
+/** A handler's bug, which is logged with each path and expectation, and never with the value. */
+export const unfit = (what: string) => (faults: Codec.Faults): Effect.Effect<never> =>
+  Effect.die(new TypeError(`${what} does not fit its schema: ${Codec.describe(faults)}`))
 
 const runner = (method: Method, handler: Handler): Route["run"] => {
   const params = Codec.make(method.params)
   const result = Codec.make(method.result)
   const decode = (request: Request): Effect.Effect<unknown, RpcError.InvalidParams> =>
-    Codec.orFail(params.decode(request.params), invalidParams)
-  const unfit = (issue: ParseResult.ParseIssue): Effect.Effect<never> =>
-    Effect.flatMap(
-      Codec.issuesOf(issue),
-      (issues) => Effect.die(new TypeError(`The result does not fit its schema: ${describeIssues(issues)}`))
-    )
-  const encode = (value: unknown): Effect.Effect<string> =>
-    Eager.flatMap(Eager.catchAll(result.encode(value), unfit), print)
+    Codec.orFail(params.decodeParams(params.isExact ? exactParamsOf(request) : request.params), invalidParams)
+  // A stream's items are inside a list.
+  const [onUnfit, options] = method.kind === "stream" ? [unfit("An item"), { depth: 2 }] : [unfit("The result"), {}]
+  const encode = (value: unknown): Effect.Effect<string> => Eager.catchAll(result.print(value, options), onUnfit)
 
   if (method.kind !== "stream") {
     const answer = (value: unknown): Effect.Effect<string> => {

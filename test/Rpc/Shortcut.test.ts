@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Arbitrary, Either, Schema } from "effect"
 import fc from "fast-check"
+import { isPlain, print } from "../../src/Rpc/Json/Print.js"
 import { make, MISS } from "../../src/Rpc/Shortcut.js"
 
 const { schema } = fc.letrec((tie) => ({
@@ -45,21 +46,24 @@ describe("the shortcut for plain data", () => {
         for (const parse of [Schema.decodeUnknownEither, Schema.encodeUnknownEither]) {
           const parsed = parse(each)(value)
           expect(shortcut.copy(value)).toStrictEqual(Either.getOrElse(parsed, () => MISS))
-          expect(shortcut.print(value)).toBe(Either.isRight(parsed) ? JSON.stringify(parsed.right) : MISS)
+          const printed = shortcut.print(value)
+          if (Either.isLeft(parsed)) expect(printed).toBe(MISS)
+          else if (isPlain(parsed.right, 100)) expect(printed).toBe(JSON.stringify(parsed.right))
+          else if (printed !== MISS) expect(printed).toBe(print(parsed.right))
         }
       }
     }
     expect(Math.min(verdicts.fits, verdicts.misses)).toBeGreaterThan(500)
   })
 
-  it("prints any string, key and number as JSON.stringify does", () => {
+  it("prints any string, key and number as JSON.stringify does, unless that changes it", () => {
     const text = fc.string({ unit: fc.integer({ min: 0, max: 0xffff }).map((code) => String.fromCharCode(code)) })
     const tricky = fc.oneof(text, fc.string({ unit: fc.constantFrom("\"", "\\", "\0", "\x1f", "\ud800", "😀", "a") }))
     fc.assert(
       fc.property(tricky, tricky, fc.double(), (key, string, number) => {
         const struct = Schema.Struct({ [`k${key}`]: Schema.String, number: Schema.Number })
         const value = { [`k${key}`]: string, number }
-        expect(make(struct.ast)!.print(value)).toBe(JSON.stringify(value))
+        expect(make(struct.ast)!.print(value)).toBe(isPlain(number, 0) ? JSON.stringify(value) : MISS)
       }),
       { seed: 1, numRuns: 500 }
     )

@@ -1,5 +1,6 @@
 /** A JSON-RPC 2.0 client with no transport: it makes texts to send, and reads those that come back. */
-import { toText } from "../../Bus/Wire/Bytes.js"
+import { fromText } from "../../Bus/Wire/Bytes.js"
+import { MAX_DEPTH, scanIfLong } from "../Json/Outline.js"
 import * as JsonRpc from "../JsonRpc.js"
 import * as RpcError from "../RpcError.js"
 
@@ -30,13 +31,28 @@ export interface Core {
   notification(method: string, params?: Params): Message
   /** Calls and notifications as one message. */
   batch(messages: ReadonlyArray<Message>): Message
-  /** Reads a response, a notification or a batch. It never throws: a malformed one is an `InvalidResponse`. */
-  receive(text: string | Uint8Array): ReadonlyArray<Received>
+  /**
+   * Reads a response, a notification or a batch: as text, as bytes, or already parsed. It never throws: a malformed one
+   * is an `InvalidResponse`.
+   */
+  receive(message: unknown): ReadonlyArray<Received>
   /** Its response will be ignored. Returns whether it was pending. */
   cancel(call: Call): boolean
   /** Oldest first. */
   pending(): ReadonlyArray<Call>
 }
+
+type Body = NonNullable<JsonRpc.Incoming>["body"]
+
+const BOM: ReadonlyArray<number> = [0xef, 0xbb, 0xbf]
+
+const TOO_MANY = "a batch of far more responses than there were calls"
+
+const membersOf = (value: unknown): ReadonlyArray<unknown> => Array.isArray(value) ? value : [value]
+
+const isDeeper = (value: unknown, depth: number): boolean =>
+  typeof value === "object" && value !== null
+  && (depth === 0 || (Array.isArray(value) ? value : Object.values(value)).some((item) => isDeeper(item, depth - 1)))
 
 const malformed = (data: string, call?: Call): Received => ({
   _tag: "Failure",
@@ -61,10 +77,15 @@ const print = (method: string, params: string | undefined, id?: number): string 
 export class Calls implements Core {
   private readonly byId: Map<number, Call> = new Map()
   private lastId: number = 0
+  private readonly exactCalls: WeakSet<Call> = new WeakSet()
 
-  open(method: string, params: string | undefined): Call {
+  /** What is exact has a `LongInteger` for each integer that a double would round. */
+  constructor(private readonly hasExactNotifications: boolean = false) {}
+
+  open(method: string, params: string | undefined, isExact: boolean = false): Call {
     const call = { text: print(method, params, this.lastId + 1), id: ++this.lastId, method }
     this.byId.set(call.id, call)
+    if (isExact) this.exactCalls.add(call)
     return call
   }
 
@@ -87,16 +108,11 @@ export class Calls implements Core {
     return { text: `[${messages.map(({ text }) => text).join(",")}]` }
   }
 
-  receive(input: string | Uint8Array): ReadonlyArray<Received> {
-    let text: string, value: unknown
-    try {
-      text = typeof input === "string" ? input : toText(input)
-      value = JSON.parse(text.replace(/^\uFEFF/, ""))
-    } catch (cause) {
-      return [malformed(cause instanceof SyntaxError ? "not JSON" : "not UTF-8")]
-    }
-    if (!Array.isArray(value)) return this.match(value, text)
-    return value.length === 0 ? [malformed("an empty batch")] : value.flatMap((member) => this.match(member, text))
+  receive(input: unknown): ReadonlyArray<Received> {
+    if (typeof input === "string") return this.read(fromText(input))
+    if (input instanceof ArrayBuffer) return this.read(new Uint8Array(input))
+    if (input instanceof Uint8Array) return this.read(input)
+    return this.matchAll(input, (body) => isDeeper(body, MAX_DEPTH), undefined)
   }
 
   cancel(call: Call): boolean {
@@ -107,12 +123,46 @@ export class Calls implements Core {
     return [...this.byId.values()]
   }
 
-  private match(body: unknown, text: string): ReadonlyArray<Received> {
-    if (!JsonRpc.isObject(body)) return [malformed("expected an object")]
-    const incoming = { id: body.id, body, text }
+  /** A batch may answer each call that was ever made, and hold some notifications. */
+  private get maxBatch(): number {
+    return this.lastId + JsonRpc.MAX_BATCH
+  }
+
+  private read(bytes: Uint8Array): ReadonlyArray<Received> {
+    const payload = BOM.every((byte, index) => bytes[index] === byte) ? bytes.subarray(BOM.length) : bytes
+    const outline = scanIfLong(payload)
+    if (outline.members > this.maxBatch) return [malformed(TOO_MANY)]
+    let parsed: JsonRpc.Parsed
+    try {
+      parsed = JsonRpc.parse(payload, outline)
+    } catch (cause) {
+      return [malformed(cause instanceof SyntaxError ? "not JSON" : "not UTF-8")]
+    }
+    return this.matchAll(parsed.value, (_, index) => JsonRpc.isTooDeep(parsed, index), JsonRpc.exactOf(parsed))
+  }
+
+  private matchAll(
+    value: unknown,
+    isTooDeep: (body: Body, index: number) => boolean,
+    exact: (() => unknown) | undefined
+  ): ReadonlyArray<Received> {
+    const members = membersOf(value)
+    if (members.length === 0) return [malformed("an empty batch")]
+    if (members.length > this.maxBatch) return [malformed(TOO_MANY)]
+    return members.flatMap((body, index) =>
+      JsonRpc.isObject(body)
+        ? this.match(body, isTooDeep(body, index), () => exact ? membersOf(exact())[index] as Body : body)
+        : [malformed("expected an object")]
+    )
+  }
+
+  private match(body: Body, isTooDeep: boolean, exact: () => Body): ReadonlyArray<Received> {
+    const incoming = { id: body.id, body, text: "", isTooDeep }
+    // Of a text that is too deep, only the id is parsed. One without an id was a notification.
+    if (isTooDeep && body.id === undefined) return []
     if (typeof body.method === "string" && !("result" in body || "error" in body)) {
       // With an id it is the server's own call, whose id says nothing about ours.
-      const sent = JsonRpc.notificationOf(incoming)
+      const sent = JsonRpc.notificationOf(this.hasExactNotifications ? { ...incoming, body: exact() } : incoming)
       return sent === undefined ? [] : [{ _tag: "Notification", method: sent.method, params: sent.params }]
     }
     if (body.id === undefined || body.id === null) {
@@ -125,12 +175,13 @@ export class Calls implements Core {
     const call = this.byId.get(id)
     if (call === undefined) return []
     this.byId.delete(id)
-    if (body.jsonrpc !== "2.0") return [malformed(`"jsonrpc" must be "2.0"`, call)]
+    if (!isTooDeep && body.jsonrpc !== "2.0") return [malformed(`"jsonrpc" must be "2.0"`, call)]
     if ((body.error ?? null) !== null && (body.result ?? null) !== null) {
       return [malformed(`it has both "result" and "error"`, call)]
     }
-    const error = JsonRpc.errorOf(incoming, call.method)
-    return [error === undefined ? { _tag: "Result", call, result: body.result } : { _tag: "Failure", call, error }]
+    const answer = this.exactCalls.has(call) ? exact() : body
+    const error = JsonRpc.errorOf({ ...incoming, body: answer }, call.method)
+    return [error === undefined ? { _tag: "Result", call, result: answer.result } : { _tag: "Failure", call, error }]
   }
 }
 

@@ -1,6 +1,6 @@
 /** Cuts a stream of bytes into JSON objects and arrays, which may come back to back and be split anywhere. */
 import { empty } from "../../Bus/Wire/Bytes.js"
-import { MAX_DEPTH } from "../JsonRpc.js"
+import { MAX_DEPTH } from "../Json/Outline.js"
 
 /**
  * - `broken`: a text is not JSON. Reading goes on at the next line that begins with a bracket.

@@ -115,7 +115,7 @@ export const make = (
         return yield* new RpcError.InvalidRequest({ method, data: "a bearer token must be printable ASCII" })
       }
       const calls = new Calls()
-      const { text } = isCall ? calls.open(method, params) : calls.tell(method, params)
+      const { text } = isCall ? calls.open(method, params, request.isExact) : calls.tell(method, params)
       const response = yield* client.execute(post.pipe(
         HttpClientRequest.bodyText(text, "application/json"),
         HttpClientRequest.setHeaders({

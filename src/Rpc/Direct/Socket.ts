@@ -8,6 +8,7 @@ import type { TlsOptions } from "../../Bus/BusOptions.js"
 import { Inbox } from "../../Bus/Inbox.js"
 import { Timers } from "../../Bus/Timers.js"
 import { secureOptions } from "../../Bus/Transport/NodeDialer.js"
+import { round } from "../Json/LongInteger.js"
 import * as Names from "../Names.js"
 import type * as RpcError from "../RpcError.js"
 import type { Notification, Transport } from "../Transport.js"
@@ -62,7 +63,7 @@ export const make = (options: Options): Effect.Effect<Transport, RpcError.Transp
       return links[0]!
     }
 
-    const listen: Transport["listen"] = Effect.fnUntraced(function* (pattern) {
+    const listen: Transport["listen"] = Effect.fnUntraced(function* (pattern, isExact) {
       if (isReleased) return yield* new BusError({ reason: "Closed", message: Channel.closed(server.label).message })
       const inbox = new Inbox<Notification>()
       const { listeners, isOpen } = current()
@@ -70,7 +71,8 @@ export const make = (options: Options): Effect.Effect<Transport, RpcError.Transp
       let failure: BusError | undefined
       const listener: Listener = {
         onOpen: () => settled.unsafeOpen(),
-        onNotification: (sent, size) => Names.matches(pattern, sent.method) && inbox.offer(sent, size),
+        onNotification: ({ method, params }, size) =>
+          Names.matches(pattern, method) && inbox.offer({ method, params: isExact ? params : round(params) }, size),
         onEnd: ({ message }) => {
           inbox.end(failure = new BusError({ reason: isReleased ? "Closed" : "Unreachable", message }))
           settled.unsafeOpen()

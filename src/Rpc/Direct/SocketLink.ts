@@ -21,6 +21,7 @@ export interface Server {
 
 export interface Listener {
   onOpen(): void
+  /** Its params have their long integers. */
   onNotification(notification: Notification, size: number): void
   onEnd(error: RpcError.CallError): void
 }
@@ -39,7 +40,7 @@ export class SocketLink {
   isOpen: boolean = false
   isEnded: boolean = false
   private readonly socket: Socket
-  private readonly calls: Calls = new Calls()
+  private readonly calls: Calls = new Calls(true)
   private readonly framer: Framer = new Framer(Channel.MAX_SIZE)
   private readonly errands: Set<Errand> = new Set()
   private readonly byCall: Map<Call, Errand> = new Map()
@@ -70,7 +71,7 @@ export class SocketLink {
       done(new RpcError.Overloaded({ method, data: `too many requests are waiting for ${this.server.label}` }))
       return () => {}
     }
-    const call = isCall ? this.calls.open(method, params) : undefined
+    const call = isCall ? this.calls.open(method, params, request.isExact) : undefined
     const text = `${(call ?? this.calls.tell(method, params)).text}\n`
     const forget = (): boolean => {
       if (!this.errands.delete(errand)) return false

@@ -28,6 +28,8 @@ import { idAtStart, Unreadable } from "./Unreadable.js"
 /** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
 const RECOVERY_MILLIS = 15_000
 
+type Listener = (notification: Notification, incoming: NonNullable<JsonRpc.Incoming>, size: number) => void
+
 const callers = new WeakMap<Connection, Caller>()
 
 /**
@@ -57,7 +59,7 @@ export class Caller implements Transport, Switchboard {
   isClosed: boolean = false
   private lastId: number = 0
   /** Those who listen for notifications addressed to this client. */
-  private readonly listeners: Set<(notification: Notification, size: number) => void> = new Set()
+  private readonly listeners: Set<Listener> = new Set()
   /** By service, with "" for all of them. */
   private readonly disturbedAt: Map<string, number> = new Map()
   private readonly ready: Effect.Effect<Transport, BusError>
@@ -125,11 +127,15 @@ export class Caller implements Transport, Switchboard {
     })
   }
 
-  listen(pattern: string): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope> {
+  listen(
+    pattern: string,
+    isExact: boolean = false
+  ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
       const inbox = new Inbox<Notification>()
-      const offer = ({ method, params }: Notification, size: number): void => {
-        if (Names.matches(pattern, method)) inbox.offer({ method, params }, size)
+      const offer: Listener = ({ method, params }, incoming, size) => {
+        if (!Names.matches(pattern, method)) return
+        inbox.offer({ method, params: isExact ? JsonRpc.exactly(incoming).body.params ?? null : params }, size)
       }
       yield* Effect.acquireRelease(
         Effect.sync(() => this.listeners.add(offer)),
@@ -146,7 +152,7 @@ export class Caller implements Transport, Switchboard {
             // A broker's ACLs see only the topic, so the payload may not name another method.
             if (notification === undefined || message.topic !== Names.notificationTopic(role, notification.method))
               return
-            offer(notification, message.payload.length)
+            offer(notification, incoming!, message.payload.length)
           },
           onRefused: (error) => inbox.end(error)
         }
@@ -236,7 +242,7 @@ export class Caller implements Transport, Switchboard {
     if (incoming.id === undefined) {
       const notification = JsonRpc.notificationOf(incoming)
       if (notification !== undefined) {
-        for (const offer of this.listeners) offer(notification, payload.length)
+        for (const offer of this.listeners) offer(notification, incoming, payload.length)
       }
     } else if (typeof incoming.id === "number" || typeof incoming.id === "string") {
       // A response that matches nothing is late, or a second one.

@@ -60,7 +60,8 @@ export class PendingCall {
     this.send(timeoutMillis)
   }
 
-  onResponse(response: NonNullable<JsonRpc.Incoming>, _message: Publish): void {
+  onResponse(incoming: NonNullable<JsonRpc.Incoming>, _message: Publish): void {
+    const response = this.request.isExact ? JsonRpc.exactly(incoming) : incoming
     const error = JsonRpc.errorOf(response, this.request.method)
     if (error !== undefined) return this.onError(error)
     this.forget()

@@ -60,12 +60,14 @@ export class PendingStream extends PendingCall {
     if (this.expected > 0 && timers.now() - this.reportedAt > HEARTBEAT_MILLIS * 1.5) this.report()
   }
 
-  private onFrame(response: NonNullable<JsonRpc.Incoming>, message: Publish): void {
+  private onFrame(incoming: NonNullable<JsonRpc.Incoming>, message: Publish): void {
+    const response = this.request.isExact ? JsonRpc.exactly(incoming) : incoming
     const method = this.request.method
     const { isLast, number: frame, worker } = headerOf(response, message)
     const error = JsonRpc.errorOf(response, method)
     // Behind a gap, the handler's own error would pass for the end of a whole stream.
-    if (error !== undefined && (frame === this.expected || error._tag !== "ApplicationError")) {
+    const isHandlers = error?._tag === "ApplicationError" || error?._tag === "TextCodeError"
+    if (error !== undefined && (frame === this.expected || !isHandlers)) {
       this.forget()
       return this.fail(error)
     }
