@@ -12,6 +12,7 @@ import * as Either from "effect/Either"
 import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
+import { existsSync } from "node:fs"
 import { constants } from "node:os"
 import { printable } from "../Bus/Text.js"
 import * as Installation from "../Pool/Installation.js"
@@ -70,8 +71,19 @@ const exit = (code: number): void => {
   process.stdout.write("", () => process.stderr.write("", () => process.exit()))
 }
 
+/** A deploy may have removed the release that the shell is in. The shell's path may lead to the new one. */
+const leaveDeletedFolder = (): void => {
+  try {
+    process.cwd()
+  } catch {
+    const { PWD = "/" } = process.env
+    process.chdir(PWD.startsWith("/") && existsSync(PWD) ? PWD : "/")
+  }
+}
+
 /** Runs the command line. A signal interrupts the command, unless it listens for that signal itself. */
 export const main = (args: ReadonlyArray<string>): void => {
+  leaveDeletedFolder()
   let signalled: number | undefined
   const interrupt = (code: number): void => {
     if (signalled !== undefined) process.exit(signalled)

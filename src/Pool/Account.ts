@@ -4,6 +4,7 @@ import { execFileSync } from "node:child_process"
 import { lchownSync, mkdirSync } from "node:fs"
 import { userInfo } from "node:os"
 import { reason } from "../Bus/Config/ConfigFile.js"
+import * as Folders from "./Folders.js"
 import { PoolError } from "./PoolError.js"
 
 export interface Account {
@@ -25,6 +26,16 @@ const ask = (flag: "-u" | "-g" | "-un", user: string): string | undefined => {
 // Node has had it since 0.9, and its types leave it out.
 const posix = process as Required<NodeJS.Process> & { initgroups: (user: string, group: number) => void }
 
+const handOver = (logDir: string, uid: number): void => {
+  try {
+    mkdirSync(logDir, { recursive: true })
+    lchownSync(logDir, uid, posix.getgid())
+  } catch (error) {
+    // A full disk costs log lines, which the pool reports.
+    if (!Folders.isFull(error as NodeJS.ErrnoException)) throw error
+  }
+}
+
 const assume = ({ group, user }: Account, logDir: string | undefined): void => {
   const uid = user === undefined ? posix.getuid() : idOrName(ask("-u", user) ?? user)
   if (typeof uid === "string") throw new Error("there is no such user")
@@ -37,10 +48,7 @@ const assume = ({ group, user }: Account, logDir: string | undefined): void => {
   const name = ask("-un", user!)
   if (name === undefined) posix.setgroups([])
   else posix.initgroups(name, posix.getgid())
-  if (logDir !== undefined) {
-    mkdirSync(logDir, { recursive: true })
-    lchownSync(logDir, uid, posix.getgid())
-  }
+  if (logDir !== undefined) handOver(logDir, uid)
   posix.setuid(uid)
   const login = name ?? String(uid)
   Object.assign(process.env, { HOME: name === undefined ? "/" : userInfo().homedir, USER: login, LOGNAME: login })

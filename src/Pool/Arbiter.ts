@@ -12,6 +12,7 @@ import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
+import * as Monotonic from "../Bus/Monotonic.js"
 import { PoolError } from "./PoolError.js"
 import type { ChildStatus } from "./Supervision.js"
 
@@ -40,7 +41,9 @@ export interface Recipe {
 
 export interface Child {
   readonly recipe: Recipe
+  /** By the wall clock, for show. `spawnedAt` and `readyAt` are monotonic. */
   readonly startedAt: number
+  readonly spawnedAt: number
   readonly booted: Deferred.Deferred<void, PoolError>
   /** With the reason. */
   readonly gone: Deferred.Deferred<string>
@@ -138,7 +141,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     slot.child = undefined
     slot.restarts++
     if (error === undefined) return yield* Effect.logInfo(`${message}; starting another`)
-    const isStable = child.readyAt !== undefined && (yield* Clock.currentTimeMillis) - child.readyAt >= STABLE
+    const isStable = child.readyAt !== undefined && (yield* Monotonic.now) - child.readyAt >= STABLE
     slot.failures = isStable ? 1 : slot.failures + 1
     slot.lastError = error
     const wait = slot.wait = { state }
@@ -153,6 +156,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     const child: Child = {
       recipe,
       startedAt: yield* Clock.currentTimeMillis,
+      spawnedAt: yield* Monotonic.now,
       booted: yield* Deferred.make<void, PoolError>(),
       gone: yield* Deferred.make<string>()
     }
@@ -161,7 +165,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     const fiber = yield* FiberSet.run(fibers, Effect.suspend(() => isDraining ? Effect.interrupt : recipe.run({
       spawned: (pid) => post(Effect.sync(() => void (child.pid = pid))),
       memory: (bytes) => child.memory = bytes,
-      ready: () => post(Effect.flatMap(Clock.currentTimeMillis, (now) => {
+      ready: () => post(Effect.flatMap(Monotonic.now, (now) => {
         child.readyAt = now
         return Effect.asVoid(Deferred.succeed(child.booted, undefined))
       }))

@@ -1,23 +1,23 @@
 /** One worker process, as a scoped resource: TERM, a grace period, KILL. */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import { type ChildProcess, fork } from "node:child_process"
 import { randomBytes } from "node:crypto"
-import { existsSync } from "node:fs"
+import { join } from "node:path"
 import type { Ending, Reports } from "./Arbiter.js"
 import * as Heap from "./Child/Heap.js"
 import * as Protocol from "./Child/Protocol.js"
 import * as ChildOutput from "./ChildOutput.js"
+import * as Losses from "./Losses.js"
 import type { WorkerLog } from "./Output.js"
+import * as Release from "./Release.js"
 import { CurrentCollector } from "./Services/Metrics/Collector.js"
 import { CurrentPorts } from "./SharedPorts.js"
 
 const seed = randomBytes(32).toString("hex")
 
 export interface Launch {
-  /** The script to run. */
-  readonly entry: string
+  readonly release: Release.Release
   readonly start: Protocol.Start
   readonly log: WorkerLog
 }
@@ -35,16 +35,12 @@ const killGroup = (pid: number | undefined): void => {
 
 export const killAll = (): void => running.forEach(killGroup)
 
-// A deploy may have removed the folder that the pool was started in.
-const startedIn = process.cwd()
-
-const launch = ({ entry, start }: Launch): ChildProcess =>
+const launch = ({ release, start }: Launch): ChildProcess =>
   // The arguments are only for `ps`. Detached, a worker hears of Ctrl-C from the pool alone.
-  fork(entry, [start.pool, start.worker.name], {
-    cwd: existsSync(startedIn) ? startedIn : start.configDir,
+  fork(join(release.root, Release.ENTRY), [start.pool, start.worker.name], {
+    cwd: release.cwd,
     env: {
-      ...process.env,
-      BEEKEEPER_CONFIG_DIR: start.configDir,
+      ...Release.environment(release),
       [Protocol.SEED_VARIABLE]: start.source._tag === "BuiltIn" ? seed : undefined
     },
     execArgv: Heap.flags(process.env.NODE_OPTIONS),
@@ -58,12 +54,14 @@ const LINGER = 2000
 interface Observed {
   isReady: boolean
   silence: number
+  givenUp: number
   /** Why it ends, if known before it does. The first reason stands. */
   ending?: Ending
 }
 
-const observe = (child: ChildProcess, { log }: Launch, reports: Reports, done: (ending: Ending) => void): Observed => {
-  const seen: Observed = { isReady: false, silence: 0 }
+const observe = (child: ChildProcess, options: Launch, reports: Reports, done: (ending: Ending) => void): Observed => {
+  const { log, start } = options
+  const seen: Observed = { isReady: false, silence: 0, givenUp: 0 }
   const { pid } = child
   let lastWords = ""
   const formatted = log.write
@@ -76,11 +74,12 @@ const observe = (child: ChildProcess, { log }: Launch, reports: Reports, done: (
     child.stdout && ChildOutput.read(child.stdout, { formatted, stray: (line) => log.stray("info", pid, line) }),
     child.stderr && ChildOutput.read(child.stderr, { formatted, stray: onStderr })
   ]
-  child.on("message", (message) => {
-    if (!Predicate.hasProperty(message, "bkpr")) return
-    const report = message as Protocol.Report
+  child.on("message", (report) => {
+    if (!Protocol.isReport(report)) return
     seen.silence = 0
     if (report.bkpr === "beat") reports.memory(report.memory)
+    else if (report.bkpr === "waiting" && !seen.isReady) child.send(start, () => {})
+    else if (report.bkpr === "given up") seen.givenUp = report.total
     else if (report.bkpr === "failed") seen.ending ??= { _tag: "Failed", error: report.error }
     else if (report.bkpr === "stopped" && seen.isReady) seen.ending ??= { _tag: "Stopped" }
     else if (report.bkpr === "ready") {
@@ -106,17 +105,25 @@ const observe = (child: ChildProcess, { log }: Launch, reports: Reports, done: (
   return seen
 }
 
+/** Milliseconds without a heartbeat after which the log says so, well before the broker or the pool acts on it. */
+const BLOCKED = 10_000
+
 /** Why the process has to be killed, once it does. Time is counted in ticks, so a suspended host kills nobody. */
-const watchdog = ({ pulse, worker }: Protocol.Start, seen: Observed): Effect.Effect<string> =>
+const watchdog = ({ pulse, worker }: Protocol.Start, seen: Observed, name: string): Effect.Effect<string> =>
   Effect.gen(function* () {
     for (let age = pulse; ; age += pulse) {
       yield* Effect.sleep(pulse)
       if (!seen.isReady) {
         if (age >= worker.boot_timeout * 1000)
           return `it was not ready within its boot_timeout of ${worker.boot_timeout} s`
-      } else if (worker.hang_timeout > 0 && (seen.silence += pulse) > worker.hang_timeout * 1000 + pulse) {
-        return `its event loop stood still for its hang_timeout of ${worker.hang_timeout} s`
+        continue
       }
+      const silence = seen.silence
+      seen.silence += pulse
+      if (worker.hang_timeout > 0 && silence > worker.hang_timeout * 1000)
+        return `its event loop stood still for its hang_timeout of ${worker.hang_timeout} s`
+      if (silence >= BLOCKED && silence - pulse < BLOCKED)
+        yield* Effect.logWarning(`${name} has had its event loop blocked for ${BLOCKED / 1000} s`)
     }
   })
 
@@ -132,15 +139,14 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
       if (child.pid !== undefined) {
         running.add(child.pid)
         if (collector._tag === "Some") collector.value.attach(start.worker.name, child)
-        if (ports._tag === "Some") ports.value.attach(start.worker.name, child)
+        if (ports._tag === "Some") ports.value.attach(start.worker.name, child, options.release.cwd)
         child.send(start, () => {})
       }
       reports.spawned(child.pid)
-      return { child, seen }
+      return { child, seen, name: `Worker ${start.worker.name} (pid ${child.pid})` }
     })
-    const release = Effect.fnUntraced(function* ({ child, seen }: Effect.Effect.Success<typeof acquire>) {
-      if (yield* Deferred.isDone(ended)) return
-      const name = `Worker ${start.worker.name} (pid ${child.pid})`
+    type Process = Effect.Effect.Success<typeof acquire>
+    const stop = Effect.fnUntraced(function* ({ child, name, seen }: Process) {
       child.kill("SIGTERM")
       const limit = (seen.isReady ? start.worker.grace_period * 1000 : 0) + Protocol.RELEASE_TIME
       const ending = yield* Effect.interruptible(Effect.timeoutOption(Deferred.await(ended), limit)).pipe(
@@ -156,8 +162,16 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
         yield* Effect.logWarning(`${name} failed while it stopped: ${ending.value.error}`)
       }
     })
-    const { child, seen } = yield* Effect.acquireRelease(acquire, release)
-    yield* Effect.forkScoped(Effect.map(watchdog(start, seen), (error) => {
+    const release = Effect.fnUntraced(function* (process: Process) {
+      const { name, seen } = process
+      const isRunning = !(yield* Deferred.isDone(ended))
+      if (isRunning) yield* stop(process)
+      const isKilled = isRunning && seen.isReady && seen.ending?._tag !== "Stopped"
+      Losses.add({ givenUp: seen.givenUp, killed: Number(isKilled) })
+      if (seen.givenUp > 0) yield* Effect.logWarning(`${name} has stopped, and ${Losses.requests(seen.givenUp)}`)
+    })
+    const { child, name, seen } = yield* Effect.acquireRelease(acquire, release)
+    yield* Effect.forkScoped(Effect.map(watchdog(start, seen, name), (error) => {
       seen.ending ??= { _tag: "Failed", error }
       killGroup(child.pid)
     }))

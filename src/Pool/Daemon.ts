@@ -1,5 +1,6 @@
 /** Starts a pool in the background, and waits to hear how its start went. */
 import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import { fork } from "node:child_process"
 import { join } from "node:path"
 import { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
@@ -8,10 +9,15 @@ import * as Installation from "./Installation.js"
 import type { Options } from "./Pool.js"
 import { PoolError } from "./PoolError.js"
 
-/** The daemon's only message. */
+/** The daemon's only message. A module that NODE_OPTIONS preloads may send others. */
 export type Outcome =
-  | { readonly _tag: "Ready", readonly status: Status }
-  | { readonly _tag: "PoolError" | "ConfigFileError", readonly message: string }
+  | { readonly bkpr: "Ready", readonly status: Status }
+  | { readonly bkpr: "PoolError" | "ConfigFileError", readonly message: string }
+
+const isOutcome = (sent: unknown): sent is Outcome =>
+  Predicate.isRecord(sent) && (sent.bkpr === "Ready"
+    ? Predicate.isRecord(sent.status)
+    : (sent.bkpr === "PoolError" || sent.bkpr === "ConfigFileError") && Predicate.isString(sent.message))
 
 /** Fails only once the daemon has gone. Interrupting it stops the daemon. */
 export const start = (options: Options): Effect.Effect<Status, PoolError | ConfigFileError> =>
@@ -25,9 +31,10 @@ export const start = (options: Options): Effect.Effect<Status, PoolError | Confi
     let stderr = ""
     daemon.stderr?.setEncoding("utf8").on("data", (text: string) => stderr = (stderr + text).slice(-4000))
     daemon.on("error", ({ message }) => resume(new PoolError({ message: `Cannot start the daemon: ${message}` })))
-    daemon.once("message", (outcome: Outcome) => {
-      if (outcome._tag !== "Ready") {
-        failure = new (outcome._tag === "PoolError" ? PoolError : ConfigFileError)({ message: outcome.message })
+    daemon.on("message", (outcome) => {
+      if (!isOutcome(outcome)) return
+      if (outcome.bkpr !== "Ready") {
+        failure = new (outcome.bkpr === "PoolError" ? PoolError : ConfigFileError)({ message: outcome.message })
         return
       }
       daemon.stderr?.destroy()

@@ -17,7 +17,12 @@ const personal = (): string | undefined => {
 
 export const state = (): string => resolve(process.env.BEEKEEPER_STATE_DIR || (personal() ?? "/var/run/beekeeper"))
 
+/** Begins the name of a folder in the state folder that a starting pool has not yet moved into place. */
+export const UNFINISHED = ".new-"
+
 export const logs = (poolId: string): string => {
   const own = personal()
   return resolve(process.env.BEEKEEPER_LOG_DIR || (own ? join(own, "logs") : "/var/log/beekeeper"), poolId)
 }
+
+export const isFull = ({ code }: NodeJS.ErrnoException): boolean => code === "ENOSPC" || code === "EDQUOT"

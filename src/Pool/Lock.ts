@@ -47,25 +47,34 @@ const reach = (poolId: string, name: string): Effect.Effect<Socket | undefined, 
       socket.on("error", (error) => resume(Effect.fail(error)))
     })).pipe(Effect.catchIf(hasCode("ECONNREFUSED", "ENOENT"), () => Effect.succeed(undefined)))
 
-/** A connection to the pool, if it runs. */
+/** A connection to the pool, if its socket is there and answers. */
 export const connect = (poolId: string): Effect.Effect<Socket | undefined, SystemError> =>
-  Effect.flatMap(socketsOf(poolId), ([name]) => name === undefined ? Effect.succeed(undefined) : reach(poolId, name))
+  Effect.flatMap(socketsOf(poolId), (names) =>
+    Effect.reduce(names, undefined as Socket | undefined, (found, name) =>
+      found ? Effect.succeed(found) : reach(poolId, name)))
 
-/** Makes `server` the pool's socket for as long as the scope. False if another process is the pool. */
-export const claim = (poolId: string, server: Server): Effect.Effect<boolean, SystemError, Scope.Scope> =>
+/** A folder is unfinished for a moment. One that is older than this is from a starter that was killed. */
+const ABANDONED_MILLIS = 60_000
+
+const removeAbandoned: Effect.Effect<void> = attempt(() => Fs.readdirSync(Folders.state())).pipe(
+  Effect.map((names) => names.filter((name) => name.startsWith(Folders.UNFINISHED))),
+  Effect.flatMap(Effect.forEach((name) => {
+    const path = join(Folders.state(), name)
+    const age = attempt(() => Math.abs(Date.now() - Fs.lstatSync(path).mtimeMs))
+    return Effect.ignore(Effect.whenEffect(remove(path), Effect.map(age, (millis) => millis > ABANDONED_MILLIS)))
+  })),
+  Effect.ignore
+)
+
+/** False if another process is the pool. */
+const install = (poolId: string, name: string, server: Server): Effect.Effect<boolean, SystemError> =>
   Effect.gen(function* () {
     const folder = folderOf(poolId)
-    const name = `${randomBytes(6).toString("hex")}.sock`
     yield* attempt(() => Fs.mkdirSync(Folders.state(), { recursive: true, mode: 0o700 }))
+    yield* removeAbandoned
     // Made owner-only, which guards the socket from its first moment.
-    const prepared = yield* attempt(() => Fs.mkdtempSync(join(Folders.state(), ".new-")))
-    yield* Effect.addFinalizer(() =>
-      Effect.all([
-        remove(prepared),
-        remove(join(folder, name)),
-        Effect.ignore(attempt(() => Fs.rmdirSync(folder))),
-        Effect.sync(() => server.close())
-      ]))
+    const prepared = yield* attempt(() => Fs.mkdtempSync(join(Folders.state(), Folders.UNFINISHED)))
+    yield* Effect.addFinalizer(() => remove(prepared))
     yield* withSocketPath(prepared, name, (path) =>
       Effect.async<void, SystemError>((resume) => {
         server.on("error", (error) => resume(Effect.fail(error))).listen(path, () => resume(Effect.void))
@@ -79,4 +88,43 @@ export const claim = (poolId: string, server: Server): Effect.Effect<boolean, Sy
       Effect.as(true),
       Effect.catchIf(hasCode("ENOTEMPTY", "EEXIST"), () => Effect.succeed(false))
     )
-  }).pipe(Effect.uninterruptible)
+  }).pipe(Effect.scoped)
+
+export interface Lock {
+  /** Puts a new socket in place. False if another process is the pool. */
+  readonly claim: Effect.Effect<boolean, SystemError>
+  /** Whether this process has no socket in place: none was made, or it has been deleted. */
+  readonly isMissing: Effect.Effect<boolean>
+}
+
+/** Whatever it has claimed is given up with the scope. */
+export const make = (poolId: string, createServer: () => Server): Effect.Effect<Lock, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const folder = folderOf(poolId)
+    let held: { readonly path: string, readonly server: Server } | undefined
+    yield* Effect.addFinalizer(() =>
+      held === undefined ? Effect.void : Effect.all([
+        remove(held.path),
+        Effect.ignore(attempt(() => Fs.rmdirSync(folder))),
+        Effect.sync(() => held?.server.close())
+      ]))
+    return {
+      claim: Effect.uninterruptible(Effect.suspend(() => {
+        const name = `${randomBytes(6).toString("hex")}.sock`
+        const server = createServer()
+        return Effect.onExit(install(poolId, name, server), (exit) => Effect.sync(() => {
+          if (exit._tag === "Failure" || !exit.value) return server.close()
+          held?.server.close()
+          held = { path: join(folder, name), server }
+        }))
+      })),
+      // A pool that has given up root may not look, and then assumes the best.
+      isMissing: Effect.suspend(() => {
+        const path = held?.path
+        return path === undefined ? Effect.succeed(true) : Effect.match(attempt(() => Fs.lstatSync(path)), {
+          onSuccess: () => false,
+          onFailure: hasCode("ENOENT", "ENOTDIR")
+        })
+      })
+    }
+  })

@@ -1,6 +1,7 @@
 /** Lines on their way to a file or a stream. A slow or full disk costs lines, and never holds up the pool. */
 import * as Effect from "effect/Effect"
-import { appendFile } from "node:fs"
+import { appendFile, mkdir } from "node:fs"
+import { dirname } from "node:path"
 
 export interface Sink {
   readonly write: (line: string) => void
@@ -21,8 +22,12 @@ export const MAX_WAITING = 4 * 1024 * 1024
 
 export const FILE_MODE = 0o640
 
-/** Opened anew for each batch, so logrotate needs no signal. */
-export const file = (path: string): Target => (text, done) => appendFile(path, text, { mode: FILE_MODE }, done)
+/** Opened anew for each batch, so logrotate needs no signal. A folder of the pool's own is made again if it is gone. */
+export const file = (path: string, ownsFolder: boolean = false): Target => (text, done) =>
+  appendFile(path, text, { mode: FILE_MODE }, (error) => {
+    if (error?.code !== "ENOENT" || !ownsFolder) return done(error)
+    mkdir(dirname(path), { recursive: true }, (error) => error ? done(error) : file(path)(text, done))
+  })
 
 export const make = (target: Target, trouble: Trouble): Sink => {
   const idle = Effect.unsafeMakeLatch(true)

@@ -9,6 +9,7 @@ import { stripVTControlCharacters } from "node:util"
 import { reason } from "../Bus/Config/ConfigFile.js"
 import * as LogFormat from "../Worker/LogFormat.js"
 import * as LogSinks from "../Worker/LogSinks.js"
+import * as Folders from "./Folders.js"
 import { slug } from "./Identity.js"
 import * as LogSink from "./LogSink.js"
 import type { WorkerSpec } from "./PoolConfig.js"
@@ -25,6 +26,10 @@ export interface Output {
   /** For the pool's own messages. */
   readonly logger: Layer.Layer<never>
   readonly worker: (worker: WorkerSpec) => Effect.Effect<WorkerLog, PoolError>
+  /** Opens another `log_file` for the pool's own messages. They go there once the result has run. */
+  readonly prepareOwn: (logFile: string | undefined) => Effect.Effect<Effect.Effect<void>, PoolError>
+  /** A sentence for each log that is losing lines right now. */
+  readonly troubles: () => ReadonlyArray<string>
 }
 
 export interface Options {
@@ -42,7 +47,7 @@ const prepare = (path: string): Effect.Effect<void, PoolError> =>
     try: () => mkdir(dirname(path), { recursive: true }).then(() => appendFile(path, "", { mode: LogSink.FILE_MODE })),
     catch: (error) => error as NodeJS.ErrnoException
   }).pipe(Effect.catchAll((error) =>
-    error.code === "ENOSPC" || error.code === "EDQUOT"
+    Folders.isFull(error)
       ? Effect.void
       : new PoolError({ message: `Cannot open the log file ${path}: ${reason(error)}` })))
 
@@ -52,14 +57,21 @@ export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.S
     const format = json ? "json" : logDir === undefined && process.stdout.isTTY ? "pretty" : "plain"
     const origin = { pool: poolId, host: hostname() }
     const sinks = new Map<string, LogSink.Sink>()
+    const troubles = new Map<string, string>()
     const line = (service: string, pid: number, level: LogFormat.Level, message: string): string =>
       LogFormat.format({ level, date: new Date(), message, annotations: {} }, { service, ...origin, pid }, format)
 
     const sink = (name: string, target: LogSink.Target): LogSink.Sink => {
       const warn = (message: string): void => write(line("pool", process.pid, "warning", message))
       const found = sinks.get(name) ?? LogSink.make(target, {
-        onLoss: (why) => warn(`Log lines for ${name} are being lost: ${why}`),
-        onRecovery: (lost) => warn(`${lost} log lines for ${name} were lost`)
+        onLoss: (why) => {
+          troubles.set(name, `Log lines for ${name} are being lost: ${why}`)
+          warn(troubles.get(name)!)
+        },
+        onRecovery: (lost) => {
+          troubles.delete(name)
+          warn(`${lost} log lines for ${name} were lost`)
+        }
       })
       sinks.set(name, found)
       return found
@@ -68,7 +80,7 @@ export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.S
     const writer = Effect.fnUntraced(function* (name: string, stated: string | undefined) {
       const path = stated ?? (logDir && join(logDir, `${name}.log`))
       if (path) yield* prepare(path)
-      const file = path ? sink(path, LogSink.file(path)) : undefined
+      const file = path ? sink(path, LogSink.file(path, dirname(path) === logDir)) : undefined
       const stdout = logDir ? undefined : sink("stdout", (text, done) => process.stdout.write(text, done))
       return (line: string): void => {
         stdout?.write(line)
@@ -79,11 +91,14 @@ export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.S
     // The sink hears of the error through its callback.
     if (logDir === undefined) process.stdout.on("error", () => {})
     yield* Effect.addFinalizer(() => Effect.forEach(sinks.values(), ({ flush }) => flush, { concurrency: "unbounded" }))
-    const write: WorkerLog["write"] = yield* writer("pool", logFile)
+    let own: WorkerLog["write"] = yield* writer("pool", logFile)
+    const write = (line: string): void => own(line)
 
     return {
       format,
       logger: LogSinks.lines({ service: "pool", pool: poolId, level, format, write }),
+      troubles: () => [...troubles.values()],
+      prepareOwn: (logFile) => Effect.map(writer("pool", logFile), (next) => Effect.sync(() => void (own = next))),
       worker: ({ log_file, name }) => {
         const service = slug(name)
         return Effect.map(writer(service, log_file), (write) => ({

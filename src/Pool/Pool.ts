@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
+import { resolve } from "node:path"
 import * as Bus from "../Bus/Bus.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
 import * as MqttBus from "../Bus/MqttBus.js"
@@ -13,12 +14,17 @@ import * as Account from "./Account.js"
 import * as Brokers from "./Brokers.js"
 import * as BuiltIns from "./BuiltIns.js"
 import * as ChildProcess from "./ChildProcess.js"
-import * as Control from "./Control.js"
+import type * as Control from "./Control.js"
+import * as ControlClient from "./ControlClient.js"
+import * as ControlServer from "./ControlServer.js"
 import * as Folders from "./Folders.js"
+import * as Losses from "./Losses.js"
+import * as Marker from "./Marker.js"
 import * as Output from "./Output.js"
 import * as PoolConfig from "./PoolConfig.js"
 import { PoolError } from "./PoolError.js"
 import * as Recipes from "./Recipes.js"
+import * as Release from "./Release.js"
 import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
 import * as Health from "./Services/Metrics/Health.js"
 import * as Signals from "./Signals.js"
@@ -28,7 +34,10 @@ import * as Supervisor from "./Supervisor.js"
 /** Plain JSON without secrets, since a daemon gets it as an argument. */
 export interface Options extends Account.Account {
   readonly poolId: string
+  /** As it was given: a relative one moves with the working folder. */
   readonly configDir: string
+  /** The path that `bkpr` was run by. */
+  readonly launcher?: string | undefined
   readonly foreground: boolean
   readonly debug: boolean
   readonly json: boolean
@@ -40,11 +49,28 @@ export interface Hooks {
   readonly builtIns?: ReadonlyArray<BuiltIns.BuiltIn> | undefined
 }
 
-const alreadyRunning = (poolId: string): Effect.Effect<never, PoolError> =>
-  Effect.flatMap(Control.request(poolId, "status"), (other) => {
-    const which = other ? ` (pid ${other.pid}, config in ${other.configDir})` : ""
-    return new PoolError({ message: `The pool ${poolId} is already ${other?.state ?? "running"}${which}` })
-  })
+const alreadyRunning = (poolId: string, other: Control.Status | undefined): PoolError => {
+  const which = other ? ` (pid ${other.pid}, config in ${other.configDir})` : ""
+  return new PoolError({ message: `The pool ${poolId} is already ${other?.state ?? "running"}${which}` })
+}
+
+/** The lock alone would let a second pool start while the first one's socket is missing. */
+const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: Options, handlers: ControlServer.Handlers) {
+  const status = ControlClient.request(poolId, "status")
+  const other = Marker.find(poolId) === undefined ? undefined : yield* status
+  if (other !== undefined) return yield* alreadyRunning(poolId, other)
+  const control = yield* ControlServer.start(poolId, handlers)
+  if (control === undefined) return yield* alreadyRunning(poolId, yield* status)
+  const trouble = control.trouble()
+  // A container may have nowhere to write, and needs only signals. A full disk may soon have room.
+  if (trouble && !foreground && !trouble.isDiskFull) return yield* new PoolError({ message: trouble.message })
+  return control
+})
+
+const abort = (): void => {
+  ChildProcess.killAll()
+  process.stderr.write("bkpr: Stopped at once. The requests that the workers held are not counted.\n")
+}
 
 const logEnd = (poolId: string, cause: Cause.Cause<PoolError>): Effect.Effect<void> => {
   const [error] = Cause.failures(cause)
@@ -53,7 +79,7 @@ const logEnd = (poolId: string, cause: Cause.Cause<PoolError>): Effect.Effect<vo
 
 export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, PoolError | ConfigFileError> =>
   Effect.gen(function* () {
-    const { configDir, debug, foreground, group, json, poolId, user } = options
+    const { debug, foreground, group, json, poolId, user } = options
     const startedAt = Date.now()
     const logDir = foreground ? undefined : Folders.logs(poolId)
     const stopAsked = yield* Deferred.make<void>()
@@ -62,9 +88,14 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     let supervision: Supervision["Type"] | undefined
     let state: Control.Status["state"] = "starting"
     let isOnline = (): boolean => false
+    let configDir = resolve(options.configDir)
+    let link: Control.Status["link"]
+    let warnings = (): ReadonlyArray<string> => []
+    let losses: (() => Losses.Losses) | undefined
     const collector = new Collector()
 
     const stop = (): void => {
+      losses ??= Losses.fromNow()
       state = "stopping"
       Deferred.unsafeDone(stopAsked, Effect.void)
     }
@@ -76,16 +107,18 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       startedAt,
       configDir,
       logDir,
+      link,
+      warnings: warnings(),
       flags,
       children
     }))
 
-    yield* Signals.onStop(stop, ChildProcess.killAll)
+    yield* Signals.onStop(stop, abort)
     yield* Signals.onHangUp(() => Queue.unsafeOffer(hangUps, undefined), stop)
     // Out of habit, logrotate scripts send these. One would open Node's debugger, and the other end the pool.
     yield* Effect.forEach(["SIGUSR1", "SIGUSR2"] as const, (signal) => Signals.on(signal, () => {}))
 
-    const claim = yield* Effect.either(Control.serve(poolId, {
+    const control = yield* becomePool(options, {
       status,
       problems: Health.check(status, () => isOnline(), collector),
       stop: Effect.sync(stop),
@@ -96,20 +129,21 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
         })).pipe(Effect.raceFirst(
           Effect.zipRight(Deferred.await(stopAsked), new PoolError({ message: `The pool ${poolId} is stopping` }))
         ))
-    }))
-    // A container may have nowhere to write, and needs only signals.
-    if (claim._tag === "Left" && !foreground) return yield* claim.left
-    if (claim._tag === "Right" && !claim.right) return yield* alreadyRunning(poolId)
+    })
 
     yield* Account.become(options, logDir)
     const config = yield* PoolConfig.select(options)
     const level = Recipes.withDebug(config.pool, debug).log_level
     const output = yield* Output.make({ poolId, logDir, json, level, logFile: config.pool.log_file })
     const builtIns = hooks.builtIns ?? BuiltIns.all
-    const recipes = yield* Recipes.make(config, { builtIns, debug, output })
+    const origin = Release.originOf(config, options.configDir, options.launcher)
+    const recipes = yield* Recipes.make(config, { builtIns, debug, origin, output })
+    if (origin.workDir !== process.cwd()) link = { workDir: origin.workDir, configDir: origin.configDir }
+    warnings = () => [...output.troubles(), control.trouble()?.message ?? []].flat()
+    yield* Effect.forkScoped(Effect.provide(control.maintain, output.logger))
 
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
-      if (claim._tag === "Left") yield* Effect.logWarning(`Only signals will reach the pool. ${claim.left.message}`)
+      if (link) yield* Effect.logInfo(`Pool ${poolId} works in ${link.workDir}, and follows that link at each reload`)
       const { metrics_addr: host, metrics_port: port } = config.pool
       if (port !== undefined) {
         const Server = yield* Effect.promise(() => import("./Services/Metrics/Server.js"))
@@ -129,10 +163,12 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
           ...options,
           builtIns,
           config,
+          origin,
           output,
           recipes,
           hangUps,
           onCreated: (service) => supervision = service,
+          onConfig: ({ folder }) => configDir = folder,
           onReady: (service) => Effect.gen(function* () {
             if (state === "starting") state = "running"
             yield* Deferred.succeed(started, service)
@@ -146,9 +182,13 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     const announce = Effect.logInfo(
       `Pool ${poolId} is stopping${output.format === "pretty" ? "; Ctrl-C stops it at once" : ""}`
     )
+    const tellLosses = Effect.suspend(() =>
+      Effect.forEach(losses ? Losses.describe(losses()) : [], (text) =>
+        Effect.zipRight(Effect.logWarning(text), Effect.sync(() => control.announce(text)))))
     yield* Effect.raceFirst(serve, Effect.zipRight(Deferred.await(stopAsked), announce)).pipe(
       Effect.ensuring(Effect.sync(stop)),
       Effect.scoped,
+      Effect.ensuring(tellLosses),
       Effect.zipRight(Effect.logInfo(`Pool ${poolId} stopped`)),
       // In the foreground, the command prints the error.
       Effect.tapErrorCause((cause) => foreground ? Effect.void : logEnd(poolId, cause)),

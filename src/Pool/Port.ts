@@ -3,8 +3,10 @@ import * as Effect from "effect/Effect"
 import { once } from "node:events"
 import { lstatSync, rmSync } from "node:fs"
 import * as Net from "node:net"
+import { basename, dirname, join, resolve } from "node:path"
 import { ListenError } from "../Bus/Broker/ListenError.js"
 import { reason } from "../Bus/Config/ConfigFile.js"
+import { real } from "./Links.js"
 
 export type Address = { readonly host: string, readonly port: number } | { readonly path: string }
 
@@ -19,6 +21,14 @@ const MAX_PATH = 103
 
 const show = (address: Address): string =>
   "path" in address ? address.path : `${Net.isIPv6(address.host) ? `[${address.host}]` : address.host}:${address.port}`
+
+/** With a socket's real path, where that fits: after a deploy, the same path through a link is another socket. */
+export const located = (address: Address, cwd: string): Address => {
+  if (!("path" in address) || address.path === "" || address.path.startsWith("\0")) return address
+  const folder = real(dirname(resolve(cwd, address.path)))
+  const path = folder && join(folder, basename(address.path))
+  return path !== undefined && Buffer.byteLength(path) <= MAX_PATH ? { path } : address
+}
 
 /** A killed process leaves its socket's file behind. Any other file, and a socket that answers, stay. */
 const clear = async (path: string): Promise<void> => {

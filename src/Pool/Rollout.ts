@@ -1,8 +1,8 @@
 /** The changes that take several steps. Each starts a replacement, waits until it serves, and retires the old. */
-import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Spelling from "../Bus/Config/Spelling.js"
+import * as Monotonic from "../Bus/Monotonic.js"
 import type { Arbiter, Child, Recipe, Slot } from "./Arbiter.js"
 import { PoolError } from "./PoolError.js"
 import type { RestartOptions, RolloutOptions } from "./Supervision.js"
@@ -14,6 +14,8 @@ export const UNCHANGED = "Nothing was reloaded, and the old workers keep serving
 
 const booted = (child: Child): Effect.Effect<void, PoolError> => Deferred.await(child.booted)
 
+const gone = (child: Child): Effect.Effect<string> => Deferred.await(child.gone)
+
 const all = <A, E, R>(items: Iterable<A>, f: (item: A) => Effect.Effect<unknown, E, R>): Effect.Effect<void, E, R> =>
   Effect.forEach(items, f, { concurrency: "unbounded", discard: true })
 
@@ -21,8 +23,8 @@ const holders = (slots: ReadonlyArray<Slot>): ReadonlyArray<Child> => slots.flat
 
 const proves = (child: Child): Effect.Effect<void, PoolError> =>
   booted(child).pipe(
-    Effect.zipRight(Effect.timeoutOption(Deferred.await(child.gone), PROBATION)),
-    Effect.flatMap((gone) => gone._tag === "None" ? Effect.void : new PoolError({ message: gone.value }))
+    Effect.zipRight(Effect.timeoutOption(gone(child), PROBATION)),
+    Effect.flatMap((why) => why._tag === "None" ? Effect.void : new PoolError({ message: why.value }))
   )
 
 const replace = (arbiter: Arbiter, slot: Slot, check: typeof booted): Effect.Effect<Child, PoolError> =>
@@ -62,6 +64,7 @@ export const reload = (
       return before
     }))
     const slots = yield* arbiter.slots
+    const old = [...before.values()].flatMap((child) => child ?? [])
     const renew = Effect.fnUntraced(function* (slot: Slot) {
       const held = slot.child
       if (held?.recipe === slot.recipe) return yield* Effect.andThen(booted(held), () => report(held, before.get(slot)))
@@ -70,9 +73,10 @@ export const reload = (
     })
     yield* all(recipes, (recipe) => Effect.forEach(slots.filter((slot) => slot.recipe === recipe), renew)).pipe(
       Effect.mapError(({ message }) =>
-        new PoolError({ message: `The reload stopped part of the way, so old and new workers both serve. ${message}` }))
+        new PoolError({ message: `The reload stopped part of the way, so old and new workers both serve. ${message}` })),
+      Effect.tapError(() => all(old.filter(({ isRetired }) => isRetired), gone))
     )
-    yield* all([...before.values()].flatMap((child) => child ?? []), (child) => Deferred.await(child.gone))
+    yield* all(old, gone)
   })
 
 export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effect<void, PoolError> =>
@@ -94,7 +98,7 @@ export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effec
       yield* report(yield* replace(arbiter, slot, isFirst ? proves : booted), old)
       if (old) retired.push(old)
     }
-    yield* all(retired, (child) => Deferred.await(child.gone))
+    yield* all(retired, gone)
   })
 
 /** The least milliseconds that a process lives, so that a `max_memory` below its size at rest is no busy loop. */
@@ -105,9 +109,9 @@ const mebibytes = (bytes: number): string => `${Math.round(bytes / 2 ** 20)} MiB
 /** Replaces the process that is furthest over its `max_memory`, if there is one. */
 export const recycle = (arbiter: Arbiter): Effect.Effect<void, PoolError> =>
   Effect.gen(function* () {
-    const now = yield* Clock.currentTimeMillis
+    const now = yield* Monotonic.now
     const excess = ({ child, recipe }: Slot): number =>
-      child?.readyAt === undefined || now - child.startedAt < LEAST_LIFE || recipe.maxMemory === 0
+      child?.readyAt === undefined || now - child.spawnedAt < LEAST_LIFE || recipe.maxMemory === 0
         ? 0
         : (child.memory ?? 0) - recipe.maxMemory
     const [slot] = (yield* arbiter.slots).filter((slot) => excess(slot) > 0).sort((a, b) => excess(b) - excess(a))

@@ -4,25 +4,10 @@
  */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import * as Predicate from "effect/Predicate"
 import type { ChildProcess } from "node:child_process"
 import type { Socket } from "node:net"
+import { type Ask, isAsk, type Tell } from "./Child/PortMessages.js"
 import * as Port from "./Port.js"
-
-/** `name` tells a worker's listeners apart. */
-export type Ask =
-  | { readonly bkpr: "listen", readonly name: string, readonly address: Port.Address, readonly id: number }
-  | { readonly bkpr: "unlisten", readonly id: number }
-
-/** A `connection` comes with its socket, and none comes after `unlistened`. */
-export type Tell =
-  & { readonly id: number }
-  & (
-    | { readonly bkpr: "listening", readonly at: string }
-    | { readonly bkpr: "unable", readonly message: string, readonly code: string }
-    | { readonly bkpr: "connection" }
-    | { readonly bkpr: "unlistened", readonly hasSuccessor: boolean }
-  )
 
 /** While no process serves a port, it stays open this long, and this many connections wait. */
 const VACANCY_MILLIS = 10_000
@@ -54,12 +39,14 @@ export class SharedPorts {
   private readonly turn: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
   private isClosed: boolean = false
 
-  attach(worker: string, child: ChildProcess): void {
-    child.on("message", (message) => {
-      if (!Predicate.hasProperty(message, "bkpr")) return
-      const ask = message as Ask
-      if (ask.bkpr === "listen") Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, ask)))
-      if (ask.bkpr !== "unlisten") return
+  /** `cwd` is the process's working folder. */
+  attach(worker: string, child: ChildProcess, cwd: string): void {
+    child.on("message", (ask) => {
+      if (!isAsk(ask)) return
+      if (ask.bkpr === "listen") {
+        const address = Port.located(ask.address, cwd)
+        return void Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, { ...ask, address })))
+      }
       this.leave((holder) => holder.child === child && holder.id === ask.id)
       tell(child, { bkpr: "unlistened", id: ask.id, hasSuccessor: !this.isClosed })
     })

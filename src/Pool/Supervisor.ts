@@ -9,22 +9,26 @@ import { dirname } from "node:path"
 import type { Bus } from "../Bus/BusService.js"
 import * as Arbiter from "./Arbiter.js"
 import * as Installation from "./Installation.js"
+import * as Losses from "./Losses.js"
 import * as PoolConfig from "./PoolConfig.js"
 import { PoolError } from "./PoolError.js"
 import * as Recipes from "./Recipes.js"
+import * as Release from "./Release.js"
 import * as Residents from "./Residents.js"
 import * as Rollout from "./Rollout.js"
 import { CurrentPorts, SharedPorts } from "./SharedPorts.js"
 import { type Progress, type RolloutOptions, Supervision } from "./Supervision.js"
 import * as Watch from "./Watch.js"
 
-export interface Options extends Recipes.Options, PoolConfig.Choice {
+export interface Options extends Recipes.Options {
   readonly config: PoolConfig.PoolConfig
   readonly recipes: ReadonlyArray<Arbiter.Recipe>
   readonly foreground: boolean
   readonly watch: boolean
   readonly hangUps: Queue.Dequeue<void>
   readonly onCreated: (service: Supervision["Type"]) => void
+  /** Told of the config that a reload has put in force. */
+  readonly onConfig: (config: PoolConfig.PoolConfig) => void
   readonly onReady: (service: Supervision["Type"]) => Effect.Effect<void>
 }
 
@@ -41,17 +45,28 @@ const fingerprint = (value: unknown): string =>
 const fixedParts = (config: PoolConfig.PoolConfig, { builtIns }: Options): Record<string, unknown> => ({
   "the embedded broker": config.brokers,
   "its own connection to the bus": config.bus,
-  "its own log": [config.pool.log_file, config.pool.log_level],
+  "its own log level": config.pool.log_level,
   "/metrics and /health": [config.pool.metrics_addr, config.pool.metrics_port],
   "the services in its own process": Residents.select(config, builtIns).map(({ spec }) => spec)
 })
 
 /** The config folder, and the project of each worker's file. */
 const sourceFolders = (config: PoolConfig.PoolConfig, { builtIns }: Options): Effect.Effect<ReadonlyArray<string>> =>
-  Effect.allSuccesses(config.pool.workers.map((worker) => Recipes.sourceOf(config.folder, worker, builtIns))).pipe(
+  Effect.allSuccesses(config.pool.workers.map((worker) => Release.sourceOf(config.folder, worker, builtIns))).pipe(
     Effect.map((sources) => sources.flatMap((source) => source._tag === "File" ? [dirname(source.path)] : [])),
     Effect.map((folders) => [config.folder, ...folders.map((at) => Installation.above(at, "package.json") ?? at)])
   )
+
+const warn = ({ onWarning }: RolloutOptions, text: string): Effect.Effect<void> =>
+  Effect.zipRight(Effect.logWarning(text), onWarning?.(text) ?? Effect.void)
+
+/** Tells what the retired processes have given up, also where the rollout fails part of the way. */
+const withLosses = <E>(rollout: Effect.Effect<void, E>, options: RolloutOptions): Effect.Effect<void, E> =>
+  Effect.suspend(() => {
+    const losses = Losses.fromNow()
+    const tell = (): Effect.Effect<unknown> => Effect.forEach(Losses.describe(losses()), (text) => warn(options, text))
+    return Effect.tapBoth(rollout, { onSuccess: tell, onFailure: tell })
+  })
 
 /** Never succeeds. The workers drain when the scope closes. */
 export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Scope.Scope> =>
@@ -80,17 +95,19 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
 
     const reload = Effect.fnUntraced(function* (rollout: RolloutOptions = {}) {
       yield* Effect.logInfo(`Pool ${poolId} is reloading`)
-      const [next, recipes] = yield* PoolConfig.select(options).pipe(
-        Effect.flatMap((next) => Effect.map(Recipes.make(next, options), (recipes) => [next, recipes] as const)),
+      const choice = { poolId, configDir: Release.configFolder(options.origin) }
+      const { moveLog, next, recipes } = yield* Effect.bindTo(PoolConfig.select(choice), "next").pipe(
+        Effect.bind("recipes", ({ next }) => Recipes.make(next, options)),
+        Effect.bind("moveLog", ({ next }) => options.output.prepareOwn(next.pool.log_file)),
         Effect.mapError(({ message }) => new PoolError({ message: `${Rollout.UNCHANGED} ${message}` }))
       )
       const before = fixedParts(options.config, options)
       for (const [part, value] of Object.entries(fixedParts(next, options))) {
         if (fingerprint(value) === fingerprint(before[part])) continue
-        const warning = `The pool applies new settings for ${part} only at a restart`
-        yield* Effect.zipRight(Effect.logWarning(warning), rollout.onWarning?.(warning) ?? Effect.void)
+        yield* warn(rollout, `The pool applies new settings for ${part} only at a restart`)
       }
-      yield* Rollout.reload(arbiter, recipes, { ...rollout, onCommit: Effect.sync(() => void (config = next)) })
+      const onCommit = Effect.zipRight(moveLog, Effect.sync(() => options.onConfig(config = next)))
+      yield* withLosses(Rollout.reload(arbiter, recipes, { ...rollout, onCommit }), rollout)
       yield* Effect.logInfo(`Pool ${poolId} reloaded`)
     })
 
@@ -98,7 +115,7 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
       children: arbiter.children,
       changes: arbiter.changes,
       reload: (rollout) => inTurn(reload(rollout)),
-      restart: (rollout = {}) => inTurn(Rollout.restart(arbiter, rollout))
+      restart: (rollout = {}) => inTurn(withLosses(Rollout.restart(arbiter, rollout), rollout))
     })
     options.onCreated(service)
 

@@ -7,6 +7,7 @@ import { join } from "node:path"
 import type { Outcome } from "./Daemon.js"
 import * as Folders from "./Folders.js"
 import { FILE_MODE } from "./LogSink.js"
+import { daemonTitle } from "./Marker.js"
 import * as Pool from "./Pool.js"
 
 const options = JSON.parse(process.argv[2]!) as Pool.Options
@@ -17,7 +18,7 @@ const tell = (outcome: Outcome, then: () => void = () => {}): void => {
   else then()
 }
 
-process.title = `bkpr pool ${options.poolId}`
+process.title = daemonTitle(options.poolId)
 // Nobody reads stderr after the start.
 process.stderr.on("error", () => {})
 process.on("uncaughtExceptionMonitor", (error) => {
@@ -25,8 +26,8 @@ process.on("uncaughtExceptionMonitor", (error) => {
   Effect.runSyncExit(Effect.try(() => appendFileSync(crashLog, line, { mode: FILE_MODE })))
 })
 
-Effect.runFork(Pool.run(options, { onReady: (status) => tell({ _tag: "Ready", status }) })).addObserver((exit) => {
+Effect.runFork(Pool.run(options, { onReady: (status) => tell({ bkpr: "Ready", status }) })).addObserver((exit) => {
   if (Exit.isSuccess(exit)) process.exit(0)
   const [error] = Cause.failures(exit.cause)
-  tell({ _tag: error?._tag ?? "PoolError", message: error?.message ?? Cause.pretty(exit.cause) }, () => process.exit(1))
+  tell({ bkpr: error?._tag ?? "PoolError", message: error?.message ?? Cause.pretty(exit.cause) }, () => process.exit(1))
 })

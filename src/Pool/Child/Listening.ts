@@ -1,12 +1,11 @@
 /** A listener: through the pool in a worker process, and else on a port of its own. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as Predicate from "effect/Predicate"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/Broker/ListenError.js"
 import { Identity } from "../Identity.js"
 import * as Port from "../Port.js"
-import type { Ask, Tell } from "../SharedPorts.js"
+import { type Ask, isTell, type Tell } from "./PortMessages.js"
 
 export interface Listener {
   readonly at: string
@@ -25,8 +24,8 @@ const throughPool = (
     const id = ++lastId
     let onAnswer: (answer?: Tell) => void = () => {}
     const onMessage = (message: unknown, socket: unknown): void => {
-      if (!Predicate.hasProperty(message, "bkpr") || (message as Tell).id !== id) return
-      if (message.bkpr !== "connection") onAnswer(message as Tell)
+      if (!isTell(message) || message.id !== id) return
+      if (message.bkpr !== "connection") onAnswer(message)
       else if (socket) onSocket(socket as Socket)
     }
     const onDisconnect = (): void => onAnswer()

@@ -10,15 +10,15 @@ import * as BuiltIns from "../BuiltIns.js"
 import type { Identity } from "../Identity.js"
 import * as Installation from "../Installation.js"
 import { PoolError } from "../PoolError.js"
-import type { Start } from "./Protocol.js"
+import type { Wanted } from "./Protocol.js"
 
 export type WorkerLayer = Layer.Layer<never, unknown, Bus | Identity>
 
-const resolvePackage = async (name: string, configDir: string): Promise<string> => {
+const resolvePackage = async (name: string, configDir: string, from: string = configDir): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")
   try {
     return fileURLToPath(
-      moduleResolve(name, pathToFileURL(join(configDir, "pool.config.json")), new Set(["node", "import"]))
+      moduleResolve(name, pathToFileURL(join(from, "pool.config.json")), new Set(["node", "import"]))
     )
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== "ERR_MODULE_NOT_FOUND") throw error
@@ -42,7 +42,7 @@ const crashOnSyntax = (error: unknown): Promise<never> =>
 
 const importFile = async (path: string): Promise<unknown> => {
   const isTypeScript = /\.([cm]?ts|tsx)$/.test(path)
-  if (isTypeScript) (await import("tsx/esm/api")).register()
+  if (isTypeScript) (await import("./Tsconfig.js")).enable(path)
   if (isTypeScript || !sharesOurCopies(dirname(path))) register("./Hooks.js", import.meta.url)
   const advice = `${path} is CommonJS, and would load a second copy of effect. `
     + "Make it an ES module: \"type\": \"module\" in package.json, or the extension .mjs or .mts."
@@ -55,15 +55,15 @@ const importFile = async (path: string): Promise<unknown> => {
 const kindOf = (value: unknown): string =>
   value === undefined ? "it has none" : `it is ${Effect.isEffect(value) ? "an Effect" : `of type ${typeof value}`}`
 
-export type Wanted = Pick<Start, "configDir" | "source" | "worker">
-
 export const load = ({ configDir, source, worker }: Wanted): Effect.Effect<WorkerLayer, unknown> =>
   Effect.tryPromise({
     try: async () => {
       const name = worker.module ?? worker.name
       const exports = source._tag === "BuiltIn"
         ? await BuiltIns.find(BuiltIns.all, name)?.load()
-        : await importFile(source._tag === "File" ? source.path : await resolvePackage(source.name, configDir))
+        : await importFile(
+          source._tag === "File" ? source.path : await resolvePackage(source.name, configDir, source.from)
+        )
       const layer = Predicate.hasProperty(exports, "default") ? exports.default : undefined
       // What the layer requires cannot be checked until it is built.
       if (Layer.isLayer(layer)) return layer as WorkerLayer

@@ -60,10 +60,16 @@ export const run = (start: Protocol.Start, onReady: Effect.Effect<void>): Effect
 
 const OURS = /^\s+at .*(node:|\/node_modules\/(effect|tsx|esbuild)\/|\/dist\/Pool\/Child\/)/
 
+/** Effect quotes the value that it refuses, which may be a secret. */
+const withoutValues = (error: ConfigError.ConfigError): string =>
+  error._op === "And" || error._op === "Or"
+    ? `${withoutValues(error.left)} ${error._op.toLowerCase()} ${withoutValues(error.right)}`
+    : `${error.path.join(".")}: ${error.message.replace(/( but received |, actual )[^]*/, "")}`
+
 /** The cause for an operator: with the worker's own stack frames, and without ours. */
 export const explain = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
   if (error instanceof Bus.BusError || error instanceof ListenError || error instanceof PoolError) return error.message
-  if (ConfigError.isConfigError(error)) return `a setting is missing or wrong: ${String(error)}`
+  if (ConfigError.isConfigError(error)) return `a setting is missing or wrong: ${withoutValues(error)}`
   return Cause.pretty(cause, { renderErrorCause: true }).split("\n").filter((line) => !OURS.test(line)).join("\n")
 }

@@ -1,5 +1,6 @@
 /** What a pool and its worker processes tell each other, as JSON over Node's IPC channel. */
 import * as Duration from "effect/Duration"
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Format } from "../../Worker/LogFormat.js"
@@ -24,14 +25,36 @@ export interface Start {
 export type Source =
   | { readonly _tag: "BuiltIn" }
   | { readonly _tag: "File", readonly path: string }
-  | { readonly _tag: "Package", readonly name: string }
+  /** `from` is the real folder whose node_modules has it. */
+  | { readonly _tag: "Package", readonly name: string, readonly from?: string | undefined }
 
-/** Under a key of our own, since the worker's code can use the channel too. */
+/** All that it takes to load a worker's module. */
+export type Wanted = Pick<Start, "configDir" | "source" | "worker">
+
+export const isWanted = (message: unknown): message is Wanted =>
+  Predicate.isRecord(message) && Predicate.isString(message.configDir) && Predicate.isRecord(message.source)
+  && Predicate.isRecord(message.worker)
+
+export const isStart = (message: unknown): message is Start =>
+  Predicate.hasProperty(message, "version") && Predicate.isNumber(message.version) && isWanted(message)
+
+/** Under a key of our own, since the worker's code can use the channel too. `waiting` asks for `Start` again. */
 export type Report =
+  | { readonly bkpr: "waiting" }
   | { readonly bkpr: "ready" }
   | { readonly bkpr: "beat", readonly memory: number }
   | { readonly bkpr: "stopped" }
   | { readonly bkpr: "failed", readonly error: string }
+  /** The process's total so far. One of an earlier release does not count. */
+  | { readonly bkpr: "given up", readonly total: number }
+
+export const isReport = (message: unknown): message is Report =>
+  Predicate.isRecord(message) && (
+    message.bkpr === "waiting" || message.bkpr === "ready" || message.bkpr === "stopped"
+    || (message.bkpr === "beat" && Predicate.isNumber(message.memory))
+    || (message.bkpr === "failed" && Predicate.isString(message.error))
+    || (message.bkpr === "given up" && Number.isSafeInteger(message.total) && Number(message.total) >= 0)
+  )
 
 /** Begins each line of the worker's logger on stdout. Any other line is stray output, for the pool to format. */
 export const MARK = "\x1e"

@@ -2,15 +2,19 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import * as GivenUp from "../../Bus/GivenUp.js"
+import { receive, report } from "./Channel.js"
 import * as Heap from "./Heap.js"
 import * as Program from "./Program.js"
 import * as Protocol from "./Protocol.js"
 
 Heap.keepRequestsYoung()
 
-const report = (message: Protocol.Report, then: () => void = () => {}): void => {
-  if (process.connected) process.send!(message, then)
-  else then()
+let reported = 0
+
+/** Also with each heartbeat, since the process may yet be killed. */
+const reportGivenUp = (): void => {
+  if (GivenUp.total() > reported) report({ bkpr: "given up", total: reported = GivenUp.total() })
 }
 
 const MAX_ERROR = 4000
@@ -24,6 +28,7 @@ const failure = (cause: Cause.Cause<unknown>): Protocol.Report => ({
 const leave = (last: Protocol.Report): void => {
   const exit = (): never => process.exit(last.bkpr === "failed" ? 1 : 0)
   setTimeout(exit, 2000)
+  reportGivenUp()
   report(last, () => process.stdout.write("", () => process.stderr.write("", exit)))
 }
 
@@ -38,7 +43,9 @@ const serve = (start: Protocol.Start): void => {
     start,
     Effect.sync(() => {
       process.on("uncaughtExceptionMonitor", (error) => {
-        if (process.listenerCount("uncaughtException") === 0) report(failure(Cause.die(error)))
+        if (process.listenerCount("uncaughtException") > 0) return
+        reportGivenUp()
+        report(failure(Cause.die(error)))
       })
       report({ bkpr: "ready" })
     })
@@ -50,7 +57,10 @@ const serve = (start: Protocol.Start): void => {
         : failure(exit.cause)
     )
   )
-  setInterval(() => report({ bkpr: "beat", memory: process.memoryUsage.rss() }), start.pulse)
+  setInterval(() => {
+    report({ bkpr: "beat", memory: process.memoryUsage.rss() })
+    reportGivenUp()
+  }, start.pulse)
 
   let isStopping = false
   const stop = (): void => {
@@ -65,4 +75,4 @@ const serve = (start: Protocol.Start): void => {
 
 // The pool may die first, and its pipes with it.
 for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {})
-process.once("message", serve)
+receive(Protocol.isStart, serve)
