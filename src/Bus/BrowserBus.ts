@@ -1,7 +1,7 @@
 /** The message bus in a browser: an MQTT 5 connection over WebSocket to a frontend broker. */
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
-import * as Redacted from "effect/Redacted"
+import type * as Redacted from "effect/Redacted"
 import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
 import type { Bus } from "./BusService.js"
@@ -32,10 +32,10 @@ export interface Options extends Pick<BusOptions, "username" | "password" | "tim
 }
 
 /** Connects to a frontend broker, and reconnects with the same client id. It is ready once the broker has accepted. */
-export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer<Bus, BusError> => {
-  const given: Options = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target
-  const options: BusOptions = { ...given, id: given.role ?? "frontend", forwardTo: given.forwardTo ?? "backend" }
-  return MqttBus.layer(
-    Effect.flatMap(Endpoint.fromOptions(options, dialer), (endpoints) => MqttBus.make(options, endpoints))
-  )
-}
+export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer<Bus, BusError> =>
+  MqttBus.layer(Effect.gen(function* () {
+    const given = yield* MqttBus.optionsOf(target)
+    if (given.url === undefined) return yield* Endpoint.invalid("The bus's url is missing: expected ws:// or wss://")
+    const options: BusOptions = { ...given, id: given.role ?? "frontend", forwardTo: given.forwardTo ?? "backend" }
+    return yield* MqttBus.make(options, yield* Endpoint.fromOptions(options, dialer))
+  }))

@@ -1,12 +1,14 @@
 /** The message bus: an MQTT 5 connection as a service, and the layers that provide it. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import * as Redacted from "effect/Redacted"
+import type * as Redacted from "effect/Redacted"
 import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
 import type { Bus } from "./BusService.js"
-import type { ConfigFileError } from "./Config/ConfigFileError.js"
+import { withoutNulls } from "./ClientOptionCheck.js"
+import { ConfigFileError } from "./Config/ConfigFileError.js"
 import * as MqttBus from "./MqttBus.js"
+import * as OptionCheck from "./OptionCheck.js"
 import * as Endpoint from "./Transport/Endpoint.js"
 import * as MemorySocket from "./Transport/MemorySocket.js"
 import { dialer } from "./Transport/NodeDialer.js"
@@ -26,23 +28,24 @@ export { ConfigFileError } from "./Config/ConfigFileError.js"
 export { online } from "./Online.js"
 
 /** Connects to the broker at a URL, or as the options say. The layer is ready once the broker has accepted. */
-export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> => {
-  const options: BusOptions = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target
-  return MqttBus.layer(Effect.flatMap(
-    Endpoint.fromOptions(options, dialer(options.tls)),
-    (endpoints) => MqttBus.make(options, endpoints)
-  ))
-}
+export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> =>
+  MqttBus.layer(Effect.gen(function* () {
+    const options = yield* MqttBus.optionsOf(target)
+    return yield* MqttBus.make(options, yield* Endpoint.fromOptions(options, dialer(options.tls)))
+  }))
 
 /** Connects to a bus of `bus.config.json`: the one with `busId`, or the default one. */
 export const layerConfig = (
   options: { readonly configDir?: string | undefined, readonly busId?: string | undefined } = {}
 ): Layer.Layer<Bus, BusError | ConfigFileError> =>
-  Effect.promise(() => import("./Config/BusConfig.js")).pipe(
-    Effect.flatMap((BusConfig) => BusConfig.select(options)),
-    Effect.map(layer),
-    Layer.unwrapEffect
-  )
+  Layer.unwrapEffect(Effect.gen(function* () {
+    const text = OptionCheck.ofType("string")
+    const problem = OptionCheck.problem({ options }, { options: OptionCheck.object })
+      ?? OptionCheck.problem(withoutNulls(options), { configDir: text, busId: text })
+    if (problem !== undefined) return yield* new ConfigFileError({ message: `Cannot read the config: ${problem}` })
+    const BusConfig = yield* Effect.promise(() => import("./Config/BusConfig.js"))
+    return layer(yield* BusConfig.select(options))
+  }))
 
 /** A private bus for tests: the embedded broker with no network under it. It follows `TestClock`. */
 export const layerMemory: Layer.Layer<Bus> = MqttBus.layer(Effect.gen(function* () {

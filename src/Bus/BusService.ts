@@ -44,6 +44,8 @@ export interface SubscribeOptions {
   readonly retainAsPublished?: boolean | undefined
   /** How many unread messages may wait, within 64 MiB, before the stream fails as `Full`. Default: 10,000. */
   readonly capacity?: number | undefined
+  /** Sent with SUBSCRIBE, also after a reconnect, for a broker that reads them. A list repeats the name. */
+  readonly userProperties?: Readonly<Record<string, string | ReadonlyArray<string>>> | undefined
 }
 
 /** A received message. */

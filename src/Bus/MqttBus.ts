@@ -7,13 +7,17 @@ import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
-import { BusError } from "./BusError.js"
+import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
 import { Bus, type BusService, type PublishOptions, type Published, TRANSPORT_KEY } from "./BusService.js"
+import * as ClientOptionCheck from "./ClientOptionCheck.js"
 import { Connection } from "./Mqtt/Connection.js"
 import * as Settings from "./Mqtt/Settings.js"
 import { subscribe } from "./Subscribe.js"
-import type { Endpoint } from "./Transport/Endpoint.js"
+import { type Endpoint, invalid } from "./Transport/Endpoint.js"
+import * as UserProperties from "./UserProperties.js"
+
+const { withoutNulls } = ClientOptionCheck
 
 const connections = new WeakMap<BusService, Connection>()
 
@@ -31,10 +35,11 @@ const publish = (
   connection: Connection,
   topic: string,
   payload: string | Uint8Array,
-  { qos = 0, expiry, userProperties = {}, retain, responseTopic, correlationData, contentType }: PublishOptions = {}
+  options: PublishOptions
 ): Effect.Effect<Published, BusError> => {
-  if (qos !== 0 && qos !== 1)
-    return new BusError({ reason: "Invalid", message: `QoS is ${String(qos)}: expected 0 or 1` })
+  const problem = ClientOptionCheck.ofPublish(topic, payload, options)
+  if (problem !== undefined) return invalid(`Cannot publish: ${problem}`)
+  const { qos = 0, expiry, userProperties, retain, responseTopic, correlationData, contentType } = options
   const sent = connection.publish({
     topic,
     payload,
@@ -44,8 +49,7 @@ const publish = (
     correlationData,
     contentType,
     expiry: expiry === undefined ? undefined : Math.min(Math.max(Math.ceil(Duration.toSeconds(expiry)), 1), 0xffffffff),
-    userProperties: Object.entries(userProperties)
-      .flatMap(([name, values]) => [values].flat().map((value) => [name, value] as const))
+    userProperties: UserProperties.toPairs(userProperties)
   })
   return Effect.map(sent, (heard) => ({ unheard: !heard }))
 }
@@ -54,6 +58,13 @@ const publish = (
 const allOrNothing = <A, E>(effect: Effect.Effect<A, E, Scope.Scope>): Effect.Effect<A, E, Scope.Scope> =>
   Effect.flatMap(Effect.flatMap(Effect.scope, (scope) => Scope.fork(scope, ExecutionStrategy.sequential)), (own) =>
     Effect.onError(Scope.extend(effect, own), (cause) => Scope.close(own, Exit.failCause(cause))))
+
+/** What a layer was given, as options whose types are right. */
+export const optionsOf = (target: string | Redacted.Redacted | BusOptions): Effect.Effect<BusOptions, BusError> => {
+  const options = typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : withoutNulls(target)
+  const problem = ClientOptionCheck.ofBus(options)
+  return problem === undefined ? Effect.succeed(options) : invalid(`The bus's ${problem}`)
+}
 
 export const make = (
   options: BusOptions,
@@ -66,8 +77,8 @@ export const make = (
       id: settings.id,
       role: settings.role,
       clientId: Redacted.make(connection.clientId),
-      publish: (topic, payload, options) => publish(connection, topic, payload, options),
-      subscribe: (filters, options = {}) => allOrNothing(subscribe(connection, [filters].flat(), options))
+      publish: (topic, payload, options) => publish(connection, topic, payload, withoutNulls(options ?? {})),
+      subscribe: (filters, options) => allOrNothing(subscribe(connection, filters, withoutNulls(options ?? {})))
     }
     connections.set(bus, connection)
     return bus

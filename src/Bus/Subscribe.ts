@@ -4,39 +4,35 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { BusError } from "./BusError.js"
 import type { Message, SubscribeOptions, Subscription } from "./BusService.js"
+import * as ClientOptionCheck from "./ClientOptionCheck.js"
 import { Inbox } from "./Inbox.js"
 import { Connection } from "./Mqtt/Connection.js"
 import type { FilterOptions } from "./Mqtt/Control.js"
 import { MAX_PACKET_SIZE } from "./Mqtt/Link.js"
 import type { Listener } from "./Mqtt/Subscriptions.js"
 import { quote } from "./Text.js"
+import * as UserProperties from "./UserProperties.js"
 import type { Publish } from "./Wire/Packet.js"
 
 const PREFETCH = 64
 
 const lenient = new TextDecoder()
 
-const toMessage = (publish: Publish, ack: () => void): Message => {
-  const values = new Map<string, Array<string>>()
-  for (const [name, value] of publish.userProperties ?? []) {
-    if (values.get(name)?.push(value) === undefined) values.set(name, [value])
-  }
-  return {
-    topic: publish.topic,
-    payload: publish.payload,
-    get text() {
-      return lenient.decode(publish.payload)
-    },
-    qos: publish.qos === 0 ? 0 : 1,
-    retain: publish.retain ?? false,
-    expiry: publish.expiry === undefined ? undefined : Duration.seconds(publish.expiry),
-    responseTopic: publish.responseTopic,
-    correlationData: publish.correlationData,
-    contentType: publish.contentType,
-    userProperties: Object.fromEntries([...values].map(([name, all]) => [name, all.length === 1 ? all[0]! : all])),
-    ack: Effect.sync(ack)
-  }
-}
+const toMessage = (publish: Publish, ack: () => void): Message => ({
+  topic: publish.topic,
+  payload: publish.payload,
+  get text() {
+    return lenient.decode(publish.payload)
+  },
+  qos: publish.qos === 0 ? 0 : 1,
+  retain: publish.retain ?? false,
+  expiry: publish.expiry === undefined ? undefined : Duration.seconds(publish.expiry),
+  responseTopic: publish.responseTopic,
+  correlationData: publish.correlationData,
+  contentType: publish.contentType,
+  userProperties: UserProperties.byName(publish.userProperties),
+  ack: Effect.sync(ack)
+})
 
 const isShared = (filter: string): boolean => filter.startsWith("$share/")
 
@@ -44,21 +40,18 @@ const problemOf = (filters: ReadonlyArray<string>, options: SubscribeOptions): s
   if (filters.length === 0) return "A subscription needs a filter"
   if (filters.some(isShared) && !filters.every(isShared)) return "Shared and plain filters need separate subscriptions"
   if (filters.some(isShared) && options.noLocal) return "MQTT does not allow noLocal with a shared filter"
-  if (![undefined, 0, 1].includes(options.qos)) return `QoS is ${String(options.qos)}: expected 0 or 1`
-  for (const name of ["prefetch", "capacity"] as const) {
-    const value = options[name] ?? 1
-    if (!Number.isInteger(value) || value < 1) return `The ${name} is ${value}: expected a whole number from 1`
-  }
   return undefined
 }
 
 export const subscribe = (
   main: Connection,
-  filters: ReadonlyArray<string>,
+  oneOrMore: string | ReadonlyArray<string>,
   options: SubscribeOptions
 ): Effect.Effect<Subscription, BusError, Scope.Scope> =>
   Effect.gen(function* () {
-    const problem = problemOf(filters, options)
+    const filters = [oneOrMore].flat()
+    const wrongType = ClientOptionCheck.ofSubscribe(oneOrMore, options)
+    const problem = wrongType === undefined ? problemOf(filters, options) : `Cannot subscribe: ${wrongType}`
     if (problem !== undefined) return yield* new BusError({ reason: "Invalid", message: problem })
 
     // A member of a group gets its own connection: its own window, and on closing, the broker takes back the rest.
@@ -95,7 +88,8 @@ export const subscribe = (
       qos: options.qos ?? 1,
       noLocal: options.noLocal,
       retainAsPublished: options.retainAsPublished,
-      retainHandling: options.retained === false ? 2 : 0
+      retainHandling: options.retained === false ? 2 : 0,
+      userProperties: UserProperties.toPairs(options.userProperties)
     }
     const memberships = yield* Effect.forEach(
       new Set(filters),

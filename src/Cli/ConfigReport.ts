@@ -18,13 +18,16 @@ const HIDDEN = "<hidden>"
 const seconds = (duration: Duration.DurationInput | undefined): number | undefined =>
   duration === undefined ? undefined : Duration.toSeconds(duration)
 
+/** A token may sit in the query as well as in the password. All that comes before an `@` may be a login. */
+const showUrl = ({ host, password, pathname, protocol, search, username }: URL): string =>
+  `${pathname}${search}`.includes("@")
+    ? `${protocol}//${HIDDEN}`
+    : `${protocol}//${username || password ? `${HIDDEN}@` : ""}${host}${pathname}${search && `?${HIDDEN}`}`
+
 const showBus = (bus: BusConfig.Bus): object => ({
   bus_role: bus.role,
   default: bus.isDefault,
-  // A token may sit in the query as well as in the password.
-  url: BusConfig.urls(bus).map(({ host, password, pathname, protocol, search, username }) =>
-    `${protocol}//${username || password ? `${HIDDEN}@` : ""}${host}${pathname}${search && `?${HIDDEN}`}`
-  ),
+  url: BusConfig.urls(bus).map(showUrl),
   username: bus.username,
   password: bus.password && HIDDEN,
   tls: bus.tls && {

@@ -1,5 +1,6 @@
 import * as Duration from "effect/Duration"
 import * as Option from "effect/Option"
+import { quote } from "../Text.js"
 import { MAX_SIZE } from "../Wire/Packet.js"
 
 /** The bounds on what a broker holds and waits for. Sizes are in bytes. */
@@ -42,19 +43,21 @@ export const MAX_CONTROL_SIZE = 2 * MiB
 /** Milliseconds for a client to read its DISCONNECT before the socket is destroyed. */
 export const LINGER = 1000
 
+const shown = (value: unknown): string => typeof value === "string" ? `the string ${quote(value)}` : String(value)
+
 /** Throws a `RangeError` that names the limit at fault. */
 export const resolve = (limits: Limits = {}): Resolved => {
   const count = (name: keyof Limits, fallback: number, least: number, most: number = 2 ** 53 - 1): number => {
     const value = limits[name] ?? fallback
     if (typeof value === "number" && Number.isInteger(value) && value >= least && value <= most) return value
     const range = most === 2 ** 53 - 1 ? `of at least ${least}` : `from ${least} to ${most}`
-    throw new RangeError(`limits.${name} must be a whole number ${range}, not ${String(value)}`)
+    throw new RangeError(`limits.${name} must be a whole number ${range}, not ${shown(value)}`)
   }
   const millis = (name: "connectTimeout" | "orphanTimeout", least: number): number => {
     const duration = Duration.decodeUnknown(limits[name] ?? 10_000)
-    const value = Option.isSome(duration) ? Duration.toMillis(duration.value) : -1
+    const value = Option.isSome(duration) && !Number.isNaN(limits[name]) ? Duration.toMillis(duration.value) : -1
     if (value >= least && value <= 86_400_000) return value
-    throw new RangeError(`limits.${name} must be a duration from ${least} ms to one day, not ${String(limits[name])}`)
+    throw new RangeError(`limits.${name} must be a duration from ${least} ms to one day, not ${shown(limits[name])}`)
   }
   return {
     maxPacketSize: count("maxPacketSize", 16 * MiB, 128, MAX_SIZE - 16),

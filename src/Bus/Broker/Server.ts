@@ -12,6 +12,7 @@ import type { Listener, Options, TlsOptions } from "./Broker.js"
 import * as Engine from "./Engine.js"
 import { LINGER, resolve } from "./Limits.js"
 import { ListenError } from "./ListenError.js"
+import { optionProblem } from "./OptionTypes.js"
 import * as Users from "./Users.js"
 
 const DEFAULT_PORTS = { mqtt: 1883, mqtts: 8883, ws: 8083, wss: 8084 }
@@ -119,9 +120,12 @@ const closeAll = async (sockets: ReadonlySet<Net.Socket>): Promise<void> => {
 }
 
 export const serve = (
-  { limits, listeners = [{}] }: Options
+  options: Options
 ): Effect.Effect<{ readonly url: string, readonly urls: ReadonlyArray<string> }, ListenError, Scope.Scope> =>
   Effect.gen(function* () {
+    const problem = optionProblem(options)
+    if (problem !== undefined) return yield* failure("start")(problem)
+    const { limits, listeners = [{}] } = options
     yield* Effect.try({ try: () => resolve(limits), catch: failure("start") })
     if (listeners.length === 0) return yield* failure("start")("it has no listener")
     // Released in reverse: the ports close, the engine says goodbye, and then the sockets get a moment to close.

@@ -20,7 +20,8 @@ const checkRules = (name: string, user: User): void => {
 
 /** The password check of a listener. Throws a `RangeError` for an ACL that is not a list of topic filters. */
 export const login = (users: Readonly<Record<string, User>>): Access["login"] => {
-  const known = new Map(Object.entries(users).map(([name, user]) => {
+  const given = Object.entries(users).filter(([, user]) => user !== undefined)
+  const known = new Map(given.map(([name, user]) => {
     checkRules(name, user)
     const secret = digest(Redacted.value(user.password))
     // One name with two passwords, on two listeners, is two users.

@@ -4,18 +4,21 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { isIPv6 } from "node:net"
 import type { BusOptions } from "../BusOptions.js"
+import * as Url from "../Transport/Url.js"
 import * as ConfigFile from "./ConfigFile.js"
 import { ConfigFileError } from "./ConfigFileError.js"
 import * as Json from "./RelaxedJson.js"
 import * as Setting from "./Setting.js"
 import * as Spelling from "./Spelling.js"
 
+const NOT_A_HOST = `(a URL goes in "url", and a login in "username" and "password")`
+
 const host: Setting.Reader<string> = (value) =>
   Setting.text(value).pipe(
     Effect.map((text) => isIPv6(text.trim()) ? `[${text.trim()}]` : text.trim()),
     Effect.filterOrFail(
       (text) => /^[^\s/@?#]+$/.test(text) && URL.canParse(`mqtt://${text}`),
-      () => Json.expected(value, "a host name or an address, with or without a port (a URL goes in \"url\")")
+      () => Json.expected(value, `a host name or an address, with or without a port ${NOT_A_HOST}`)
     )
   )
 
@@ -23,9 +26,13 @@ const url: Setting.Reader<Redacted.Redacted> = (value) =>
   Setting.text(value).pipe(
     Effect.map((text) => text.trim()),
     Effect.filterOrFail(
-      (text) => /^(mqtts?|wss?):\/\/[^/]/.test(text) && URL.canParse(text),
+      (text) => /^(mqtts?|wss?):\/\/[^/]/.test(text),
       () => Json.expected(value, "a URL that begins with mqtt://, mqtts://, ws:// or wss://")
     ),
+    Effect.tap((text) => {
+      const problem = Url.problem(text)
+      return problem === undefined ? Effect.void : Json.error(value, `"url" ${problem}`)
+    }),
     Effect.map(Redacted.make)
   )
 

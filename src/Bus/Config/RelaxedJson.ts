@@ -22,9 +22,13 @@ const errorAt = ({ file, text }: Value["source"], offset: number, problem: strin
 export const error = (value: Value, problem: string): ConfigFileError =>
   errorAt(value.source, value.node.offset, problem)
 
+/** A key for a message. One that is no name may be a value in the wrong place, such as a URL with its password. */
+export const quoteKey = (key: string): string =>
+  /^[^:=@\p{C}]{0,100}$/u.test(key.replaceAll("::", "")) ? JSON.stringify(key) : "(not shown)"
+
 /** It never quotes what was found, which may be a secret under the wrong key. */
 export const expected = (value: Value, what: string): ConfigFileError =>
-  error(value, value.key === undefined ? `expected ${what}` : `${JSON.stringify(value.key)} must be ${what}`)
+  error(value, value.key === undefined ? `expected ${what}` : `${quoteKey(value.key)} must be ${what}`)
 
 // A config file begins with an ASCII character, so a zero byte gives UTF-16 away even without its mark.
 const encodingOf = ([first, second]: Uint8Array): string =>
@@ -89,7 +93,7 @@ export const members = (value: Value): Result<ReadonlyArray<Member>> =>
     for (const { children } of value.node.children!) {
       const label = { ...value, node: children![0]! }
       const name = yield* literal(label)
-      if (found.has(name)) return yield* error(label, `the key ${JSON.stringify(name)} is given twice`)
+      if (found.has(name)) return yield* error(label, `the key ${quoteKey(name)} is given twice`)
       found.set(name, { name, label, value: { source: value.source, node: children![1]!, key: name } })
     }
     return [...found.values()]
@@ -114,9 +118,9 @@ const expand = (value: Value, text: string): Result<string> => {
     if (found === undefined) unset ??= name
     return found ?? ""
   })
-  return unset === undefined
-    ? Effect.succeed(expanded)
-    : Effect.fail(error(value, `${JSON.stringify(value.key)} needs the environment variable ${unset}, which is not set`))
+  if (unset === undefined) return Effect.succeed(expanded)
+  const need = `${quoteKey(value.key ?? "")} needs the environment variable ${unset}, which is not set`
+  return Effect.fail(error(value, `${need} (a literal \${ is written $\${)`))
 }
 
 /** The plain data, with `${NAME}` and `${NAME:-fallback}` filled in from the environment. */

@@ -111,7 +111,7 @@ export const section = <T extends Table>(table: T, others: "refused" | "kept" | 
       const rest: Array<Json.Member> = []
       for (const member of yield* Json.members(value)) {
         const key = spellings.get(member.name)
-        const quoted = JSON.stringify(member.name)
+        const quoted = Json.quoteKey(member.name)
         if (key !== undefined) {
           const earlier = found.get(key)
           if (earlier)

@@ -60,8 +60,9 @@ const round = (settings: Settings, open: Open): Effect.Effect<Link, BusError> =>
       )
       if (result._tag === "Right") return result.right
       failures.push(result.left)
-      const user = result.left.reason === "Refused" && endpoint.username !== undefined
-        ? ` as ${quote(endpoint.username)}`
+      // A user name with no password may be a token.
+      const user = result.left.reason === "Refused" && endpoint.password !== undefined
+        ? ` as ${quote(endpoint.username ?? "")}`
         : ""
       messages.push(`${endpoint.label}${user}: ${result.left.message}`)
     }

@@ -5,8 +5,9 @@
 import * as Redacted from "effect/Redacted"
 import mqtt, { type IClientOptions, type IConnackPacket, type MqttClient } from "mqtt"
 import { Duplex } from "readable-stream"
+import { byName } from "../UserProperties.js"
 import { Framer } from "../Wire/Framer.js"
-import { MAX_SIZE } from "../Wire/Packet.js"
+import { MAX_SIZE, type UserProperties } from "../Wire/Packet.js"
 
 /** MQTT.js numbers its packets up to here, and PUBLISH packets get the identifiers above. */
 export const LAST_CONTROL_ID = 1023
@@ -31,6 +32,7 @@ export interface FilterOptions {
   readonly noLocal?: boolean | undefined
   readonly retainAsPublished?: boolean | undefined
   readonly retainHandling?: 0 | 1 | 2 | undefined
+  readonly userProperties?: UserProperties | undefined
 }
 
 export interface ControlEvents {
@@ -108,7 +110,10 @@ export class Control {
       nl: options.noLocal ?? false,
       rap: options.retainAsPublished ?? false,
       rh: options.retainHandling ?? 0,
-      ...id !== undefined && { properties: { subscriptionIdentifier: id } }
+      properties: {
+        ...id !== undefined && { subscriptionIdentifier: id },
+        ...options.userProperties?.length && { userProperties: byName(options.userProperties) }
+      }
     }, (_error, _granted, suback) => {
       const reasonCode = suback?.granted[0]
       if (!this.isEnded && typeof reasonCode === "number") done(reasonCode)

@@ -24,7 +24,7 @@ const TIMEOUT_MILLIS = 30_000
 const KEEP_ALIVE_MILLIS = 20_000
 
 const millis = (name: string, input: Duration.DurationInput): Effect.Effect<number, BusError> =>
-  Option.match(Duration.decodeUnknown(input), {
+  Option.match(Number.isNaN(input) ? Option.none() : Duration.decodeUnknown(input), {
     onNone: () => Effect.fail(invalid(`The bus's ${name} is no duration: expected one like "30 seconds"`)),
     onSome: (duration) => Effect.succeed(Duration.toMillis(duration))
   })

@@ -2,6 +2,7 @@
 import { BusError } from "../BusError.js"
 import { quote } from "../Text.js"
 import type { Timers } from "../Timers.js"
+import { textSize } from "../Wire/Bytes.js"
 import type { Publish } from "../Wire/Packet.js"
 import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
 import * as Topic from "../Wire/Topic.js"
@@ -61,12 +62,32 @@ interface Entry {
 const sameOptions = (a: FilterOptions, b: FilterOptions): boolean =>
   a.qos === b.qos && !a.noLocal === !b.noLocal && !a.retainAsPublished === !b.retainAsPublished
   && (a.retainHandling ?? 0) === (b.retainHandling ?? 0)
+  && JSON.stringify(a.userProperties ?? []) === JSON.stringify(b.userProperties ?? [])
+
+/** The most that a SUBSCRIBE takes beside its strings. */
+const SUBSCRIBE_OVERHEAD = 19
+
+/** Far less than any broker takes by default, where it announces no limit. */
+const MAX_PROPERTY_BYTES = 64 * 1024
+
+const propertyBytes = ({ userProperties = [] }: FilterOptions): number =>
+  userProperties.reduce((sum, [name, value]) => sum + 5 + textSize(name) + textSize(value), 0)
+
+const optionsProblem = (options: FilterOptions): string | undefined => {
+  if (propertyBytes(options) > MAX_PROPERTY_BYTES) return `has over ${MAX_PROPERTY_BYTES} bytes of user properties`
+  for (const [name, value] of options.userProperties ?? []) {
+    const problem = Topic.textProblem(name) ?? Topic.textProblem(value)
+    if (problem !== undefined) return `has a user property ${quote(name)} that ${problem}`
+  }
+  return undefined
+}
 
 /** Asking for what CONNACK rules out would cost the whole connection. */
 const ruledOut = (entry: Entry, limits: Limits): number | undefined => {
   if (entry.filter !== entry.pattern && !limits.sharing) return ReasonCode.SharedSubscriptionsNotSupported
   if (/[+#]/.test(entry.pattern) && !limits.wildcards) return ReasonCode.WildcardSubscriptionsNotSupported
-  return undefined
+  const size = SUBSCRIBE_OVERHEAD + textSize(entry.filter) + propertyBytes(entry.options)
+  return size > limits.packetSize ? ReasonCode.PacketTooLarge : undefined
 }
 
 export class Subscriptions {
@@ -86,7 +107,7 @@ export class Subscriptions {
     settle: (error?: BusError) => void
   ): Membership | BusError {
     const known = this.wanted.get(filter)
-    const problem = Topic.filterProblem(filter)
+    const problem = Topic.filterProblem(filter) ?? optionsProblem(options)
       ?? (known !== undefined && !sameOptions(known.options, options)
         ? "is already subscribed with other options"
         : undefined)

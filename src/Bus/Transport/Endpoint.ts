@@ -4,6 +4,7 @@ import { BusError } from "../BusError.js"
 import type { BusOptions } from "../BusOptions.js"
 import { textProblem } from "../Wire/Topic.js"
 import type { Socket } from "./Socket.js"
+import * as Url from "./Url.js"
 
 /** Starts to connect, calls one of the two callbacks in a later turn, and returns a way to give up. */
 export type Dial = (onOpen: (socket: Socket) => void, onError: (cause: Error) => void) => () => void
@@ -22,21 +23,7 @@ const DEFAULT_PORTS: Readonly<Record<string, string>> = { "mqtt:": "1883", "mqtt
 /** For an option of the bus that cannot work. */
 export const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
 
-/** The errors leave the URL out, since it may hold a password. */
-const parse = (text: string): Effect.Effect<URL, BusError> =>
-  Effect.try({
-    try: () => new URL(text),
-    catch: () => invalid("The bus's URL cannot be read: expected one like mqtt://localhost:1883")
-  }).pipe(Effect.filterOrFail(
-    (url) => Object.hasOwn(DEFAULT_PORTS, url.protocol) && url.hostname !== "",
-    () => invalid("The bus's URL must begin with mqtt://, mqtts://, ws:// or wss://, and name a host")
-  ))
-
-const unescape = (text: string): Effect.Effect<string | undefined, BusError> =>
-  Effect.try({
-    try: () => text === "" ? undefined : decodeURIComponent(text),
-    catch: () => invalid("The user or password in the bus's URL has a stray %: write it as %25")
-  })
+const unescape = (text: string): string | undefined => text === "" ? undefined : decodeURIComponent(text)
 
 /** The endpoints that `options` names. `dialer` gets each URL with its port filled in and its login taken out. */
 export const fromOptions = (
@@ -45,22 +32,24 @@ export const fromOptions = (
 ): Effect.Effect<ReadonlyArray<Endpoint>, BusError> => {
   const urls = [options.url ?? "mqtt://localhost"].flat()
   if (urls.length === 0) return Effect.fail(invalid("The bus's list of URLs is empty"))
-  return Effect.forEach(urls, (given) =>
+  return Effect.forEach(urls, (given, index) =>
     Effect.gen(function* () {
-      const url = yield* parse(typeof given === "string" ? given : Redacted.value(given))
-      const username = options.username ?? (yield* unescape(url.username))
-      const inUrl = yield* unescape(url.password)
+      const text = String(typeof given === "string" ? given : Redacted.value(given))
+      const unusable = Url.problem(text)
+      const which = urls.length > 1 ? ` number ${index + 1}` : ""
+      if (unusable !== undefined) return yield* invalid(`The bus's URL${which} ${unusable}`)
+      const url = new URL(text)
+      const username = options.username ?? unescape(url.username)
+      const inUrl = unescape(url.password)
       const password = options.password ?? (inUrl === undefined ? undefined : Redacted.make(inUrl))
       url.username = url.password = ""
       url.port ||= DEFAULT_PORTS[url.protocol]!
       const label = `${url.protocol}//${url.host}`
-      if (options.tls !== undefined && (url.protocol === "mqtt:" || url.protocol === "ws:")) {
+      if (options.tls && (url.protocol === "mqtt:" || url.protocol === "ws:")) {
         return yield* invalid(`TLS options are set, but ${label} is not encrypted: use mqtts:// or wss://`)
       }
       if (password !== undefined && username === undefined) return yield* invalid("The bus's password needs a username")
-      // Either would throw inside a socket's callback, where nothing can catch it.
-      if (password !== undefined && !Redacted.isRedacted(password))
-        return yield* invalid("The bus's password is not redacted: wrap it in Redacted.make")
+      // It would throw inside a socket's callback, where nothing can catch it.
       const problem = username === undefined ? undefined : textProblem(username)
       if (problem !== undefined) return yield* invalid(`The bus's username ${problem}`)
       return { label, username, password, dial: yield* dialer(url) }
