@@ -6,11 +6,12 @@ import * as Schema from "effect/Schema"
 import { Authorization, Client, RemoteSession, RpcError, SharedCache, Worker } from "effect-beekeeper"
 import { Chat, NobodyThere } from "./contract.js"
 
-/** The name that the caller's session was bound with. A page cannot set it: the router does. */
+/** The name that the caller's session was bound with. */
 class Me extends Authorization.Identity("Me")<Me, string>() {}
 
-const LoggedIn = Authorization.layerIdentity(Me, ({ auth, method }) => {
-  if (Option.isSome(auth)) return Effect.succeed(Redacted.value(auth.value))
+const LoggedIn = Authorization.layerIdentity(Me, ({ auth, method, vouchedBy }) => {
+  // A name is no secret. Where nobody vouches for it, it is only a claim, such as an unverified bearer token.
+  if (Option.isSome(auth) && vouchedBy !== undefined) return Effect.succeed(Redacted.value(auth.value))
   return method === "demo.chat.login" ? Effect.succeed("") : new RpcError.NotLoggedIn()
 })
 
