@@ -64,6 +64,11 @@ const gateway: Setting.Table = {
     help: "The services to serve, such as shop or shop.*."
   },
   default_service: { read: Setting.text, help: "The service of the methods whose names have no dot." },
+  verify_token: {
+    read: Setting.of(Schema.String.pipe(Schema.filter(Exposure.isMethod)), Exposure.METHOD),
+    help: "The method that verifies a bearer token, such as tokens.verify."
+  },
+  forward_token: { read: Setting.flag, help: "With false, bearer tokens are ignored. Default: true." },
   listen_addr,
   listen_port: { read: port, help: "For HTTP; 0 takes a free one. Default: 8000." },
   socket_port: { read: port, help: "Also take JSON texts over TCP." },

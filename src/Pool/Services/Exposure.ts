@@ -5,6 +5,10 @@ export const PATTERN = "an application's service, or SERVICE.*"
 
 export const isPattern = (text: string): boolean => Names.isName(text.replace(/\.\*$/, "")) && !Names.isReserved(text)
 
+export const METHOD = "the full name of an application's method, such as tokens.verify"
+
+export const isMethod = (text: string): boolean => Names.isMethodName(text) && !Names.isReserved(text)
+
 /** Whether a service is listed. Without a list, all of the application's are. */
 export const matcher = (patterns: Iterable<string> | undefined): (service: string) => boolean => {
   const exact = new Set(patterns)

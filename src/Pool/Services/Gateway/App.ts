@@ -7,23 +7,19 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import * as Tracer from "effect/Tracer"
-import { concat } from "../../../Bus/Wire/Bytes.js"
 import * as Tracing from "../../../Rpc/Tracing.js"
+import { Body } from "./Body.js"
 import type { Endpoint } from "./Endpoint.js"
 import type { Settings } from "./Settings.js"
 import * as Web from "./Web.js"
 
 const bodyOf = (request: HttpServerRequest, settings: Settings): Effect.Effect<Uint8Array, Web.BodyFault> =>
   Effect.suspend(() => {
-    const parts: Array<Uint8Array> = []
-    let size = 0
-    const read = Stream.runForEach(
-      Stream.mapError(request.stream, () => "cut off" as const),
-      (part) =>
-        (size += part.length) > settings.maxRequestSize
-          ? Effect.fail("too large" as const)
-          : Effect.succeed(parts.push(part))
-    )
+    const body = new Body(settings.maxRequestSize)
+    const read = Stream.runForEach(Stream.mapError(request.stream, () => "cut off" as const), (part) => {
+      const fault = body.add(part)
+      return fault === undefined ? Effect.void : Effect.fail(fault)
+    })
     return read.pipe(
       // A web request without a body has no stream to read.
       Effect.catchIf(
@@ -31,7 +27,8 @@ const bodyOf = (request: HttpServerRequest, settings: Settings): Effect.Effect<U
         () => Effect.void
       ),
       Effect.timeoutFail({ duration: settings.readMillis, onTimeout: () => "too slow" as const }),
-      Effect.map(() => concat(parts, size))
+      Effect.map(() => body.take()),
+      Effect.onError(() => Effect.sync(() => body.take()))
     )
   })
 

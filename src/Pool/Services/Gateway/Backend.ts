@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Tracer from "effect/Tracer"
 import type { Bus } from "../../../Bus/BusService.js"
+import * as MqttBus from "../../../Bus/MqttBus.js"
 import * as Ambient from "../../../Rpc/Ambient.js"
 import * as JsonRpc from "../../../Rpc/JsonRpc.js"
 import * as Method from "../../../Rpc/Method.js"
@@ -11,15 +12,24 @@ import * as RpcError from "../../../Rpc/RpcError.js"
 import { StandardError } from "../../../Rpc/StandardError.js"
 import { Stub } from "../../../Rpc/Stub.js"
 import { type Answer, failure } from "../../../Worker/Answer.js"
+import type { Admission } from "./Workload.js"
 
 /** All that is taken from a client, beside its message. */
 export interface Origin {
-  readonly auth: string | undefined
+  readonly token: string | undefined
   readonly parent: Tracer.AnySpan | undefined
 }
 
-export interface Errand extends Origin {
-  /** The full name, of an exposed service. */
+/** What a service learns of the client. */
+export interface Sender {
+  readonly auth: string | undefined
+  readonly vouchedBy?: "gateway" | undefined
+  readonly parent: Tracer.AnySpan | undefined
+}
+
+export interface Errand extends Sender {
+  readonly admission: Admission
+  /** The full name, checked. */
   readonly method: string
   readonly params: unknown
   readonly isFire: boolean
@@ -40,14 +50,23 @@ const explain = (error: unknown): Effect.Effect<Answer> => {
   return Effect.as(Effect.logWarning(`A request was not passed on. ${String(error)}`), answer)
 }
 
+/** To a router the gateway is one client, and no `auth` of its own crosses. */
+export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatMap(
+  MqttBus.connection,
+  ({ settings }) =>
+    settings.forwardTo === undefined ? Effect.void : Effect.logWarning(
+      "The gateway's bus has forward_to, so all its clients share one session: a login of one is a login of all"
+    )
+)
+
 export const overBus: Effect.Effect<Backend, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (errand) => {
-  const { auth, idempotent, isFire, method, params, parent, timeoutMillis } = errand
+  const { auth, idempotent, isFire, method, params, parent, timeoutMillis, vouchedBy } = errand
   const sent = Effect.flatMap(Effect.provide(Caller.get(idempotent), context), (transport) => {
     const stub = new Stub(transport, method, idempotent ? repeatable : plain)
     return isFire ? stub.fire(params) : stub.call(params, { timeout: timeoutMillis })
   })
   return (parent === undefined ? sent : Effect.withParentSpan(sent, parent)).pipe(
-    Effect.locally(Ambient.current, { auth }),
+    Effect.locally(Ambient.current, { auth, vouchedBy }),
     Effect.matchEffect({ onFailure: explain, onSuccess: (result) => Effect.succeed(JsonRpc.stringify(result)) })
   )
 })

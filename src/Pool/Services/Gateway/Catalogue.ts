@@ -1,10 +1,10 @@
 /** The exposed services' schemas: from their contracts, or else from their live workers. */
-import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/BusService.js"
+import * as Monotonic from "../../../Bus/Monotonic.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as Names from "../../../Rpc/Names.js"
 import type { Service } from "../../../Rpc/Service.js"
@@ -36,7 +36,7 @@ export interface Catalogue {
 }
 
 export const make = (
-  { expose, isExposed }: Settings,
+  { expose, isExposed, verifyToken }: Settings,
   contracts: ReadonlyMap<string, Service>,
   onBus: <A>(effect: Effect.Effect<A, never, Bus>) => Effect.Effect<A | undefined>
 ): Effect.Effect<Catalogue, never, Scope.Scope> =>
@@ -71,14 +71,14 @@ export const make = (
           ? Effect.logWarning(`The gateway cannot learn its services' schemas. ${message}`)
           : Effect.void
       }),
-      Effect.zipRight(Effect.map(Clock.currentTimeMillis, (now) => void (askedAt = now))),
+      Effect.zipRight(Effect.map(Monotonic.now, (now) => void (askedAt = now))),
       Effect.withTracerEnabled(false),
       Effect.interruptible
     )
 
     /** All who need an answer share one question. Nobody waits for a supervisor that was silent the last time. */
     const refresh = ({ maxAge, wait }: Need): Effect.Effect<void> =>
-      Effect.flatMap(Clock.currentTimeMillis, (now) => {
+      Effect.flatMap(Monotonic.now, (now) => {
         if (now - askedAt <= maxAge) return Effect.void
         if (asking === undefined || asking.unsafePoll() !== null) asking = fork(onBus(ask))
         if (wait === 0 || lastError === "RequestTimeout") return Effect.void
@@ -89,7 +89,11 @@ export const make = (
       all: Effect.map(
         expose.some((each) => typeof each === "string") ? refresh(NEEDS.missing) : Effect.void,
         () =>
-          [...stated, ...learnt].map(([name, methods]) => ({ name, methods: methods ?? [] }))
+          [...stated, ...learnt]
+            .map(([name, methods]) => ({
+              name,
+              methods: (methods ?? []).filter((method) => `${name}.${method.name}` !== verifyToken)
+            }))
             .sort((a, b) => a.name < b.name ? -1 : 1)
       ),
       find: (method, waits) =>

@@ -1,55 +1,55 @@
 /** From a JSON-RPC message to its answer, whatever has carried it. */
+import type { ConfigError } from "effect/ConfigError"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { Bus } from "../../../Bus/BusService.js"
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
 import { quote } from "../../../Bus/Text.js"
 import * as JsonRpc from "../../../Rpc/JsonRpc.js"
 import * as Names from "../../../Rpc/Names.js"
 import * as OpenRpc from "../../../Rpc/OpenRpc.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
+import { StandardError } from "../../../Rpc/StandardError.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Answer.js"
 import * as Builtin from "../../../Worker/Builtin.js"
 import * as Backend from "./Backend.js"
 import * as Catalogue from "./Catalogue.js"
 import { BACKEND, isLocal } from "./Local.js"
-import * as Params from "./Params.js"
-import type { Settings } from "./Settings.js"
+import * as Message from "./Message.js"
+import * as Metrics from "./Metrics.js"
+import * as Responses from "./Responses.js"
+import { invalid, type Settings } from "./Settings.js"
+import * as Tokens from "./Tokens.js"
 import * as Workload from "./Workload.js"
 
 /** A topic holds the name, so a limit keeps outsiders from the broker's own. */
 const MAX_NAME = 512
 
-/** The text is absent where only notifications came. A busy gateway has run none of the message. */
 export interface Reply {
+  /** Absent where only notifications came. */
   readonly text: string | undefined
-  readonly isBusy?: boolean
+  /** For HTTP, where none of the message was run. */
+  readonly status?: 401 | 413 | 503
 }
 
 export interface Endpoint {
   readonly settings: Settings
   readonly workload: Workload.Workload
-  /** Interrupting either cancels its calls, and leaves its notifications running. */
-  message(payload: Uint8Array, origin: Backend.Origin): Effect.Effect<Reply>
-  query(method: string, query: URLSearchParams, size: number, origin: Backend.Origin): Effect.Effect<Reply>
-}
-
-type Member = JsonRpc.Request | JsonRpc.Malformed
-
-/** As the standard's examples have it: no `data` where there is nothing to add, and its own capitals. */
-export const print = (id: JsonRpc.Id, answer: Answer): string => {
-  if (typeof answer === "string") return JsonRpc.printResult(id, answer)
-  const { error, tag } = answer
-  const message = tag === "InvalidRequest" ? "Invalid Request" : "title" in error ? error.title : error.message
-  const data = tag === "MethodNotFound" ? undefined : error.data ?? undefined
-  return `{"jsonrpc":"2.0","error":${JsonRpc.stringify({ code: error.code, message, data })},"id":${id}}`
+  /** Interrupting it cancels its calls, and leaves its notifications running. */
+  serve(message: Message.Message, origin: Backend.Origin): Effect.Effect<Reply>
 }
 
 const notFound: Failure = failure(new RpcError.MethodNotFound())
-const busy: Failure = failure(new RpcError.Overloaded({ data: "too many requests are under way at the gateway" }))
+
+export const busy: Failure = failure(
+  new RpcError.Overloaded({ data: "too many requests are under way at the gateway" })
+)
+
+const oversized: Failure = failure(
+  new RpcError.MessageTooLarge({ data: `parsed, the request would take over ${Message.MAX_BYTES} bytes of memory` })
+)
 
 /** Without an id it may be one of the standard's examples, which are answered to the letter. */
 const refusal = ({ error, id, isOverLimit }: JsonRpc.Malformed): Failure =>
@@ -57,10 +57,19 @@ const refusal = ({ error, id, isOverLimit }: JsonRpc.Malformed): Failure =>
     ? { tag: error._tag, error: { code: error.code, message: error.title } }
     : failure(error)
 
-const standard = (member: Member): Member =>
-  member instanceof JsonRpc.Malformed || typeof member.params === "object"
-    ? member
-    : new JsonRpc.Malformed(new RpcError.InvalidRequest({ data: `"params" must be an array or an object` }), member.id)
+const refuseAll = (members: ReadonlyArray<Message.Member>, isBatch: boolean, why: Failure): string | undefined =>
+  Responses.join(members.map(({ id }) => (Metrics.refused(why), id && Responses.print(id, why))), isBatch)
+
+const refuseUnparsed = (why: Failure, status: 413 | 503): Effect.Effect<Reply> =>
+  Effect.succeed({ text: Responses.print(JsonRpc.NULL_ID, Metrics.refused(why)), status })
+
+/** The kind alone, since an error's text may quote the params or the token. The service has logged the rest. */
+const logFailure = (method: string, { error }: Failure): Effect.Effect<void> =>
+  Effect.logWarning(
+    `The notification ${quote(method)} failed: ${
+      error instanceof StandardError ? error.title : `an error with the code ${quote(String(error.code))}`
+    }`
+  )
 
 /** A handler passes its caller's auth on, so one of these would reach a built-in service through it. */
 const builtInTokens: Effect.Effect<ReadonlyArray<string>, never, Bus> = Effect.forEach(
@@ -69,100 +78,107 @@ const builtInTokens: Effect.Effect<ReadonlyArray<string>, never, Bus> = Effect.f
 )
 
 /** It uses the bus if there is one. When the scope ends, what is under way gets the grace period. */
-export const make = (settings: Settings): Effect.Effect<Endpoint, never, Scope.Scope> =>
+export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, Scope.Scope> =>
   Effect.gen(function* () {
+    const { timeoutMillis, verifyToken } = settings
     const bus = Option.getOrUndefined(yield* Effect.serviceOption(Bus))
     const onBus = <A>(effect: Effect.Effect<A, never, Bus>): Effect.Effect<A | undefined> =>
       bus === undefined ? Effect.succeed(undefined) : Effect.provideService(effect, Bus, bus)
     const overBus = yield* onBus(Backend.overBus)
+    yield* onBus(Backend.warnOfSharedSession)
     const tokens = new Set(yield* onBus(builtInTokens))
     const contracts = new Map(settings.expose.flatMap((each) => typeof each === "string" ? [] : [[each.name, each]]))
+    const backendOf = (method: string): Backend.Backend | undefined => {
+      const contract = contracts.get(Names.serviceOf(method))
+      return contract !== undefined && isLocal(contract) ? contract[BACKEND] : overBus
+    }
+    if (typeof verifyToken === "string" && backendOf(verifyToken) === undefined) {
+      return yield* invalid("verify_token", `${quote(verifyToken)} is of no local service, and there is no bus`)
+    }
+    const identify = yield* Tokens.make(settings, (method, params, sender, admission) =>
+      backendOf(method)!({ ...sender, admission, method, params, isFire: false, idempotent: false, timeoutMillis }))
     const catalogue = yield* Catalogue.make(settings, contracts, onBus)
     const workload = yield* Workload.make
 
-    /** `adapt` makes the params from the method's JSON Schema, where they need that. */
-    const run = Effect.fnUntraced(function* (
-      { id, method: asked, params }: JsonRpc.Request,
-      origin: Backend.Origin,
-      adapt: ((schema: unknown) => unknown) | undefined
-    ) {
-      if (asked === "rpc.discover") return JsonRpc.stringify(OpenRpc.make(yield* catalogue.all, settings))
+    const run = (
+      request: Message.Request,
+      sender: Backend.Sender,
+      admission: Workload.Admission
+    ): Effect.Effect<Answer> => {
+      const { id, method: asked } = request
+      if (asked === "rpc.discover")
+        return Effect.map(catalogue.all, (all) => JsonRpc.stringify(OpenRpc.make(all, settings)))
       const method = asked.includes(".") ? asked : `${settings.defaultService ?? ""}.${asked}`
       const service = Names.serviceOf(method)
+      // The verifier's answer is for services, and not for the token's holder.
       const isOurs = method.length <= MAX_NAME && Names.isName(method) && !Names.isReserved(method)
-      const contract = contracts.get(service)
-      const backend = contract !== undefined && isLocal(contract) ? contract[BACKEND] : overBus
-      if (!isOurs || !settings.isExposed(service) || backend === undefined) return notFound
-      if (origin.auth !== undefined && tokens.has(origin.auth)) return failure(new RpcError.NotAuthorized())
-      const described = yield* catalogue.find(method, adapt !== undefined)
-      const timeout = described && contract?.methods[described.name]?.timeout
-      return yield* backend({
-        ...origin,
-        method,
-        params: adapt === undefined ? params : adapt(described?.params),
-        isFire: id === undefined,
-        idempotent: described?.idempotent ?? false,
-        timeoutMillis: timeout === undefined ? settings.timeoutMillis : Duration.toMillis(timeout)
+        && method !== verifyToken
+      const backend = isOurs && settings.isExposed(service) ? backendOf(method) : undefined
+      if (backend === undefined) return Effect.succeed(Metrics.refused(notFound))
+      if (sender.auth !== undefined && tokens.has(sender.auth))
+        return Effect.succeed(Metrics.refused(failure(new RpcError.NotAuthorized())))
+      return Effect.flatMap(catalogue.find(method, request.needsSchema), (described) => {
+        const timeout = described && contracts.get(service)?.methods[described.name]?.timeout
+        const answered = backend({
+          ...sender,
+          admission,
+          method,
+          params: request.params(described?.params),
+          isFire: id === undefined,
+          idempotent: described?.idempotent ?? false,
+          timeoutMillis: timeout === undefined ? timeoutMillis : Duration.toMillis(timeout)
+        })
+        return backend === overBus ? Metrics.forwarded(answered) : answered
       })
-    })
-
-    const serve = (member: Member, origin: Backend.Origin, size: number): Effect.Effect<Answer | undefined> => {
-      if (member instanceof JsonRpc.Malformed) return Effect.succeed(refusal(member))
-      const { id, method, params } = member
-      const answered = run(
-        member,
-        origin,
-        Array.isArray(params) ? (schema) => Params.fromList(params, schema) : undefined
-      )
-      if (id !== undefined) return workload.hold(answered, size)
-      const logged = Effect.flatMap(answered, (answer) =>
-        typeof answer === "string"
-          ? Effect.void
-          : Effect.logWarning(`The notification ${quote(method)} failed: ${quote(answer.error.message, 300)}`))
-      return Effect.as(workload.detach(logged, size), undefined)
     }
 
-    const reply = (
-      members: ReadonlyArray<Member>,
-      answers: ReadonlyArray<Answer | undefined>,
-      isBatch: boolean
-    ): Reply => {
-      let size = 0
-      const texts = members.flatMap(({ id }, index) => {
-        if (id === undefined) return []
-        const text = print(id, answers[index]!)
-        if (!isBatch || (size += text.length) <= MAX_PACKET_SIZE) return text
-        return print(
-          id,
-          failure(new RpcError.MessageTooLarge({ data: `the batch's responses are over ${MAX_PACKET_SIZE} bytes` }))
+    const runAll = (
+      members: ReadonlyArray<Message.Member>,
+      isBatch: boolean,
+      sender: Backend.Sender,
+      admission: Workload.Admission
+    ): Effect.Effect<Reply> => {
+      const print = Responses.printer(admission, isBatch)
+      const respond = (member: Message.Member): Effect.Effect<string | undefined> => {
+        const { id } = member
+        const isMalformed = member instanceof JsonRpc.Malformed
+        const answered = Effect.map(
+          isMalformed ? Effect.succeed(Metrics.refused(refusal(member))) : run(member, sender, admission),
+          (answer) => (admission.finishOne(), answer)
         )
-      })
-      return { text: isBatch && texts.length > 0 ? `[${texts.join(",")}]` : texts[0] }
+        if (id !== undefined) return Effect.map(answered, (answer) => print(id, answer))
+        const logged = Effect.flatMap(
+          answered,
+          (answer) => typeof answer === "string" || isMalformed ? Effect.void : logFailure(member.method, answer)
+        )
+        return Effect.as(workload.detach(logged, admission), undefined)
+      }
+      return isBatch
+        ? Effect.map(
+          Effect.forEach(members, respond, { concurrency: "unbounded" }),
+          (texts) => ({ text: Responses.join(texts, true) })
+        )
+        : Effect.map(respond(members[0]!), (text) => ({ text }))
     }
 
     return {
       settings,
       workload,
-      message: (payload, origin) =>
-        Effect.suspend(() => {
-          const parsed = JsonRpc.parseRequest(payload, settings.maxBatch)
+      serve: (message, origin) =>
+        Effect.suspend((): Effect.Effect<Reply> => {
+          if (Message.isOversized(message)) return refuseUnparsed(oversized, 413)
+          // A refusal names its requests' ids only where there is the memory to parse them.
+          if (Message.isLarge(message) && !workload.hasRoom(1, message.bytes)) return refuseUnparsed(busy, 503)
+          const parsed = message.parse()
           const isBatch = Array.isArray(parsed)
-          const members = (isBatch ? parsed : [parsed]).map(standard)
-          if (!workload.hasRoom(members.length, payload.length)) {
-            return Effect.succeed({ ...reply(members, members.map(() => busy), isBatch), isBusy: true })
-          }
-          const size = Math.ceil(payload.length / members.length)
-          const answers = isBatch
-            ? Effect.forEach(members, (member) => serve(member, origin, size), { concurrency: "unbounded" })
-            : Effect.map(serve(members[0]!, origin, size), (answer) => [answer])
-          return Effect.map(answers, (answers) => reply(members, answers, isBatch))
-        }),
-      query: (method, query, size, origin) =>
-        Effect.suspend(() => {
-          const id = JsonRpc.NULL_ID
-          if (!workload.hasRoom(1, size)) return Effect.succeed({ text: print(id, busy), isBusy: true })
-          const answered = run({ id, method, params: null }, origin, (schema) => Params.fromQuery(query, schema))
-          return Effect.map(workload.hold(answered, size), (answer): Reply => ({ text: print(id, answer) }))
+          const members = isBatch ? parsed : [parsed]
+          if (!workload.hasRoom(members.length, message.bytes))
+            return Effect.succeed({ text: refuseAll(members, isBatch, busy), status: 503 })
+          return workload.hold(members.length, message.bytes, (admission) =>
+            Effect.flatMap(identify(origin, admission), (sender) =>
+              sender instanceof Tokens.Rejection
+                ? Effect.succeed({ text: refuseAll(members, isBatch, sender.failure), status: sender.status })
+                : runAll(members, isBatch, sender, admission)))
         })
     }
   })

@@ -7,6 +7,7 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type { ListenError } from "../../../Bus/Broker/ListenError.js"
 import type { Bus } from "../../../Bus/BusService.js"
+import * as OptionCheck from "../../../Bus/OptionCheck.js"
 import * as OpenRpc from "../../../Rpc/OpenRpc.js"
 import type { Service } from "../../../Rpc/Service.js"
 import type { Authorization } from "../../../Worker/Authorization.js"
@@ -23,7 +24,7 @@ import * as Settings from "./Settings.js"
 export type { Document as OpenRpcDocument } from "../../../Rpc/OpenRpc.js"
 export type { Local } from "./Local.js"
 export type { ListenOptions } from "./Server.js"
-export type { Exposed, Options } from "./Settings.js"
+export type { Exposed, Options, VerifyToken } from "./Settings.js"
 
 /** Only a gateway whose services are all local does without a bus. */
 type Needs<X> = X extends Local.Local ? never : Bus
@@ -32,9 +33,9 @@ type Needs<X> = X extends Local.Local ? never : Bus
 export class Gateway extends Context.Tag("effect-beekeeper/Gateway")<Gateway, Server.Urls>() {}
 
 /** Listens, and drains when its scope ends. In a pool, the processes of one worker share its ports. */
-export const layer = <X extends Settings.Exposed>(
-  options: Settings.Options<X> & Server.ListenOptions
-): Layer.Layer<Gateway, ListenError | ConfigError, Needs<X>> =>
+export const layer = <X extends Settings.Exposed, R = never>(
+  options: Settings.Options<X, R> & Server.ListenOptions
+): Layer.Layer<Gateway, ListenError | ConfigError, Needs<X> | Exclude<R, Scope.Scope>> =>
   Layer.scoped(
     Gateway,
     Settings.make(options).pipe(
@@ -44,9 +45,9 @@ export const layer = <X extends Settings.Exposed>(
   )
 
 /** The HTTP routes, to serve as they are or to mount at any path. They work until the scope ends. */
-export const httpApp = <X extends Settings.Exposed>(
-  options: Settings.Options<X>
-): Effect.Effect<HttpApp.Default, ConfigError, Scope.Scope | Needs<X>> =>
+export const httpApp = <X extends Settings.Exposed, R = never>(
+  options: Settings.Options<X, R>
+): Effect.Effect<HttpApp.Default, ConfigError, Scope.Scope | Needs<X> | R> =>
   Effect.zipWith(
     Effect.flatMap(Settings.make(options), Endpoint.make),
     Effect.promise(() => import("./App.js")),
@@ -59,10 +60,12 @@ export const local = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
   handlers: H | Effect.Effect<H, E, R>,
   options: { readonly middleware?: Middleware<RM> | undefined } = {}
 ): Effect.Effect<Local.Local, E, Authorization | Scope.Scope | R | Requirements<H> | PerRequest<RM>> =>
-  Effect.flatMap(
-    Effect.isEffect(handlers) ? handlers as Effect.Effect<H, E, R> : Effect.succeed(handlers),
-    (built) => Local.make(service, built as Record<string, Handler>, options.middleware as Erased | undefined)
-  )
+  Effect.gen(function* () {
+    const problem = OptionCheck.problem(options, { middleware: OptionCheck.ofType("function") })
+    if (problem !== undefined) return yield* Effect.die(new RangeError(`A local service's ${problem}`))
+    const built = Effect.isEffect(handlers) ? yield* (handlers as Effect.Effect<H, E, R>) : handlers
+    return yield* Local.make(service, built as Record<string, Handler>, options.middleware as Erased | undefined)
+  })
 
 /** The OpenRPC document of some contracts, as `rpc.discover` gives it. */
 export const openRpc = (services: ReadonlyArray<Service>, info?: OpenRpc.Info): OpenRpc.Document =>

@@ -3,8 +3,9 @@ import * as Effect from "effect/Effect"
 import * as FiberId from "effect/FiberId"
 import * as Http from "node:http"
 import type { Socket } from "node:net"
-import { concat } from "../../../Bus/Wire/Bytes.js"
+import { Body } from "./Body.js"
 import type * as Guard from "./Guard.js"
+import * as Memory from "./Memory.js"
 import { Alarm, type Fork, type Serve } from "./Session.js"
 import type { Settings } from "./Settings.js"
 import type * as Web from "./Web.js"
@@ -18,24 +19,34 @@ const MAX_PIPELINED = 64
 /** How long the rest of a refused body is read for. Closing on unread bytes would destroy the response on its way. */
 const LINGER_MILLIS = 1_000
 
+/** Node keeps a header in a list and in a table. */
+const headerBytes = (text: string): number => 64 + Memory.ofText(text.length)
+
 type Limits = Pick<Settings, "maxRequestSize" | "readMillis">
 
 const bodyOf = (request: Http.IncomingMessage, settings: Limits): Effect.Effect<Uint8Array, Web.BodyFault> =>
   Effect.async((resume) => {
-    const parts: Array<Uint8Array> = []
-    let size = 0
-    const stop = (): void => void (clearTimeout(timer), request.off("data", onData))
-    const fail = (fault: Web.BodyFault): void => void (stop(), resume(Effect.fail(fault)))
-    const onData = (part: Uint8Array): void =>
-      (size += part.length) > settings.maxRequestSize ? fail("too large") : void parts.push(part)
+    const body = new Body(settings.maxRequestSize)
+    const stop = (): Uint8Array => (clearTimeout(timer), request.off("data", onData).off("end", onEnd), body.take())
+    const fail = (fault: Web.BodyFault | undefined): void => void (fault && (stop(), resume(Effect.fail(fault))))
+    const onData = (part: Uint8Array): void => fail(body.add(part))
+    const onEnd = (): void => resume(Effect.succeed(stop()))
     const timer = setTimeout(fail, settings.readMillis, "too slow")
-    request.on("data", onData).once("end", () => void (stop(), resume(Effect.sync(() => concat(parts, size)))))
+    request.on("data", onData).on("end", onEnd)
     return Effect.sync(stop)
   })
 
+/** A request, until its response has left. */
+interface Exchange {
+  readonly cancel: () => void
+  readonly reservation: Memory.Reservation
+  isAnswered: boolean
+}
+
 interface State {
   readonly alarm: Alarm
-  readonly cancels: Set<() => void>
+  /** In the order in which they came. */
+  readonly exchanges: Array<Exchange>
   drain: "no" | "with a successor" | "alone"
 }
 
@@ -50,23 +61,34 @@ export const make = (
   const server = Http.createServer({ keepAliveTimeout: KEEP_ALIVE_MILLIS }, (request, response) => {
     const { socket } = request
     const state = states.get(socket)!
-    if (state.cancels.size >= MAX_PIPELINED) return void socket.destroy()
-    state.alarm.clear()
+    const { exchanges } = state
+    // A refusal would have to wait in memory too, behind the responses before it.
+    const isOverLimit = exchanges.length >= MAX_PIPELINED || !Memory.heap.hasRoomForResponse(0)
+    if (socket.destroyed || (exchanges.length > 0 && isOverLimit)) return void socket.destroy()
+    if (exchanges.length === 0) state.alarm.clear()
+    const reservation = new Memory.Reservation(Memory.heap)
+    reservation.resize(request.rawHeaders.reduce((bytes, text) => bytes + headerBytes(text), headerBytes(request.url!)))
+    const exchange = { cancel: () => fiber.unsafeInterruptAsFork(FiberId.none), reservation, isAnswered: false }
+    exchanges.push(exchange)
+    /** Responses leave in order, and the client has a time for each. */
+    const awaitReader = (): void => state.alarm.set(readMillis + LINGER_MILLIS, () => socket.destroy())
     const send = ({ headers, status, text }: Web.Response): void => {
+      if (socket.destroyed) return
       const length = status === 204 ? {} : { "content-length": Buffer.byteLength(text) }
-      const isLast = state.drain !== "no" && state.cancels.size === 1
+      const isLast = state.drain !== "no" && exchanges.length === 1
       response.writeHead(status, { ...headers, ...length, ...isLast && { connection: "close" } })
-      if (state.cancels.size === 1) state.alarm.set(readMillis + LINGER_MILLIS, () => socket.destroy())
+      reservation.resize(reservation.bytes + Memory.ofText(text.length))
+      exchange.isAnswered = true
+      if (exchanges[0] === exchange) awaitReader()
       if (request.complete || headers.connection !== "close") return void response.end(text)
       response.write(text)
       const timer = setTimeout(() => response.end(), LINGER_MILLIS)
       request.resume().once("close", () => void (clearTimeout(timer), response.end()))
     }
-    const cancel = (): void => fiber.unsafeInterruptAsFork(FiberId.none)
-    state.cancels.add(cancel)
     response.once("finish", () => {
-      state.cancels.delete(cancel)
-      if (state.cancels.size > 0) return
+      reservation.release()
+      exchanges.shift()
+      if (exchanges.length > 0) return exchanges[0]!.isAnswered ? awaitReader() : state.alarm.clear()
       // For the next request's headers: sent byte by byte, they would keep Node's own timeout from running out.
       state.alarm.set(state.drain === "alone" ? 0 : KEEP_ALIVE_MILLIS + readMillis, () => socket.destroySoon())
     })
@@ -81,15 +103,21 @@ export const make = (
   })
 
   return (socket) => {
-    const state: State = { alarm: new Alarm(socket), cancels: new Set(), drain: "no" }
+    const state: State = { alarm: new Alarm(socket), exchanges: [], drain: "no" }
     states.set(socket, state)
     state.alarm.set(readMillis, () => socket.destroy())
-    socket.once("close", () => state.cancels.forEach((cancel) => cancel()))
+    socket.once("close", () => {
+      for (const { cancel, reservation } of state.exchanges) {
+        cancel()
+        reservation.release()
+      }
+    })
     server.emit("connection", socket)
     return {
+      backlog: 0,
       drain: (hasSuccessor) => {
         state.drain = hasSuccessor ? "with a successor" : "alone"
-        if (!hasSuccessor && state.cancels.size === 0) socket.destroySoon()
+        if (!hasSuccessor && state.exchanges.length === 0) socket.destroySoon()
       }
     }
   }

@@ -1,23 +1,23 @@
 /** A service whose handlers run in the gateway's own process, with no bus. */
-import * as Clock from "effect/Clock"
 import * as Config from "effect/Config"
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
-import * as FiberSet from "effect/FiberSet"
-import * as Runtime from "effect/Runtime"
 import type * as Scope from "effect/Scope"
-import * as Tracer from "effect/Tracer"
+import * as Monotonic from "../../../Bus/Monotonic.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
-import { type Answer, failure } from "../../../Worker/Answer.js"
+import { failure } from "../../../Worker/Answer.js"
 import { Authorization } from "../../../Worker/Authorization.js"
 import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Dispatcher.js"
 import { serving } from "../../../Worker/Request.js"
-import { type Handler, Routes } from "../../../Worker/Routes.js"
+import { type Emit, type Handler, Routes } from "../../../Worker/Routes.js"
 import { collector } from "../../../Worker/StreamSender.js"
 import type { Backend } from "./Backend.js"
+import * as RequestFibers from "./RequestFibers.js"
+import { noRoom, SMALL_LENGTH } from "./Responses.js"
+
+/** What a short string takes beside its characters, counted in characters. */
+const ITEM_OVERHEAD = 16
 
 export const BACKEND: unique symbol = Symbol("effect-beekeeper/Gateway/backend")
 
@@ -40,38 +40,39 @@ export const make = (
       middleware,
       debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false)
     }
-    const clock = yield* Clock.clockWith(Effect.succeed)
-    const runtime = Runtime.updateContext(yield* Effect.runtime<never>(), Context.omit(Tracer.ParentSpan))
-    const running = yield* FiberSet.make<Answer, never>()
+    const clock = yield* Effect.clock
+    const run = yield* RequestFibers.make
 
-    const backend: Backend = ({ auth, isFire, method, params, parent, timeoutMillis }) =>
+    const backend: Backend = ({ admission, auth, isFire, method, params, parent, timeoutMillis, vouchedBy }) =>
       Effect.suspend(() => {
         const route = dispatcher.routes.find(method, false)
         const isStream = route.method?.kind === "stream"
         const mayFinish = route.method?.interruptible === false
-        let dueAt = isFire || mayFinish ? Infinity : clock.unsafeCurrentTimeMillis() + timeoutMillis
+        let dueAt = isFire || mayFinish ? Infinity : Monotonic.millisOf(clock) + timeoutMillis
+        const lift = Effect.sync(() => void (dueAt = Infinity))
         const context = serving(
           { method, kind: isFire ? "fire" : isStream ? "stream" : "call" },
           params,
-          { auth, callerId: undefined, callerAddress: undefined },
-          { remaining: () => dueAt - clock.unsafeCurrentTimeMillis() }
+          { auth, vouchedBy, callerId: undefined, callerAddress: undefined },
+          { remaining: () => dueAt - Monotonic.millisOf(clock) }
         )
         const items = collector()
-        // On a fiber of its own, with the services of the handlers and not those of the server.
-        const fiber = Runtime.runFork(
-          runtime,
-          Effect.interruptible(dispatch(dispatcher, route, context, parent, items.emit))
-        )
-        FiberSet.unsafeAdd(running, fiber)
-        fiber.addObserver(() => dueAt = Infinity)
-        const answered = Fiber.await(fiber).pipe(
+        // Counted on the handler's own fiber, since all of a batch's handlers may end before one answer is printed.
+        let kept = 0
+        const keep = (length: number): boolean => admission.keep(length) && (kept += length, true)
+        const emit: Emit = (texts) =>
+          keep(texts.reduce((length, text) => length + text.length + ITEM_OVERHEAD, 0)) ? items.emit(texts) : noRoom
+        const dispatched = Effect.map(dispatch(dispatcher, route, context, parent, emit), (answer) =>
+          typeof answer !== "string" || answer.length <= SMALL_LENGTH || keep(answer.length) ? answer : failure(noRoom))
+        const answered = run(dispatched, admission, mayFinish).pipe(
+          Effect.ensuring(lift),
           Effect.map(Exit.getOrElse(() => failure(new RpcError.ServerError()))),
-          Effect.map((answer) => isStream && typeof answer === "string" ? items.result() : answer),
-          Effect.onInterrupt(() => mayFinish ? Effect.void : Fiber.interruptFork(fiber))
+          Effect.map((answer) => isStream && typeof answer === "string" ? items.result() : answer)
         )
         return isFire ? answered : Effect.timeoutTo(answered, {
           duration: timeoutMillis,
-          onSuccess: (answer) => answer,
+          // From here on, it counts as a response.
+          onSuccess: (answer) => (admission.drop(kept), answer),
           onTimeout: () => failure(new RpcError.RequestTimeout({ data: `no response in ${timeoutMillis} ms` }))
         })
       })

@@ -7,12 +7,13 @@ import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { Socket } from "node:net"
 import type { ListenError } from "../../../Bus/Broker/ListenError.js"
+import { ofType } from "../../../Bus/OptionCheck.js"
 import * as Listening from "../../Child/Listening.js"
 import type { Address } from "../../Port.js"
 import type { Endpoint } from "./Endpoint.js"
 import * as HttpSession from "./HttpSession.js"
 import type { Fork, Serve, Session } from "./Session.js"
-import { invalid, whole } from "./Settings.js"
+import { invalid, NUMBER, ofTypes, whole } from "./Settings.js"
 import { SocketSession } from "./SocketSession.js"
 import { handle, PATH } from "./Web.js"
 
@@ -42,6 +43,8 @@ export const serve = (
   options: ListenOptions
 ): Effect.Effect<Urls, ListenError | ConfigError.ConfigError, Scope.Scope> =>
   Effect.gen(function* () {
+    const text = ofType("string")
+    yield* ofTypes(options, { host: text, port: NUMBER, socketPort: NUMBER, socketPath: text, maxConnections: NUMBER })
     const { host = "127.0.0.1", socketPath, socketPort } = options
     // Node reads an empty host as every interface.
     if (host === "") return yield* invalid("listen_addr", "expected an address")
@@ -79,7 +82,8 @@ export const serve = (
       Effect.gen(function* () {
         const goOn = yield* Effect.forEach(listeners, ({ release }) => release)
         for (const session of sessions.values()) session.drain(goOn.includes(true))
-        yield* endpoint.workload.withinGrace(empty.await)
+        const waiting = (): number => [...sessions.values()].reduce((sum, { backlog }) => sum + backlog, 0)
+        yield* endpoint.workload.withinGrace(empty.await, waiting)
         for (const socket of sessions.keys()) socket.destroy()
       })
     )

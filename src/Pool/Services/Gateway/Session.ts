@@ -11,6 +11,8 @@ export interface Session {
    * to move there, since a request that crosses the closing would be lost.
    */
   drain(hasSuccessor: boolean): void
+  /** How many messages it has read, and not started. */
+  readonly backlog: number
 }
 
 export type Serve = (socket: Socket) => Session

@@ -2,11 +2,15 @@
 import * as ConfigError from "effect/ConfigError"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import type * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
 import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
+import * as OptionCheck from "../../../Bus/OptionCheck.js"
 import { quote } from "../../../Bus/Text.js"
-import { MAX_BATCH } from "../../../Rpc/JsonRpc.js"
+import { isObject, MAX_BATCH } from "../../../Rpc/JsonRpc.js"
 import * as Names from "../../../Rpc/Names.js"
 import type { Info } from "../../../Rpc/OpenRpc.js"
+import type { NotAuthorized, NotLoggedIn } from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
 import * as Exposure from "../Exposure.js"
 import type { Local } from "./Local.js"
@@ -14,12 +18,24 @@ import type { Local } from "./Local.js"
 /** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */
 export type Exposed = string | Service | Local
 
+/** Gives the authentication data that a bearer token stands for, or fails to refuse it. */
+export type VerifyToken<R = never> = (
+  token: Redacted.Redacted
+) => Effect.Effect<Redacted.Redacted, NotLoggedIn | NotAuthorized, R>
+
 /** What a gateway serves, and to whom. */
-export interface Options<X extends Exposed = Exposed> extends Info {
+export interface Options<X extends Exposed = Exposed, R = never> extends Info {
   /** Every other service is "Method not found". */
   readonly expose: ReadonlyArray<X>
   /** The service of the methods whose names have no dot. */
   readonly defaultService?: string | undefined
+  /**
+   * Verifies each bearer token: a function, or the full name of a method that takes `{ token }` and answers with a
+   * string or `null`. Services get its result as `auth`, with `vouchedBy: "gateway"`.
+   */
+  readonly verifyToken?: VerifyToken<R> | string | undefined
+  /** With `false`, bearer tokens are ignored. Default: a token that nothing verifies is passed on as a claim. */
+  readonly forwardToken?: boolean | undefined
   /** The web pages that may call, such as `"https://shop.example"`, or `"*"`. Default: the gateway's own. */
   readonly origins?: ReadonlyArray<string> | undefined
   /** The names, beside `localhost` and addresses, that the Host header may have, or `"*"`. */
@@ -38,6 +54,9 @@ export interface Settings extends Info {
   readonly expose: ReadonlyArray<Exposed>
   readonly isExposed: (service: string) => boolean
   readonly defaultService: string | undefined
+  /** A function's other services are those of the context that the gateway is built in. */
+  readonly verifyToken: VerifyToken<Scope.Scope> | string | undefined
+  readonly forwardToken: boolean
   readonly origins: ReadonlySet<string>
   readonly hosts: ReadonlySet<string> | undefined
   readonly maxRequestSize: number
@@ -70,7 +89,10 @@ const each = (
   what: string
 ): Checked<Set<string>> => {
   const wrong = list.find((text) => !isValid(text))
-  return wrong === undefined ? Effect.succeed(new Set(list)) : invalid(key, `${quote(wrong)} is not ${what}`)
+  if (wrong === undefined) return Effect.succeed(new Set(list))
+  // What stands before an @ may be a URL's password.
+  const shown = wrong.includes("@") ? `item ${list.indexOf(wrong) + 1}, which has an "@",` : quote(wrong)
+  return invalid(key, `${shown} is not ${what}`)
 }
 
 const lower = (list: ReadonlyArray<string> = []): Array<string> => list.map((text) => text.toLowerCase())
@@ -78,9 +100,47 @@ const lower = (list: ReadonlyArray<string> = []): Array<string> => list.map((tex
 export const hostNames = (list: ReadonlyArray<string>): Checked<Set<string>> =>
   each("hosts", lower(list), (text) => /^(\*|[\w.-]+)$/.test(text), "a host name, with no port")
 
-export const make = (options: Options): Checked<Settings> =>
+export const ofTypes = (options: object, rules: Readonly<Record<string, OptionCheck.Rule>>): Checked<void> =>
+  Effect.forEach(Object.entries(rules), ([name, rule]) => {
+    const problem = OptionCheck.problem(options, { [name]: rule })
+    return problem === undefined ? Effect.void : invalid(name, problem)
+  }, { discard: true })
+
+const listOf = (what: string, isItem: (item: unknown) => boolean): OptionCheck.Rule => [
+  `a list of ${what}`,
+  (value) => Array.isArray(value) && [...value].every(isItem)
+]
+
+const isText = (value: unknown): boolean => typeof value === "string"
+const isContract = (value: unknown): boolean => isObject(value) && isText(value.name) && isObject(value.methods)
+
+export const NUMBER: OptionCheck.Rule = ["a number", (value: unknown): boolean => typeof value === "number"]
+
+const RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
+  expose: listOf("names, contracts and local services", (item) => isText(item) || isContract(item)),
+  defaultService: OptionCheck.ofType("string"),
+  verifyToken: ["a function, or a method's name", (value) => isText(value) || typeof value === "function"],
+  forwardToken: OptionCheck.ofType("boolean"),
+  origins: listOf("strings", isText),
+  hosts: listOf("strings", isText),
+  maxRequestSize: NUMBER,
+  maxBatch: NUMBER,
+  timeout: OptionCheck.duration,
+  readTimeout: OptionCheck.duration,
+  title: OptionCheck.ofType("string"),
+  version: OptionCheck.ofType("string")
+}
+
+export const make = <R>(options: Options<Exposed, R>): Checked<Settings> =>
   Effect.gen(function* () {
-    const { defaultService, expose, title, version } = options
+    yield* ofTypes(options, RULES)
+    const { defaultService, expose = [], forwardToken = true, title, verifyToken, version } = options
+    if (typeof verifyToken === "string" && !Exposure.isMethod(verifyToken)) {
+      return yield* invalid("verify_token", `expected ${Exposure.METHOD}`)
+    }
+    if (verifyToken !== undefined && !forwardToken) {
+      return yield* invalid("forward_token", "a gateway that ignores tokens cannot also verify them")
+    }
     const names = yield* each(
       "expose",
       expose.map((exposed) => typeof exposed === "string" ? exposed : exposed.name),
@@ -98,6 +158,8 @@ export const make = (options: Options): Checked<Settings> =>
       expose,
       isExposed,
       defaultService,
+      verifyToken: verifyToken as Settings["verifyToken"],
+      forwardToken,
       title,
       version,
       origins: yield* each(

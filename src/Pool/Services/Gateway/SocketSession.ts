@@ -4,11 +4,15 @@ import type * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import type { Socket } from "node:net"
 import { Fifo } from "../../../Bus/Fifo.js"
+import { empty } from "../../../Bus/Wire/Bytes.js"
 import { type Fault, Framer, GOODBYE } from "../../../Rpc/Direct/Framer.js"
 import { NULL_ID } from "../../../Rpc/JsonRpc.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { failure } from "../../../Worker/Answer.js"
-import { type Endpoint, print } from "./Endpoint.js"
+import type { Endpoint } from "./Endpoint.js"
+import * as Memory from "./Memory.js"
+import * as Message from "./Message.js"
+import { print } from "./Responses.js"
 import { Alarm, type Fork, type Session } from "./Session.js"
 import { tooLarge } from "./Web.js"
 
@@ -17,6 +21,9 @@ const MAX_RUNNING = 1_000
 const RETRY_MILLIS = 50
 const MAX_UNSENT_BYTES = 64 * 1024 * 1024
 
+/** How much is cut into texts at a time. A whole read of `{}{}{}` would take a hundred times its size. */
+const SLICE_BYTES = 1024
+
 /** A client that has stopped sending may be waiting, or gone. Only writing to it tells which. */
 const PROBE_MILLIS = 250
 
@@ -24,18 +31,26 @@ const PROBE_MILLIS = 250
 const QUIET_MILLIS = 1_000
 
 const PARSE_ERROR = print(NULL_ID, failure(new RpcError.ParseError()))
-const ANONYMOUS = { auth: undefined, parent: undefined }
+const ANONYMOUS = { token: undefined, parent: undefined }
 
 export class SocketSession implements Session {
   private readonly framer: Framer
   /** At most what one read has brought. */
-  private readonly waiting: Fifo<Uint8Array | Fault> = new Fifo()
+  private unread: Uint8Array = empty
+  /** At most what one slice has completed. */
+  private readonly waiting: Fifo<Message.Message | Fault> = new Fifo()
+  /** About how much of the unfinished text has come. */
+  private textSize: number = 0
+  private readonly input: Memory.Reservation = new Memory.Reservation(Memory.input)
+  private readonly unsent: Memory.Reservation = new Memory.Reservation(Memory.heap)
   private readonly running: Set<Fiber.RuntimeFiber<void>> = new Set()
   private readonly reading: Alarm
   private readonly writing: Alarm
   private readonly closing: Alarm
   private readonly retrying: Alarm
   private isDeaf: boolean = false
+  /** Whether a text that `unread` leaves unfinished is to be answered as broken. */
+  private isCutOff: boolean = false
   private isLeaving: boolean = false
 
   constructor(private readonly socket: Socket, private readonly endpoint: Endpoint, private readonly fork: Fork) {
@@ -45,9 +60,13 @@ export class SocketSession implements Session {
     this.closing = new Alarm(socket)
     this.retrying = new Alarm(socket)
     socket.on("data", (chunk: Uint8Array) => this.onData(chunk))
-      .on("drain", () => void (this.writing.clear(), this.pump()))
-      .on("end", () => this.stopReading(this.framer.isMidText))
-      .on("close", () => this.running.forEach((fiber) => fiber.unsafeInterruptAsFork(FiberId.none)))
+      .on("drain", () => void (this.writing.clear(), this.unsent.release(), this.pump()))
+      .on("end", () => this.stopReading(true))
+      .on("close", () => this.onClose())
+  }
+
+  get backlog(): number {
+    return this.waiting.size
   }
 
   drain(hasSuccessor: boolean): void {
@@ -59,31 +78,58 @@ export class SocketSession implements Session {
 
   private onData(chunk: Uint8Array): void {
     if (this.isDeaf) return
-    for (const frame of this.framer.push(chunk)) {
-      this.reading.clear()
-      this.waiting.push(frame)
-      if (frame === "foreign" || frame === "too large") this.isDeaf = true
-    }
+    this.unread = this.unread.length === 0 ? chunk : Buffer.concat([this.unread, chunk])
     this.pump()
   }
 
+  private onClose(): void {
+    this.running.forEach((fiber) => fiber.unsafeInterruptAsFork(FiberId.none))
+    this.input.release()
+    this.unsent.release()
+  }
+
   private stopReading(isCutOff: boolean): void {
-    if (isCutOff && !this.isDeaf) this.waiting.push("broken")
+    if (!this.isDeaf) this.isCutOff = isCutOff
     this.isDeaf = true
     this.pump()
+  }
+
+  /** Reads on, once all that waited has started. Returns whether it could. */
+  private readSlice(): boolean {
+    const { maxBatch, maxRequestSize } = this.endpoint.settings
+    // A large text reserves all that it may need, or many half-read ones could wait for each other.
+    const hasRoom = this.input.tryResize(this.textSize > Memory.SMALL_INPUT_BYTES ? maxRequestSize : 0)
+    if (this.unread.length === 0) {
+      if (!this.isCutOff || !this.framer.isMidText) return false
+      this.isCutOff = false
+      this.waiting.push("broken")
+      return true
+    }
+    if (!hasRoom) return false
+    const slice = this.unread.subarray(0, SLICE_BYTES)
+    this.unread = this.unread.length > SLICE_BYTES ? this.unread.subarray(SLICE_BYTES) : empty
+    this.textSize = this.framer.isMidText ? this.textSize + slice.length : 0
+    for (const frame of this.framer.push(slice)) {
+      this.reading.clear()
+      this.textSize = 0
+      this.waiting.push(typeof frame === "string" ? frame : Message.ofJson(frame, maxBatch))
+      if (frame === "foreign" || frame === "too large") this.isDeaf = true
+    }
+    return true
   }
 
   private write(text: string): void {
     const { socket } = this
     if (!socket.writable || socket.write(text)) return
+    this.unsent.resize(Memory.ofText(socket.writableLength))
     if (socket.writableLength > MAX_UNSENT_BYTES) socket.destroy()
     else if (!this.writing.isSet) this.writing.set(this.endpoint.settings.readMillis, () => socket.destroy())
   }
 
-  private start(frame: Uint8Array | Fault): void {
+  private start(frame: Message.Message | Fault): void {
     if (typeof frame === "string")
       return this.write(`${frame === "too large" ? tooLarge(this.endpoint) : PARSE_ERROR}\n`)
-    const fiber = this.fork(Effect.map(this.endpoint.message(frame, ANONYMOUS), ({ text }) => {
+    const fiber = this.fork(Effect.map(this.endpoint.serve(frame, ANONYMOUS), ({ text }) => {
       if (text !== undefined) this.write(`${text}\n`)
     }))
     if (fiber.unsafePoll() !== null) return
@@ -97,17 +143,19 @@ export class SocketSession implements Session {
     if (socket.destroyed || socket.writableEnded) return
     const { settings, workload } = this.endpoint
     // A busy gateway makes the sender wait, since a notification has no answer that could refuse it.
-    const hasRoom = (): boolean =>
+    const mayStart = (next: Message.Message | Fault): boolean =>
       this.running.size < MAX_RUNNING && !socket.writableNeedDrain
-      && workload.hasRoom(settings.maxBatch, settings.maxRequestSize)
-    while (this.waiting.size > 0 && hasRoom()) this.start(this.waiting.shift()!)
-    const isBehind = this.waiting.size > 0
+      && workload.hasRoom(settings.maxBatch, typeof next === "string" || Message.isOversized(next) ? 0 : next.bytes)
+    do {
+      while (this.waiting.size > 0 && mayStart(this.waiting.peek()!)) this.start(this.waiting.shift()!)
+    } while (this.waiting.size === 0 && !socket.destroyed && this.readSlice())
+    const isBehind = this.waiting.size > 0 || this.unread.length > 0
     if (isBehind) socket.pause()
     else socket.resume()
     if (isBehind && !this.retrying.isSet) this.retrying.set(RETRY_MILLIS, () => this.pump())
 
     if (isBehind || this.isDeaf || !this.framer.isMidway) this.reading.clear()
-    else if (!this.reading.isSet) this.reading.set(settings.readMillis, () => this.stopReading(this.framer.isMidText))
+    else if (!this.reading.isSet) this.reading.set(settings.readMillis, () => this.stopReading(true))
 
     const isIdle = !isBehind && this.running.size === 0
     if (isIdle && this.isDeaf) this.close()

@@ -5,12 +5,15 @@ import { NULL_ID } from "../../../Rpc/JsonRpc.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import * as Tracing from "../../../Rpc/Tracing.js"
 import { failure } from "../../../Worker/Answer.js"
-import { type Endpoint, print, type Reply } from "./Endpoint.js"
+import { busy, type Endpoint, type Reply } from "./Endpoint.js"
 import * as Guard from "./Guard.js"
+import * as Message from "./Message.js"
+import * as Metrics from "./Metrics.js"
+import { print } from "./Responses.js"
 
 export const PATH = "/jsonrpc"
 
-export type BodyFault = "too large" | "too slow" | "cut off"
+export type BodyFault = "too large" | "too slow" | "cut off" | "one too many"
 
 export interface Request {
   readonly method: string
@@ -31,6 +34,8 @@ export interface Response {
 
 const ALWAYS = { "cache-control": "no-store", "x-content-type-options": "nosniff", "vary": "origin" }
 
+const JSON_TYPE = { "content-type": "application/json" }
+
 /** The body may be unread, and is not worth reading. */
 const refuse = (status: number, text: string, headers: Response["headers"] = {}): Response => ({
   status,
@@ -38,20 +43,26 @@ const refuse = (status: number, text: string, headers: Response["headers"] = {})
   text: `${text}\n`
 })
 
-const toResponse = ({ isBusy, text }: Reply): Response => ({
-  status: isBusy ? 503 : 200,
-  headers: text === undefined ? {} : { "content-type": "application/json" },
+const toResponse = ({ status, text }: Reply): Response => ({
+  status: status ?? 200,
+  headers: {
+    ...text !== undefined && JSON_TYPE,
+    ...status === 401 && { "www-authenticate": `Bearer error="invalid_token"` }
+  },
   text: text === undefined ? "" : `${text}\n`
 })
 
 export const tooLarge = ({ settings }: Endpoint): string =>
   print(
     NULL_ID,
-    failure(new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` }))
+    Metrics.refused(
+      failure(new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` }))
+    )
   )
 
 const onFault = (endpoint: Endpoint, fault: BodyFault): Response => {
-  if (fault === "too large") return refuse(413, tooLarge(endpoint), { "content-type": "application/json" })
+  if (fault === "too large") return refuse(413, tooLarge(endpoint), JSON_TYPE)
+  if (fault === "one too many") return refuse(503, print(NULL_ID, Metrics.refused(busy)), JSON_TYPE)
   return fault === "too slow"
     ? refuse(408, `The body did not arrive within ${endpoint.settings.readMillis / 1000} s`)
     : refuse(400, "The body was cut off")
@@ -81,21 +92,21 @@ const route = (endpoint: Endpoint, request: Request): Effect.Effect<Response, Bo
       return refuse(405, hint, { allow: name ? "GET, POST" : "POST" })
     }
     const { authorization = "" } = headers
-    const auth = /^bearer +([\x21-\x7e][\x20-\x7e]*)$/i.exec(authorization)?.[1]
-    if (auth === undefined && /^bearer\s+\S/i.test(authorization))
+    const token = /^bearer +([\x21-\x7e][\x20-\x7e]*)$/i.exec(authorization)?.[1]
+    if (token === undefined && /^bearer\s+\S/i.test(authorization))
       return refuse(400, "A bearer token is printable ASCII")
-    const origin = { auth, parent: request.span ?? Tracing.fromTraceparent(headers.traceparent) }
+    const origin = { token, parent: request.span ?? Tracing.fromTraceparent(headers.traceparent) }
 
     if (Number(headers["content-length"]) > endpoint.settings.maxRequestSize)
       return yield* Effect.fail("too large" as const)
     const body = method === "POST" ? yield* request.body : new Uint8Array()
     // Whatever the content type: `curl -d` calls its JSON a form.
-    if (!name) return toResponse(yield* endpoint.message(body, origin))
+    if (!name) return toResponse(yield* endpoint.serve(Message.ofJson(body, endpoint.settings.maxBatch), origin))
     if (body.length > 0 && !/^application\/x-www-form-urlencoded\s*(;|$)/i.test(headers["content-type"] ?? "")) {
       return refuse(415, `${PATH}/METHOD takes application/x-www-form-urlencoded. JSON goes to ${PATH}.`)
     }
     const form = `${search}&${new TextDecoder().decode(body)}`
-    return toResponse(yield* endpoint.query(name, new URLSearchParams(form), form.length, origin))
+    return toResponse(yield* endpoint.serve(Message.ofQuery(name, form), origin))
   })
 
 export const handle = (endpoint: Endpoint, request: Request): Effect.Effect<Response> => {

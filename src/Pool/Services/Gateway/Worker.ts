@@ -13,6 +13,8 @@ const seconds = (key: string): Config.Config<number | undefined> =>
 const options = Config.all({
   expose: Config.map(list("expose"), (names) => names ?? []),
   defaultService: text("default_service"),
+  verifyToken: text("verify_token"),
+  forwardToken: optional(Config.boolean("forward_token")),
   host: text("listen_addr"),
   port: number("listen_port"),
   socketPort: number("socket_port"),

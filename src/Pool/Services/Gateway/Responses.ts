@@ -1,0 +1,45 @@
+/** A message's responses as text, within the limits of a batch and of memory. */
+import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
+import * as JsonRpc from "../../../Rpc/JsonRpc.js"
+import * as RpcError from "../../../Rpc/RpcError.js"
+import { type Answer, type Failure, failure } from "../../../Worker/Answer.js"
+import type { Admission } from "./Workload.js"
+
+/** A response this short is within what its request was admitted for. */
+export const SMALL_LENGTH = 1024
+
+/** Made once: a new error's stack would keep the very response alive that it stands in for. */
+export const noRoom: RpcError.MessageTooLarge = new RpcError.MessageTooLarge({
+  data: "the request has run, and the gateway has no room for its response now"
+})
+
+const batchTooLarge: Failure = failure(
+  new RpcError.MessageTooLarge({ data: `the batch's responses are over ${MAX_PACKET_SIZE} bytes` })
+)
+
+/** As the standard's examples have it: no `data` where there is nothing to add, and its own capitals. */
+export const print = (id: JsonRpc.Id, answer: Answer): string => {
+  if (typeof answer === "string") return JsonRpc.printResult(id, answer)
+  const { error, tag } = answer
+  const message = tag === "InvalidRequest" ? "Invalid Request" : "title" in error ? error.title : error.message
+  const data = tag === "MethodNotFound" ? undefined : error.data ?? undefined
+  return `{"jsonrpc":"2.0","error":${JsonRpc.stringify({ code: error.code, message, data })},"id":${id}}`
+}
+
+/** Prints each answer as it comes, so that a batch keeps none that it will not send. */
+export const printer = (admission: Admission, isBatch: boolean): (id: JsonRpc.Id, answer: Answer) => string => {
+  let length = 0
+  return (id, answer) => {
+    const text = print(id, answer)
+    if (isBatch && length + text.length > MAX_PACKET_SIZE) return print(id, batchTooLarge)
+    if (text.length > SMALL_LENGTH && !admission.keep(text.length)) return print(id, failure(noRoom))
+    length += text.length
+    return text
+  }
+}
+
+/** Undefined where only notifications came. */
+export const join = (responses: ReadonlyArray<string | undefined>, isBatch: boolean): string | undefined => {
+  const texts = responses.filter((text) => text !== undefined)
+  return isBatch && texts.length > 0 ? `[${texts.join(",")}]` : texts[0]
+}
