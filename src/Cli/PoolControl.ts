@@ -48,6 +48,8 @@ export const start = (flags: StartFlags): Outcome =>
     const configDir = givenFolder(flags, dirname(file))
     const options: Options = { ...flags, poolId: id, configDir, launcher: process.argv[1] }
     if (!flags.foreground) {
+      const Audit = yield* Effect.promise(() => import("../Pool/Services/Gateway/Audit.js"))
+      for (const text of yield* Audit.warnings(configDir, id)) yield* Console.error(`Warning: ${printable(text)}`)
       const { logDir, pid, warnings } = yield* Daemon.start(options)
       yield* Console.log(`Pool ${id} is ready (pid ${pid}, logs in ${logDir})`)
       return yield* warn(warnings)

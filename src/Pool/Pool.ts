@@ -25,6 +25,7 @@ import * as PoolConfig from "./PoolConfig.js"
 import { PoolError } from "./PoolError.js"
 import * as Recipes from "./Recipes.js"
 import * as Release from "./Release.js"
+import * as Audit from "./Services/Gateway/Audit.js"
 import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
 import * as Health from "./Services/Metrics/Health.js"
 import * as Signals from "./Signals.js"
@@ -143,6 +144,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     yield* Effect.forkScoped(Effect.provide(control.maintain, output.logger))
 
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
+      for (const text of yield* Audit.warnings(configDir, poolId)) yield* Effect.logWarning(text)
       if (link) yield* Effect.logInfo(`Pool ${poolId} works in ${link.workDir}, and follows that link at each reload`)
       const { metrics_addr: host, metrics_port: port } = config.pool
       if (port !== undefined) {

@@ -16,6 +16,7 @@ import * as Recipes from "./Recipes.js"
 import * as Release from "./Release.js"
 import * as Residents from "./Residents.js"
 import * as Rollout from "./Rollout.js"
+import * as Audit from "./Services/Gateway/Audit.js"
 import { CurrentPorts, SharedPorts } from "./SharedPorts.js"
 import { type Progress, type RolloutOptions, Supervision } from "./Supervision.js"
 import * as Watch from "./Watch.js"
@@ -106,6 +107,7 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
         if (fingerprint(value) === fingerprint(before[part])) continue
         yield* warn(rollout, `The pool applies new settings for ${part} only at a restart`)
       }
+      for (const text of yield* Audit.warnings(next.folder, poolId)) yield* warn(rollout, text)
       const onCommit = Effect.zipRight(moveLog, Effect.sync(() => options.onConfig(config = next)))
       yield* withLosses(Rollout.reload(arbiter, recipes, { ...rollout, onCommit }), rollout)
       yield* Effect.logInfo(`Pool ${poolId} reloaded`)

@@ -36,6 +36,9 @@ export interface SpawnOptions {
   env?: Record<string, string | undefined>
   /** A file descriptor, in place of a pipe. */
   stdout?: number
+  cwd?: string
+  /** Another copy of dist/bin.js. */
+  bin?: string
 }
 
 /**
@@ -62,8 +65,8 @@ export const project = (files: Files = {}) =>
     const start = (args: Array<string>, options: SpawnOptions = {}) =>
       Effect.acquireRelease(
         Effect.sync(() => {
-          const child = spawn(process.execPath, [join(ROOT, "dist/bin.js"), ...args], {
-            cwd: folder,
+          const child = spawn(process.execPath, [options.bin ?? join(ROOT, "dist/bin.js"), ...args], {
+            cwd: options.cwd ?? folder,
             env: { ...env, ...options.env },
             detached: true,
             stdio: ["pipe", options.stdout ?? "pipe", "pipe"]
