@@ -5,13 +5,14 @@ import type * as Tracer from "effect/Tracer"
 import type { Bus } from "../../../Bus/BusService.js"
 import * as MqttBus from "../../../Bus/MqttBus.js"
 import * as Ambient from "../../../Rpc/Ambient.js"
-import * as JsonRpc from "../../../Rpc/JsonRpc.js"
+import * as Codec from "../../../Rpc/Codec.js"
 import * as Method from "../../../Rpc/Method.js"
 import { Caller } from "../../../Rpc/OverBus/Caller.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { StandardError } from "../../../Rpc/StandardError.js"
 import { Stub } from "../../../Rpc/Stub.js"
 import { type Answer, failure } from "../../../Worker/Answer.js"
+import { unprintable } from "./Responses.js"
 import type { Admission } from "./Workload.js"
 
 /** All that is taken from a client, beside its message. */
@@ -39,16 +40,21 @@ export interface Errand extends Sender {
 
 export type Backend = (errand: Errand) => Effect.Effect<Answer>
 
-const plain = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
+const plain = Method.call({ params: Schema.Unknown, result: Codec.Verbatim })
 const repeatable = { ...plain, idempotent: true }
 
 /** Where the broker is, and what it said, is for the log. */
 const explain = (error: unknown): Effect.Effect<Answer> => {
   if (error instanceof StandardError) return Effect.succeed(failure(error))
-  if (error instanceof RpcError.ApplicationError) return Effect.succeed({ tag: error._tag, error })
+  if (error instanceof RpcError.ApplicationError || error instanceof RpcError.TextCodeError) {
+    return Effect.succeed({ tag: error._tag, error })
+  }
   const answer = failure(new RpcError.InternalError({ data: "the gateway's bus failed" }))
   return Effect.as(Effect.logWarning(`A request was not passed on. ${String(error)}`), answer)
 }
+
+const answerOf = (result: unknown): Effect.Effect<Answer> =>
+  Effect.orElseSucceed(Codec.stringify(result), () => unprintable)
 
 /** To a router the gateway is one client, and no `auth` of its own crosses. */
 export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatMap(
@@ -67,6 +73,6 @@ export const overBus: Effect.Effect<Backend, never, Bus> = Effect.map(Effect.con
   })
   return (parent === undefined ? sent : Effect.withParentSpan(sent, parent)).pipe(
     Effect.locally(Ambient.current, { auth, vouchedBy }),
-    Effect.matchEffect({ onFailure: explain, onSuccess: (result) => Effect.succeed(JsonRpc.stringify(result)) })
+    Effect.matchEffect({ onFailure: explain, onSuccess: answerOf })
   )
 })

@@ -68,5 +68,8 @@ export const local = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
   })
 
 /** The OpenRPC document of some contracts, as `rpc.discover` gives it. */
-export const openRpc = (services: ReadonlyArray<Service>, info?: OpenRpc.Info): OpenRpc.Document =>
-  OpenRpc.make(services.map(describe), info)
+export const openRpc = (services: ReadonlyArray<Service>, info?: OpenRpc.Info): OpenRpc.Document => {
+  const problem = OptionCheck.problem(info ?? {}, Settings.INFO_RULES)
+  if (problem !== undefined) throw new RangeError(`An OpenRPC document's ${problem}`)
+  return OpenRpc.make(services.map(describe), info)
+}

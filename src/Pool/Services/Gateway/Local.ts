@@ -4,12 +4,13 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
 import * as Monotonic from "../../../Bus/Monotonic.js"
+import * as LongInteger from "../../../Rpc/Json/LongInteger.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
 import { failure } from "../../../Worker/Answer.js"
 import { Authorization } from "../../../Worker/Authorization.js"
 import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Dispatcher.js"
-import { serving } from "../../../Worker/Request.js"
+import { serving, withExactParams } from "../../../Worker/Request.js"
 import { type Emit, type Handler, Routes } from "../../../Worker/Routes.js"
 import { collector } from "../../../Worker/StreamSender.js"
 import type { Backend } from "./Backend.js"
@@ -52,10 +53,11 @@ export const make = (
         const lift = Effect.sync(() => void (dueAt = Infinity))
         const context = serving(
           { method, kind: isFire ? "fire" : isStream ? "stream" : "call" },
-          params,
+          LongInteger.round(params),
           { auth, vouchedBy, callerId: undefined, callerAddress: undefined },
           { remaining: () => dueAt - Monotonic.millisOf(clock) }
         )
+        withExactParams(context, () => params)
         const items = collector()
         // Counted on the handler's own fiber, since all of a batch's handlers may end before one answer is printed.
         let kept = 0

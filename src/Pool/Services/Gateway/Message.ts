@@ -1,11 +1,18 @@
 /** What a client has sent, as JSON or as a query: its size in memory, known before it is parsed, and its requests. */
+import * as Outline from "../../../Rpc/Json/Outline.js"
 import * as JsonRpc from "../../../Rpc/JsonRpc.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import * as Memory from "./Memory.js"
 import * as Params from "./Params.js"
 
 /** More than the budget, since most messages take far less than their estimate. */
-export const MAX_BYTES: number = 2 * Memory.heap.limit
+export const MAX_BYTES: number = Math.floor(1.5 * Memory.heap.limit)
+
+/** About the most that V8 takes for each part of a parsed message. A key such as "34" brings a list that long. */
+const [CONTAINER_BYTES, ITEM_BYTES, KEY_BYTES, INDEX_KEY_BYTES] = [56, 24, 80, 240]
+
+/** For each byte of text: its string once parsed, and the text for the bus. */
+const TEXT_BYTES = 3
 
 /** For each `name=value` of a query: its strings, its list and its property. */
 const PAIR_BYTES = 200
@@ -23,7 +30,7 @@ export class Request {
 export type Member = Request | JsonRpc.Malformed
 
 export interface Message {
-  /** What it takes at most, parsed and printed again for the bus. Both are held until it is answered. */
+  /** About the most that it takes, parsed and printed again for the bus. Both are held until it is answered. */
   readonly bytes: number
   parse(): Member | Array<Member>
 }
@@ -36,19 +43,38 @@ export const isLarge = ({ bytes }: Message): boolean => bytes > Memory.heap.limi
 
 const memberOf = (member: JsonRpc.Request | JsonRpc.Malformed): Member => {
   if (member instanceof JsonRpc.Malformed) return member
-  const { id, method, params } = member
-  if (Array.isArray(params)) return new Request(id, method, true, (schema) => Params.fromList(params, schema))
-  if (typeof params === "object") return new Request(id, method, false, () => params)
-  return new JsonRpc.Malformed(new RpcError.InvalidRequest({ data: `"params" must be an array or an object` }), id)
+  const { id, method } = member
+  if (typeof member.params !== "object") {
+    return new JsonRpc.Malformed(new RpcError.InvalidRequest({ data: `"params" must be an array or an object` }), id)
+  }
+  const params = member.exactParams?.() ?? member.params
+  return Array.isArray(params)
+    ? new Request(id, method, true, (schema) => Params.fromList(params, schema))
+    : new Request(id, method, false, () => params)
 }
 
-export const ofJson = (payload: Uint8Array, maxBatch: number): Message => ({
-  bytes: Memory.ofText(payload.length) + payload.reduce((n, b) => n + (b === 0x7b ? 80 : 1), 0),
-  parse: () => {
-    const parsed = JsonRpc.parseRequest(payload, maxBatch)
-    return Array.isArray(parsed) ? parsed.map(memberOf) : memberOf(parsed)
+const estimate = (length: number, { commas, containers, indexKeys, keys }: Outline.Outline): number =>
+  length * TEXT_BYTES + containers * CONTAINER_BYTES + commas * ITEM_BYTES + keys * KEY_BYTES
+  + indexKeys * INDEX_KEY_BYTES
+
+/** What is over the limits of a batch or of nesting is never parsed, and takes only its bytes. */
+const bytesOf = (payload: Uint8Array, outline: Outline.Outline, maxBatch: number): number =>
+  outline.members > maxBatch ? payload.length : outline.tooDeep.reduce(
+    (bytes, { end, start }) =>
+      bytes + (end - start) - estimate(end - start, Outline.scan(payload.subarray(start, end))),
+    estimate(payload.length, outline)
+  )
+
+export const ofJson = (payload: Uint8Array, maxBatch: number): Message => {
+  const outline = Outline.scan(payload)
+  return {
+    bytes: bytesOf(payload, outline, maxBatch),
+    parse: () => {
+      const parsed = JsonRpc.parseRequest(payload, maxBatch, outline)
+      return Array.isArray(parsed) ? parsed.map(memberOf) : memberOf(parsed)
+    }
   }
-})
+}
 
 export const ofQuery = (method: string, query: string): Message => {
   let pairs = 1

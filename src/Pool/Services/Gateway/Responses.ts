@@ -17,13 +17,22 @@ const batchTooLarge: Failure = failure(
   new RpcError.MessageTooLarge({ data: `the batch's responses are over ${MAX_PACKET_SIZE} bytes` })
 )
 
+/** For a service's `1e999`, which is parsed as infinity. */
+export const unprintable: Failure = failure(
+  new RpcError.InvalidResponse({ data: "the service's response has a value that JSON cannot hold" })
+)
+
 /** As the standard's examples have it: no `data` where there is nothing to add, and its own capitals. */
 export const print = (id: JsonRpc.Id, answer: Answer): string => {
   if (typeof answer === "string") return JsonRpc.printResult(id, answer)
   const { error, tag } = answer
   const message = tag === "InvalidRequest" ? "Invalid Request" : "title" in error ? error.title : error.message
   const data = tag === "MethodNotFound" ? undefined : error.data ?? undefined
-  return `{"jsonrpc":"2.0","error":${JsonRpc.stringify({ code: error.code, message, data })},"id":${id}}`
+  try {
+    return `{"jsonrpc":"2.0","error":${JsonRpc.stringifyError({ code: error.code, message, data })},"id":${id}}`
+  } catch {
+    return print(id, unprintable)
+  }
 }
 
 /** Prints each answer as it comes, so that a batch keeps none that it will not send. */

@@ -116,6 +116,11 @@ const isContract = (value: unknown): boolean => isObject(value) && isText(value.
 
 export const NUMBER: OptionCheck.Rule = ["a number", (value: unknown): boolean => typeof value === "number"]
 
+export const INFO_RULES: Readonly<Record<keyof Info, OptionCheck.Rule>> = {
+  title: OptionCheck.ofType("string"),
+  version: OptionCheck.ofType("string")
+}
+
 const RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
   expose: listOf("names, contracts and local services", (item) => isText(item) || isContract(item)),
   defaultService: OptionCheck.ofType("string"),
@@ -127,8 +132,7 @@ const RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
   maxBatch: NUMBER,
   timeout: OptionCheck.duration,
   readTimeout: OptionCheck.duration,
-  title: OptionCheck.ofType("string"),
-  version: OptionCheck.ofType("string")
+  ...INFO_RULES
 }
 
 export const make = <R>(options: Options<Exposed, R>): Checked<Settings> =>

@@ -11,6 +11,7 @@ const PROGRAM = `
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
+import { getHeapStatistics } from "node:v8"
 import { Authorization, Bus, Method, Service } from "effect-beekeeper"
 import { Gateway } from "effect-beekeeper/gateway"
 
@@ -18,6 +19,7 @@ const shape = { params: Schema.Unknown, result: Schema.Unknown }
 const any = Method.call(shape)
 const Here = Service.make("here", { wait: Method.call({ ...shape, interruptible: false }), open: any, big: any, state: any })
 const gate = Effect.unsafeMakeLatch()
+const budget = (getHeapStatistics().heap_size_limit / 2 ** 20 - 64) / 4
 let started = 0
 
 Effect.runPromise(Effect.gen(function* () {
@@ -27,9 +29,9 @@ Effect.runPromise(Effect.gen(function* () {
     wait: (params) => Effect.suspend(() => (started++, Effect.map(gate.await, () => typeof params))),
     open: () => gate.open,
     big: ([size]) => Effect.sync(() => (started++, "x".repeat(size))),
-    state: () => Effect.sync(() => (gc(), { started, heap: process.memoryUsage().heapUsed / 2 ** 20 }))
+    state: () => Effect.sync(() => (gc(), { started, budget, heap: process.memoryUsage().heapUsed / 2 ** 20 }))
   })
-  const options = { expose: [here, "slow"], port: 0, socketPort: 0, ...JSON.parse(process.argv[2]) }
+  const options = { expose: [here, "slow"], port: 0, socketPort: 0, readTimeout: 120_000, ...JSON.parse(process.argv[2]) }
   yield* Effect.provide(Effect.flatMap(Gateway.Gateway, (urls) => Effect.zipRight(
     Effect.sync(() => console.log("URLS", urls.url, ...urls.socketUrls)),
     Effect.never
@@ -69,10 +71,10 @@ describe("a gateway's memory", () => {
       (body) => Effect.fork(Effect.map(http(url, body), ({ status }) => statuses.push(status)))
     )
     yield* eventually(Effect.map(state, ({ started }) => started + statuses.length === 22))
-    const { heap, started } = yield* state
+    const { budget, heap, started } = yield* state
     expect(new Set(statuses)).toEqual(new Set([503]))
     expect(started).toBeGreaterThan(2)
-    expect(heap - idle).toBeLessThan(128)
+    expect(heap - idle).toBeLessThan(budget)
 
     const form = { headers: { "content-type": "application/x-www-form-urlencoded" } }
     expect((yield* http(`${url}/slow.wait`, "a&".repeat(200_000), form)).status).toBe(503)
@@ -82,6 +84,7 @@ describe("a gateway's memory", () => {
     yield* Fiber.interruptAll(callers)
     yield* eventually(() => expect(lines()).toMatchObject([{ result: null }]))
 
+    // As many bytes of plain text take far less, and all fit.
     const text = message("here.wait", { text: "x".repeat(1_000_000) })
     const answers = yield* Effect.forEach(Array(22).fill(text), (body) => http(url, body), { concurrency: 22 })
     expect(new Set(answers.map(({ status }) => status))).toEqual(new Set([200]))
@@ -89,6 +92,7 @@ describe("a gateway's memory", () => {
 
   test("counts what goes on after its client has left, and refuses what could never fit", function* () {
     const { port, socketPort, state, url } = yield* gateway(256, { maxRequestSize: 16_000_000 })
+    const probe = Effect.map(http(url, objects("here.nothing")), ({ status }) => status)
     const huge = objects("here.wait", 1, 5_000_000)
     expect(yield* http(url, huge)).toMatchObject({ status: 413, text: expect.stringContaining("bytes of memory") })
     const { lines, socket } = yield* connect(socketPort)
@@ -103,14 +107,59 @@ describe("a gateway's memory", () => {
     yield* eventually(Effect.map(state, ({ started }) => started === 2))
     leaver.socket.end()
     yield* leaver.closed
-    const probe = Effect.map(http(url, objects("here.nothing")), ({ status }) => status)
     expect(yield* probe).toBe(503)
     yield* http(`${url}/here.open`)
     expect(yield* probe).toBe(200)
   })
 
+  test("holds about its budget of any shape of JSON, and parses nothing that is over a limit", function* () {
+    const { socketPort, state, url } = yield* gateway(128, { maxRequestSize: 16_000_000 })
+    const list = (count, item) => `[${Array.from({ length: count }, (_, index) => item(index))}]`
+    const shapes = [
+      list(60_000, () => "[[0]]"),
+      list(20_000, () => `{"34":0}`),
+      list(40_000, (index) => `{"k${index}":0.5}`),
+      list(200_000, (index) => `"${index}"`)
+    ]
+    for (const shape of shapes) {
+      const before = yield* state
+      const batch = `[${message("slow.wait", { list: "LIST" }).replace(`"LIST"`, shape)},${message("slow.wait", {})}]`
+      const statuses = []
+      const callers = yield* Effect.forEach(
+        Array(6).fill(batch),
+        (body) => Effect.fork(Effect.map(http(url, body), ({ status }) => statuses.push(status)))
+      )
+      yield* eventually(Effect.map(state, ({ started }) => (started - before.started) / 2 + statuses.length === 6))
+      expect(new Set(statuses)).toEqual(new Set([503]))
+      const { budget, heap } = yield* state
+      expect(heap - before.heap).toBeLessThan(1.25 * budget)
+      yield* Fiber.interruptAll(callers)
+      yield* eventually(Effect.map(http(url, objects("here.nothing", 1, 250_000)), ({ status }) => status === 200))
+    }
+
+    const { started } = yield* state
+    const large = objects("here.wait", 7, 380_000)
+    const first = yield* Effect.fork(json(url, large))
+    yield* eventually(Effect.map(state, (now) => now.started === started + 1))
+    expect(yield* json(url, large)).toMatchObject({ id: null, error: { code: -31603 } })
+    yield* http(`${url}/here.open`)
+    expect(yield* first).toMatchObject({ id: 7, result: "object" })
+
+    // Parsed, either would take more than this whole heap.
+    const deep = objects("here.wait", 8, 4_000_000).replace(/\[(.*)\]/, `${"[".repeat(600)}$1${"]".repeat(600)}`)
+    const many = `[${"{},".repeat(4_000_000)}{}]`
+    const refusals = [
+      { id: 8, error: { code: -32600, data: "nested deeper than 512 levels" } },
+      { id: null, error: { code: -32600, data: "a batch holds at most 100 requests" } }
+    ]
+    expect([yield* json(url, deep), yield* json(url, many)]).toMatchObject(refusals)
+    const { lines, socket } = yield* connect(socketPort)
+    socket.write(deep + many)
+    yield* eventually(() => expect(lines()).toMatchObject(refusals))
+  })
+
   test("bounds unread responses, and input that is still arriving", function* () {
-    const { port, socketPort, state, url } = yield* gateway(128, { readTimeout: 120_000 })
+    const { port, socketPort, state, url } = yield* gateway(128)
     const idle = (yield* state).heap
     const status = (body) => Effect.map(http(url, body), ({ status }) => status)
 

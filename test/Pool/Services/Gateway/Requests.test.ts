@@ -3,6 +3,7 @@ import { describe, expect } from "@effect/vitest"
 import { type Clock, Effect, Fiber, FiberRef, Layer, Metric, Option, Redacted, Schema } from "effect"
 import { AsyncLocalStorage } from "node:async_hooks"
 import { Agent } from "node:http"
+import * as GivenUp from "../../../../src/Bus/GivenUp.js"
 import { Gateway } from "../../../../src/gateway.js"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../../../src/index.js"
 import { configProvider } from "../../../../src/Pool/Identity.js"
@@ -53,6 +54,23 @@ describe("a local service's request", () => {
     const run = () => Effect.acquireRelease(Effect.sync(() => ++open), () => Effect.sync(() => open--))
     const { url } = yield* listening({ expose: [yield* local(One, { run })] })
     for (const _ of [1, 2, 3]) expect([(yield* json(`${url}/one.run`)).result, open]).toEqual([1, 0])
+  })
+
+  test("has a deadline of its own, which a fiber that outlives it does not share", function* () {
+    const { events, gate, handlers, happened } = demo()
+    yield* serve(Worker.layer(Demo, handlers))
+    const Timed = Service.make("one", { hasty: Method.call({ ...shape, timeout: 200 }), patient: Method.call(shape) })
+    const nested = Effect.orDie(Client.call("demo.wait"))
+    const daemon = Effect.forkDaemon(Effect.tap(nested, () => events.push("daemon answered")))
+    const expose = [yield* local(Timed, { hasty: () => Effect.zipRight(daemon, Effect.never), patient: () => nested })]
+    const { url } = yield* listening({ expose })
+    const batch = yield* Effect.fork(json(url, `[${message("one.hasty")},${message("one.patient")}]`))
+    yield* happened("waiting", 2)
+    // This one began later than the batch, so the batch's is over too.
+    expect(yield* json(url, message("one.hasty"))).toMatchObject({ error: { code: -31600 } })
+    yield* gate.open
+    expect(yield* batch).toMatchObject([{ error: { code: -31600 } }, { result: "done" }])
+    yield* happened("daemon answered", 2)
   })
 
   test("that may not be interrupted outlasts its timeout and its client, and a stop waits for it", function* () {
@@ -145,12 +163,59 @@ describe("a gateway", () => {
     expect(String(yield* Effect.flip(Effect.sandbox(local(One, { run: Effect.succeed }, { middleware: [] })))))
       .toContain("middleware is a list")
 
+    expect(() => Gateway.openRpc([One], { version: 2 as never })).toThrow("version is 2: expected a string")
+
     const absent = Object.fromEntries(Object.keys(wrong).map((name) => [name, undefined]))
     const expose = [yield* local(One, { run: () => Effect.succeed(1) }, { middleware: undefined })]
     const app = HttpApp.toWebHandler(yield* Gateway.httpApp({ ...absent, expose }))
     expect((yield* Effect.promise(() => app(new Request("http://localhost/jsonrpc/one.run")))).status).toBe(200)
     const { url } = yield* listening({ ...absent, expose, port: 0, socketPort: 0 })
     expect((yield* json(`${url}/one.run`)).result).toBe(1)
+  })
+
+  test("does not print the password of a URL that it refuses", function* () {
+    for (const key of ["origins", "hosts", "expose"]) {
+      const text = String(yield* Effect.flip(listening({ expose: ["shop"], [key]: ["https://ann:s3cret@shop.example"] })))
+      expect(text).toContain(`item 1, which has an "@", is not`)
+      expect(text).not.toMatch(/ann|s3cret/)
+    }
+  })
+
+  test("counts the requests that it gives up when its grace period ends", function* (logs) {
+    const { handlers, happened } = demo()
+    const expose = [yield* local(Demo, handlers)]
+    const open = Effect.provideService(listening({ expose }), CurrentHost, new Host({ gracePeriod: 50 }))
+    const before = GivenUp.total()
+    const quiet = yield* open
+    yield* connect(quiet.socketPort)
+    yield* json(quiet.url, message("demo.echo"))
+    yield* quiet.close
+    expect(GivenUp.total()).toBe(before)
+
+    const { close, socketPort, url } = yield* open
+    yield* http(url, message("demo.wait", {}, "none"))
+    const caller = yield* Effect.fork(Effect.exit(http(url, `[${message("demo.wait")},${message("demo.echo")}]`)))
+    const { closed, socket } = yield* connect(socketPort)
+    // The last is read, and waits for room on its connection.
+    socket.write(message("demo.wait").repeat(1001))
+    yield* happened("waiting", 1002)
+    yield* close
+    expect([(yield* caller)._tag, (yield* closed).trim()]).toEqual(["Failure", ""])
+    expect(GivenUp.total() - before).toBe(1003)
+    expect(logs.filter((line) => line.includes("grace period"))).toEqual([expect.stringContaining("1003 unfinished")])
+  })
+
+  test("passes on a response that it cannot print as a typed error", function* () {
+    const bus = yield* Bus.Bus
+    const { messages } = yield* bus.subscribe("req/backend/one")
+    const { url } = yield* listening({ expose: [One] })
+    const batch = yield* Effect.fork(json(url, `[${message("one.run")},${message("one.run")}]`))
+    const bodies = [`"result":1e999`, `"error":{"code":7,"message":"No","data":1e999}`]
+    for (const { payload, responseTopic } of yield* take(messages, 2)) {
+      const { id } = JSON.parse(Buffer.from(payload).toString())
+      yield* bus.publish(responseTopic, `{"jsonrpc":"2.0","id":${id},${bodies.pop()}}`)
+    }
+    expect(yield* batch).toMatchObject(Array(2).fill({ error: { data: expect.stringContaining("JSON cannot hold") } }))
   })
 
   test("logs a failed notification without its params or its token", function* (logs) {
@@ -207,7 +272,7 @@ describe("a gateway", () => {
       yield* bus.publish(responseTopic, JSON.stringify({ jsonrpc: "2.0", id, result: 1 }))
     }
     yield* batch
-    const { cps, latency } = sample()
+    const { cps, latency, load } = sample()
     const elapsed = (performance.now() - startedAt) / 1000
 
     const { seconds, ...counts } = since()
@@ -217,5 +282,7 @@ describe("a gateway", () => {
     expect(cps).toBeGreaterThan(101 / elapsed)
     expect(cps).toBeLessThan(102)
     expect(latency.filter(([from]) => from >= 1).reduce((sum, [, , count]) => sum + count, 0)).toBeGreaterThan(99)
+    // Only the event loop's share, since a waiting call holds no slot.
+    expect(load).toBeLessThan(100)
   })
 })
