@@ -91,6 +91,9 @@ export const ofBus = (options: BusOptions): string | undefined =>
     ? `options must be a URL as a string or a Redacted, or an object such as { url: ["mqtt://one", "mqtt://two"] }`
     : OptionCheck.problem(options, BUS) ?? within("tls", options.tls, TLS)
 
+export const ofTls = (tls: TlsOptions | undefined): string | undefined =>
+  OptionCheck.problem({ tls }, { tls: BUS.tls }) ?? within("tls", tls, TLS)
+
 export const ofPublish = (topic: unknown, payload: unknown, options: PublishOptions): string | undefined =>
   OptionCheck.required({ topic, payload }, { topic: text, payload: bytesOrText }) ?? messageProblem(options, PUBLISH)
 

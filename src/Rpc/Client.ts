@@ -3,14 +3,18 @@ import * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import { dual } from "effect/Function"
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import * as Tracer from "effect/Tracer"
 import { BusError } from "../Bus/BusError.js"
+import { withoutNulls } from "../Bus/ClientOptionCheck.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 import { quote } from "../Bus/Text.js"
 import * as Ambient from "./Ambient.js"
+import { listenOn } from "./Listening.js"
 import * as Method from "./Method.js"
 import type * as Around from "./Middleware.js"
 import * as Names from "./Names.js"
@@ -20,6 +24,7 @@ import type { Transport } from "./Selection.js"
 import type { Service } from "./Service.js"
 import { type Around as Erased, Stub } from "./Stub.js"
 import type { Notification } from "./Transport.js"
+import * as UserProperties from "./UserProperties.js"
 
 export type { Transport } from "./Selection.js"
 export type { Notification } from "./Transport.js"
@@ -79,6 +84,18 @@ const erase = <E, R>(middleware: Middleware<E, R>, context: Context.Context<R>):
     Effect.mapInputContext(around(next, info), (own: Context.Context<R2>) => Context.merge(fallback, own))
 }
 
+const misused = (name: string, problem: string): Effect.Effect<never> =>
+  Effect.die(new TypeError(`In Client.${name}, ${problem}`))
+
+const problemWith = (service: Service | undefined, options: object): string | undefined => {
+  if (typeof service?.name !== "string" || !Predicate.isRecord(service.methods)) {
+    return "the service is not made by Service.make"
+  }
+  if (!Predicate.isObject(options)) return undefined
+  return OptionCheck.problem(options, { timeout: OptionCheck.duration })
+    ?? OptionCheck.problem(withoutNulls(options), { middleware: OptionCheck.ofType("function") })
+}
+
 /** A client of a service. It is cheap, and lasts as long as the layer of its bus or other transport. */
 export const make = <S extends Service, E = never, R = never>(service: S, options: {
   /** Replaces the timeouts of the contract. */
@@ -86,11 +103,13 @@ export const make = <S extends Service, E = never, R = never>(service: S, option
   readonly middleware?: Middleware<E, R> | undefined
 } = {}): Effect.Effect<Client<S, Exclude<E, CallError | Around.Declared>>, BusError, Transport | R> =>
   Effect.gen(function* () {
+    const problem = problemWith(service, options)
+    if (problem !== undefined) return yield* misused("make", problem)
     const methods = Object.entries(service.methods).filter(([key]) => key !== Names.ANY)
     const hearsDeaths = methods.some(([, method]) => method.idempotent || method.kind === "stream")
     const transport = yield* Selection.get(service.name, hearsDeaths)
     const nameOf = (key: string): string => transport.nameOf?.(service.name, key) ?? `${service.name}.${key}`
-    const around = options.middleware && erase(options.middleware, yield* Effect.context<R>())
+    const around = options.middleware ? erase(options.middleware, yield* Effect.context<R>()) : undefined
     return Object.fromEntries(
       methods.map((
         [key, method]
@@ -104,7 +123,7 @@ const untyped = <A>(
   method: string,
   use: (stub: Stub) => Effect.Effect<A, unknown>
 ): Effect.Effect<A, CallError, Transport> =>
-  Effect.flatMap(
+  typeof method !== "string" ? new InvalidRequest({ data: "the method's name is not a string" }) : Effect.flatMap(
     Selection.get(method, false),
     (transport) =>
       (transport.nameOf === undefined ? Names.isMethodName(method) : method !== "")
@@ -138,13 +157,9 @@ export const notify = (
 export const listen = (
   pattern: string
 ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Transport | Scope.Scope> =>
-  Effect.flatMap(
-    Selection.get(pattern, false),
-    (transport) =>
-      transport.nameOf !== undefined || pattern === Names.ANY || Names.isMethodName(pattern.replace(/\.\*$/, ".any"))
-        ? transport.listen(pattern)
-        : new BusError({ reason: "Invalid", message: `${quote(pattern)} is not service.method, service.* or *` })
-  )
+  typeof pattern === "string"
+    ? Effect.flatMap(Selection.get(pattern, false), (transport) => listenOn(transport, pattern, false))
+    : new BusError({ reason: "Invalid", message: "The pattern is not a string" })
 
 /**
  * Sets the authentication data of every call and notification in an effect; `undefined` sends none. In a handler,
@@ -155,13 +170,14 @@ export const withAuth: {
   <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined): Effect.Effect<A, E, R>
 } = dual(
   2,
-  <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined) =>
-    Effect.locallyWith(effect, Ambient.current, (ambient) => ({
-      ...ambient,
-      auth: auth && Redacted.value(auth),
-      vouchedBy: undefined,
-      isAuthStated: true
-    }))
+  <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined) => {
+    const problem = OptionCheck.problem({ auth }, { auth: OptionCheck.redacted(Predicate.isString) })
+    return problem !== undefined ? misused("withAuth", problem) : Effect.locallyWith(
+      effect,
+      Ambient.current,
+      (ambient) => ({ ...ambient, auth: auth && Redacted.value(auth), vouchedBy: undefined, isAuthStated: true })
+    )
+  }
 )
 
 /** Names and values for `withProperties`. An `undefined` value removes the property. */
@@ -177,10 +193,13 @@ export const withProperties: {
   <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties): Effect.Effect<A, E, R>
 } = dual(
   2,
-  <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties) =>
-    Effect.locallyWith(effect, Ambient.current, (ambient) => ({
+  <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties) => {
+    const problem = OptionCheck.problem({ properties }, { properties: UserProperties.RULE })
+    if (problem !== undefined) return misused("withProperties", problem)
+    return Effect.locallyWith(effect, Ambient.current, (ambient) => ({
       ...ambient,
       properties: Object.entries({ ...Object.fromEntries(ambient.properties ?? []), ...properties })
         .filter((entry): entry is [string, string] => entry[1] !== undefined)
     }))
+  }
 )

@@ -1,8 +1,11 @@
 /** The methods of a contract. A method without `params` takes none, and one without `result` returns nothing. */
 import * as Duration from "effect/Duration"
+import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 import type * as AST from "effect/SchemaAST"
 import type { NoInfer } from "effect/Types"
+import { withoutNulls } from "../Bus/ClientOptionCheck.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 
 interface Shared<P, A, E> {
   readonly params: AST.AST | undefined
@@ -40,6 +43,7 @@ type Tagged = { readonly _tag: string }
 
 interface Spec {
   readonly params?: { readonly ast: AST.AST } | undefined
+  readonly item?: { readonly ast: AST.AST } | undefined
   readonly result?: { readonly ast: AST.AST } | undefined
   readonly error?: { readonly ast: AST.AST } | undefined
   readonly description?: string | undefined
@@ -51,17 +55,39 @@ interface Spec {
 
 const DEFLATE_ABOVE = 1024
 
-const make = <M extends Method>(kind: M["kind"], spec: Spec): M => ({
-  kind,
-  params: spec.params?.ast,
-  result: spec.result?.ast,
-  error: spec.error?.ast,
-  description: spec.description,
-  timeout: spec.timeout === undefined ? undefined : Duration.decode(spec.timeout),
-  deflateAbove: spec.deflate === true ? DEFLATE_ABOVE : spec.deflate === false ? undefined : spec.deflate,
-  idempotent: spec.idempotent ?? false,
-  interruptible: spec.interruptible ?? true
-} as M)
+const schema: OptionCheck.Rule = ["a schema", (value) => Predicate.hasProperty(value, "ast")]
+
+const RULES: Readonly<Record<string, OptionCheck.Rule>> = {
+  params: schema,
+  item: schema,
+  result: schema,
+  error: schema,
+  description: OptionCheck.ofType("string"),
+  timeout: OptionCheck.duration,
+  deflate: ["a boolean or a number of bytes", (value) => typeof value === "boolean" || Predicate.isNumber(value)],
+  idempotent: OptionCheck.ofType("boolean"),
+  interruptible: OptionCheck.ofType("boolean")
+}
+
+const make = <M extends Method>(kind: M["kind"], given: Spec): M => {
+  if (!Predicate.isRecord(given) || "ast" in given) {
+    throw new TypeError(`Method.${kind} takes an object of options, such as { params: Schema.String }`)
+  }
+  const spec: Spec = withoutNulls(given)
+  const problem = OptionCheck.problem(spec, RULES)
+  if (problem !== undefined) throw new TypeError(`In Method.${kind}, ${problem}`)
+  return {
+    kind,
+    params: spec.params?.ast,
+    result: (kind === "stream" ? spec.item : spec.result)?.ast,
+    error: spec.error?.ast,
+    description: spec.description,
+    timeout: spec.timeout === undefined ? undefined : Duration.decode(spec.timeout),
+    deflateAbove: spec.deflate === true ? DEFLATE_ABOVE : spec.deflate === false ? undefined : spec.deflate,
+    idempotent: spec.idempotent ?? false,
+    interruptible: spec.interruptible ?? true
+  } as M
+}
 
 /** Declares a call. */
 export const call = <P = void, PI = never, A = void, AI = never, E extends Tagged = never, EI = never>(spec: {
@@ -89,7 +115,7 @@ export const stream = <A, AI, P = void, PI = never, E extends Tagged = never, EI
   readonly description?: string
   /** How long a worker may take to start it. Default: 60 seconds. */
   readonly timeout?: Duration.DurationInput
-}): Stream<NoInfer<P>, NoInfer<A>, NoInfer<E>> => make("stream", { ...spec, result: spec.item })
+}): Stream<NoInfer<P>, NoInfer<A>, NoInfer<E>> => make("stream", spec)
 
 /** Declares a notification. */
 export const notification = <P = void, PI = never>(spec: {

@@ -5,6 +5,7 @@ import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import * as Runtime from "effect/Runtime"
 import * as Scope from "effect/Scope"
@@ -12,16 +13,21 @@ import * as Stream from "effect/Stream"
 import { BusError } from "../Bus/BusError.js"
 import { Bus } from "../Bus/BusService.js"
 import { online } from "../Bus/Online.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 import * as Typed from "./Client.js"
 import type * as Method from "./Method.js"
+import { InvalidRequest } from "./RpcError.js"
 import type { Service } from "./Service.js"
+import * as UserProperties from "./UserProperties.js"
 
 /** Settings for one request. */
 export interface Options extends Typed.CallOptions {
   /** Aborting cancels the call or the stream at its worker, and rejects with the signal's reason. */
   readonly signal?: AbortSignal | undefined
   /** Authentication data, for a backend bus. A router drops it. */
-  readonly auth?: string | undefined
+  readonly auth?: string | Redacted.Redacted | undefined
+  /** User properties, such as a tenant, within the bounds of `Client.withProperties`. */
+  readonly properties?: Typed.Properties | undefined
 }
 
 /** Ends a listener. */
@@ -73,9 +79,29 @@ const unwrap = <A>(exit: Exit.Exit<A, unknown>, signal?: AbortSignal): A => {
   throw signal?.aborted ? signal.reason : new BusError({ reason: "Closed", message: "The bus is closed" })
 }
 
-const runner = (runtime: Runtime.Runtime<Typed.Transport>): Run => async (effect, { auth, signal } = {}) => {
+const RULES: Readonly<Record<string, OptionCheck.Rule>> = {
+  // As for `fetch`, null is no signal.
+  signal: ["an AbortSignal", (value) => value === null || Predicate.hasProperty(value, "throwIfAborted")],
+  auth: [
+    "a string, plain or in Redacted.make",
+    (value) => typeof (Redacted.isRedacted(value) ? Redacted.value(value) : value) === "string"
+  ],
+  properties: UserProperties.RULE
+}
+
+const withOptions = <A, E, R>(effect: Effect.Effect<A, E, R>, options: Options): Effect.Effect<A, E, R> => {
+  const { auth, properties } = options
+  const sent = properties === undefined ? effect : Typed.withProperties(effect, properties)
+  return auth === undefined ? sent : Typed.withAuth(sent, typeof auth === "string" ? Redacted.make(auth) : auth)
+}
+
+const runner = (runtime: Runtime.Runtime<Typed.Transport>): Run => async (effect, given) => {
+  const options: Options = Predicate.isRecord(given) ? given : {}
+  const problem = OptionCheck.problem(options, RULES)
+  if (problem !== undefined) throw new InvalidRequest({ data: problem })
+  const { signal } = options
   signal?.throwIfAborted()
-  const fiber = Runtime.runFork(runtime, auth === undefined ? effect : Typed.withAuth(effect, Redacted.make(auth)))
+  const fiber = Runtime.runFork(runtime, withOptions(effect, options))
   // Effect's own `signal` option never removes its listener, and one signal may serve many calls.
   const abort = (): void => fiber.unsafeInterruptAsFork(fiber.id())
   signal?.addEventListener("abort", abort)
@@ -98,6 +124,7 @@ async function* iterate<A>(run: Run, stream: Stream.Stream<A, unknown>, options?
 }
 
 const listening = (run: Run, scope: Scope.Scope): Listen => async (source, listener) => {
+  if (typeof listener !== "function") throw new TypeError("The listener is not a function")
   const subscribed = Effect.unsafeMakeLatch()
   const deliver = (item: Parameters<typeof listener>[0]): Effect.Effect<void> =>
     Effect.catchAllCause(Effect.sync(() => listener(item)), (cause) => Effect.logError("A listener threw", cause))
@@ -134,6 +161,7 @@ const watched: Source<boolean> = Effect.flatMap(Effect.serviceOption(Bus), Optio
 
 /** Opens a bus or another transport, such as `Bus.layer(url)`. It rejects with the layer's error. */
 export const connect = async <E>(bus: Layer.Layer<Typed.Transport, E>): Promise<Connection> => {
+  if (!Layer.isLayer(bus as unknown)) throw new TypeError("PromiseClient.connect takes a layer, such as Bus.layer(url)")
   const scope = Effect.runSync(Scope.make())
   const close = Scope.close(scope, Exit.void)
   const opened = Effect.onError(Scope.extend(Layer.toRuntime(bus), scope), () => close)

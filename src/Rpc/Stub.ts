@@ -7,6 +7,7 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type * as Tracer from "effect/Tracer"
 import type { BusError } from "../Bus/BusError.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 import { quote } from "../Bus/Text.js"
 import * as Ambient from "./Ambient.js"
 import * as Codec from "./Codec.js"
@@ -36,6 +37,11 @@ const SPAN_KINDS: Readonly<Record<Info["kind"], Tracer.SpanKind>> = {
 export interface Options {
   readonly timeout?: Duration.DurationInput | undefined
   readonly address?: string | undefined
+}
+
+const RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
+  timeout: OptionCheck.duration,
+  address: OptionCheck.ofType("string")
 }
 
 /** Middleware, with its types erased. */
@@ -178,6 +184,9 @@ export class Stub {
     span: Tracer.AnySpan | undefined
   ): Outbound | RpcError.CallError {
     const method = this.name
+    // As a callback of `forEach`, a method gets an index in the place of its options.
+    const wrongOption = isObject(options) ? OptionCheck.problem(options, RULES) : undefined
+    if (wrongOption !== undefined) return new RpcError.InvalidRequest({ method, data: wrongOption })
     const address = options?.address
     if (address !== undefined && !ADDRESS.test(address)) {
       const data = `the address ${quote(address)} is not ROLE or ROLE.NAME, of letters, digits, "_" and "-"`

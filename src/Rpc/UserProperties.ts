@@ -1,10 +1,17 @@
 /** The user properties that an application sends with a request, as opposed to those of the protocol. */
+import type { Rule } from "../Bus/OptionCheck.js"
 import { quote } from "../Bus/Text.js"
 import { textSize } from "../Bus/Wire/Bytes.js"
 
 /** With the protocol's own, these stay within the 16 that a router takes. */
 export const MAX_COUNT = 8
 export const MAX_VALUE_BYTES = 1024
+
+/** A list or a `Map` would lose its entries. */
+export const RULE: Rule = [
+  "an object of names and strings",
+  (value: unknown): boolean => typeof value === "object" && value !== null && !(Symbol.iterator in value)
+]
 
 const NAME = /^[A-Za-z0-9][\w.-]{0,63}$/
 

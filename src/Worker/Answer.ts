@@ -10,6 +10,7 @@ import { mayContain } from "../Rpc/Codec/Ast.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import { StandardError, withoutValues } from "../Rpc/StandardError.js"
+import { showCause } from "./LogValue.js"
 import type { Request } from "./Request.js"
 import { type Route, unfit } from "./Routes.js"
 
@@ -78,7 +79,7 @@ const log = (request: Request, answer: Failure): Effect.Effect<void> => {
 export const crashed = (request: Request, cause: Cause.Cause<unknown>, debug: boolean): Effect.Effect<Failure> =>
   Effect.as(
     Effect.logError(`The handler of ${quote(request.method)} crashed`, cause),
-    failure(new RpcError.ServerError({ data: debug ? Cause.pretty(cause, { renderErrorCause: true }) : undefined }))
+    failure(new RpcError.ServerError({ data: debug ? showCause(cause) : undefined }))
   )
 
 /** A nested call that has inherited the deadline may meet it a moment before the request does. */

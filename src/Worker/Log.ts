@@ -1,20 +1,38 @@
 /** The logger under `Effect.log*`, and the three of Beekeeper's nine levels that Effect lacks. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type * as Logger from "effect/Logger"
+import * as Logger from "effect/Logger"
 import type { Bus } from "../Bus/BusService.js"
-import { EFFECT_LEVELS, type Level, LEVEL_ANNOTATION } from "./LogFormat.js"
+import { withoutNulls } from "../Bus/ClientOptionCheck.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
+import { EFFECT_LEVELS, type Level, LEVEL_ANNOTATION, LEVELS } from "./LogFormat.js"
 import * as LogSinks from "./LogSinks.js"
 
 export type { Level } from "./LogFormat.js"
 export type { LogOptions as Options } from "./LogSinks.js"
 
+const oneOf = (names: ReadonlyArray<unknown>): OptionCheck.Rule =>
+  [`one of ${names.join(", ")}`, (value) => names.includes(value)]
+
+const RULES: Readonly<Record<string, OptionCheck.Rule>> = {
+  pool: OptionCheck.ofType("string"),
+  level: oneOf(LEVELS),
+  format: oneOf(["pretty", "plain", "json"]),
+  write: OptionCheck.ofType("function")
+}
+
 /** Logs to the terminal, or to `write`, and to `log/…` on the bus. A pool provides this to its workers. */
-export const layer = (options: LogSinks.LogOptions): Layer.Layer<never, never, Bus> =>
-  Layer.provideMerge(LogSinks.bus(options), LogSinks.lines(options))
+export const layer = (options: LogSinks.LogOptions): Layer.Layer<never, never, Bus> => {
+  const given = withoutNulls({ ...options })
+  const problem = OptionCheck.required(given, { service: OptionCheck.ofType("string") })
+    ?? OptionCheck.problem(given, RULES)
+  if (problem !== undefined) return Layer.die(new TypeError(`In Log.layer, ${problem}`))
+  return Layer.provideMerge(LogSinks.bus(given), LogSinks.lines(given))
+}
 
 /** Logs to your own logger and nowhere else. To log to it as well, use `Logger.add`. */
-export const replace = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> => LogSinks.only(logger)
+export const replace = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> =>
+  Logger.isLogger(logger) ? LogSinks.only(logger) : Layer.die(new TypeError("Log.replace takes a Logger"))
 
 const at = (level: Level) => (...message: ReadonlyArray<unknown>): Effect.Effect<void> =>
   Effect.annotateLogs(Effect.logWithLevel(EFFECT_LEVELS[level], ...message), LEVEL_ANNOTATION, level)

@@ -1,10 +1,10 @@
 /** Log entries with Beekeeper's nine levels, and their lines. */
 import * as Cause from "effect/Cause"
 import * as HashMap from "effect/HashMap"
-import * as Inspectable from "effect/Inspectable"
 import type * as Logger from "effect/Logger"
 import * as LogLevel from "effect/LogLevel"
 import { printable, shorten } from "../Bus/Text.js"
+import { show, showCause } from "./LogValue.js"
 
 /** From 1, the gravest, to 9. */
 export const LEVELS = ["fatal", "alert", "critical", "error", "warning", "notice", "info", "debug", "trace"] as const
@@ -55,17 +55,13 @@ export interface Source {
   readonly pid: number
 }
 
-const showCause = (cause: Cause.Cause<unknown>): string => Cause.pretty(cause, { renderErrorCause: true })
-
-const show = (value: unknown): string =>
-  value instanceof Error ? showCause(Cause.die(value)) : Inspectable.toStringUnknown(value, 0)
-
 export const entryOf = ({ annotations, cause, date, logLevel, message }: Logger.Logger.Options<unknown>): Entry => {
   const { [LEVEL_ANNOTATION]: named, ...rest } = Object.fromEntries(
-    HashMap.map(annotations, (value) => shorten(show(value), MAX_ANNOTATION_LENGTH))
+    HashMap.map(annotations, (value) => shorten(show(value, MAX_ANNOTATION_LENGTH), MAX_ANNOTATION_LENGTH))
   )
   const own = logLevel._tag.toLowerCase()
-  const parts = [[message].flat().map(show).join(" "), Cause.isEmpty(cause) ? "" : showCause(cause)]
+  const text = [message].flat().map((value) => show(value, MAX_MESSAGE_LENGTH)).join(" ")
+  const parts = [text, Cause.isEmpty(cause) ? "" : showCause(cause)]
   return {
     level: LEVELS.find((level) => level === named) ?? LEVELS.find((level) => level === own) ?? "trace",
     date,

@@ -9,6 +9,8 @@ class Broke extends Schema.TaggedError<Broke>()("Broke", { at: Schema.Number }) 
 const Shop = Service.make("shop", {
   date: Method.call({ params: Schema.Number, result: Schema.Date, error: Broke }),
   whoami: Method.call({ result: Schema.String }),
+  tenant: Method.call({ result: Schema.UndefinedOr(Schema.String) }),
+  tenants: Method.stream({ item: Schema.String }),
   wait: Method.call(),
   count: Method.stream({ params: Schema.Literal("ends", "fails", "stays"), item: Schema.Number, error: Broke }),
   sold: Method.notification({ params: Schema.Number })
@@ -21,6 +23,8 @@ const open = async () => {
   const worker = Worker.layer(Shop, {
     date: (at) => at < 0 ? new Broke({ at }) : Effect.succeed(new Date(at)),
     whoami: (_, { auth }) => Effect.succeed(Option.match(auth, { onNone: () => "nobody", onSome: Redacted.value })),
+    tenant: (_, { message }) => Effect.succeed(message.userProperties.tenant),
+    tenants: (_, { auth, message }) => Stream.make(message.userProperties.tenant, Redacted.value(auth.value)),
     wait: () => waiting,
     count: (how) =>
       Stream.concat(
@@ -117,5 +121,38 @@ describe("the client with promises", () => {
     await bus.close()
     await expect(shop.date(1)).rejects.toMatchObject({ reason: "Closed" })
     await expect(shop.sold.listen(() => {})).rejects.toMatchObject({ reason: "Closed" })
+  })
+})
+
+describe("the options of a request", () => {
+  test("take auth as a Redacted, and properties, for that request alone", async ({ bus, shop }) => {
+    const options = { auth: Redacted.make("ann"), properties: { tenant: "acme", locale: undefined } }
+    expect(await shop.whoami(undefined, options)).toBe("ann")
+    expect([await shop.tenant(undefined, options), await bus.call("shop.tenant", null, options), await shop.tenant()])
+      .toEqual(["acme", "acme", undefined])
+    const items = []
+    for await (const item of shop.tenants(undefined, options)) items.push(item)
+    expect(items).toEqual(["acme", "ann"])
+  })
+
+  test("are named where their type is wrong, and absent where undefined", async ({ shop }) => {
+    const wrong = [
+      [{ auth: 7 }, "auth is 7"],
+      [{ auth: Redacted.make({}) }, "auth is an object"],
+      [{ signal: new AbortController() }, "signal is an object"],
+      [{ timeout: "soon" }, "timeout is a string"],
+      [{ address: ["frontend"] }, "address is a list"],
+      [{ properties: new Map([["a", "b"]]) }, "properties is an object"],
+      [{ properties: { tenant: 7 } }, `the property "tenant" is not a string`]
+    ]
+    for (const [options, text] of wrong) {
+      const refusal = { _tag: "InvalidRequest", message: expect.stringContaining(text) }
+      await expect(shop.whoami(undefined, options)).rejects.toMatchObject(refusal)
+      await expect(shop.count("ends", options)[Symbol.asyncIterator]().next()).rejects.toMatchObject(refusal)
+    }
+    const absent = Object.fromEntries(wrong.map(([options]) => [Object.keys(options)[0], undefined]))
+    expect(await shop.whoami(undefined, absent)).toBe("nobody")
+    await expect(shop.sold.listen("print")).rejects.toThrow("The listener is not a function")
+    await expect(PromiseClient.connect("mqtt://127.0.0.1")).rejects.toThrow("takes a layer")
   })
 })

@@ -1,5 +1,5 @@
 import { describe, expect } from "@effect/vitest"
-import { Effect, Layer, Logger, Redacted } from "effect"
+import { Cause, Effect, Layer, Logger, Redacted } from "effect"
 import { Bus, Client, Log, Worker } from "../../src/index.js"
 import { serve, take } from "../support/buses.js"
 import { Echo } from "../support/echo.js"
@@ -73,6 +73,27 @@ describe("the logger", () => {
     const [stack, huge] = yield* linesOf(Effect.all([Effect.logError(new Error("boom")), Effect.log("x".repeat(1e6))]))
     expect(stack).toMatch(/Error: boom\n\s+at .*Log\.test/)
     expect(huge.length).toBeLessThan(33_000)
+  })
+
+  test("shows the fields of any value, also those that JSON cannot hold", function* () {
+    const shared = { n: NaN }
+    const loop = { name: "loop", shared, again: shared }
+    loop.self = loop
+    const unreadable = { get a() { throw new Error("no") }, b: 1 }
+    const cases = [
+      [{ id: 7n, user: "ann" }, `{"id":7n,"user":"ann"}`],
+      [loop, `{"name":"loop","shared":{"n":NaN},"again":{"n":NaN},"self":[Circular]}`],
+      [{ map: new Map([["a", 1n]]), set: new Set([1]) }, `{"map":Map[["a",1n]],"set":Set[1]}`],
+      [{ error: new RangeError("far") }, `{"error":{"name":"RangeError","message":"far"}}`],
+      [Object.assign(Object.create(null), { id: 1n, key: Redacted.make("s3cret") }), `{"id":1n,"key":"<redacted>"}`],
+      [{ run() {}, tag: Symbol("a"), at: new Date(0), no: undefined }, `{"run":[Function run],"tag":Symbol(a),"at":"1970-01-01T00:00:00.000Z"}`],
+      [unreadable, `{"a":[Unreadable],"b":1}`]
+    ]
+    const lines = yield* linesOf(Effect.forEach(cases, ([value]) => Effect.log("row", value)), { format: "json" })
+    expect(lines.map((line) => JSON.parse(line).message)).toEqual(cases.map(([, text]) => `row ${text}`))
+    const logged = Effect.annotateLogs(Effect.logError("failed", Cause.die({ id: 7n })), "row", { id: 8n })
+    expect(JSON.parse((yield* linesOf(logged, { format: "json" }))[0]))
+      .toMatchObject({ message: `failed\nError: {"id":7n}`, annotations: { row: `{"id":8n}` } })
   })
 
   test("is replaced by a worker's own", function* () {

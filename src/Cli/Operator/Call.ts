@@ -1,7 +1,6 @@
 /** `bkpr call`, `fire`, `notify` and `listen`. */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
 import { text } from "node:stream/consumers"
 import type { Bus } from "../../Bus/BusService.js"
@@ -9,9 +8,10 @@ import * as MqttBus from "../../Bus/MqttBus.js"
 import { printable, quote, shorten } from "../../Bus/Text.js"
 import { methodsOf } from "../../Pool/Services/Discovery.js"
 import * as Client from "../../Rpc/Client.js"
-import * as Method from "../../Rpc/Method.js"
+import * as LongInteger from "../../Rpc/Json/LongInteger.js"
 import * as Names from "../../Rpc/Names.js"
 import type { CallError } from "../../Rpc/RpcError.js"
+import * as Verbatim from "../../Rpc/Verbatim.js"
 import * as Builtin from "../../Worker/Builtin.js"
 import { CliError, ExitCode, usage } from "../CliError.js"
 import { note, paint, print, toJson } from "./Output.js"
@@ -31,14 +31,14 @@ const paramsOf = (given: string | undefined): Effect.Effect<unknown, CliError> =
   given === undefined
     ? Effect.succeed(null)
     : Effect.tryMap(given === "-" ? Effect.promise(() => text(process.stdin)) : Effect.succeed(given), {
-      try: (json): unknown => JSON.parse(json),
+      try: (json): unknown => LongInteger.restore(JSON.parse(json), json),
       catch: () => usage(`The params are not JSON. Quote them for the shell, as in '{"a": 1}' or '"text"'.`)
     })
 
 const explain = (error: CallError, json: boolean): Effect.Effect<never, CliError> => {
   const { code = null, data = null } = "code" in error ? error : {}
-  const detail = error._tag === "ApplicationError"
-    ? ` (code ${code})${data === null ? "" : `: ${shorten(toJson(data), 2000)}`}`
+  const detail = error._tag === "ApplicationError" || error._tag === "TextCodeError"
+    ? ` (code ${printable(shorten(`${code}`, 200))})${data === null ? "" : `: ${shorten(toJson(data), 2000)}`}`
     : ""
   return Effect.zipRight(
     json ? print(toJson({ error: { code, message: error.message, data } })) : Effect.void,
@@ -74,18 +74,15 @@ const isStream = (method: string): Effect.Effect<boolean, never, Bus> =>
     return (named(keyOf(method)) ?? named(Names.ANY)) === "stream"
   })
 
-const anyStream = Method.stream({ params: Schema.Unknown, item: Schema.Unknown })
-
 export const call = (flags: Flags & { readonly stream: boolean }): Effect.Effect<void, Error> =>
   send(
     flags,
     Effect.fnUntraced(function* (params, options) {
       const { json, method } = flags
       if (!flags.stream && !(yield* isStream(method))) {
-        return yield* print(toJson(yield* Client.call(method, params, options), json ? 0 : 2))
+        return yield* print(toJson(yield* Verbatim.call(method, params, options), json ? 0 : 2))
       }
-      const client = yield* Client.make({ name: Names.serviceOf(method), methods: { [keyOf(method)]: anyStream } })
-      yield* Stream.runForEach(client[keyOf(method)]!(params, options), (item) => print(toJson(item)))
+      yield* Stream.runForEach(Verbatim.stream(method, params, options), (item) => print(toJson(item)))
     })
   )
 
@@ -99,7 +96,7 @@ export const listen = (flags: BusFlags & { readonly pattern: string | undefined 
   Effect.gen(function* () {
     const pattern = flags.pattern ?? Names.ANY
     const notifications = yield* Effect.mapError(
-      Client.listen(pattern),
+      Verbatim.listen(pattern),
       (error) => error.reason === "Invalid" ? usage(error.message) : error
     )
     yield* note(`Listening for ${pattern}`)

@@ -1,6 +1,7 @@
 /** What the commands print. Whatever came over the bus goes through `printable` first. */
 import * as Effect from "effect/Effect"
 import { printable } from "../../Bus/Text.js"
+import { display } from "../../Rpc/Json/Print.js"
 
 /** Waits until the text is written, so that a slow reader slows the command down. */
 export const print = (text: string): Effect.Effect<void> =>
@@ -11,7 +12,7 @@ export const note = (text: string): Effect.Effect<void> =>
 
 /** The escapes of `printable` are JSON's too. */
 export const toJson = (value: unknown, indent: number = 0): string =>
-  (JSON.stringify(value, null, indent) ?? "null").split("\n").map(printable).join("\n")
+  display(value, indent).split("\n").map(printable).join("\n")
 
 export const paint = (code: string, text: string): string =>
   process.stdout.isTTY && !process.env.NO_COLOR ? `\x1b[${code}m${text}\x1b[0m` : text

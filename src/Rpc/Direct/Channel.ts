@@ -2,6 +2,9 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Stream from "effect/Stream"
+import type { TlsOptions } from "../../Bus/BusOptions.js"
+import { ofTls, withoutNulls } from "../../Bus/ClientOptionCheck.js"
+import * as OptionCheck from "../../Bus/OptionCheck.js"
 import { printable, shorten } from "../../Bus/Text.js"
 import * as JsonRpc from "../JsonRpc.js"
 import * as RpcError from "../RpcError.js"
@@ -33,6 +36,23 @@ export const closed = (label: string): RpcError.TransportError =>
 
 export const invalid = (message: string): RpcError.TransportError =>
   new RpcError.TransportError({ reason: "Invalid", message })
+
+const URL_RULE: OptionCheck.Rule = [
+  "a string, plain or in Redacted.make",
+  (value) => typeof value === "string" || Redacted.isRedacted(value) || value instanceof URL
+]
+
+/** Fails at the first option of a wrong type. */
+export const checkOptions = (
+  options: Options & { readonly tls?: TlsOptions | undefined },
+  rules: Readonly<Record<string, OptionCheck.Rule>> = {}
+): Effect.Effect<void, RpcError.TransportError> => {
+  const given = withoutNulls({ ...options })
+  const problem = OptionCheck.required(given, { url: URL_RULE })
+    ?? OptionCheck.problem(given, { prefix: OptionCheck.ofType("string"), ...rules })
+    ?? ofTls(given.tls)
+  return problem === undefined ? Effect.void : invalid(`The option ${problem}`)
+}
 
 /** Libraries wrap the system's error, which is the one that says what happened. */
 export const rootOf = (error: unknown, depth: number = 5): { readonly code: string, readonly text: string } => {

@@ -26,7 +26,7 @@ export const layerHttp = (target: Url | HttpOptions): Layer.Layer<Selection.Tran
   Selection.layer(Effect.gen(function* () {
     const options: HttpOptions = isUrl(target) ? { url: target } : target
     const { make } = yield* Effect.promise(() => import("./Http.js"))
-    if (options.tls === undefined) return yield* make(options)
+    if (options?.tls === undefined) return yield* make(options)
     const { client } = yield* Effect.promise(() => import("./Https.js"))
     return yield* make(options, yield* client(options))
   }))

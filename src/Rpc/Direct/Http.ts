@@ -6,10 +6,12 @@ import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { BusError } from "../../Bus/BusError.js"
+import type { Rule } from "../../Bus/OptionCheck.js"
 import { quote } from "../../Bus/Text.js"
 import { concat } from "../../Bus/Wire/Bytes.js"
 import * as RpcError from "../RpcError.js"
@@ -22,9 +24,14 @@ export interface Options extends Channel.Options {
   /** `http://` or `https://`, with the path. A user and a password in it go as basic authentication. */
   readonly url: string | Redacted.Redacted
   /** Sent with every request. */
-  readonly headers?: Readonly<Record<string, string | Redacted.Redacted>> | undefined
+  readonly headers?: Readonly<Record<string, string | Redacted.Redacted | undefined>> | undefined
   /** Makes the requests, in place of `fetch`. */
   readonly client?: HttpClient.HttpClient | undefined
+}
+
+const RULES: Readonly<Record<string, Rule>> = {
+  headers: ["an object of names and strings", (value) => Predicate.isRecord(value) && !(Symbol.iterator in value)],
+  client: ["an HttpClient", (value) => Predicate.hasProperty(value, HttpClient.TypeId)]
 }
 
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/
@@ -44,13 +51,14 @@ const percentDecoded = (text: string): string =>
 
 const headersOf = (
   { password, username }: URL,
-  given: Options["headers"] = {}
+  given: Options["headers"]
 ): Effect.Effect<Record<string, string>, RpcError.TransportError> => {
   const headers: Record<string, string> = { accept: "application/json" }
   if (username || password) headers.authorization = `Basic ${btoa(percentDecoded(`${username}:${password}`))}`
-  for (const [name, value] of Object.entries(given)) {
+  for (const [name, value] of Object.entries(given ?? {})) {
+    if (value === undefined) continue
     const text = headers[name.toLowerCase()] = Redacted.isRedacted(value) ? Redacted.value(value) : value
-    if (!HEADER_NAME.test(name) || !HEADER_VALUE.test(text)) {
+    if (!HEADER_NAME.test(name) || typeof text === "object" || !HEADER_VALUE.test(text)) {
       return Channel.invalid(
         `The header ${quote(name)} is not valid: expected a token with printable ASCII as its value`
       )
@@ -80,6 +88,7 @@ export const make = (
   fallback: Layer.Layer<HttpClient.HttpClient> = overFetch
 ): Effect.Effect<Transport, RpcError.TransportError, Scope.Scope> =>
   Effect.gen(function* () {
+    yield* Channel.checkOptions(options, RULES)
     const url = yield* Channel.parseUrl(
       options.url,
       ({ protocol }) => /^https?:$/.test(protocol),

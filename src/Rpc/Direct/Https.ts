@@ -13,6 +13,7 @@ const IDLE_MILLIS = 4_000
 
 export const client = (options: HttpOptions): Effect.Effect<Layer.Layer<HttpClient>, TransportError> =>
   Effect.gen(function* () {
+    yield* Channel.checkOptions(options)
     if (options.client !== undefined) return yield* Channel.invalid(`Give either "tls" or "client"`)
     const url = yield* Channel.parseUrl(
       options.url,

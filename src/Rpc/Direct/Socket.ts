@@ -27,6 +27,7 @@ const isValid = ({ hostname, pathname, port, protocol }: URL): boolean =>
   protocol === "unix:" ? hostname === "" && pathname !== "" : /^(tcp|tls):$/.test(protocol) && port !== ""
 
 const serverOf = Effect.fnUntraced(function* (options: Options) {
+  yield* Channel.checkOptions(options)
   const url = yield* Channel.parseUrl(options.url, isValid, "tcp://HOST:PORT, tls://HOST:PORT or unix:PATH")
   const address = url.protocol === "unix:"
     ? { path: (yield* Effect.promise(() => import("node:querystring"))).unescape(url.pathname) }

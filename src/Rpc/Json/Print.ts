@@ -118,3 +118,12 @@ export const print = (value: unknown, options: Options = {}): string =>
   (isPlain(value, MAX_DEPTH - (options.depth ?? 1))
     ? JSON.stringify(value, null, options.indent)
     : new Printer(options).print(value)) ?? "null"
+
+/** For a person to read, so it keeps long integers, and shows as null what JSON cannot hold. */
+export const display = (value: unknown, indent: number): string => {
+  try {
+    return print(value, { depth: 0, indent })
+  } catch {
+    return JSON.stringify(value, null, indent) ?? "null"
+  }
+}

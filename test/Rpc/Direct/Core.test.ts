@@ -49,6 +49,28 @@ describe("the client core", () => {
     expect(core.pending()).toEqual([call])
   })
 
+  it("takes a response that is already parsed, or in an ArrayBuffer", () => {
+    const core = JsonRpc.makeCore()
+    const [a, b, c, d, e] = ["a", "b", "c", "d", "e"].map((method) => core.call(method))
+    const parsed = (fields) => JSON.parse(reply(fields))
+    expect(core.receive(parsed({ id: 1, result: { x: 1 } }))).toEqual([{ _tag: "Result", call: a, result: { x: 1 } }])
+    expect(core.receive([parsed({ id: 3, error: { code: 7, message: "No" } }), parsed({ id: 2, result: null })]))
+      .toMatchObject([{ call: c, error: { code: 7, message: "No" } }, { call: b, result: null }])
+    expect(core.receive(new TextEncoder().encode(reply({ id: 4, result: 4 })).buffer)).toMatchObject([{ call: d, result: 4 }])
+    const endless = parsed({ id: 5 })
+    endless.result = endless
+    expect(core.receive(endless)).toMatchObject([{ call: e, error: { _tag: "InvalidResponse" } }])
+    for (const other of [undefined, null, 7, []]) {
+      expect(core.receive(other)).toMatchObject([{ call: undefined, error: { _tag: "InvalidResponse" } }])
+    }
+  })
+
+  it("refuses params that JSON cannot hold, with their path", () => {
+    const core = JsonRpc.makeCore()
+    expect(() => core.call("a", { list: [NaN] })).toThrow("list.0: JSON cannot hold NaN")
+    expect(core.pending()).toEqual([])
+  })
+
   it.for([
     ["<html>", false],
     ["[]", false],

@@ -8,9 +8,11 @@ import * as Stream from "effect/Stream"
 import type { Bus } from "../../../Bus/BusService.js"
 import { shorten } from "../../../Bus/Text.js"
 import * as Client from "../../../Rpc/Client.js"
-import * as Method from "../../../Rpc/Method.js"
+import * as LongInteger from "../../../Rpc/Json/LongInteger.js"
+import { display } from "../../../Rpc/Json/Print.js"
 import * as Names from "../../../Rpc/Names.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
+import * as Verbatim from "../../../Rpc/Verbatim.js"
 import type * as Api from "./Api.js"
 
 const SECONDS = 30
@@ -26,28 +28,21 @@ export const Attempt: Schema.Schema<Api.Attempt> = Schema.Struct({
 
 type Shown = Omit<Api.Outcome, "millis">
 
-const anyStream = Method.stream({ params: Schema.Unknown, item: Schema.Unknown })
-
-const print = (value: unknown, indent: number): string => JSON.stringify(value, null, indent) ?? "null"
-
 const explain = (error: CallError): Shown => {
   const { code, data } = "code" in error ? error : { code: undefined, data: undefined }
-  return { isError: true, summary: error._tag, text: print({ code, message: error.message, data }, 2) }
+  return { isError: true, summary: error._tag, text: display({ code, message: error.message, data }, 2) }
 }
 
 /** What came before a failure or a bound is shown too. */
 const stream = (method: string, params: unknown): Effect.Effect<Shown, CallError, Bus> =>
   Effect.gen(function* () {
-    const name = Names.serviceOf(method)
-    const key = method.slice(name.length + 1)
-    const client = yield* Client.make({ name, methods: { [key]: anyStream } })
     let [text, count] = ["", 0]
     const hasRoom = (): boolean => count < MAX_ITEMS && text.length < MAX_TEXT
     const items = (): string => `${count} item${count === 1 ? "" : "s"}`
-    return yield* client[key]!(params).pipe(
+    return yield* Verbatim.stream(method, params).pipe(
       Stream.runForEachWhile((item) =>
         Effect.sync(() => {
-          text += `${print(item, 0)}\n`
+          text += `${display(item, 0)}\n`
           count++
           return hasRoom()
         })
@@ -74,8 +69,8 @@ const send = ({ kind, method }: Api.Attempt, params: unknown): Effect.Effect<Sho
     : kind === "notification"
     ? Effect.as(Client.notify(method, params), { isError: false, summary: "Sent", text: "" })
     : Effect.map(
-      Client.call(method, params, { timeout: SECONDS * 1000 }),
-      (result) => ({ isError: false, summary: "Result", text: print(result, 2) })
+      Verbatim.call(method, params, { timeout: SECONDS * 1000 }),
+      (result) => ({ isError: false, summary: "Result", text: display(result, 2) })
     )
 
 /** It fails where nothing was sent. The request carries the form's authentication data, and never the dashboard's. */
@@ -85,7 +80,7 @@ export const run = (attempt: Api.Attempt, peer: string | undefined): Effect.Effe
     if (!Names.isMethodName(method)) return yield* Effect.fail(`A method is service.method, of ${Names.NAME_RULE}.`)
     if (Names.isReserved(method)) return yield* Effect.fail("The dashboard does not call the built-in services.")
     const params = yield* Effect.try({
-      try: (): unknown => JSON.parse(attempt.params.trim() || "null"),
+      try: (): unknown => LongInteger.restore(JSON.parse(attempt.params.trim() || "null"), attempt.params),
       catch: (error) => `The params are not JSON: ${(error as Error).message}`
     })
     yield* Effect.logInfo(`The dashboard sends the ${kind} ${shorten(method, 200)} for ${peer ?? "a page"}`)

@@ -1,4 +1,5 @@
 /** From what a query string or the standard can express to the params that a method's schema asks for. */
+import { parseNumber } from "../../../Rpc/Json/LongInteger.js"
 import { isObject } from "../../../Rpc/JsonRpc.js"
 import { allows, choicesOf, fieldsOf, type Node } from "../../../Rpc/JsonSchemas.js"
 
@@ -29,7 +30,9 @@ const convert = (
   const text = texts[0]!
   if (allows(choices.filter((choice) => !Array.isArray(choice.enum) || choice.enum.includes(text)), "string"))
     return text
-  if ((has("number") || has("integer")) && NUMBER.test(text) && Number.isFinite(Number(text))) return Number(text)
+  if ((has("number") || has("integer")) && NUMBER.test(text) && Number.isFinite(Number(text))) {
+    return parseNumber(text)
+  }
   if (has("boolean") && BOOLEANS.has(text)) return BOOLEANS.get(text)
   if (has("null") && (text === "" || text === "null")) return null
   return list === undefined ? text : asList()
