@@ -93,8 +93,12 @@ export class DeliveryCheck {
         // Unacknowledged calls can use up the broker's window, which QoS 0 passes by. Only QoS 1 is told of a refusal.
         const qos = this.intake.jobs.size === 0 || tick === TICKS / 2 ? 1 : 0
         if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", qos, findings)
+        const isLate = tick > TICKS / 2
         // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
-        if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || tick > TICKS / 2)) this.send("service", qos, findings)
+        if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || isLate)) {
+          // Some brokers deal in turn, and the earlier probes may all wait for workers with no room.
+          this.send("service", isLate && answered.has("own") ? 0 : qos, findings)
+        }
         yield* Effect.sleep(TICK_MILLIS)
       }
       return false

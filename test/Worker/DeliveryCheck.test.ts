@@ -58,6 +58,14 @@ for (const [index, { broker, name, skip }] of brokers.entries()) {
       expect(yield* Effect.forEach([full, busy, idle], ({ check }) => check())).toEqual([true, true, true])
     })
 
+    test("passes the one idle worker among more saturated ones than it sends probes", function* () {
+      const { url } = yield* broker()
+      const full = yield* Effect.replicateEffect(worker("crowd", url, { concurrency: 1 }), 14)
+      yield* (yield* on(url))(Effect.replicateEffect(Client.fire("crowd.work", 1), 14))
+      yield* eventually(() => full.every(({ seen }) => seen.calls === 1))
+      expect(yield* (yield* worker("crowd", url)).check()).toBe(true)
+    })
+
     test("spares a Perl worker of the service", function* () {
       const { url } = yield* broker()
       const { requests } = yield* (yield* on(url))(perlWorker("mixed", () => ({ result: 1 })))
