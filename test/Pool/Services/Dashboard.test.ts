@@ -27,12 +27,14 @@ const http = (url, headers = {}, body?) =>
 
 const Probe = Service.make("probe", {
   auth: Method.call({ result: Schema.NullOr(Schema.String) }),
-  count: Method.stream({ item: Schema.Number })
+  count: Method.stream({ item: Schema.Number }),
+  echo: Method.call({ params: Schema.String, result: Schema.String })
 })
 
 const Memory = Worker.layer(Probe, {
   auth: (_, { auth }) => Effect.succeed(Option.getOrNull(Option.map(auth, Redacted.value))),
-  count: () => Stream.iterate(0, (n) => n + 1)
+  count: () => Stream.iterate(0, (n) => n + 1),
+  echo: Effect.succeed
 }).pipe(Layer.provide(Authorization.allowAll), Layer.provideMerge(Bus.layerMemory))
 
 const serve = (options = {}) =>
@@ -81,6 +83,9 @@ describe("the dashboard's server", () => {
           expect((yield* attempt(method, { kind })).status).toBe(422)
         }
       }
+      const echo = (length: number) => attempt("probe.echo", { params: `"${"x".repeat(length)}"` })
+      const { headers, text } = yield* echo(1_000_000)
+      expect([JSON.parse(text).text.length, headers["set-cookie"]]).toEqual([200_001, undefined])
       expect((yield* attempt("probe.auth", { params: "{" })).text).toContain("not JSON")
       expect((yield* (yield* serve({ readOnly: true })).attempt("probe.auth")).text).toContain("read-only")
     }).pipe(Effect.provide(Memory)))
@@ -133,6 +138,12 @@ describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
         await page.locator("#workers").getByRole("button", { name: "probe" }).press("Enter")
         await page.locator("#pools tr", { hasText: /probe\s*ready/ }).waitFor()
         await page.locator("figure", { hasText: "Memory" }).getByText(/\d MiB/).waitFor()
+        await page.locator("figure", { hasText: "Memory" }).press("ArrowLeft")
+        await page.getByText(/^\d\d:\d\d:\d\d · MiB$/).waitFor()
+        const background = () => page.evaluate("getComputedStyle(document.body).backgroundColor")
+        const light = await background()
+        await page.emulateMedia({ colorScheme: "dark" })
+        expect(await background()).not.toBe(light)
         expect([page.url(), await page.inputValue("#worker")]).toEqual([url, "probe"])
 
         await page.getByRole("link", { name: "Services" }).press("Enter")
@@ -147,6 +158,8 @@ describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
         await page.getByText("is no regular expression").waitFor()
         await page.getByLabel("Message").fill("bold")
         await page.getByText("1 entry, newest first").waitFor()
+        await page.locator(".message").selectText()
+        await page.getByText("Paused.").waitFor()
         expect(await page.locator(".message").allTextContents()).toEqual([markup])
         expect(await page.locator("#entries img, #entries b").count()).toBe(0)
 
@@ -160,7 +173,12 @@ describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
         expect(errors.filter((text) => !text.includes("status of 422"))).toEqual([])
         return page
       })
+      expect(pool.output.stdout).toMatch(/The dashboard sends the call probe\.say for 127\.0\.0\.1\n/)
       expect((yield* http(`${url}api/log?message=${token}`, bearer(token))).text).toBe("[]")
+
+      const { fleet } = JSON.parse((yield* http(`${url}api/state`, bearer(token))).text)
+      expect(fleet.workers.find((row) => row.class === "dashboard"))
+        .toMatchObject({ count: 1, cps: 0, nps: 0, err: 0, p50: null, p99: null, restarts: 0 })
 
       yield* pool.kill("SIGHUP")
       yield* eventually(() => pool.output.stdout.split(link).length === 3)

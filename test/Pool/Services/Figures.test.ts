@@ -7,7 +7,6 @@ import { Bus, Client } from "../../../src/index.js"
 import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
 import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
 import { rowsOf } from "../../../src/Pool/Services/Rows.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
 import { Gate } from "../../../src/Worker/Gate.js"
 import { MethodMetrics } from "../../../src/Worker/Metrics.js"
 import * as Sampler from "../../../src/Worker/Sampler.js"
@@ -16,15 +15,11 @@ import { take } from "../../support/buses.js"
 import { chromium } from "../../support/chromium.js"
 import { tester } from "../../support/test.js"
 import { lacks } from "../../support/tools.js"
-import { admin, residents, system } from "./support.js"
+import { admin, announce, EAGER, residents, system } from "./support.js"
 
 const test = tester({ layer: Bus.layerMemory })
 
 const HOUR = 3600_000
-const EAGER = { sinkhole: { refuse_after: 0 } }
-
-const announce = (...queues: Array<string>) =>
-  Builtin.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
 
 const log = (message: string, tstamp: number) =>
   Effect.flatMap(Bus.Bus, (bus) =>

@@ -124,5 +124,7 @@ describe.concurrent("health", () => {
       { outcome: "fail", message: expect.stringContaining(`no request gets to deaf ${where}`) },
       { outcome: "warn", message: `No answer from gone ${where}` }
     ])
+    // What is cut off leaves the table by itself.
+    yield* eventually(here(Effect.map(statuses({}), (now) => now.every((each) => each.class !== "gone"))))
   })
 })

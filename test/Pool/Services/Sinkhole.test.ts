@@ -1,14 +1,12 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Schema } from "effect"
 import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
 import { eventually } from "../../support/basics.js"
 import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
 import { despiteStalls } from "../../support/test.js"
-import { admin, residents, system } from "./support.js"
+import { admin, announce, EAGER, residents, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
-const EAGER = { sinkhole: { refuse_after: 0 } }
 
 const ADD = `{"jsonrpc":"2.0","method":"shop.cart.add","params":1,"id":1}`
 const asPerl = (payload: string, userProperties = {}) =>
@@ -20,9 +18,6 @@ const isTaken = (path: string) =>
     Bus.Bus,
     (bus) => Effect.map(bus.publish(`req/backend/${path}`, "", { qos: 1 }), ({ unheard }) => !unheard)
   )
-
-const announce = (...queues: Array<string>) =>
-  Builtin.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
 
 for (const { broker, name, skip } of brokers) {
   const bus = Layer.unwrapScoped(Effect.map(broker(), ({ url }) => Bus.layer(url)))

@@ -27,8 +27,13 @@ export const admin = (method: string, params?: unknown) =>
 export const system = (method: string, params?: unknown) =>
   Builtin.withToken("BKPR_SYSTEM")(Client.call(`_bkpr.supervisor.${method}`, params))
 
+export const announce = (...queues: Array<string>) =>
+  Builtin.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
+
+export const EAGER = { sinkhole: { refuse_after: 0 } }
+
 /** The services of a pool's own process, around processes that the test makes up. */
-export const residents = (pool: string, workers: object = {}, buses: Array<object> = []) =>
+export const residents = (pool: string, workers: object = {}, buses: Array<object> = [], builtIns = BuiltIns.all) =>
   Effect.gen(function* () {
     const configDir = yield* folderWith({
       "bus.config.json": [{ bus_id: "backend", default: true }, ...buses],
@@ -44,7 +49,7 @@ export const residents = (pool: string, workers: object = {}, buses: Array<objec
     })
     const config = yield* PoolConfig.select({ configDir })
     const { close } = yield* start(
-      Layer.provide(Layer.scopedDiscard(Residents.start(config, BuiltIns.all)), supervision)
+      Layer.provide(Layer.scopedDiscard(Residents.start(config, builtIns)), supervision)
     )
     return {
       close,

@@ -29,7 +29,7 @@ const draw = (): void => {
   patch(
     byId("summary"),
     fleet && [
-      count(fleet.pools.length, "pool"),
+      count(fleet.pools.filter(({ name }) => !name.startsWith("(standalone")).length, "pool"),
       count(fleet.workers.reduce((sum, row) => sum + row.count, 0), "process", "processes"),
       count(fleet.services.filter(({ workers }) => workers > 0).length, "service")
     ].join(" · "),
