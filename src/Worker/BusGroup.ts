@@ -7,6 +7,7 @@ import type { BusError } from "../Bus/BusError.js"
 import type { BusOptions } from "../Bus/BusOptions.js"
 import { Connection } from "../Bus/Mqtt/Connection.js"
 import * as Settings from "../Bus/Mqtt/Settings.js"
+import type * as OptionCheck from "../Bus/OptionCheck.js"
 import * as Endpoint from "../Bus/Transport/Endpoint.js"
 import { dialer } from "../Bus/Transport/NodeDialer.js"
 
@@ -16,6 +17,12 @@ type Others = Effect.Effect<ReadonlyArray<BusOptions>>
 export class BusGroup extends Context.Reference<BusGroup>()("effect-beekeeper/BusGroup", {
   defaultValue: (): Others => Effect.succeed([])
 }) {}
+
+/** For an option that lists buses. `settingsOf` checks each one's own options. */
+export const listRule: OptionCheck.Rule = [
+  "a list of bus options",
+  (value) => Array.isArray(value) && value.every((bus) => typeof bus === "object" && bus !== null)
+]
 
 export const fromConfig = (configDir: string, own: BusOptions): Others =>
   Effect.promise(() => import("../Bus/Config/BusConfig.js")).pipe(

@@ -3,8 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import * as Option from "effect/Option"
-import * as ParseResult from "effect/ParseResult"
-import * as Schema from "effect/Schema"
+import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { NoInfer } from "effect/Types"
@@ -12,9 +11,12 @@ import type { BusError } from "../Bus/BusError.js"
 import type { BusOptions } from "../Bus/BusOptions.js"
 import type { Bus } from "../Bus/BusService.js"
 import { Inbox } from "../Bus/Inbox.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 import { quote } from "../Bus/Text.js"
 import { textSize } from "../Bus/Wire/Bytes.js"
+import * as Codec from "../Rpc/Codec.js"
 import { stringify } from "../Rpc/JsonRpc.js"
+import * as BusGroup from "./BusGroup.js"
 import { CacheError } from "./Cache/CacheError.js"
 import * as Replica from "./Cache/Replica.js"
 
@@ -46,8 +48,9 @@ export interface Options<A> {
   /** How long an entry lasts after its last `set` or `touch`. Default: for ever. */
   readonly maxAge?: Duration.DurationInput | undefined
   /**
-   * Merges two writes that were made without knowledge of each other. Members agree where its result does not
-   * depend on order or repetition, as with a union or a maximum. Default: the later write.
+   * Merges two writes of one version: those of members that each made the same number of writes to the key without
+   * hearing the other's. Where the numbers differ it does not run, and one write replaces the other. Members agree
+   * where its result does not depend on order or repetition, as with a union or a maximum. Default: the later write.
    */
   readonly resolve?: ((earlier: A, later: A, key: string) => A) | undefined
   /** A file to load the cache from, and to save it to every 30 seconds and on closing. */
@@ -58,6 +61,21 @@ export interface Options<A> {
 
 const invalid = (message: string): CacheError => new CacheError({ reason: "Invalid", message })
 
+const OPTION_RULES: Readonly<Record<keyof Options<unknown>, OptionCheck.Rule>> = {
+  maxAge: OptionCheck.duration,
+  resolve: OptionCheck.ofType("function"),
+  file: ["a path", (value) => typeof value === "string" && value !== ""],
+  buses: BusGroup.listRule
+}
+
+const logDoubt = (name: string, doubt: Replica.Doubt): Effect.Effect<void> => {
+  const lacks = `The shared cache ${name} may lack entries`
+  const perl = "Perl's members on a single bus send none, and their entries arrive only as they are written."
+  if (doubt === "nobody") return Effect.logInfo(`${lacks}, unless it has no other member: none offers a dump. ${perl}`)
+  if (doubt === "silent") return Effect.logWarning(`${lacks}: no member answered its request for a dump. ${perl}`)
+  return Effect.logWarning(`${lacks}: it has a Perl member, and no dump from one. ${perl}`)
+}
+
 type Texts = readonly [key: string, value: string | undefined, previous: string | undefined]
 
 /** Joins the cache of that name, until the scope ends. It succeeds once it has what the other members hold. */
@@ -67,6 +85,8 @@ export const make = <A, I>(
   options: Options<NoInfer<A>> = {}
 ): Effect.Effect<SharedCache<A>, BusError | CacheError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
+    const problem = typeof name === "string" ? OptionCheck.problem(options, OPTION_RULES) : "its name is not a string"
+    if (problem !== undefined) return yield* invalid(`Cannot make the cache ${quote(String(name))}: ${problem}`)
     if (!/^[\w-]{1,100}$/.test(name)) {
       return yield* invalid(
         `The cache name ${quote(name)} is not valid: expected up to 100 letters, digits, "_" and "-"`
@@ -82,14 +102,11 @@ export const make = <A, I>(
     if (maxAge <= 0) return yield* invalid(`The maxAge of the cache ${name} must be a duration above zero`)
 
     // Values are held as JSON text, so a member with an older schema passes on what it cannot read.
-    const decodeJson = Schema.decodeUnknownOption(schema)
+    const codec = Codec.makeSync(schema.ast)
     const decode = (text: string | undefined): Option.Option<A> =>
-      text === undefined ? Option.none() : decodeJson(JSON.parse(text))
-    const encodeJson = ParseResult.encodeEither(schema)
+      text === undefined ? Option.none() : codec.parse(text) as Option.Option<A>
     const encode = (value: A): Either.Either<string, CacheError> =>
-      encodeJson(value).pipe(
-        Either.mapLeft(ParseResult.TreeFormatter.formatIssueSync),
-        Either.flatMap((json) => Either.try({ try: () => stringify(json), catch: String })),
+      codec.print(value).pipe(
         Either.filterOrLeft((text) => text !== "null", () => "null stands for a deletion"),
         Either.mapLeft((why) => invalid(`The cache ${name} cannot take the value: ${why}`))
       )
@@ -102,6 +119,7 @@ export const make = <A, I>(
       maxAge: maxAge === Infinity ? undefined : maxAge,
       parse: stringify,
       print: (text) => text,
+      onDoubt: (doubt) => logDoubt(name, doubt),
       resolve: resolve && ((earlier, later, key) =>
         Option.match(Option.all([decode(earlier), decode(later)]), {
           onNone: () => later,
@@ -118,12 +136,13 @@ export const make = <A, I>(
       get: (key) => Effect.sync(() => decode(replica.get(key))),
       set: (key, value) =>
         Effect.flatMap(Effect.suspend(() => encode(value)), (text) => {
+          if (typeof key !== "string") return invalid(`A key of the cache ${name} must be a string`)
           const size = textSize(stringify(key)) + textSize(text)
           if (size <= replica.maxEntrySize()) return Effect.sync(() => replica.set(key, text))
           const message = `The entry is too large for the cache ${name}: ${size} bytes, over ${replica.maxEntrySize()}`
           return new CacheError({ reason: "TooLarge", message })
         }),
-      delete: (key) => Effect.sync(() => replica.delete(key)),
+      delete: (key) => Effect.sync(() => replica.delete(String(key))),
       touch: (key) => Effect.sync(() => replica.touch(key)),
       entries: Effect.sync(() =>
         new Map(

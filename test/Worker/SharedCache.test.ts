@@ -8,17 +8,11 @@ import { tokenFor } from "../../src/Worker/Builtin.js"
 import * as Replica from "../../src/Worker/Cache/Replica.js"
 import { eventually, freePort, tempDir } from "../support/basics.js"
 import { brokers, buses, embedded, on, start, take, withLogs } from "../support/buses.js"
+import { at, contents, holds, numbers } from "../support/caches.js"
 import { despiteStalls } from "../support/test.js"
 
 const SET = "msg/backend/_sync/c/set"
 const DUMP = "req/backend/_sync/c/dump"
-
-const numbers = (options?: SharedCache.Options<number>) => SharedCache.make("c", Schema.Number, options)
-const contents = <A>(cache: SharedCache.SharedCache<A>) => Effect.map(cache.entries, Object.fromEntries)
-const holds = <A>(cache: SharedCache.SharedCache<A>, expected: object) =>
-  eventually(Effect.map(contents(cache), (found) => expect(found).toEqual(expected)))
-const at = <A, E, R>(url: string, effect: Effect.Effect<A, E, R>) =>
-  Effect.flatMap(start(Bus.layer(url)), ({ context }) => Effect.provide(effect, context))
 
 /** A way to a broker that can be cut, with whatever is under way on it. */
 const cable = (port: number) =>
@@ -253,6 +247,48 @@ describe("a shared cache", () => {
         expect(yield* Effect.flip(attempt)).toMatchObject({ _tag: "CacheError", reason: "Invalid" })
     }))
 
+  it.live("names an option of a wrong type, and takes an undefined one as absent", () =>
+    on(Bus.layerMemory, function* () {
+      const wrong = { maxAge: "soon", resolve: "max", file: 7, buses: "mqtt://127.0.0.1" }
+      for (const [name, value] of Object.entries(wrong)) {
+        expect(yield* Effect.flip(numbers({ [name]: value })))
+          .toMatchObject({ reason: "Invalid", message: expect.stringContaining(`${name} is `) })
+        yield* numbers({ [name]: undefined })
+      }
+      expect((yield* Effect.flip((yield* numbers()).set(undefined, 1))).message).toMatch(/key .* must be a string/)
+    }))
+
+  it.live("carries a value equal and with only its declared fields, or refuses it with its path", () =>
+    on(Bus.layerMemory, function* () {
+      const Value = Schema.Struct({
+        list: Schema.Array(Schema.UndefinedOr(Schema.Number)),
+        ratio: Schema.NullOr(Schema.Number),
+        nothing: Schema.Void,
+        any: Schema.Unknown
+      })
+      const [one, two] = yield* Effect.replicateEffect(SharedCache.make("c", Value), 2)
+      const { messages } = yield* (yield* Bus.Bus).subscribe(SET)
+      const good = { list: [1, undefined], ratio: -0, nothing: undefined, any: { a: [null] } }
+      for (const [field, value] of [["ratio", NaN], ["ratio", Infinity], ["any", new Map()]]) {
+        expect(yield* Effect.flip(one.set("k", { ...good, [field]: value })))
+          .toMatchObject({ reason: "Invalid", message: expect.stringContaining(field) })
+      }
+      yield* one.set("k", { ...good, nothing: { passwordHash: "secret" }, passwordHash: "secret" })
+      expect((yield* take(messages, 1))[0].text).not.toContain("secret")
+      yield* Effect.all([holds(one, { k: good }), holds(two, { k: good })])
+    }))
+
+  it.live("keeps every digit of Perl's integers, and passes over an entry that is nested too deeply", () =>
+    on(Bus.layerMemory, function* (logs) {
+      const first = yield* SharedCache.make("c", Schema.BigInt)
+      for (const value of [`${"[".repeat(600)}${"]".repeat(600)}`, "1e999", "9007199254740993"]) {
+        yield* (yield* Bus.Bus).publish(SET, `["id",${value},1,${Date.now() / 1000},"1-2"]`)
+      }
+      yield* holds(first, { id: 9007199254740993n })
+      expect(yield* contents(yield* SharedCache.make("c", Schema.BigInt))).toEqual({ id: 9007199254740993n })
+      expect(logs).toContainEqual(expect.stringContaining("ignored an entry"))
+    }))
+
   it.live("is saved for its owner alone, and never over a damaged or newer file", () =>
     on(Bus.layerMemory, function* (logs) {
       const folder = yield* tempDir
@@ -281,7 +317,7 @@ describe("a shared cache", () => {
       )
       writeFileSync(file, newer)
       yield* close
-      expect([readFileSync(file, "utf8"), readdirSync(folder), logs]).toEqual([
+      expect([readFileSync(file, "utf8"), readdirSync(folder), logs.filter((line) => !/may lack/.test(line))]).toEqual([
         newer,
         ["c"],
         [expect.stringContaining("version 2")]

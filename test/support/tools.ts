@@ -2,7 +2,7 @@ import { existsSync } from "node:fs"
 import { delimiter, join } from "node:path"
 
 /** The outside programs that some tests need. */
-export const TOOLS = ["chromium", "mosquitto", "mosquitto_rr", "openssl", "promtool", "tmux"] as const
+export const TOOLS = ["chromium", "mosquitto", "mosquitto_rr", "openssl", "prlimit", "promtool", "tmux"] as const
 
 export const findTool = (name: (typeof TOOLS)[number]) =>
   [...(process.env.PATH ?? "").split(delimiter), "/usr/sbin", "/usr/local/sbin"]

@@ -100,7 +100,7 @@ export class Donor<V> {
   }
 
   private send(envelope: Pick<Publish, "topic" | "responseTopic" | "correlationData">, rows: string): void {
-    const payload = `{"uid":"${this.uid}","time":${Date.now() / 1000},"dump":[${rows}]}`
+    const payload = `{"uid":"${this.uid}","time":${this.table.clock.wall()},"dump":[${rows}]}`
     this.connection.outbox.send({ ...envelope, payload, qos: 0 }, (outcome) => {
       if (!(outcome instanceof BusError) || outcome.reason === "Closed") return
       this.connection.run(Effect.logError(`A dump of the shared cache ${this.name} was not sent. ${outcome.message}`))

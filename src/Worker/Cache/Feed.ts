@@ -31,7 +31,9 @@ export class Feed<V> {
     private readonly connection: Connection,
     private readonly table: Table<V>,
     private readonly name: string,
-    private readonly uid: string
+    private readonly uid: string,
+    /** The broker has the key as it was at that revision of the table. */
+    private readonly onConfirmed: (key: string, revision: number) => void
   ) {}
 
   add(key: string): void {
@@ -71,17 +73,19 @@ export class Feed<V> {
     if (fields === undefined) return
     const payload = `[${fields},"${this.uid}"]`
     const size = textSize(payload)
+    const { clock, revision } = this.table
     this.unconfirmed++
     this.unconfirmedBytes += size
     this.connection.outbox.send({
       topic: setTopic(this.connection.settings.role, this.name),
       payload,
       qos: 1,
-      userProperties: [[Property.sequence, `${++this.sequence}`]]
+      userProperties: [[Property.sequence, `${++this.sequence}`], [Property.sentAt, `${Math.round(clock.wall())}`]]
     }, (outcome) => {
       this.unconfirmed--
       this.unconfirmedBytes -= size
       if (outcome instanceof BusError) this.onFailed(key, outcome)
+      else this.onConfirmed(key, revision)
       this.pump()
     })
   }

@@ -1,10 +1,11 @@
 /** A saved cache: a line that names the format, a line for each row, and a line that counts them. */
 import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
 import { mkdir, open, rename, rm } from "node:fs/promises"
 import { dirname } from "node:path"
-import { randomId } from "../../Bus/Mqtt/Connection.js"
 import { isObject } from "../../Rpc/JsonRpc.js"
 import { CacheError } from "./CacheError.js"
+import * as Drafts from "./Drafts.js"
 import type { Table } from "./Table.js"
 import * as Wire from "./Wire.js"
 
@@ -12,6 +13,13 @@ const FORMAT = "effect-beekeeper shared cache"
 const VERSION = 1
 
 const WRITE_LENGTH = 256 * 1024
+
+const SAVE_EVERY = "30 seconds"
+
+/** A full disk, a used-up quota and a limit on the size of files. These pass, unlike a wrong path. */
+const NO_ROOM: ReadonlySet<unknown> = new Set(["ENOSPC", "EDQUOT", "EFBIG"])
+
+const codeOf = (error: unknown): unknown => (error as NodeJS.ErrnoException).code
 
 const failure = (verb: string, file: string) => (cause: unknown): CacheError =>
   new CacheError({
@@ -30,6 +38,8 @@ const read = async (file: string, name: string, onRow?: (row: Wire.Row) => void)
   )
   if (handle === undefined) return
   try {
+    // A device may never end.
+    if (!(await handle.stat()).isFile()) refuse("it is some other kind of file")
     let number = 0
     let isComplete = false
     for await (const line of handle.readLines({ autoClose: false })) {
@@ -56,8 +66,7 @@ export const load = (file: string, name: string, onRow: (row: Wire.Row) => void)
 
 const write = async <V>(file: string, name: string, table: Table<V>): Promise<void> => {
   await mkdir(dirname(file), { recursive: true, mode: 0o700 })
-  // Several members may save to one path at once.
-  const draft = `${file}.${randomId().slice(0, 8)}.tmp`
+  const draft = Drafts.pathFor(file)
   const handle = await open(draft, "wx", 0o600)
   try {
     let text = `${JSON.stringify({ format: FORMAT, version: VERSION, name })}\n`
@@ -77,10 +86,38 @@ const write = async <V>(file: string, name: string, table: Table<V>): Promise<vo
     await read(file, name)
     await rename(draft, file)
   } finally {
-    await handle.close()
-    await rm(draft, { force: true })
+    await handle.close().finally(() => rm(draft, { force: true }))
   }
 }
 
-export const save = <V>(file: string, name: string, table: Table<V>): Effect.Effect<void, CacheError> =>
-  Effect.uninterruptible(Effect.tryPromise({ try: () => write(file, name, table), catch: failure("write", file) }))
+/** Saves now, then every 30 s in which the table has changed, and at the end of the scope. */
+export const keepSaved = <V>(
+  file: string,
+  name: string,
+  table: Table<V>,
+  around: (save: () => Promise<void>) => Promise<void> = (save) => save()
+): Effect.Effect<void, CacheError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const once = (): Promise<void> => write(file, name, table)
+    // A draft that stood still for long may have been taken for abandoned.
+    const twice = (): Promise<void> =>
+      once().catch((error) => codeOf(error) === "ENOENT" ? once() : Promise.reject(error))
+    let saved: number | undefined
+    const save = Effect.uninterruptible(Effect.tryPromise({
+      try: async () => {
+        const { revision } = table
+        if (revision !== saved) await around(twice)
+        saved = revision
+      },
+      catch: (cause) => cause
+    }))
+    const report = (cause: unknown): Effect.Effect<void> =>
+      Effect.logError(`The cache ${name} cannot save, and keeps serving. ${failure("write", file)(cause).message}`)
+
+    yield* Drafts.removeAbandoned(file)
+    // At once, so that a path that cannot be written fails the start.
+    yield* Effect.catchAll(save, (cause) => NO_ROOM.has(codeOf(cause)) ? report(cause) : failure("write", file)(cause))
+    const later = Effect.catchAll(save, report)
+    yield* Effect.addFinalizer(() => later)
+    yield* later.pipe(Effect.delay(SAVE_EVERY), Effect.forever, Effect.interruptible, Effect.forkScoped)
+  })

@@ -35,20 +35,26 @@ export const SLICE = 4_000
 
 export const breathe: Effect.Effect<void> = Effect.async((resume) => void setImmediate(() => resume(Effect.void)))
 
+/** Who sent a sync's dump. With `"nobody"` the broker said that no member offers one; `"silent"` ran out of time. */
+export type Source = "ours" | "perl" | "nobody" | "silent"
+
 export interface Shared<V> {
   readonly name: string
   readonly uid: string
   readonly table: Table<V>
   /** Undefined is a row that could not be read. */
   merge(row: Wire.Row | undefined): Merged
-  onSynced(): void
+  onSynced(member: Member<V>): void
+  onConfirmed(member: Member<V>, key: string, revision: number): void
+  onPerlChange(): void
 }
 
 export class Member<V> {
   readonly feed: Feed<V>
   /** Open from the end of the first sync. */
   readonly hasSynced: Effect.Latch = Effect.unsafeMakeLatch()
-  syncs: number = 0
+  /** That of the last sync, once there has been one. */
+  source: Source | undefined
   /** Whether it has heard everything on this bus. */
   isCurrent: boolean = false
   private readonly donor: Donor<V>
@@ -56,10 +62,10 @@ export class Member<V> {
   private readonly sequences: Map<unknown, number> = new Map()
   private readonly inbox: string
   private lastAttempt: number = 0
-  private wasUnanswered: boolean = false
 
   constructor(readonly connection: Connection, private readonly shared: Shared<V>) {
-    this.feed = new Feed(connection, shared.table, shared.name, shared.uid)
+    const onConfirmed = (key: string, revision: number): void => shared.onConfirmed(this, key, revision)
+    this.feed = new Feed(connection, shared.table, shared.name, shared.uid, onConfirmed)
     this.donor = new Donor(connection, shared.table, shared.name, shared.uid)
     this.inbox = Wire.replyTopic(connection.clientId, shared.name)
   }
@@ -111,11 +117,10 @@ export class Member<V> {
       const { connection, shared: { name, table } } = this
       this.isStale.unsafeClose()
       const lacking = new Set(table.keys())
-      let isAnswered = false
-      for (let attempt = 0; attempt < ATTEMPTS && !isAnswered; attempt++) isAnswered = yield* this.pull(parts, lacking)
-      if (!isAnswered && !this.wasUnanswered)
+      let source: Source = "silent"
+      for (let tries = 0; tries < ATTEMPTS && source === "silent"; tries++) source = yield* this.pull(parts, lacking)
+      if (source === "silent" && this.source !== "silent")
         connection.timers.after(SECOND_CHANCE_MILLIS, () => this.isStale.unsafeOpen())
-      this.wasUnanswered = !isAnswered
 
       yield* connection.listen(
         shared(Wire.dumpTopic(connection.settings.role, name)),
@@ -125,8 +130,8 @@ export class Member<V> {
       for (const key of lacking) this.feed.add(key)
       lacking.clear()
       this.isCurrent = true
-      this.syncs++
-      this.shared.onSynced()
+      this.source = source
+      this.shared.onSynced(this)
       this.hasSynced.unsafeOpen()
 
       const lateParts = Effect.forever(Effect.flatMap(Queue.take(parts), (part) => this.absorb(part, lacking)))
@@ -136,25 +141,24 @@ export class Member<V> {
     })
   }
 
-  /** Succeeds with false where a dump was due, and did not come in full. */
-  private pull(parts: Queue.Queue<Publish>, lacking: Set<string>): Effect.Effect<boolean, BusError> {
+  private pull(parts: Queue.Queue<Publish>, lacking: Set<string>): Effect.Effect<Source, BusError> {
     return Effect.gen(this, function* () {
       const { connection } = this
       const attempt = `${++this.lastAttempt}`
       const request = { payload: "", responseTopic: this.inbox, correlationData: fromText(attempt) }
       const topic = Wire.dumpTopic(connection.settings.role, this.shared.name)
       const userProperties = [[Wire.Property.parts, "1"]] as const
-      if (!(yield* connection.publish({ ...request, topic, qos: 1, expiry: 10, userProperties }))) return true
+      if (!(yield* connection.publish({ ...request, topic, qos: 1, expiry: 10, userProperties }))) return "nobody"
       while (true) {
         const part = Option.getOrUndefined(yield* Effect.timeoutOption(Queue.take(parts), PATIENCE))
-        if (part === undefined) return false
+        if (part === undefined) return "silent"
         // Perl sends no correlation data back.
         const isOurs = part.correlationData === undefined
           || part.correlationData.join() === request.correlationData.join()
         if (isOurs && part.responseTopic !== undefined)
           connection.outbox.send({ ...request, topic: part.responseTopic, qos: 0 })
         yield* this.absorb(part, lacking)
-        if (isOurs && part.responseTopic === undefined) return true
+        if (isOurs && part.responseTopic === undefined) return part.correlationData === undefined ? "perl" : "ours"
       }
     })
   }
@@ -163,19 +167,27 @@ export class Member<V> {
     return Effect.gen(this, function* () {
       const body = Wire.parse(part.payload)
       const rows: ReadonlyArray<unknown> = isObject(body) && Array.isArray(body.dump) ? body.dump : [undefined]
+      const sentAt = isObject(body) && part.correlationData !== undefined ? Number(body.time) : NaN
       for (const [index, json] of rows.entries()) {
         const row = Wire.toRow(json)
-        if (this.shared.merge(row) === "agreed") lacking.delete(row!.key)
+        if (this.merge(row, sentAt) === "agreed") lacking.delete(row!.key)
         if (index % SLICE === SLICE - 1) yield* breathe
       }
     })
   }
 
+  private merge(row: Wire.Row | undefined, sentAt: number): Merged {
+    const skew = this.shared.table.clock.skewOf(sentAt)
+    return this.shared.merge(row === undefined || skew === 0 ? row : { ...row, time: row.time + skew })
+  }
+
   private onChange(message: Publish): void {
     const row = Wire.toRow(Wire.parse(message.payload))
     if (row?.writer === this.shared.uid) return
-    this.shared.merge(row)
+    this.shared.table.clock.onConnectionAlive()
+    this.merge(row, Number(propertyOf(message, Wire.Property.sentAt)))
     const sequence = Number(propertyOf(message, Wire.Property.sequence))
+    if (row !== undefined && Number.isNaN(sequence)) this.shared.onPerlChange()
     if (typeof row?.writer !== "string" || row.writer.length > 64 || !(sequence > 0)) return
     if (sequence > (this.sequences.get(row.writer) ?? Infinity) + 1 && this.isCurrent) this.isStale.unsafeOpen()
     if (this.sequences.size >= MAX_WRITERS) this.sequences.clear()

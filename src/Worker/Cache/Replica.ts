@@ -15,8 +15,15 @@ import type { CacheError } from "./CacheError.js"
 import { ENVELOPE_BYTES } from "./Donor.js"
 import * as File from "./File.js"
 import { breathe, Member, type Shared, SLICE } from "./Member.js"
+import { SteadyClock } from "./SteadyClock.js"
 import { Table, type TableOptions } from "./Table.js"
 import type { Row } from "./Wire.js"
+
+/**
+ * Why a copy may lack entries: no member offers a dump, as when it is the first or the others are Perl's on a single
+ * bus; a dump did not come; or a Perl member has written, and none has sent a dump.
+ */
+export type Doubt = "nobody" | "silent" | "perl"
 
 export interface ReplicaOptions<V> extends TableOptions<V> {
   /** Fit for a topic. */
@@ -29,6 +36,10 @@ export interface ReplicaOptions<V> extends TableOptions<V> {
   readonly waitsForSync?: boolean | undefined
   /** Saved changes that `file` may lack. They are merged before any other member is asked. */
   readonly rows?: Effect.Effect<Iterable<Row>, CacheError> | undefined
+  /** Wraps each save to `file`. `isCurrent` says whether the table has all that others have written. */
+  readonly aroundSave?: ((save: () => Promise<void>, isCurrent: boolean) => Promise<void>) | undefined
+  /** Runs after a sync without a dump, and once for Perl's members. */
+  readonly onDoubt?: ((doubt: Doubt) => Effect.Effect<void>) | undefined
   /** Gets each bus's connection, its own bus's first, for messages that must keep their order with the changes. */
   readonly onJoin?:
     | ((connection: Connection, flushed: Effect.Effect<void>) => Effect.Effect<void, BusError, Scope.Scope>)
@@ -48,6 +59,8 @@ export interface Replica<V> extends Iterable<[key: string, value: V]> {
   maxEntrySize(): number
   /** Whether it has heard all that was written on its own bus. */
   isCurrent(): boolean
+  /** Whether a Perl member sent the dump of the last sync on some bus. */
+  hasPerlDump(): boolean
   /** Completes at the end of the first sync on its own bus. */
   readonly synced: Effect.Effect<void>
   /** Completes when each bus that is online has confirmed every write so far. The caller bounds the wait. */
@@ -58,21 +71,10 @@ export interface Replica<V> extends Iterable<[key: string, value: V]> {
 const OTHER_BUS_MILLIS = 2_000
 const FLUSH_MILLIS = 2_000
 
-const SAVE_EVERY = "30 seconds"
 const COMPLAINT_SECONDS = 60
 
-const keepSaved = <V>(file: string, name: string, table: Table<V>): Effect.Effect<void, CacheError, Scope.Scope> =>
-  Effect.gen(function* () {
-    // At once, so that a path that cannot be written fails the start.
-    yield* File.save(file, name, table)
-    let saved = table.revision
-    const save = Effect.suspend(() => {
-      const { revision } = table
-      return revision === saved ? Effect.void : Effect.map(File.save(file, name, table), () => saved = revision)
-    }).pipe(Effect.catchAll(({ message }) => Effect.logError(message)))
-    yield* Effect.addFinalizer(() => save)
-    yield* save.pipe(Effect.delay(SAVE_EVERY), Effect.forever, Effect.interruptible, Effect.forkScoped)
-  })
+/** A saved time may be this far ahead of ours by the difference between hosts. */
+const FUTURE_SECONDS = 60
 
 export const make = <V>(
   options: ReplicaOptions<V>
@@ -80,9 +82,8 @@ export const make = <V>(
   Effect.gen(function* () {
     const { file, name } = options
     const main = yield* MqttBus.connection
-    const clock = yield* Effect.clock
-    const now = (): number => clock.unsafeCurrentTimeMillis() / 1000
-    const table = new Table(options, now)
+    const clock = new SteadyClock(yield* Effect.clock)
+    const table = new Table(options, clock)
     const members: Array<Member<V>> = []
     const send = (key: string): void => members.forEach(({ feed }) => feed.add(key))
     const isCurrent = (): boolean => members[0]?.isCurrent === true
@@ -92,29 +93,50 @@ export const make = <V>(
       if (isCurrent() && table.touch(key)) send(key)
       else if (!isCurrent() && table.get(key) !== undefined) touchedBlind.add(key)
     }
+    const doubt = (why: Doubt): void => options.onDoubt && main.run(options.onDoubt(why))
+    const doubtSync = (): void => {
+      const source = members[0]!.source
+      if (source === "nobody" || source === "silent") doubt(source)
+    }
+    let hasStarted = false
+    let hasHeardPerl = false
+    const hasPerlDump = (): boolean => members.some(({ source }) => source === "perl")
+    const doubtPerl = (): void => hasPerlDump() ? undefined : doubt("perl")
     let complainedAt = -Infinity
     const shared: Shared<V> = {
       name,
       uid: `${process.pid}-${randomId().slice(0, 10)}`,
       table,
-      onSynced: () => {
-        if (!isCurrent()) return
-        table.blindWrites.clear()
+      onSynced: (member) => {
+        if (member !== members[0]) return
+        table.onSynced(member.source === "perl").forEach(send)
         touchedBlind.forEach(touch)
         touchedBlind.clear()
+        if (hasStarted) doubtSync()
+      },
+      onConfirmed: (member, key, revision) => {
+        if (member === members[0] && member.isCurrent) table.confirm(key, revision)
+      },
+      onPerlChange: () => {
+        if (hasStarted && !hasHeardPerl) doubtPerl()
+        hasHeardPerl = true
       },
       merge: (row) => {
         const merged = row === undefined ? "refused" : table.merge(row)
         if (merged === "rebased") send(row!.key)
-        if (merged === "refused" && now() - complainedAt >= COMPLAINT_SECONDS) {
-          complainedAt = now()
+        if (merged === "refused" && clock.now() - complainedAt >= COMPLAINT_SECONDS) {
+          complainedAt = clock.now()
           main.run(Effect.logWarning(`The shared cache ${name} ignored an entry that it could not read or merge`))
         }
         return merged
       }
     }
-    if (file !== undefined) yield* File.load(file, name, shared.merge)
-    if (options.rows !== undefined) for (const row of yield* options.rows) shared.merge(row)
+    // The wall clock may have been set back since they were saved.
+    const loadedAt = clock.wall()
+    const load = (row: Row): void =>
+      void shared.merge(row.time > loadedAt + FUTURE_SECONDS ? { ...row, time: loadedAt } : row)
+    if (file !== undefined) yield* File.load(file, name, load)
+    if (options.rows !== undefined) for (const row of yield* options.rows) load(row)
 
     const join = Effect.fnUntraced(function* (connection: Connection) {
       const member = new Member(connection, shared)
@@ -129,6 +151,7 @@ export const make = <V>(
       (bus) => BusGroup.settingsOf({ role: main.settings.role, ...bus })
     )
     const own = yield* join(yield* Connection.make(main.settings))
+    yield* own.connection.watch((isOnline) => isOnline ? undefined : table.onConnectionLost())
     const joining = yield* Effect.forEach(
       others,
       Effect.fnUntraced(function* (settings) {
@@ -150,9 +173,15 @@ export const make = <V>(
       const synced = Effect.forEach([...members], ({ hasSynced }) => hasSynced.await)
       yield* main.within(timeoutMillis, synced)
       const message = `The shared cache ${name} did not sync within ${timeoutMillis} ms`
-      if (own.syncs === 0) return yield* new BusError({ reason: "Unreachable", message })
+      if (own.source === undefined) return yield* new BusError({ reason: "Unreachable", message })
     }
-    if (file !== undefined) yield* keepSaved(file, name, table)
+    hasStarted = true
+    if (hasHeardPerl) doubtPerl()
+    if (!members.some(({ source }) => source === "ours" || source === "perl")) doubtSync()
+    const { aroundSave } = options
+    if (file !== undefined) {
+      yield* File.keepSaved(file, name, table, aroundSave && ((save) => aroundSave(save, isCurrent())))
+    }
     yield* Effect.repeat(Effect.zipLeft(Effect.sync(() => table.sweep(SLICE)), breathe), { while: (more) => more })
       .pipe(
         Effect.delay(table.grain * 1000),
@@ -162,8 +191,7 @@ export const make = <V>(
       )
 
     const write = (key: string, value: V | undefined): void => {
-      table.write(key, value)
-      if (!isCurrent()) table.blindWrites.add(key)
+      table.write(key, value, isCurrent())
       send(key)
     }
     let packetLimit = MAX_PACKET_SIZE
@@ -181,6 +209,7 @@ export const make = <V>(
       print: (key) => table.print(key),
       maxEntrySize,
       isCurrent,
+      hasPerlDump,
       synced: own.hasSynced.await,
       flushed: Effect.suspend(() => Effect.forEach(members, ({ feed }) => feed.flushed, { discard: true })),
       [Symbol.iterator]: () => table[Symbol.iterator]()

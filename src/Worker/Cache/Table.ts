@@ -1,4 +1,6 @@
 /** One member's copy of a cache, and the rules by which copies agree. It knows no bus. */
+import type { SteadyClock } from "./SteadyClock.js"
+import * as Version from "./Version.js"
 import type { Row } from "./Wire.js"
 
 export interface TableOptions<V> {
@@ -42,8 +44,6 @@ export type Merged = "agreed" | "ahead" | "rebased" | "refused"
 export class Table<V> {
   /** Counts changes, touches included. */
   revision: number = 0
-  /** Keys written here while we may not have known their latest version. */
-  readonly blindWrites: Set<string> = new Set()
   /** Seconds between sweeps. */
   readonly grain: number
   private readonly lifetime: number
@@ -51,8 +51,12 @@ export class Table<V> {
   private readonly graves: Map<string, Grave> = new Map()
   /** The keys that may expire, by the grain in which they do. */
   private readonly wheel: Map<number, Array<string>> = new Map()
+  /** Writes made here that others may have overtaken unheard, each with the revision that made it. */
+  private readonly unconfirmed: Map<string, number> = new Map()
+  /** A member that sends no dump may hold a higher version of any key whose version is below this. */
+  private trustedFrom: number = 0
 
-  constructor(private readonly options: TableOptions<V>, private readonly now: () => number) {
+  constructor(private readonly options: TableOptions<V>, readonly clock: SteadyClock) {
     this.lifetime = (options.maxAge ?? Infinity) * (1 + (options.slack ?? 0))
     this.grain = Math.max(Math.min(this.lifetime / 32, MEMORY), 0.05)
   }
@@ -83,11 +87,41 @@ export class Table<V> {
     const entry = this.entries.get(key)
     const stamp = entry ?? this.graves.get(key)
     const value = entry === undefined ? "null" : this.options.print(entry.value, key)
-    return stamp && `${JSON.stringify(key)},${value},${stamp.version},${stamp.time}`
+    return stamp && `${JSON.stringify(key)},${value},${stamp.version},${this.clock.toWall(stamp.time)}`
   }
 
-  write(key: string, value: V | undefined): void {
-    this.put(key, value, ((this.entries.get(key) ?? this.graves.get(key))?.version ?? 0) + 1, this.now())
+  /** A write that is made out of sync gets its date in `onSynced`, so that it cannot displace a later one unheard. */
+  write(key: string, value: V | undefined, isInSync: boolean): void {
+    const version = ((this.entries.get(key) ?? this.graves.get(key))?.version ?? 0) + 1
+    this.put(key, value, isInSync ? this.dated(version) : version, this.now())
+    this.unconfirmed.set(key, this.revision)
+  }
+
+  /** The broker has the key as it was at `revision`, and we have heard every change that it had before. */
+  confirm(key: string, revision: number): void {
+    this.clock.onConnectionAlive()
+    if ((this.unconfirmed.get(key) ?? Infinity) <= revision) this.unconfirmed.delete(key)
+  }
+
+  onConnectionLost(): void {
+    const step = this.clock.onConnectionLost()
+    if (step === undefined) return
+    // What was written since the host woke did not age while it slept.
+    for (const key of this.unconfirmed.keys()) {
+      const { time, version } = this.entries.get(key) ?? this.graves.get(key)!
+      if (time >= step.at) this.put(key, this.entries.get(key)?.value, version, time + step.seconds)
+    }
+  }
+
+  /** Gives the keys of the unconfirmed writes that have outlasted the sync, which are to be sent again. */
+  onSynced(knowsPerlVersions: boolean): Array<string> {
+    this.trustedFrom = knowsPerlVersions ? 0 : Version.firstAt(this.latestTime)
+    for (const key of this.unconfirmed.keys()) {
+      const stamp = this.entries.get(key) ?? this.graves.get(key)!
+      stamp.version = this.dated(stamp.version)
+      this.unconfirmed.set(key, ++this.revision)
+    }
+    return [...this.unconfirmed.keys()]
   }
 
   /** Returns whether the others should hear of it. */
@@ -100,7 +134,8 @@ export class Table<V> {
     return true
   }
 
-  merge(row: Row): Merged {
+  merge(received: Row): Merged {
+    const row = { ...received, time: this.clock.fromWall(received.time) }
     try {
       if (row.value === null) return this.take(row, undefined)
       const value = this.options.parse(row.value, row.key)
@@ -126,10 +161,23 @@ export class Table<V> {
     for (const [key, { buriedAt }] of this.graves) {
       if (now - buriedAt < (this.graves.size > MAX_OLD_GRAVES ? MEMORY : this.longMemory)) break
       this.graves.delete(key)
-      this.blindWrites.delete(key)
+      this.unconfirmed.delete(key)
       if (--limit <= 0) return true
     }
     return false
+  }
+
+  private now(): number {
+    return this.clock.now()
+  }
+
+  /** Not behind the dates given before a step of the wall clock, nor those of members that start after it. */
+  private get latestTime(): number {
+    return Math.max(this.clock.now(), this.clock.wall())
+  }
+
+  private dated(version: number): number {
+    return version < this.trustedFrom ? Version.dated(version, this.latestTime) : version
   }
 
   private get longMemory(): number {
@@ -140,24 +188,58 @@ export class Table<V> {
     return Math.ceil((time + this.lifetime) / this.grain)
   }
 
-  private take({ key, time, version }: Row, value: V | undefined): Merged {
+  private take(row: Row, value: V | undefined): Merged {
+    const { key, time, version } = row
     const entry = this.entries.get(key)
     const mine = entry ?? this.graves.get(key)
-    const adopt = (): Merged => (this.put(key, value, version, time), "agreed")
-    if (mine === undefined) return value === undefined && time + this.longMemory < this.now() ? "agreed" : adopt()
-
-    // A writer that has forgotten a deleted or expired key counts its versions from 1 again.
-    const isLive = entry !== undefined && entry.time + this.lifetime > this.now()
-    if (!isLive && value !== undefined && time > mine.time + Math.min(MEMORY, this.lifetime)) return adopt()
-    if (isLive && value === undefined && mine.time > time + Math.min(MEMORY, this.lifetime)) return "ahead"
-
-    if (version < mine.version) return "ahead"
-    if (version > mine.version) {
-      if (mine.time <= time || !this.blindWrites.has(key)) return adopt()
-      this.put(key, entry?.value, version + 1, mine.time)
-      return "rebased"
+    if (mine === undefined) {
+      return value === undefined && time + this.longMemory < this.now() ? "agreed" : this.adopt(row, value)
     }
 
+    // A writer that has forgotten a deleted or expired key, and dates no versions, counts from 1 again.
+    const isLive = entry !== undefined && entry.time + this.lifetime > this.now()
+    const memory = Math.min(MEMORY, this.lifetime)
+    if (!isLive && value !== undefined && !Version.isDated(version) && time > mine.time + memory) {
+      return this.adopt(row, value)
+    }
+    if (isLive && value === undefined && !Version.isDated(mine.version) && mine.time > time + memory) return "ahead"
+
+    if (version === mine.version) return this.breakTie(row, value, mine)
+    const isAbove = version > mine.version
+    const [low, high] = isAbove ? [mine, row] : [row, mine]
+    const [lowValue, highValue] = isAbove ? [entry?.value, value] : [value, entry?.value]
+    // Deleting a key that was unknown to the deleter must outlast a touch that crosses it: it may be a logout.
+    const deletesUnknown = highValue === undefined && Version.countOf(high.version) === 1
+    const areConcurrent = Version.areConcurrent(low.version, high.version)
+      && !(deletesUnknown && this.options.resolve === undefined)
+    const joined = Version.joined(low.version, high.version)
+    if (areConcurrent && joined === high.version) return this.breakTieAt(joined, row, value, mine)
+    if (low.time > high.time && (areConcurrent || (isAbove && this.unconfirmed.has(key)))) {
+      this.put(key, lowValue, areConcurrent ? joined : version + 1, low.time)
+      if (this.unconfirmed.has(key)) this.unconfirmed.set(key, this.revision)
+      return "rebased"
+    }
+    return isAbove ? this.adopt(row, value) : "ahead"
+  }
+
+  private adopt({ key, time, version }: Row, value: V | undefined): Merged {
+    this.unconfirmed.delete(key)
+    this.put(key, value, version, time)
+    return "agreed"
+  }
+
+  /** Members that compare whole versions keep the higher of the two, so they are told of any other outcome. */
+  private breakTieAt(version: number, row: Row, value: V | undefined, mine: Stamp): Merged {
+    mine.version = version
+    const before = ++this.revision
+    const merged = this.breakTie({ ...row, version }, value, mine)
+    if (row.version === version) return merged === "agreed" ? "agreed" : "rebased"
+    return this.revision === before ? "ahead" : "rebased"
+  }
+
+  private breakTie(row: Row, value: V | undefined, mine: Stamp): Merged {
+    const { key, time, version } = row
+    const entry = this.entries.get(key)
     // Every member must pick the same, whichever of the two it had first.
     const { print, resolve } = this.options
     const ourText = entry === undefined ? "" : print(entry.value, key)
@@ -168,10 +250,10 @@ export class Table<V> {
       if (isLater) this.put(key, entry?.value, version, time)
       return isLater ? "agreed" : "ahead"
     }
-    if (resolve === undefined) return isLater ? adopt() : "ahead"
+    if (resolve === undefined) return isLater ? this.adopt(row, value) : "ahead"
     // With a resolver any value beats a deletion, or the outcome would hang on the order of arrival.
     if (value === undefined) return "ahead"
-    if (entry === undefined) return adopt()
+    if (entry === undefined) return this.adopt(row, value)
     const kept = isLater ? resolve(entry.value, value, key) : resolve(value, entry.value, key)
     const keptText = print(kept, key)
     this.put(key, keptText === ourText ? entry.value : kept, version, Math.max(time, mine.time))

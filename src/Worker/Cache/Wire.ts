@@ -1,9 +1,13 @@
 /** The topics and payloads of a shared cache. docs/wire.md describes them. */
 import { toText } from "../../Bus/Wire/Bytes.js"
+import * as LongInteger from "../../Rpc/Json/LongInteger.js"
+import * as Outline from "../../Rpc/Json/Outline.js"
 
 export const Property = {
   /** On a change: its number among those that its writer has sent on this bus, so that a gap shows. */
   sequence: "_bkpr_seq",
+  /** On a change: its sender's wall clock, in seconds, so that a clock that is set differently shows. */
+  sentAt: "_bkpr_time",
   /** On a request for a dump: send it part by part, each with the Response Topic at which to ask for the next. */
   parts: "_bkpr_parts"
 } as const
@@ -36,10 +40,16 @@ export const toRow = (json: unknown): Row | undefined => {
   return Number.isSafeInteger(row.version + 1) && Number.isFinite(row.time) ? row : undefined
 }
 
-/** Undefined where it is not JSON. */
+/** Has more digits than a dated version, which is in nearly every row. */
+const MAYBE_UNSAFE = /[^\d.](?:\d{17}|9\d{15})/
+
+/** Undefined where it is not JSON, or is nested too deeply. An integer that a double would round is a `LongInteger`. */
 export const parse = (payload: Uint8Array | string): unknown => {
   try {
-    return JSON.parse(typeof payload === "string" ? payload : toText(payload))
+    if (typeof payload !== "string" && Outline.scanIfLong(payload).tooDeep.length > 0) return undefined
+    const text = typeof payload === "string" ? payload : toText(payload)
+    const json: unknown = JSON.parse(text)
+    return MAYBE_UNSAFE.test(text) ? LongInteger.restore(json, text) : json
   } catch {
     return undefined
   }
