@@ -4,9 +4,10 @@ import * as FiberRef from "effect/FiberRef"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type { Bus } from "../Bus/BusService.js"
+import * as OptionCheck from "../Bus/OptionCheck.js"
 import * as Ambient from "../Rpc/Ambient.js"
 import * as Client from "../Rpc/Client.js"
-import { type CallError, InvalidRequest } from "../Rpc/RpcError.js"
+import { type CallError, InvalidParams, InvalidRequest } from "../Rpc/RpcError.js"
 import * as Builtin from "./Builtin.js"
 import { isServing } from "./Request.js"
 import { RouterContract } from "./RouterContract.js"
@@ -17,6 +18,11 @@ export interface Binding {
   readonly auth?: Redacted.Redacted | undefined
   /** Where notifications reach the client, such as `"frontend.user-7"`. Several sessions can share one. */
   readonly address?: string | undefined
+}
+
+const BINDING_RULES: Readonly<Record<keyof Binding, OptionCheck.Rule>> = {
+  auth: ["a Redacted", Redacted.isRedacted],
+  address: OptionCheck.ofType("string")
 }
 
 const ask = (
@@ -30,6 +36,8 @@ export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
     if (!isServing(ambient) || ambient.callerId === undefined || ambient.callerAddress === undefined) {
       return new InvalidRequest({ data: "only the handler of a request from a router can bind a session" })
     }
+    const problem = OptionCheck.problem(binding, BINDING_RULES)
+    if (problem !== undefined) return new InvalidParams({ data: problem })
     const { callerAddress, callerId, request } = ambient
     // Not `ambient.auth`, which inside `Client.withAuth` is the service's own.
     const auth = binding.auth ?? Option.getOrUndefined(request.auth)

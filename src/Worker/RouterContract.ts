@@ -4,7 +4,7 @@ import * as Method from "../Rpc/Method.js"
 import * as Builtin from "./Builtin.js"
 
 /** Checked by the router's handlers, whose messages leave the values out. Perl sends a user's number as a number. */
-const Field = Schema.optional(Schema.NullOr(Schema.Union(Schema.String, Schema.Number)))
+const Field = Schema.optional(Schema.NullOr(Schema.Union(Schema.String, Schema.Number, Schema.BigInt)))
 
 export const RouterContract = Builtin.service("router", {
   bind: Method.call({
@@ -13,7 +13,8 @@ export const RouterContract = Builtin.service("router", {
     idempotent: true
   }),
   unbind: Method.call({
-    params: Schema.Struct({ caller_id: Field, address: Field }),
+    // A relayed unbind is one that a router of ours has carried out, and repeats for Perl's routers.
+    params: Schema.Struct({ caller_id: Field, address: Field, _bkpr_relayed: Schema.optional(Schema.Boolean) }),
     result: Schema.Unknown,
     idempotent: true
   })

@@ -213,3 +213,7 @@ export const tagOf = <A, E extends { _tag: string }, R>(effect: Effect.Effect<A,
   Effect.map(Effect.flip(effect), ({ _tag }) => _tag)
 
 export const range = (length: number) => Array.from({ length }, (_, index) => index)
+
+/** Enough calls at once that every router takes one. */
+export const identities = (app) =>
+  Effect.map(Effect.forEach(range(12), () => app.whoami(), { concurrency: 12 }), (all) => [...new Set(all)])

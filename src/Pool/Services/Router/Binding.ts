@@ -5,10 +5,11 @@ import type { BusError } from "../../../Bus/BusError.js"
 import type { Bus } from "../../../Bus/BusService.js"
 import { quote } from "../../../Bus/Text.js"
 import { textProblem } from "../../../Bus/Wire/Topic.js"
-import { InvalidParams } from "../../../Rpc/RpcError.js"
+import { ApplicationError, InternalError, InvalidParams } from "../../../Rpc/RpcError.js"
 import * as Builtin from "../../../Worker/Builtin.js"
 import { RouterContract } from "../../../Worker/RouterContract.js"
 import * as Worker from "../../../Worker/Worker.js"
+import type { PerlRelay } from "./PerlRelay.js"
 import { type Sessions, textOf } from "./Sessions.js"
 
 const MAX_AUTH_LENGTH = 8192
@@ -24,7 +25,26 @@ const nameIn = (address: string | null, role: string): Effect.Effect<string | nu
     : invalid(`the address ${quote(address)} is not "${role}." and up to 200 letters, digits, "_" and "-"`)
 }
 
-export const layer = (sessions: Sessions, role: string): Layer.Layer<never, BusError, Bus> =>
+const unbind = (
+  sessions: Sessions,
+  perl: PerlRelay,
+  callerId: string | null,
+  name: string | null
+): Effect.Effect<void, ApplicationError> =>
+  Effect.gen(function* () {
+    const unsaved = yield* sessions.unbind(callerId, name)
+    const isRelayed = name === null || (yield* perl.unbind(name))
+    if (isRelayed && unsaved === undefined) return
+    const data = isRelayed
+      ? `the logout took effect, but the router cannot save it (${unsaved}), so a crash could undo it`
+      : "Perl's router did not confirm the logout, so sessions that only it holds may go on"
+    yield* Effect.logError(`An unbind failed: ${data}`)
+    // A handler cannot fail with an `InternalError`, but its caller reads this as one.
+    const { code, title } = new InternalError()
+    return yield* new ApplicationError({ code, message: title, data })
+  })
+
+export const layer = (sessions: Sessions, perl: PerlRelay, role: string): Layer.Layer<never, BusError, Bus> =>
   Worker.layer(RouterContract, {
     bind: ({ address, auth_data, caller_addr, caller_id }) =>
       Effect.flatMap(nameIn(textOf(address), role), (name) => {
@@ -40,10 +60,10 @@ export const layer = (sessions: Sessions, role: string): Layer.Layer<never, BusE
         if (problem !== undefined) return invalid(`the authentication data ${problem}`)
         return Effect.as(sessions.bind(callerId, { name, frontend, auth }), 1)
       }),
-    unbind: ({ address, caller_id }) =>
-      Effect.flatMap(nameIn(textOf(address), role), (name) => {
+    unbind: ({ _bkpr_relayed, address, caller_id }) =>
+      Effect.flatMap(nameIn(textOf(address), role), (name): Effect.Effect<1, InvalidParams | ApplicationError> => {
         const callerId = textOf(caller_id)
         if (name === null && callerId === null) return invalid("expected caller_id or address")
-        return Effect.as(sessions.unbind(callerId, name), 1)
+        return Effect.as(_bkpr_relayed === true ? Effect.void : unbind(sessions, perl, callerId, name), 1)
       })
   }).pipe(Layer.provide(Builtin.authorization("BKPR_ROUTER")))

@@ -17,6 +17,7 @@ import * as Tracing from "../../../Rpc/Tracing.js"
 import { MethodMetrics } from "../../../Worker/Metrics.js"
 import { RouterContract } from "../../../Worker/RouterContract.js"
 import type { Frontend } from "./Frontend.js"
+import * as Lanes from "./Lanes.js"
 import type { Ledger } from "./Ledger.js"
 import { Limiter } from "./Limiter.js"
 import * as Screen from "./Screen.js"
@@ -106,6 +107,11 @@ export class Inbound {
     this.release()
   }
 
+  /** The requests that wait for the session table. */
+  get heldCount(): number {
+    return this.held.size
+  }
+
   /** Forwards what waits, where the session table is fresh. */
   release(): void {
     const { backend, sessions } = this.parts
@@ -146,7 +152,7 @@ export class Inbound {
       && (this.parts.sessions.has(callerId) || this.anonymous.admits("", at, count))
   }
 
-  private forward(arrival: Arrival, { id, properties, service, topic, ttlMillis }: Screen.Passed): void {
+  private forward(arrival: Arrival, { id, isStream, properties, service, topic, ttlMillis }: Screen.Passed): void {
     const { backend, ledger, nanos, sessions, tracer } = this.parts
     const { at, callerId, frontend, message } = arrival
     const auth = sessions.use(callerId)?.auth ?? null
@@ -160,13 +166,15 @@ export class Inbound {
     const traceparent = Tracing.toTraceparent(span ?? parent)
     if (traceparent !== undefined) properties.push([Property.traceparent, traceparent])
 
-    if (id !== undefined) ledger.open(callerId, id, ttlMillis)
-    this.metrics.onStart()
+    const lane = isStream ? Lanes.frames(frontend.id) : Lanes.common(frontend.id, message.topic.at(-1)!)
+    if (id !== undefined) ledger.open(lane, callerId, id, ttlMillis)
+    // The time that it was held counts too.
+    const startedAt = this.metrics.onStart() - (backend.timers.now() - at)
     backend.outbox.send({
       topic,
       payload: message.payload,
       qos: 1,
-      responseTopic: `res/${frontend.id}-${message.topic.at(-1)}`,
+      responseTopic: lane,
       correlationData: message.correlationData,
       expiry: ttlMillis === undefined || message.expiry === undefined
         ? undefined
@@ -174,7 +182,7 @@ export class Inbound {
       userProperties: properties
     }, (outcome) => {
       const error = failureOf(outcome)
-      this.metrics.onEnd(backend.timers.now() - at)
+      this.metrics.onEnd(startedAt)
       span?.end(nanos(), error === undefined ? Exit.void : Exit.fail(error))
       if (error === undefined) return this.settle(arrival)
       if (id !== undefined) ledger.settle(callerId, id)

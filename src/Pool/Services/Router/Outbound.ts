@@ -69,7 +69,7 @@ export class Outbound {
         `A notification for ${quote(destination)} is too large, or is not for ${settings.frontendRole}`
       )
     }
-    this.metrics.onStart()
+    const startedAt = this.metrics.onStart()
     const onFailed = (error: BusError): void => {
       this.metrics.onError(error.reason === "TooLarge" ? "MessageTooLarge" : "Overloaded")
       this.complain(`A notification was not delivered. ${error.message}`)
@@ -78,7 +78,7 @@ export class Outbound {
     for (const topic of name === undefined ? [destination] : sessions.at(name).map(inboxTopic)) {
       for (const frontend of this.frontends) frontend.deliver({ topic, payload: message.payload }, onFailed)
     }
-    this.metrics.onEnd(0)
+    this.metrics.onEnd(startedAt)
   }
 
   onDeath({ payload, topic }: Publish): void {

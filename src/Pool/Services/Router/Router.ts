@@ -19,6 +19,8 @@ export interface Options {
   readonly backends?: ReadonlyArray<BusOptions> | undefined
   /** The services that may be reached. `shop.*` is every service below `shop`. Default: all but the built-in ones. */
   readonly expose?: ReadonlyArray<string> | undefined
+  /** The user properties of a frontend's requests that reach the workers, such as `locale`. Default: none. */
+  readonly forwardProperties?: ReadonlyArray<string> | undefined
   /** How long a session lasts with no request. Default: 30 minutes. */
   readonly sessionTimeout?: Duration.DurationInput | undefined
   /** Where sessions are saved, or `false`. Default: a file in the pool's state folder, and none outside a pool. */

@@ -1,10 +1,12 @@
 /** What a message from a frontend must be to cross, and which of its properties cross with it. */
 import type { Publish } from "../../../Bus/Wire/Packet.js"
+import { textProblem } from "../../../Bus/Wire/Topic.js"
 import * as JsonRpc from "../../../Rpc/JsonRpc.js"
 import * as Names from "../../../Rpc/Names.js"
 import { MAX_TTL_MILLIS, Property, propertyOf } from "../../../Rpc/OverBus/Protocol.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import type { StandardError } from "../../../Rpc/StandardError.js"
+import * as UserProperties from "../../../Rpc/UserProperties.js"
 import type { Settings } from "./Settings.js"
 
 const MAX_PROPERTIES = 16
@@ -25,6 +27,8 @@ export interface Passed {
   /** The members of a batch, or 1. */
   readonly count: number
   readonly ttlMillis: number | undefined
+  /** Whether the caller takes frames. */
+  readonly isStream: boolean
   /** Without `traceparent`, which the router may replace. */
   readonly properties: Array<readonly [string, string]>
 }
@@ -60,6 +64,9 @@ const propertyProblem = (message: Publish): string | undefined => {
   return undefined
 }
 
+const listedIn = (message: Publish, { forwardedProperties }: Settings): Passed["properties"] =>
+  forwardedProperties.size === 0 ? [] : (message.userProperties ?? []).filter(([name]) => forwardedProperties.has(name))
+
 /** The payload is parsed, because a Perl worker runs whatever method it names, and goes on as the bytes that came. */
 export const screen = (message: Publish, isCut: boolean, role: string, settings: Settings): Passed | StandardError => {
   if (isCut || message.payload.length > settings.maxRequestSize) {
@@ -84,14 +91,18 @@ export const screen = (message: Publish, isCut: boolean, role: string, settings:
     id ??= request.id
   }
 
-  const properties: Passed["properties"] = []
+  const properties = listedIn(message, settings)
+  const listedProblem = UserProperties.problem(properties)
+    ?? (properties.some(([, value]) => textProblem(value) !== undefined) ? "a property is not plain text" : undefined)
+  if (listedProblem !== undefined) return new RpcError.InvalidRequest({ data: listedProblem })
   const ttl = numberIn(message, Property.ttl)
   const ttlMillis = ttl !== undefined && Number(ttl) <= MAX_TTL_MILLIS ? Number(ttl) : undefined
   if (ttlMillis !== undefined) properties.push([Property.ttl, ttl!])
   const callId = numberIn(message, Property.callId)
   if (callId !== undefined) properties.push([Property.callId, callId])
-  if (propertyOf(message, Property.stream) !== undefined) properties.push([Property.stream, "1"])
-  return { topic: topic!, service, id, count: requests.length, ttlMillis, properties }
+  const isStream = propertyOf(message, Property.stream) !== undefined
+  if (isStream) properties.push([Property.stream, "1"])
+  return { topic: topic!, service, id, count: requests.length, ttlMillis, isStream, properties }
 }
 
 /** A payload over this size is not parsed just to refuse it. */

@@ -7,6 +7,7 @@ import { dirname, join, resolve } from "node:path"
 import type { BusError } from "../../../Bus/BusError.js"
 import type { BusOptions } from "../../../Bus/BusOptions.js"
 import type { Bus } from "../../../Bus/BusService.js"
+import { LongInteger } from "../../../Rpc/Json/LongInteger.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import * as Replica from "../../../Worker/Cache/Replica.js"
 import * as Folders from "../../Folders.js"
@@ -28,8 +29,12 @@ const SLACK = 0.1
 /** For the routers that are there to answer a newcomer's hello. */
 const INTRODUCTION_MILLIS = 200
 
-export const textOf = (value: unknown): string | null =>
-  typeof value === "string" || typeof value === "number" ? String(value) : null
+const CALLER_ID = /^\w{16,100}$/
+
+export const textOf = (value: unknown): string | null => {
+  if (value instanceof LongInteger) return value.digits
+  return typeof value === "string" || typeof value === "number" || typeof value === "bigint" ? String(value) : null
+}
 
 const parse = (json: unknown): Session | undefined => {
   if (!Array.isArray(json) || typeof json[1] !== "string") return undefined
@@ -89,25 +94,31 @@ export class Sessions {
   static make(
     settings: Settings,
     buses: ReadonlyArray<BusOptions> | undefined,
-    standing: () => Standing
+    standing: () => Standing,
+    onDoubt: (doubt: Replica.Doubt) => Effect.Effect<void>
   ): Effect.Effect<Sessions, BusError | CacheError, Bus | Scope.Scope> {
     return Effect.gen(function* () {
       const file = yield* fileOf(settings)
       const names = new Names()
       const circles: Array<Circle> = []
-      let note: ((callerId: string) => void) | undefined
+      let journal: Journal.Journal | undefined
+      // The first snapshot may be under way when these are heard of.
+      const endedInStart: Array<string> = []
       const table = yield* Replica.make<Session>({
         name: "router",
         buses,
         file,
         rows: file === undefined ? undefined : Journal.read(file),
+        aroundSave: (save, isCurrent) => isCurrent ? Journal.pruneAround(file!, save) : save(),
+        onDoubt,
         maxAge: settings.sessionSeconds,
         slack: SLACK,
         parse,
         print,
         onChange: (callerId, session, old) => {
           names.move(callerId, old?.name ?? null, session?.name ?? null)
-          note?.(callerId)
+          if (journal !== undefined) journal.add(callerId)
+          else if (file !== undefined && circles.length > 0 && session === undefined) endedInStart.push(callerId)
         },
         onJoin: (connection, flushed) => {
           const circle = new Circle(connection, flushed, standing)
@@ -115,10 +126,10 @@ export class Sessions {
         }
       })
       if (file !== undefined) {
-        const append = yield* Journal.open(file)
-        note = (callerId) => append(table.print(callerId)!)
+        journal = yield* Journal.Journal.open(file, table.print)
+        for (const callerId of endedInStart.splice(0)) journal.add(callerId)
       }
-      const sessions = new Sessions(table, names, circles)
+      const sessions = new Sessions(table, names, journal, circles)
       yield* Effect.sleep(INTRODUCTION_MILLIS)
       yield* sessions.confirmed
       return sessions
@@ -128,6 +139,7 @@ export class Sessions {
   private constructor(
     private readonly table: Replica.Replica<Session>,
     private readonly names: Names,
+    private readonly journal: Journal.Journal | undefined,
     /** One for each backend bus that has been reached. */
     readonly circles: ReadonlyArray<Circle>
   ) {}
@@ -140,6 +152,10 @@ export class Sessions {
   /** Whether it has every change that a handler has been told is done. */
   get isFresh(): boolean {
     return this.home.hasLease && this.table.isCurrent()
+  }
+
+  get hasPerlDump(): boolean {
+    return this.table.hasPerlDump()
   }
 
   /** For a request, which also keeps the session alive. */
@@ -177,12 +193,14 @@ export class Sessions {
     })
   }
 
-  unbind(callerId: string | null, name: string | null): Effect.Effect<void> {
+  /** Succeeds with the reason where the sessions have ended, and that could not be saved. */
+  unbind(callerId: string | null, name: string | null): Effect.Effect<string | undefined> {
     // The first round lets a farewell that the handler has just sent be delivered while the address leads somewhere.
     return Effect.flatMap(Effect.zipRight(this.caughtUp, this.home.confirmed), () => {
-      const ending = [...name === null ? [] : this.at(name), ...callerId === null ? [] : [callerId]]
-      for (const each of ending) if (this.has(each)) this.table.delete(each)
-      return this.confirmed
+      for (const each of name === null ? [] : this.at(name)) this.table.delete(each)
+      // Also one that we do not hold, since a Perl router may.
+      if (callerId !== null && CALLER_ID.test(callerId)) this.table.delete(callerId)
+      return Effect.as(this.confirmed, this.journal?.flush())
     })
   }
 }

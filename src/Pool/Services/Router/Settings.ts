@@ -5,7 +5,10 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as HashMap from "effect/HashMap"
 import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
+import * as OptionCheck from "../../../Bus/OptionCheck.js"
 import { quote } from "../../../Bus/Text.js"
+import * as UserProperties from "../../../Rpc/UserProperties.js"
+import * as BusGroup from "../../../Worker/BusGroup.js"
 import * as Exposure from "../Exposure.js"
 import { list, optional } from "../OwnSettings.js"
 import type { Options } from "./Router.js"
@@ -13,6 +16,7 @@ import type { Options } from "./Router.js"
 export interface Settings {
   readonly frontendRole: string
   readonly isExposed: (service: string) => boolean
+  readonly forwardedProperties: ReadonlySet<string>
   readonly sessionSeconds: number
   readonly sessionFile: string | false | undefined
   readonly shutdownMillis: number
@@ -24,6 +28,26 @@ export interface Settings {
 type Read<A> = Effect.Effect<A, ConfigError.ConfigError>
 
 const invalid = (key: string, message: string): Read<never> => Effect.fail(ConfigError.InvalidData([key], message))
+
+const aNumber: OptionCheck.Rule = ["a number", (value) => typeof value === "number"]
+const strings: OptionCheck.Rule = [
+  "a list of strings",
+  (value) => Array.isArray(value) && value.every((item) => typeof item === "string")
+]
+
+const OPTION_RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
+  frontendRole: OptionCheck.ofType("string"),
+  frontends: BusGroup.listRule,
+  backends: BusGroup.listRule,
+  expose: strings,
+  forwardProperties: strings,
+  sessionTimeout: OptionCheck.duration,
+  sessionFile: ["a path, or false", (value) => value === false || typeof value === "string"],
+  shutdownWait: OptionCheck.duration,
+  maxRequestSize: aNumber,
+  rateLimit: aNumber,
+  anonymousRateLimit: aNumber
+}
 
 const number = (key: string, given: number | undefined, fallback: number, min: number, max: number): Read<number> =>
   Effect.flatMap(
@@ -41,16 +65,24 @@ const exposure = (patterns: ReadonlyArray<string> | undefined): Read<Settings["i
     : invalid("expose", `${quote(wrong)} is not ${Exposure.PATTERN}`)
 }
 
-/** `Config` reads an object as nothing, which would expose every service. */
-const exposeList: Read<ReadonlyArray<string> | undefined> = Effect.gen(function* () {
-  const given = yield* list("expose")
-  if (given !== undefined) return given
-  const members = yield* optional(Config.hashMap(Config.succeed(true), "expose"))
-  return members === undefined || HashMap.isEmpty(members) ? undefined : yield* invalid("expose", "expected a list")
-})
+const propertyNames = (names: ReadonlyArray<string>): Read<ReadonlySet<string>> => {
+  const problem = names.map(UserProperties.nameProblem).find((each) => each !== undefined)
+  return problem === undefined ? Effect.succeed(new Set(names)) : invalid("forward_properties", problem)
+}
+
+/** `Config` reads an object as nothing, which for `expose` would be every service. */
+const strictList = (key: string): Read<ReadonlyArray<string> | undefined> =>
+  Effect.gen(function* () {
+    const given = yield* list(key)
+    if (given !== undefined) return given
+    const members = yield* optional(Config.hashMap(Config.succeed(true), key))
+    return members === undefined || HashMap.isEmpty(members) ? undefined : yield* invalid(key, "expected a list")
+  })
 
 export const make = (options: Options, backendRole: string): Read<Settings> =>
   Effect.gen(function* () {
+    const problem = OptionCheck.problem(options, OPTION_RULES)
+    if (problem !== undefined) return yield* invalid("Router.layer", problem)
     const frontendRole = options.frontendRole ?? (yield* optional(Config.string("frontend_role"))) ?? "frontend"
     if (!/^[\w-]{1,100}$/.test(frontendRole) || frontendRole === backendRole) {
       return yield* invalid("frontend_role", `expected a bus role other than the router's own, ${quote(backendRole)}`)
@@ -58,7 +90,10 @@ export const make = (options: Options, backendRole: string): Read<Settings> =>
     const file = options.sessionFile ?? (yield* optional(Config.string("session_file")))
     return {
       frontendRole,
-      isExposed: yield* exposure(options.expose ?? (yield* exposeList)),
+      isExposed: yield* exposure(options.expose ?? (yield* strictList("expose"))),
+      forwardedProperties: yield* propertyNames(
+        options.forwardProperties ?? (yield* strictList("forward_properties")) ?? []
+      ),
       sessionSeconds: yield* number("session_timeout", seconds(options.sessionTimeout), 1800, 0.1, 366 * 86_400),
       sessionFile: file === "false" || file === "0" ? false : file,
       shutdownMillis: 1000 * (yield* number("shutdown_wait", seconds(options.shutdownWait), 2, 0, 86_400)),

@@ -18,10 +18,13 @@ import { deathTopic } from "../../../Rpc/OverBus/Protocol.js"
 import * as Tracing from "../../../Rpc/Tracing.js"
 import * as BusGroup from "../../../Worker/BusGroup.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
+import type { Doubt } from "../../../Worker/Cache/Replica.js"
 import { CurrentHost, DEFAULT_GRACE_PERIOD, Host, type Served } from "../../../Worker/Host.js"
 import * as Binding from "./Binding.js"
+import type { Standing } from "./Circle.js"
 import { Ledger } from "./Ledger.js"
 import { FORWARDER } from "./Outbound.js"
+import { PerlRelay } from "./PerlRelay.js"
 import type { Options } from "./Router.js"
 import { Sessions } from "./Sessions.js"
 import * as Settings from "./Settings.js"
@@ -33,6 +36,13 @@ const OTHER_FRONTENDS_MILLIS = 2_000
 const BIND_CONCURRENCY = 512
 
 type Failure = BusError | ConfigError.ConfigError | ConfigFileError
+
+const BESIDE_PERL = "This router runs beside a Perl router, and has no dump of its sessions: Perl sends none on a single "
+  + "bus. Clients that logged in earlier are anonymous at this router until they log in again or Perl renews their "
+  + "session. Logouts are passed on to Perl. See docs/perl.md for the safe order of steps."
+
+const NO_DUMP = "No router answered this one's request for a dump of the sessions. If others are running, it may lack "
+  + "theirs, and those clients are anonymous at this router."
 
 const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArray<Mqtt.Settings>, Failure> =>
   Effect.gen(function* () {
@@ -84,19 +94,27 @@ const connect = (
 
 export const start = (options: Options): Effect.Effect<void, Failure | CacheError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const { settings: own } = yield* MqttBus.connection
+    const main = yield* MqttBus.connection
+    const own = main.settings
     const settings = yield* Settings.make(options, own.role)
     const frontends = yield* frontendsOf(options, settings.frontendRole)
     const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentHost))
 
     let station: Station | undefined
-    const sessions = yield* Sessions.make(
-      settings,
-      options.backends,
-      () => ({ bus: own.id, frontends: station?.served ?? [] })
-    )
+    const perl = new PerlRelay(main, settings.frontendRole)
+    const warnOfPerl = yield* Effect.once(Effect.logWarning(BESIDE_PERL))
+    const onDoubt = (doubt: Doubt): Effect.Effect<void> => {
+      if (doubt !== "perl") return doubt === "silent" ? Effect.logWarning(NO_DUMP) : Effect.void
+      perl.hasSeenPerl = true
+      return warnOfPerl
+    }
+    const standing = (): Standing => ({ bus: own.id, frontends: station?.served ?? [] })
+    const sessions = yield* Sessions.make(settings, options.backends, standing, onDoubt)
+    // Before this router joins the group, so that a lone one hears at once that the group is empty.
+    yield* perl.start(() => sessions.home.peers.size + 1)
+    if (perl.hasSeenPerl && !sessions.hasPerlDump) yield* warnOfPerl
     const backend = yield* Connection.make(own, { will: { topic: deathTopic(own.role, FORWARDER), payload: "" } })
-    const ledger = new Ledger(backend, () => sessions.home.peers.size > 0)
+    const ledger = new Ledger(backend, () => sessions.home.peers.size)
     yield* ledger.start
     const clock = yield* Effect.clock
     const tracer = yield* Effect.tracer
@@ -111,7 +129,9 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
 
     // With a host of its own it outlasts the drain, in which a login that is under way still has to bind.
     const binding = new Host({ concurrency: BIND_CONCURRENCY, gracePeriod: "1 second" })
-    yield* Effect.provideService(Layer.build(Binding.layer(sessions, settings.frontendRole)), CurrentHost, binding)
+    yield* Layer.build(Binding.layer(sessions, perl, settings.frontendRole)).pipe(
+      Effect.provideService(CurrentHost, binding)
+    )
 
     // Forked before the drain is added, so that the frontends outlast it.
     const links = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)

@@ -2,12 +2,14 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../../Bus/BusError.js"
+import * as GivenUp from "../../../Bus/GivenUp.js"
 import type { Connection } from "../../../Bus/Mqtt/Connection.js"
 import { shared } from "../../../Rpc/Names.js"
 import { controlTopic, deathTopic } from "../../../Rpc/OverBus/Protocol.js"
 import type { Standing } from "./Circle.js"
 import { Frontend } from "./Frontend.js"
 import { HOLD_MILLIS, Inbound, type Parts } from "./Inbound.js"
+import * as Lanes from "./Lanes.js"
 import { Outbound } from "./Outbound.js"
 import { Tap } from "./Tap.js"
 
@@ -19,6 +21,9 @@ const REJOIN_MILLIS = 5_000
 /** Past the grace period: for the answers that workers give at its end, and then for leaving the last lanes. */
 const OVERTIME_MILLIS = 500
 const LEAVE_MILLIS = 1_000
+
+/** While a stop waits for calls: the pause before each check whether a Perl router takes their responses. */
+const PERL_CHECK_MILLIS = 250
 
 const lanes = (topic: string): Array<string> => [shared(`${topic}-1`), shared(`${topic}-2`)]
 
@@ -88,7 +93,7 @@ export class Station {
     const { id: backendId, role } = backend.settings
     const frontend = new Frontend(connection)
     const responses = new Tap(backend, {
-      filters: lanes(`res/${frontend.id}`),
+      filters: Lanes.all(frontend.id).map((lane) => shared(lane)),
       qos: 0,
       onMessage: (message, _ack, isCut) => this.outbound.onResponse(frontend, message, isCut),
       isWanted: () => this.state !== "leaving" && this.deliversTo(frontend)
@@ -144,7 +149,7 @@ export class Station {
           for (const frontend of isLast(() => true)) frontend.announceDeath()
           yield* Effect.ignore(all([...this.requests.values()]))
           yield* Effect.forEach(this.frontends, ({ caughtUp }) => caughtUp, { concurrency: "unbounded" })
-          while (ledger.size > 0) yield* Effect.sleep(10)
+          yield* Effect.raceFirst(this.answered, this.leaveToPerl)
           isDone = true
           if (isLast((bus) => bus === backend.settings.id).length > 0) yield* Effect.sleep(settings.shutdownMillis)
         })
@@ -153,12 +158,27 @@ export class Station {
         yield* Effect.logWarning(
           `The grace period of ${graceMillis} ms is over, and ${ledger.size} routed calls are open`
         )
+        // Another router of this bus still delivers the responses for a frontend that it covers.
+        const orphaned = isLast((bus) => bus === backend.settings.id).flatMap(({ id }) => Lanes.all(id))
+        GivenUp.add(orphaned.reduce((sum, lane) => sum + ledger.sizeOf(lane), this.inbound.heldCount))
         for (const { connection } of this.frontends) connection.leavesWill = true
       }
       this.state = "leaving"
       yield* backend.within(LEAVE_MILLIS, Effect.zipRight(Effect.ignore(all(this.taps)), backend.caughtUp))
       ledger.tell()
     })
+  }
+
+  private get answered(): Effect.Effect<void> {
+    return Effect.suspend(() => this.parts.ledger.size === 0 ? Effect.void : Effect.delay(this.answered, 10))
+  }
+
+  private get leaveToPerl(): Effect.Effect<never> {
+    const { ledger } = this.parts
+    return Effect.forEach(this.frontends, ({ id }) => ledger.leaveToPerl(id), { concurrency: "unbounded" }).pipe(
+      Effect.delay(PERL_CHECK_MILLIS),
+      Effect.forever
+    )
   }
 
   private poke(): void {

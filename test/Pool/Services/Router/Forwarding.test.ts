@@ -50,7 +50,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     const [reply] = yield* take(inbox, 1)
     expect([JSON.parse(reply.text), reply.userProperties]).toEqual([{ jsonrpc: "2.0", id: 1, result: null }, {}])
     const [change] = yield* take(changes, 1)
-    expect(JSON.parse(change.text).slice(0, 3)).toEqual([id, ["user-7", addr, "token-user-7"], 1])
+    expect(JSON.parse(change.text).slice(0, 3)).toEqual([id, ["user-7", addr, "token-user-7"], expect.any(Number)])
 
     yield* send(1, `{"method":"app.echo","params":1,"jsonrpc":"2.0"}`)
     const [second] = yield* take(requests, 1)
@@ -164,6 +164,28 @@ describe("a router", () => {
     yield* Effect.flip(run(Client.call("nobody.there")))
     expect(yield* counts).toEqual([before[0] + 2, before[1] + 1])
   })
+
+  test("records how long it held each request and notification, and none as still in flight", function* () {
+    const read = (method) =>
+      Effect.map(Metric.snapshot, (pairs) => {
+        const stateOf = (name) =>
+          pairs.find(({ metricKey }) => metricKey.name === name && metricKey.tags[1]?.value === method)?.metricState
+        const { count = 0, sum = 0 } = stateOf("bkpr_duration_seconds") ?? {}
+        const taken = stateOf(method === "notify" ? "bkpr_notifications_total" : "bkpr_calls_total")?.count ?? 0
+        return { count, sum, taken, inFlight: stateOf("bkpr_in_flight")?.value ?? 0 }
+      })
+    const { client, worker } = yield* site()
+    const { app, news } = yield* client
+    const notify = Effect.zipRight(worker.app.news(1, { address: "frontend" }), eventually(() => news.pop() === 1))
+    for (const [method, act] of [["forward", app.echo(1)], ["notify", notify]]) {
+      const [before, startedAt] = [yield* read(method), performance.now()]
+      yield* Effect.repeatN(act, 2)
+      const after = yield* eventually(Effect.tap(read(method), ({ count }) => expect(count).toBe(before.count + 3)))
+      expect([after.taken - before.taken, after.inFlight]).toEqual([3, before.inFlight])
+      expect(after.sum - before.sum).toBeGreaterThan(0)
+      expect(after.sum - before.sum).toBeLessThanOrEqual((performance.now() - startedAt) / 1000)
+    }
+  }, { stall: 0 })
 
   test("lets a stream wait for a frame that another overtook, and breaks it where one is lost", function* () {
     const { client, worker } = yield* site()

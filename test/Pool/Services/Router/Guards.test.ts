@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { ConfigProvider, Effect, Redacted } from "effect"
+import { ConfigProvider, Effect, Redacted, Stream } from "effect"
 import { Client } from "../../../../src/index.js"
 import { Limiter } from "../../../../src/Pool/Services/Router/Limiter.js"
 import * as Settings from "../../../../src/Pool/Services/Router/Settings.js"
@@ -27,7 +27,8 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
   test("gets nothing across but well-formed requests for exposed services", function* () {
     const { client, worker } = yield* site(kind, { expose: ["app", "shop.*"], maxRequestSize: 1000 })
     const me = yield* client
-    const crossed = (yield* worker.bus.subscribe("req/#")).messages
+    const isStatus = ({ topic }) => topic === "req/backend/_bkpr/supervisor"
+    const crossed = Stream.filter((yield* worker.bus.subscribe("req/#")).messages, (message) => !isStatus(message))
     const token = Redacted.value(Builtin.tokenFor("BKPR_ROUTER", Redacted.make("backend-1")))
     const app = { fwd_to: "req/backend/app" }
     const refused = [
@@ -111,6 +112,25 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
   })
 })
 
+describe("a frontend's user properties", () => {
+  test("cross only where they are listed, and within their bounds", function* () {
+    const listed = range(9).map((n) => `p${n}`)
+    const { client, worker } = yield* site(kinds[0], { forwardProperties: ["locale", ...listed] })
+    const me = yield* client
+    const crossed = (yield* worker.bus.subscribe("req/backend/app")).messages
+    const send = (properties) => raw(me, request("app.echo"), { fwd_to: "req/backend/app", ...properties })
+    for (const properties of [{ locale: "x".repeat(1025) }, Object.fromEntries(listed.map((name) => [name, ""]))]) {
+      expect((yield* send(properties)).error.code).toBe(-32600)
+    }
+    yield* send({ locale: "ça", Locale: "no", tenant: "no", auth: "admin", _bkpr_vouched: "router" })
+    expect((yield* take(crossed, 1))[0].userProperties)
+      .toEqual({ locale: "ça", addr: `priv/${me.id}@frontend-1`, clid: me.id })
+    yield* me.run(Client.withProperties(me.app.echo(1), { locale: "fr", tenant: "no" }))
+    const [{ userProperties }] = yield* take(crossed, 1)
+    expect([userProperties.locale, userProperties.tenant]).toEqual(["fr", undefined])
+  }, { stall: 0 })
+})
+
 describe("a router's limits", () => {
   const outcomes = (app, count) =>
     Effect.forEach(
@@ -152,6 +172,36 @@ describe("a router's settings", () => {
     expect(yield* exposed({ expose: "a" })).toEqual(["a"])
     expect(yield* exposed({ expose: [] })).toEqual([])
   })
+
+  test("take a list of properties to forward, and none of the protocol's own", function* () {
+    expect([...(yield* read({ forward_properties: ["locale"] })).forwardedProperties]).toEqual(["locale"])
+    expect((yield* read({ forward_properties: [] })).forwardedProperties.size).toBe(0)
+    for (const name of ["auth", "clid", "addr", "fwd_to", "traceparent", "_bkpr_vouched"]) {
+      expect(String(yield* Effect.flip(Settings.make({ forwardProperties: [name] }, "backend"))))
+        .toMatch(/forward_properties.*belongs to the protocol/)
+    }
+  }, { stall: 0 })
+
+  test("name an option of a wrong type, and take an undefined one as absent", function* () {
+    const wrong = {
+      frontendRole: 7,
+      frontends: "mqtt://127.0.0.1",
+      backends: [null],
+      expose: "app",
+      forwardProperties: [1],
+      sessionTimeout: "soon",
+      sessionFile: true,
+      shutdownWait: {},
+      maxRequestSize: "1000",
+      rateLimit: null,
+      anonymousRateLimit: "5"
+    }
+    const absent = Object.fromEntries(Object.keys(wrong).map((name) => [name, undefined]))
+    expect(yield* Settings.make(absent, "backend")).toMatchObject({ sessionSeconds: 1800, rateLimit: 200 })
+    for (const [name, value] of Object.entries(wrong)) {
+      expect(String(yield* Effect.flip(Settings.make({ [name]: value }, "backend")))).toContain(`${name} is `)
+    }
+  }, { stall: 0 })
 
   test("fail the start where they are wrong, naming the key", function* () {
     const wrong = [

@@ -1,5 +1,6 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Stream } from "effect"
+import * as GivenUp from "../../../../src/Bus/GivenUp.js"
 import { Bus, Router, Worker } from "../../../../src/index.js"
 import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
 import { eventually } from "../../../support/basics.js"
@@ -190,7 +191,9 @@ describe("a router", () => {
     yield* ready.await
     yield* Effect.fork((yield* client).app.gated("for ever"))
     yield* eventually(() => worker.events.length === 1)
+    const before = GivenUp.total()
     yield* Fiber.interrupt(running)
+    expect(GivenUp.total() - before).toBe(1)
     expect(logs).toEqual([expect.stringContaining("1 routed calls are open")])
     yield* worker.gate.open
   })

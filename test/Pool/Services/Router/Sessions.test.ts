@@ -6,10 +6,12 @@ import { Client, RemoteSession } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { take } from "../../../support/buses.js"
+import { adjustableClock, HOUR } from "../../../support/clocks.js"
 import {
   appWorker,
   backendBus,
   client,
+  identities,
   kinds,
   LEASE_STALL,
   range,
@@ -22,10 +24,6 @@ import {
 import { tester } from "../../../support/test.js"
 
 const test = tester({ stall: LEASE_STALL })
-
-/** Enough calls at once that every router takes one. */
-const identities = (app) =>
-  Effect.map(Effect.forEach(range(12), () => app.whoami(), { concurrency: 12 }), (all) => [...new Set(all)])
 
 describe.for(kinds)("remote sessions on $name", (kind) => {
   const test = tester({ skip: kind.skip, stall: LEASE_STALL })
@@ -154,19 +152,30 @@ describe("remote sessions", () => {
   })
 
   test("end when idle, and not while in use", function* () {
-    const clock = yield* Effect.clock
-    let ahead = 0
-    const shifted = Object.assign(Object.create(clock), { unsafeCurrentTimeMillis: () => Date.now() + ahead })
-    const { client } = yield* Effect.withClock(site(kinds[0], { sessionTimeout: "1000 seconds" }), shifted)
+    const clock = yield* adjustableClock
+    const { addRouter, client } = yield* site(kinds[0], { sessionTimeout: "1000 seconds" }, 0)
+    yield* clock.on(addRouter())
     const [idle, busy] = [yield* client, yield* client]
     yield* idle.app.login("idle")
     yield* busy.app.login("busy")
     for (let round = 0; round < 3; round++) {
-      ahead += 900_000
-      expect(yield* busy.app.whoami()).toBe("token-busy")
+      yield* clock.pass(900_000)
+      // The router's lease runs out as well, and it takes no requests until it has another.
+      expect(yield* eventually(busy.app.whoami())).toBe("token-busy")
     }
-    expect(yield* idle.app.whoami()).toBe(null)
+    expect(yield* eventually(idle.app.whoami())).toBe(null)
   })
+
+  for (const step of [-HOUR, HOUR]) {
+    test(`go on, and can be ended, when the wall clock steps by ${step} ms`, function* () {
+      const clock = yield* adjustableClock
+      const { addRouter, client } = yield* site(kinds[0], {}, 0)
+      yield* clock.on(Effect.all([addRouter(), addRouter()], { concurrency: 2 }))
+      const [ann, bob] = [yield* client, yield* client]
+      yield* Effect.all([ann.app.login("ann"), bob.app.login("bob"), clock.step(step), bob.app.logout()])
+      expect([yield* identities(ann.app), yield* identities(bob.app)]).toEqual([["token-ann"], [null]])
+    }, { stall: 0 })
+  }
 
   test("refuse what cannot be bound, and callers without the token", function* () {
     const { worker } = yield* site()
