@@ -78,14 +78,13 @@ const homeOf = (source: Protocol.Source): string | undefined =>
 /** A worker with no copy of its own takes that of the release behind a link, or else the pool's while that exists. */
 const rootFor = ({ folder, pool }: PoolConfig, { launcher, workDir }: Origin, source: Protocol.Source): string => {
   const copyAt = (from: string): string | undefined => Installation.installed(Installation.NAME, from)
-  const modules = pool.workers.map((worker) => dirname(resolve(folder, moduleOf(worker))))
+  const modules = pool.workers.map(moduleOf).filter((name) => !BuiltIns.find(BuiltIns.all, name))
+    .map((name) => dirname(resolve(folder, name)))
   const nearby = [...modules, workDir, ...launcher === undefined ? [] : [dirname(launcher)]]
-  return [
-    copyAt(homeOf(source) ?? real(folder) ?? folder),
-    ...nearby.filter((from) => (real(from) ?? from) !== from).map(copyAt),
-    Installation.root,
-    ...nearby.map(copyAt)
-  ].find(isUsable) ?? Installation.root
+  const linked = nearby.filter((from) => (real(from) ?? from) !== from)
+  const home = homeOf(source)
+  const first = home === undefined ? [...linked, real(folder) ?? folder] : [home, ...linked]
+  return [...first.map(copyAt), Installation.root, ...nearby.map(copyAt)].find(isUsable) ?? Installation.root
 }
 
 export const locate = (

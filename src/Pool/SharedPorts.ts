@@ -4,6 +4,7 @@
  */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as Predicate from "effect/Predicate"
 import type { ChildProcess } from "node:child_process"
 import type { Socket } from "node:net"
 import { type Ask, isAsk, type Tell } from "./Child/PortMessages.js"
@@ -19,16 +20,29 @@ const MAX_IN_TRANSIT = 2
 interface Holder {
   readonly child: ChildProcess
   readonly id: number
+  readonly transit: Transit
   inTransit: number
 }
 
 interface Shared {
   /** The worker and the listener that it is for. */
   owner: string
-  port?: Port.Port
+  /** Undefined until it is open, and once it is closed. */
+  port?: Port.Port | undefined
   holders: Array<Holder>
   readonly waiting: Array<Socket>
   vacancy?: NodeJS.Timeout
+}
+
+/** The connections on their way to one process. Node neither sends nor closes them if it dies. */
+interface Transit {
+  readonly unsent: Map<Socket, Shared>
+  /** Node takes a socket's handle as it sends it, and keeps the last one open until the process confirms it. */
+  lastHandle?: unknown
+}
+
+const closeHandle = (handle: unknown): void => {
+  if (Predicate.hasProperty(handle, "close") && typeof handle.close === "function") handle.close()
 }
 
 const tell = (child: ChildProcess, message: Tell): void => void child.send(message, () => {})
@@ -41,11 +55,16 @@ export class SharedPorts {
 
   /** `cwd` is the process's working folder. */
   attach(worker: string, child: ChildProcess, cwd: string): void {
+    const transit: Transit = { unsent: new Map() }
+    child.once("close", () => {
+      closeHandle(transit.lastHandle)
+      for (const [socket, shared] of transit.unsent) this.onSocket(shared, socket)
+    })
     child.on("message", (ask) => {
       if (!isAsk(ask)) return
       if (ask.bkpr === "listen") {
         const address = Port.located(ask.address, cwd)
-        return void Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, { ...ask, address })))
+        return void Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, transit, { ...ask, address })))
       }
       this.leave((holder) => holder.child === child && holder.id === ask.id)
       tell(child, { bkpr: "unlistened", id: ask.id, hasSuccessor: !this.isClosed })
@@ -58,7 +77,12 @@ export class SharedPorts {
     for (const key of this.byAddress.keys()) this.drop(key)
   }
 
-  private listen(worker: string, child: ChildProcess, ask: Ask & { bkpr: "listen" }): Effect.Effect<void> {
+  private listen(
+    worker: string,
+    child: ChildProcess,
+    transit: Transit,
+    ask: Ask & { bkpr: "listen" }
+  ): Effect.Effect<void> {
     const { address, id, name } = ask
     const owner = `${name} ${worker}`
     const key = JSON.stringify(address) + ("port" in address && address.port === 0 ? owner : "")
@@ -73,7 +97,7 @@ export class SharedPorts {
       shared.port ??= yield* Port.open(address, (socket) => this.onSocket(shared, socket))
       this.byAddress.set(key, shared)
       tell(child, { bkpr: "listening", id, at: shared.port.at })
-      shared.holders.push({ child, id, inTransit: 0 })
+      shared.holders.push({ child, id, transit, inTransit: 0 })
       if (this.isClosed) return this.drop(key)
       this.leave((holder) => !holder.child.connected)
       this.deal(shared)
@@ -84,7 +108,7 @@ export class SharedPorts {
 
   private onSocket(shared: Shared, socket: Socket): void {
     socket.on("error", () => {})
-    if (shared.waiting.length >= MAX_WAITING) return void socket.destroy()
+    if (shared.port === undefined || shared.waiting.length >= MAX_WAITING) return void socket.destroy()
     shared.waiting.push(socket)
     this.deal(shared)
   }
@@ -96,10 +120,14 @@ export class SharedPorts {
       if (holder === undefined) return
       shared.holders = [...shared.holders.filter((other) => other !== holder), holder]
       const socket = shared.waiting.shift()!
+      const handle: unknown = Reflect.get(socket, "_handle")
       holder.inTransit++
+      holder.transit.unsent.set(socket, shared)
       holder.child.send({ bkpr: "connection", id: holder.id } satisfies Tell, socket, (error) => {
         holder.inTransit--
+        holder.transit.unsent.delete(socket)
         if (error) socket.destroy()
+        else holder.transit.lastHandle = handle
         this.deal(shared)
       })
     }
@@ -118,6 +146,7 @@ export class SharedPorts {
     this.byAddress.delete(key)
     clearTimeout(shared.vacancy)
     shared.port?.close()
+    shared.port = undefined
     for (const socket of shared.waiting.splice(0)) socket.destroy()
   }
 }

@@ -25,7 +25,8 @@ const fake = (name: string, count: number, options: { life?: Duration.DurationIn
   return { recipe, starts, ends, pauses: () => starts.slice(1).map((at, index) => at - ends[index]!) }
 }
 
-const arbiter = Effect.provide(Arbiter.make, Logger.remove(Logger.defaultLogger))
+const quiet = Logger.remove(Logger.defaultLogger)
+const arbiter = Effect.provide(Arbiter.make, quiet)
 
 const finish = <A, E>(effect: Effect.Effect<A, E>) =>
   Effect.gen(function* () {
@@ -56,6 +57,28 @@ describe("the arbiter", () => {
       yield* (yield* arbiter).configure([worker.recipe])
       yield* Effect.repeat(TestClock.adjust("20 minutes"), { until: () => worker.starts.length > 5 })
       expect(worker.pauses().filter((pause) => pause >= 100 && pause <= 200)).toHaveLength(worker.pauses().length)
+    }))
+
+  it.scoped("times a minute of service and a process's least life past a wall clock that steps back", () =>
+    Effect.gen(function* () {
+      const steady = yield* Effect.clock
+      let step = 0
+      const stepped: Clock.Clock = Object.create(steady, {
+        currentTimeMillis: { value: Effect.map(steady.currentTimeMillis, (now) => now + step) },
+        unsafeCurrentTimeMillis: { value: () => steady.unsafeCurrentTimeMillis() + step },
+        unsafeCurrentTimeNanos: { value: () => steady.unsafeCurrentTimeNanos() }
+      })
+      const pool = yield* Effect.withClock(arbiter, stepped)
+      const [crashing, large] = [fake("a", 1, { life: "2 minutes" }), fake("b", 1)]
+      const run: Arbiter.Recipe["run"] = (reports) => (reports.memory(2), large.recipe.run(reports))
+      yield* finish(Rollout.start(pool, [crashing.recipe, { ...large.recipe, maxMemory: 1, run }]))
+      while (crashing.starts.length < 4) {
+        step -= 3_600_000
+        yield* TestClock.adjust("1 minute")
+      }
+      expect((yield* pool.slots)[0]!.failures).toBe(1)
+      yield* finish(Effect.withClock(Rollout.recycle(pool), stepped).pipe(Effect.provide(quiet)))
+      expect(large.starts).toHaveLength(2)
     }))
 
   it.scoped("tells a failure to boot from a crash", () =>

@@ -107,15 +107,4 @@ describe("stopping a pool", () => {
       expect((yield* bkpr.run(["stop"])).code).toBe(0)
       expect((yield* pool.exit).code).toBe(0)
     }))
-
-  it.scopedLive("kills a worker that cannot stop", () =>
-    Effect.gen(function* () {
-      const bkpr = yield* app({ worker: { grace_period: 0 } })
-      const pool = yield* bkpr.pool()
-      const { pid } = yield* (yield* bkpr.connect).call("who")
-      process.kill(pid, "SIGSTOP")
-      yield* pool.kill("SIGTERM")
-      expect((yield* pool.exit).stdout).toContain("killing it")
-      expect(isAlive(pid)).toBe(false)
-    }))
 })

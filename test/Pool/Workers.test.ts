@@ -88,12 +88,12 @@ describe("a worker process", () => {
     ["never gets ready", { boot_timeout: 1 }, { "probe.js": "for (;;);" }, /boot_timeout of 1 s/, 1],
     [
       "has a wrong setting",
-      { size: "big" },
+      { size: "s3cret" },
       {
         "probe.js": `import * as Config from "effect/Config"; import * as Layer from "effect/Layer"
         export default Layer.effectDiscard(Config.withDefault(Config.integer("size"), 1))`
       },
-      /setting is missing or wrong.*size/,
+      /setting is missing or wrong: size: Expected an integer value\n$/,
       1
     ],
     ["is no package", { module: "absent" }, {}, /neither a file .* nor a package/, 1],
