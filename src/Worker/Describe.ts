@@ -67,8 +67,7 @@ const describable = (ast: AST.AST, isField: boolean): AST.AST => {
   return new AST.Transformation(changed.from, changed.to, changed.transformation, annotations)
 }
 
-const jsonSchemaOf = (ast: AST.AST | undefined): unknown => {
-  if (ast === undefined) return undefined
+const generate = (ast: AST.AST): object => {
   try {
     return attempt(ast) ?? JSONSchema.make(Schema.make(describable(AST.isSuspend(ast) ? ast.f() : ast, false)))
   } catch (cause) {
@@ -76,6 +75,13 @@ const jsonSchemaOf = (ast: AST.AST | undefined): unknown => {
       ?? { $comment: `No JSON Schema: ${String(cause).replace(/\s+/g, " ").slice(0, 300)}` }
   }
 }
+
+/** A bound may be infinite, and an annotation may hold anything. */
+const onlyJson = (_key: string, value: unknown): unknown =>
+  typeof value === "bigint" || (typeof value === "number" && !Number.isFinite(value)) ? undefined : value
+
+const jsonSchemaOf = (ast: AST.AST | undefined): unknown =>
+  ast === undefined ? undefined : JSON.parse(JSON.stringify(generate(ast), onlyJson))
 
 export const describe = ({ methods, name }: Service): Description => ({
   name,

@@ -261,6 +261,17 @@ describe("params", () => {
       expect(long.map(({ path }) => path)).toEqual(range(20).map((index) => ["list", index]))
     }
   })
+
+  test("are searched for more bad fields within a bound, under a recursive union too", function* () {
+    let visits = 0
+    const next = Schema.suspend(() => Node).pipe(Schema.NullOr)
+    const counted = Schema.Unknown.pipe(Schema.filter(() => ++visits > 0))
+    const Node = Schema.Union(Schema.Struct({ a: Schema.Int, counted, next }), Schema.Struct({ b: Schema.Int, counted, next }))
+    const chain = range(200).reduce((next) => ({ a: 1, next }), { a: "bad", next: null })
+    const { data } = yield* Effect.flip(Client.call((yield* echo(Node)).name, chain))
+    expect(data[0].path).toEqual([...Array(200).fill("next"), "a"])
+    expect(visits).toBeLessThan(50_000)
+  })
 })
 
 test("a value that fails its schema is logged with path and expectation, and never itself", function* (logs) {

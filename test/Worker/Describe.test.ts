@@ -31,6 +31,11 @@ describe("a part that JSON Schema cannot describe", () => {
     expect(paramsOf(Tree).properties.children).toMatchObject({ type: "array", items: { $id: "/schemas/unknown" } })
   })
 
+  it("is left out where it is an infinite bound", () => {
+    const schema = paramsOf(Schema.Number.pipe(Schema.between(0, Infinity)))
+    expect([schema.minimum, "maximum" in schema]).toEqual([0, false])
+  })
+
   it("is null where it is undefined outside a struct", () => {
     expect(paramsOf(Schema.UndefinedOr(Schema.Array(Schema.UndefinedOr(Schema.Number)))).anyOf)
       .toMatchObject([{ items: { anyOf: [{ type: "number" }, { type: "null" }] } }, { type: "null" }])

@@ -4,13 +4,16 @@ import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import * as AST from "effect/SchemaAST"
 import { shorten } from "../../Bus/Text.js"
-import { MAX_DEPTH } from "../Json/Outline.js"
 import type { Path } from "../Json/Print.js"
 
 const MAX_FAULTS = 20
 
 /** The search for more faults than the first ends after this many values, since each one found takes memory. */
 const MAX_SEARCHED = 10_000
+const MAX_SEARCHED_DEPTH = 32
+
+/** That search follows every member of a union to its end, which in a recursive schema doubles with each level. */
+const MAX_READS = 50_000
 
 export interface Fault {
   readonly path: Path
@@ -104,37 +107,53 @@ const toFaults = (leaves: ReadonlyArray<Leaf>): Effect.Effect<Faults> => {
     })))
 }
 
-/** The first `MAX_SEARCHED` values. `cut` gets the copies of the lists and objects that have lost some. */
-const beginningOf = (root: unknown, cut: Set<unknown>): unknown => {
-  let left = MAX_SEARCHED
-  const visit = (value: unknown, depth: number): unknown => {
-    left--
+/** The part of a value in which more faults are searched for. */
+class Beginning {
+  readonly value: unknown
+  /** The copies of the lists and objects that have lost something. */
+  private readonly cut: Set<unknown> = new Set()
+  private valuesLeft: number = MAX_SEARCHED
+  readsLeft: number = MAX_READS
+
+  constructor(whole: unknown) {
+    this.value = this.copy(whole, 0)
+  }
+
+  /** Whether what is at the path is as it was, so that a fault there is not one of the cutting. */
+  isWholeAt(path: ReadonlyArray<PropertyKey>): boolean {
+    let value = this.value
+    for (const key of path) {
+      if (!this.cut.has(value)) return true
+      if (!Object.hasOwn(value as object, key)) return false
+      value = Reflect.get(value as object, key)
+    }
+    return !this.cut.has(value)
+  }
+
+  private copy(value: unknown, depth: number): unknown {
+    this.valuesLeft--
     if (typeof value !== "object" || value === null || ArrayBuffer.isView(value)) return value
+    const isList = Array.isArray(value)
     const kept: Array<readonly [string | number, unknown]> = []
     let isWhole = true
-    for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
-      if (!(isWhole &&= left > 0 && depth < MAX_DEPTH)) break
-      const item = visit(Reflect.get(value, key), depth + 1)
-      kept.push([key, item])
-      isWhole = !cut.has(item)
+    for (const key of isList ? value.keys() : Object.keys(value)) {
+      const hasRoom = this.valuesLeft > 0 && depth < MAX_SEARCHED_DEPTH
+      if (hasRoom) kept.push([key, this.copy(Reflect.get(value, key), depth + 1)])
+      isWhole &&= hasRoom && !this.cut.has(kept.at(-1)![1])
+      if (!hasRoom) break
     }
-    if (isWhole) return value
-    const copy = Array.isArray(value) ? kept.map(([, item]) => item) : Object.fromEntries(kept)
-    cut.add(copy)
+    if (isWhole && !isList && Object.getPrototypeOf(value) !== Object.prototype) return value
+    const copy = new Proxy(isList ? kept.map(([, item]) => item) : Object.fromEntries(kept), this.counter)
+    if (!isWhole) this.cut.add(copy)
     return copy
   }
-  return visit(root, 0)
-}
 
-/** Whether the fault is not just one of the cutting. */
-const isInWholePart = (beginning: unknown, cut: ReadonlySet<unknown>, { path }: Leaf): boolean => {
-  let value = beginning
-  for (const key of path) {
-    if (!cut.has(value)) return true
-    if (!Object.hasOwn(value as object, key)) return false
-    value = Reflect.get(value as object, key)
+  private readonly counter: ProxyHandler<object> = {
+    get: (target, key) => {
+      if (--this.readsLeft < 0) throw new RangeError("The search for faults takes too long")
+      return Reflect.get(target, key)
+    }
   }
-  return !cut.has(value)
 }
 
 export type Parse = (value: unknown, options?: AST.ParseOptions) => Effect.Effect<unknown, ParseResult.ParseIssue>
@@ -142,14 +161,16 @@ export type Parse = (value: unknown, options?: AST.ParseOptions) => Effect.Effec
 /** `first` is the issue at which `parse` has stopped. It is run again for the others. */
 export const findFaults = (first: ParseResult.ParseIssue, value: unknown, parse: Parse): Effect.Effect<Faults> =>
   Effect.suspend(() => {
-    const cut = new Set<unknown>()
-    const beginning = beginningOf(value, cut)
-    return Effect.match(parse(beginning, { errors: "all" }), {
+    const beginning = new Beginning(value)
+    return Effect.match(parse(beginning.value, { errors: "all" }), {
       onSuccess: () => [],
-      onFailure: (all) => leavesOf(all).filter((leaf) => isInWholePart(beginning, cut, leaf))
+      onFailure: (all) => {
+        beginning.readsLeft = Infinity
+        return leavesOf(all).filter(({ path }) => beginning.isWholeAt(path))
+      }
     })
   }).pipe(
-    // A filter may throw at a value that it would not have seen.
+    // The reads have run out, or a filter has thrown at a value that it would not have seen.
     Effect.catchAllDefect(() => Effect.succeed([])),
     Effect.flatMap((leaves) => toFaults([...leavesOf(first), ...leaves]))
   )

@@ -22,18 +22,26 @@ const REPLACEMENTS: ReadonlyMap<string, string> = new Map([
 /** Their `toJSON` gives a string. */
 const PRINTED_AS_TEXT: ReadonlySet<string> = new Set(["Schema.Date", "Schema.URL", "Schema.DateTimeUtc"])
 
+interface Class {
+  readonly prototype: object
+}
+
+const adviceForInstances = (type: Class): string | undefined => {
+  if (type === Date) return "Schema.Date"
+  if (type === Error) return "Schema.Defect"
+  if (type === Uint8Array || type === globalThis.Buffer) return "Schema.Uint8ArrayFromBase64"
+  // A class with a JSON form of its own can go to a server that has another schema.
+  const hasJsonForm = type === Object || type === Array || "toJSON" in Object(type.prototype)
+  return hasJsonForm ? undefined : "Schema.Class, or Schema.transform from a JSON value"
+}
+
 const adviceForDeclared = (ast: AST.Declaration): string | undefined => {
   const name = REPLACEMENTS.get(Option.getOrUndefined(AST.getTypeConstructorAnnotation(ast))?._tag ?? "")
   if (name !== undefined) return `Schema.${/^(Map|Set)</.exec(String(ast))?.[1] ?? name}`
   if (String(ast).startsWith("Data<")) return "Schema.Data"
   if (Option.isSome(AST.getSurrogateAnnotation(ast))) return "the class itself, without Schema.typeSchema"
-  const instance = ast.annotations[Schema.InstanceOfSchemaId] as { readonly constructor: unknown } | undefined
-  if (instance === undefined || instance.constructor === Object || instance.constructor === Array) return undefined
-  if (instance.constructor === Date) return "Schema.Date"
-  if (instance.constructor === Error) return "Schema.Defect"
-  return instance.constructor === Uint8Array || instance.constructor === globalThis.Buffer
-    ? "Schema.Uint8ArrayFromBase64"
-    : "Schema.Class, or Schema.transform from a JSON value"
+  const instance = ast.annotations[Schema.InstanceOfSchemaId] as { readonly constructor: Class } | undefined
+  return instance && adviceForInstances(instance.constructor)
 }
 
 /** What to use in place of the node. Undefined where JSON may fit it, as it may a program's own `Schema.declare`. */
