@@ -5,6 +5,7 @@ import type * as Redacted from "effect/Redacted"
 import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
 import type { Bus } from "./BusService.js"
+import { PERIOD_SECONDS } from "./Mqtt/Settings.js"
 import * as MqttBus from "./MqttBus.js"
 import { dialer } from "./Transport/BrowserDialer.js"
 import * as Endpoint from "./Transport/Endpoint.js"
@@ -19,7 +20,8 @@ export type {
   SubscribeOptions,
   Subscription
 } from "./BusService.js"
-export { online } from "./Online.js"
+export type { ConnackProperties, ConnectionState } from "./ConnectionState.js"
+export { connectionState, online } from "./Online.js"
 
 /** Where a frontend bus is, and how to behave on it. */
 export interface Options extends Pick<BusOptions, "username" | "password" | "timeout" | "keepAlive"> {
@@ -36,6 +38,7 @@ export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer
   MqttBus.layer(Effect.gen(function* () {
     const given = yield* MqttBus.optionsOf(target)
     if (given.url === undefined) return yield* Endpoint.invalid("The bus's url is missing: expected ws:// or wss://")
-    const options: BusOptions = { ...given, id: given.role ?? "frontend", forwardTo: given.forwardTo ?? "backend" }
+    const { forwardTo = "backend", keepAlive = PERIOD_SECONDS * 1000, role = "frontend" } = given
+    const options: BusOptions = { ...given, id: role, forwardTo, keepAlive }
     return yield* MqttBus.make(options, yield* Endpoint.fromOptions(options, dialer))
   }))

@@ -25,13 +25,15 @@ export type {
   Subscription
 } from "./BusService.js"
 export { ConfigFileError } from "./Config/ConfigFileError.js"
-export { online } from "./Online.js"
+export type { ConnackProperties, ConnectionState } from "./ConnectionState.js"
+export { connectionState, online } from "./Online.js"
 
 /** Connects to the broker at a URL, or as the options say. The layer is ready once the broker has accepted. */
 export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> =>
   MqttBus.layer(Effect.gen(function* () {
     const options = yield* MqttBus.optionsOf(target)
-    return yield* MqttBus.make(options, yield* Endpoint.fromOptions(options, dialer(options.tls)))
+    const endpoints = yield* Endpoint.fromOptions(options, dialer(options.tls))
+    return yield* MqttBus.make(options, endpoints, { logsBlocks: true })
   }))
 
 /** Connects to a bus of `bus.config.json`: the one with `busId`, or the default one. */

@@ -34,7 +34,10 @@ export interface BusOptions {
    * 0 tries the first connection for ever, and leaves the other waits at the default. Default: 30 seconds.
    */
   readonly timeout?: Duration.DurationInput | undefined
-  /** Whole seconds; 0 turns it off. Default: 20 seconds. */
+  /**
+   * Whole seconds; 0 turns it off. Each side gives the other up after a silence of one and a half times this. By
+   * default the broker waits 90 seconds for this process, which waits 30 for the broker.
+   */
   readonly keepAlive?: Duration.DurationInput | undefined
   /** Acknowledge messages in the order of their arrival, for a broker that insists on it. Default: `false`. */
   readonly orderedAcks?: boolean | undefined

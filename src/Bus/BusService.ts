@@ -26,6 +26,8 @@ export interface PublishOptions {
 export interface Published {
   /** True where it said that nobody is subscribed. Only some brokers do, and only at QoS 1. */
   readonly unheard: boolean
+  /** That of PUBACK, at QoS 1: 0, or 0x10 for `unheard`. Any other is the `reasonCode` of a `BusError`. */
+  readonly reasonCode?: number | undefined
 }
 
 /** How a subscription receives. */

@@ -5,6 +5,7 @@ import type { BusOptions, TlsOptions } from "./BusOptions.js"
 import type { PublishOptions, SubscribeOptions } from "./BusService.js"
 import * as OptionCheck from "./OptionCheck.js"
 
+type AnyRules = Readonly<Record<string, OptionCheck.Rule>>
 type Rules<Options> = { readonly [Name in keyof Options]-?: OptionCheck.Rule }
 
 const { bytesOrText, object, ofType, oneOrMore, redacted, wholeNumberFrom } = OptionCheck
@@ -70,15 +71,12 @@ export const withoutNulls = <Options extends object>(options: Options): Options 
     ? { ...options, ...Object.fromEntries(Object.entries(options).map(([key, value]) => [key, value ?? undefined])) }
     : options
 
-const within = (parent: string, options: unknown, rules: Readonly<Record<string, OptionCheck.Rule>>): string | undefined => {
+const within = (parent: string, options: unknown, rules: AnyRules): string | undefined => {
   const problem = Predicate.isRecord(options) ? OptionCheck.problem(withoutNulls(options), rules) : undefined
   return problem && `${parent}.${problem}`
 }
 
-const messageProblem = (
-  options: PublishOptions | SubscribeOptions,
-  rules: Readonly<Record<string, OptionCheck.Rule>>
-): string | undefined => {
+const messageProblem = (options: PublishOptions | SubscribeOptions, rules: AnyRules): string | undefined => {
   if (!object[1](options)) return OptionCheck.problem({ options }, { options: object })
   const values = Object.fromEntries(Object.keys(options.userProperties ?? {}).map((key) => [key, oneOrMore(text)]))
   return OptionCheck.problem({ QoS: options.qos }, { QoS: qos })

@@ -11,11 +11,12 @@ import type { BusError } from "./BusError.js"
 import type { BusOptions } from "./BusOptions.js"
 import { Bus, type BusService, type PublishOptions, type Published, TRANSPORT_KEY } from "./BusService.js"
 import * as ClientOptionCheck from "./ClientOptionCheck.js"
-import { Connection } from "./Mqtt/Connection.js"
+import { Connection, type ConnectionOptions } from "./Mqtt/Connection.js"
 import * as Settings from "./Mqtt/Settings.js"
 import { subscribe } from "./Subscribe.js"
 import { type Endpoint, invalid } from "./Transport/Endpoint.js"
 import * as UserProperties from "./UserProperties.js"
+import { ReasonCode } from "./Wire/ReasonCode.js"
 
 const { withoutNulls } = ClientOptionCheck
 
@@ -51,7 +52,11 @@ const publish = (
     expiry: expiry === undefined ? undefined : Math.min(Math.max(Math.ceil(Duration.toSeconds(expiry)), 1), 0xffffffff),
     userProperties: UserProperties.toPairs(userProperties)
   })
-  return Effect.map(sent, (heard) => ({ unheard: !heard }))
+  return Effect.map(sent, (heard) => {
+    const reasonCode = qos === 0 ? undefined : heard ? ReasonCode.Success : ReasonCode.NoMatchingSubscribers
+    // Not enumerable, because programs compare the whole result with `{ unheard }`.
+    return Object.defineProperty({ unheard: !heard }, "reasonCode", { value: reasonCode })
+  })
 }
 
 /** What a failed effect has acquired is released at once, and not only with the caller's scope. */
@@ -68,11 +73,12 @@ export const optionsOf = (target: string | Redacted.Redacted | BusOptions): Effe
 
 export const make = (
   options: BusOptions,
-  endpoints: ReadonlyArray<Endpoint>
+  endpoints: ReadonlyArray<Endpoint>,
+  connectionOptions?: ConnectionOptions
 ): Effect.Effect<BusService, BusError, Scope.Scope> =>
   Effect.gen(function* () {
     const settings = yield* Settings.make(options, endpoints)
-    const connection = yield* Connection.make(settings)
+    const connection = yield* Connection.make(settings, connectionOptions)
     const bus: BusService = {
       id: settings.id,
       role: settings.role,

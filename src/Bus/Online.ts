@@ -1,14 +1,19 @@
+/** The state of the bus's connection, as streams. */
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { Bus } from "./BusService.js"
+import type { ConnectionState } from "./ConnectionState.js"
 import { Inbox } from "./Inbox.js"
 import * as MqttBus from "./MqttBus.js"
 
-/** Whether the bus is connected: the state now, then each change. Notifications sent while it is not are lost. */
-export const online: Stream.Stream<boolean, never, Bus> = Stream.unwrapScoped(Effect.gen(function* () {
+/** The connection now, then each change: what the broker's CONNACK said, or why the connection was lost. */
+export const connectionState: Stream.Stream<ConnectionState, never, Bus> = Stream.unwrapScoped(Effect.gen(function* () {
   const connection = yield* MqttBus.connection
-  const changes = new Inbox<boolean>()
-  yield* connection.watch((isOnline) => changes.offer(isOnline, 0))
-  changes.offer(connection.isOnline, 0)
-  return Stream.orDie(changes.stream((isOnline) => isOnline))
+  const changes = new Inbox<ConnectionState>()
+  yield* connection.watch(() => changes.offer(connection.state, 0))
+  changes.offer(connection.state, 0)
+  return Stream.orDie(changes.stream((state) => state))
 }))
+
+/** Whether the bus is connected: the state now, then each change. Notifications sent while it is not are lost. */
+export const online: Stream.Stream<boolean, never, Bus> = Stream.map(connectionState, (state) => state.online)

@@ -9,6 +9,7 @@ import * as BusConfig from "../Bus/Config/BusConfig.js"
 import * as ConfigFile from "../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
 import type * as Setting from "../Bus/Config/Setting.js"
+import { KEEP_ALIVE_SECONDS } from "../Bus/Mqtt/Settings.js"
 import { printable } from "../Bus/Text.js"
 import * as BuiltInKeys from "../Pool/BuiltInKeys.js"
 import * as PoolConfig from "../Pool/PoolConfig.js"
@@ -37,7 +38,7 @@ const showBus = (bus: BusConfig.Bus): object => ({
     verify: bus.tls.verify
   },
   timeout: seconds(bus.timeout),
-  keep_alive: seconds(bus.keepAlive),
+  keep_alive: seconds(bus.keepAlive) ?? KEEP_ALIVE_SECONDS,
   ordered_acks: bus.orderedAcks,
   auth_salt: bus.authSalt && HIDDEN,
   forward_to: bus.forwardTo

@@ -7,10 +7,13 @@ import { decodePuback, PUBACK, PUBLISH, typeOf } from "../Wire/Packet.js"
 import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
 import { type Access, Principal } from "./Access.js"
 import * as Control from "./Control.js"
+import type { Job } from "./Group.js"
 import { describeClient, type Journal, type Kind } from "./Journal.js"
 import { LINGER, MAX_CONNECT_SIZE, MAX_CONTROL_SIZE, type Resolved } from "./Limits.js"
+import { Liveness } from "./Liveness.js"
 import { Message } from "./Message.js"
 import { type Budget, Outbox } from "./Outbox.js"
+import { Mark } from "./Requests.js"
 import type { Router } from "./Router.js"
 import { Session } from "./Session.js"
 import { Violation } from "./Violation.js"
@@ -37,14 +40,15 @@ export class Connection implements SocketEvents {
   private will: Uint8Array | undefined
   /** The deadline for CONNECT, then for keep-alive, then for the socket to close. */
   private timer: Timer
-  private heardAt: number | undefined
+  private readonly liveness: Liveness
   private isClosed: boolean = false
 
   constructor(private readonly hub: Hub, private readonly socket: Socket, private readonly access: Access) {
     const { budget, limits, timers } = hub
     const firstLimit = Math.min(MAX_CONNECT_SIZE, limits.maxPacketSize)
     this.framer = new Framer(firstLimit, (packet, size) => this.onPacket(packet, size))
-    this.outbox = new Outbox(socket, limits, budget, () =>
+    this.liveness = new Liveness(timers, socket, () => this.outbox.pump())
+    this.outbox = new Outbox(socket, limits, budget, this.liveness, () =>
       this.expel("slow readers", new Violation(ReasonCode.QuotaExceeded, "the client reads too slowly")))
     this.timer = timers.after(limits.connectTimeout, () =>
       socket.defer(() => this.session === undefined && this.hangUp("no CONNECT came in time")))
@@ -52,8 +56,9 @@ export class Connection implements SocketEvents {
 
   onData(chunk: Uint8Array): void {
     if (this.isClosed || chunk.length === 0) return
-    if (this.heardAt === undefined && chunk[0] !== CONNECT_HEADER) return this.hangUp("it did not begin with CONNECT")
-    this.heardAt = this.hub.timers.now()
+    const isFirst = this.liveness.heardAt === undefined
+    if (isFirst && chunk[0] !== CONNECT_HEADER) return this.hangUp("it did not begin with CONNECT")
+    this.liveness.heardAt = this.hub.timers.now()
     try {
       this.framer.push(chunk)
     } catch (error) {
@@ -67,18 +72,19 @@ export class Connection implements SocketEvents {
   }
 
   onClose(): void {
-    this.close(false)
+    this.close()
     this.timer.cancel()
   }
 
-  /** Nobody is left to hear a will or to take over a message, so neither happens. */
-  shutDown(): void {
+  /** Nobody is left to hear a will or to take over a message, so neither happens. Returns the jobs it never got. */
+  shutDown(): ReadonlyArray<Job> {
     if (this.session !== undefined) {
       this.sayFarewell(new Violation(ReasonCode.ServerShuttingDown, "the broker is stopping"))
     }
     this.isClosed = true
-    this.outbox.close()
+    const { unsent } = this.outbox.close()
     this.socket.end()
+    return unsent
   }
 
   private onPacket(packet: Uint8Array, size: number): void {
@@ -90,6 +96,7 @@ export class Connection implements SocketEvents {
     const type = typeOf(packet)
     if (type === PUBLISH) {
       const message = new Message(packet, session.client, this.hub.timers)
+      if ((message.marks & Mark.firstFrame) !== 0) this.outbox.onFirstFrame(message)
       const reasonCode = this.hub.router.publish(message)
       if (message.qos === 1) this.outbox.confirm(message.packetId, reasonCode)
       return
@@ -104,10 +111,11 @@ export class Connection implements SocketEvents {
       case "unsubscribe":
         return session.unsubscribe(control)
       case "pingreq":
+        this.liveness.trust()
         return this.outbox.reply(Control.encode({ cmd: "pingresp" }))
       case "disconnect":
         if (!control.reasonCode) this.will = undefined
-        return this.close((control.reasonCode ?? 0) < 0x80)
+        return this.close(control.reasonCode ?? ReasonCode.Success)
       case "connect":
         throw new Violation(ReasonCode.ProtocolError, "CONNECT came twice")
     }
@@ -146,7 +154,7 @@ export class Connection implements SocketEvents {
     this.will = will
     this.framer.limit = limits.maxPacketSize
     this.timer.cancel()
-    if (connect.keepalive) this.watch(connect.keepalive * 1500)
+    if (connect.keepalive) this.watch((this.liveness.keepAliveMillis = connect.keepalive * 1000) * 1.5)
     // What is left out has the right default: retain, wildcards, identifiers and sharing work, and aliases do not.
     const properties = { sessionExpiryInterval: 0, maximumQoS: 1, maximumPacketSize: limits.maxPacketSize }
     this.outbox.reply(Control.encode({
@@ -173,7 +181,7 @@ export class Connection implements SocketEvents {
   /** One timer a period, not one a packet. */
   private watch(patience: number): void {
     const { timers } = this.hub
-    const left = patience - (timers.now() - (this.heardAt ?? 0))
+    const left = patience - this.liveness.silentMillis
     if (left <= 0) {
       return this.expel("closed connections", new Violation(ReasonCode.KeepAliveTimeout, "the client fell silent"))
     }
@@ -203,21 +211,25 @@ export class Connection implements SocketEvents {
     this.hub.journal.warn(kind, () =>
       `${action} ${this.name}${detail} with ${describeReason(reason.reasonCode)}: ${reason.message}`)
     this.sayFarewell(reason)
-    this.close(false)
+    this.close()
   }
 
   /** For a peer that could not read an MQTT 5 reason. */
   private hangUp(why: string): void {
     if (this.isClosed) return
     this.hub.journal.warn("refused connections", () => `refused ${this.name}: ${why}`)
-    this.close(false)
+    this.close()
   }
 
-  private close(wasClean: boolean): void {
+  /** `reasonCode` is that of the client's DISCONNECT. */
+  private close(reasonCode?: number): void {
     if (this.isClosed) return
     this.isClosed = true
     const { clients, connections, journal, router, timers } = this.hub
-    const unfinished = this.outbox.close()
+    const wasClean = reasonCode !== undefined && reasonCode < ReasonCode.UnspecifiedError
+    const { sent, unsent } = this.outbox.close()
+    // That is how a worker leaves with work undone.
+    if (reasonCode === ReasonCode.DisconnectWithWill) for (const job of sent) job.isCounted = true
     this.socket.end()
     this.timer.cancel()
     this.timer = timers.after(LINGER, () => this.socket.destroy())
@@ -226,7 +238,7 @@ export class Connection implements SocketEvents {
     const { session, will } = this
     if (session === undefined) return
     clients.delete(session.client.clientId)
-    session.end(unfinished, wasClean)
+    session.end([...sent, ...unsent], wasClean)
     if (will !== undefined) router.publish(new Message(will, session.client, timers))
     journal.debug(`${this.name} ${wasClean ? "disconnected" : "is gone"}`)
   }

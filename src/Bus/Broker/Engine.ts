@@ -33,7 +33,7 @@ export const make = (options?: Limits): Effect.Effect<Engine, never, Scope.Scope
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
         isOpen = false
-        for (const connection of hub.connections) connection.shutDown()
+        router.shutDown([...hub.connections].flatMap((connection) => connection.shutDown()))
         journal.flush()
       })
     )

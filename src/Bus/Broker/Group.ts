@@ -2,8 +2,9 @@ import { Fifo } from "../Fifo.js"
 import type { Timer, Timers } from "../Timers.js"
 import { ReasonCode } from "../Wire/ReasonCode.js"
 import type { Resolved } from "./Limits.js"
+import { mayTake, Members } from "./Members.js"
 import type { Message } from "./Message.js"
-import type { Feed } from "./Outbox.js"
+import { Mark } from "./Requests.js"
 import type { Subscription } from "./Subscription.js"
 
 /** A message that a group answers for, from its arrival until a member acknowledges it. */
@@ -13,6 +14,10 @@ export interface Job {
   deliveries: number
   /** The member that was last given it. */
   holder: Subscription | undefined
+  /** A stream that has started is broken for its reader when its holder dies, so no other member gets it. */
+  isOpenStream: boolean
+  /** Whether a stopping worker has counted it as given up, and then left it unacknowledged. */
+  isCounted: boolean
 }
 
 export type DropReason = "unserved" | "redelivered"
@@ -23,7 +28,8 @@ export interface Host {
   readonly timers: Timers
   /** The memory that all groups hold. */
   sharedBytes: number
-  onDropped(group: Group, message: Message, reason: DropReason): void
+  isCancelled(message: Message): boolean
+  onDropped(job: Job, reason: DropReason): void
   onEnded(group: Group): void
 }
 
@@ -37,67 +43,58 @@ const SWEEP_INTERVAL = 1000
 const UNDETACHED_BYTES = 128 * 1024
 const LARGEST_CHUNK = 64 * 1024
 
-class Member implements Feed {
-  isListed: boolean = false
-  hasLeft: boolean = false
-
-  constructor(private readonly group: Group, readonly subscription: Subscription) {}
-
-  get hasBacklog(): boolean {
-    return !this.hasLeft && this.group.hasBacklog
-  }
-
-  pull(): void {
-    if (this.hasBacklog) this.group.serve(this.subscription)
-  }
-}
-
-const mayTake = (member: Subscription, message: Message): boolean => member.mayRead(message) && member.fits(message)
-
 /** A shared subscription: one queue, from which each message goes to the member with the least to do. */
 export class Group {
-  private readonly members: Array<Member> = []
+  private readonly members: Members
   private readonly waiting: Fifo<Job> = new Fifo()
   /** Returned by dead members. They go before those that wait, but never hold them up. */
   private readonly returned: Fifo<Job> = new Fifo()
-  /** Where the search for a member starts, so that ties go in turn. */
-  private turn: number = 0
   private count: number = 0
   private bytes: number = 0
   private sweptAt: number = -Infinity
   private orphanTimer: Timer | undefined
 
   /** `lastMember` stands in for the members while there are none: the group takes only what that one could read. */
-  constructor(readonly filter: string, public lastMember: Subscription, private readonly host: Host) {}
+  constructor(readonly filter: string, public lastMember: Subscription, private readonly host: Host) {
+    this.members = new Members(this, host.limits.maxDeliveries)
+  }
 
   get hasBacklog(): boolean {
     return this.waiting.size > 0 || this.returned.size > 0
   }
 
+  /** The jobs that no member has. */
+  get backlog(): ReadonlyArray<Job> {
+    return [...this.returned.toArray(), ...this.waiting.toArray()]
+  }
+
   /** Returns the reason code for the publisher. */
   offer(message: Message): number {
-    if (this.members.length === 0) {
+    if (this.members.size === 0) {
       if (!this.lastMember.mayRead(message)) return ReasonCode.NoMatchingSubscribers
-    } else if (!this.hasTaker(message)) {
-      const isTooLarge = this.members.some(({ subscription }) => subscription.mayRead(message))
+    } else if (!this.members.someMayTake(message)) {
+      const isTooLarge = this.members.someMayRead(message)
       return isTooLarge ? ReasonCode.ImplementationSpecificError : ReasonCode.NoMatchingSubscribers
     } else if (message.qos === 0) {
-      this.choose(message, 0, false)!.send(message)
+      this.members.leastBusy(message, 0, false)!.send(message)
       return ReasonCode.Success
     }
     if (this.isFull(message) && (!this.sweep() || this.isFull(message))) return ReasonCode.QuotaExceeded
 
     if (this.host.sharedBytes > UNDETACHED_BYTES || message.chunkSize > LARGEST_CHUNK) message.detach()
-    const job: Job = { message, group: this, deliveries: 0, holder: undefined }
+    const job: Job = { message, group: this, deliveries: 0, holder: undefined, isOpenStream: false, isCounted: false }
     this.count++
     this.bytes += message.cost
     this.host.sharedBytes += message.cost
-    // While others wait, no member has room, and each will pull when it has.
-    if (this.waiting.size > 0) {
+    const next = (message.marks & Mark.declined) === 0 ? undefined : this.members.afterDecline(message)
+    if (next !== undefined) {
+      this.give(job, next)
+    } else if (this.waiting.size > 0) {
+      // While others wait, no member has room, and each will pull when it has.
       this.waiting.push(job)
     } else if (!this.place(job)) {
       this.waiting.push(job)
-      this.listMembers()
+      this.members.listAll()
     }
     return ReasonCode.Success
   }
@@ -112,8 +109,10 @@ export class Group {
   join(subscription: Subscription): void {
     this.orphanTimer?.cancel()
     this.orphanTimer = undefined
-    this.members.push(new Member(this, subscription))
-    if (this.members.length === 1) {
+    this.members.add(subscription)
+    // The new member has not heard the cancellations so far.
+    for (const queue of [this.returned, this.waiting]) this.prune(queue, (message) => this.host.isCancelled(message))
+    if (this.members.size === 1) {
       // QoS 0 waited only because there was nobody, and must not now wait for a window.
       for (const job of this.waiting.clear()) {
         if (job.message.qos === 1) this.waiting.push(job)
@@ -126,16 +125,14 @@ export class Group {
   /** By UNSUBSCRIBE. The last member takes the backlog with it. */
   leave(subscription: Subscription): void {
     this.remove(subscription)
-    if (this.members.length > 0) return this.dispatch()
+    if (this.members.size > 0) return this.dispatch()
     this.host.onEnded(this)
     for (const job of [...this.returned.clear(), ...this.waiting.clear()]) this.force(job, subscription)
   }
 
   /** When a connection ends. `takeBack` and `recover` follow. */
   remove(subscription: Subscription): void {
-    const index = this.members.findIndex((member) => member.subscription === subscription)
-    this.members.splice(index, 1)[0]!.hasLeft = true
-    if (index < this.turn) this.turn--
+    this.members.remove(subscription)
     this.lastMember = subscription
   }
 
@@ -149,16 +146,18 @@ export class Group {
       job.holder = undefined
       this.count++
       this.bytes += job.message.cost
-      if (job.deliveries >= this.host.limits.maxDeliveries) this.drop(job, "redelivered")
+      if (job.isOpenStream || this.host.isCancelled(job.message)) this.release(job)
+      else if (job.deliveries >= this.host.limits.maxDeliveries) this.drop(job, "redelivered")
       else if (job.deliveries > 0) this.returned.push(job)
       else unsent.push(job)
     }
     if (unsent.length > 0) for (const job of [...unsent, ...this.waiting.clear()]) this.waiting.push(job)
   }
 
-  /** Carries on after a connection has ended. */
-  recover(wasClean: boolean): void {
-    if (this.members.length > 0) return this.dispatch()
+  /** Carries on after a connection has ended. Where a member has died, the others may have died with it. */
+  recover(wasClean: boolean, wasMember: boolean): void {
+    if (!wasClean && wasMember && this.returned.size > 0) this.members.doubtAll()
+    if (this.members.size > 0) return this.dispatch()
     if (this.orphanTimer !== undefined) return
     const { limits, timers } = this.host
     if ((wasClean && !this.hasBacklog) || limits.orphanTimeout === 0) this.abandon()
@@ -177,16 +176,7 @@ export class Group {
     for (const queue of [this.returned, this.waiting]) {
       for (let job = this.first(queue); job !== undefined && this.place(job); job = this.first(queue)) queue.shift()
     }
-    if (this.hasBacklog) this.listMembers()
-  }
-
-  private listMembers(): void {
-    for (const member of this.members) member.subscription.outbox.list(member)
-  }
-
-  private hasTaker(message: Message): boolean {
-    for (const { subscription } of this.members) if (mayTake(subscription, message)) return true
-    return false
+    if (this.hasBacklog) this.members.listAll()
   }
 
   /** The first job of a queue that has not expired. */
@@ -197,45 +187,17 @@ export class Group {
 
   /** Returns false where the job has to wait. */
   private place(job: Job): boolean {
-    const ready = this.choose(job.message, job.deliveries, true)
+    const ready = this.members.leastBusy(job.message, job.deliveries, true)
     if (ready !== undefined) {
       this.give(job, ready)
       return true
     }
-    if (this.members.every(({ subscription }) => mayTake(subscription, job.message))) return false
+    if (this.members.allMayTake(job.message)) return false
     // Only some may have it. It waits in the queue of one of those, so that it does not hold up the others.
-    const busy = this.choose(job.message, job.deliveries, false)
+    const busy = this.members.leastBusy(job.message, job.deliveries, false)
     if (busy === undefined) this.drop(job, "unserved")
     else this.give(job, busy)
     return true
-  }
-
-  private choose(message: Message, deliveries: number, mustBeReady: boolean): Subscription | undefined {
-    const { members } = this
-    let best = -1
-    let least = Infinity
-    for (let step = 0, index = this.turn; step < members.length && least > 0; step++, index++) {
-      if (index >= members.length) index = 0
-      const member = members[index]!.subscription
-      const load = member.outbox.load
-      if (load >= least || (mustBeReady && !this.isReady(member, deliveries)) || !mayTake(member, message)) continue
-      best = index
-      least = load
-    }
-    if (best < 0) return undefined
-    this.turn = best + 1
-    return members[best]!.subscription
-  }
-
-  /**
-   * A message's last try is kept apart from every other returned message. If one of those that died together is
-   * what kills its taker, it then takes no other with it. Earlier tries run side by side, as most deaths are chance.
-   */
-  private isReady({ options, outbox }: Subscription, deliveries: number): boolean {
-    if (options.qos === 0) return true
-    if (!outbox.hasRoom) return false
-    if (deliveries === 0) return true
-    return deliveries + 1 < this.host.limits.maxDeliveries ? outbox.lastTries === 0 : outbox.retries === 0
   }
 
   private give(job: Job, member: Subscription): void {
@@ -256,7 +218,7 @@ export class Group {
 
   private drop(job: Job, reason: DropReason): void {
     this.release(job)
-    if (!job.message.isExpired) this.host.onDropped(this, job.message, reason)
+    if (!job.message.isExpired) this.host.onDropped(job, reason)
   }
 
   private abandon(): void {
@@ -275,10 +237,14 @@ export class Group {
     const now = this.host.timers.now()
     if (now - this.sweptAt < SWEEP_INTERVAL) return false
     this.sweptAt = now
-    for (const job of this.waiting.clear()) {
-      if (job.message.isExpired) this.release(job)
-      else this.waiting.push(job)
-    }
+    this.prune(this.waiting, (message) => message.isExpired)
     return true
+  }
+
+  private prune(queue: Fifo<Job>, isUnwanted: (message: Message) => boolean): void {
+    for (const job of queue.clear()) {
+      if (isUnwanted(job.message)) this.release(job)
+      else queue.push(job)
+    }
   }
 }

@@ -12,6 +12,7 @@ export type Kind =
   | "refused subscriptions"
   | "refused messages"
   | "dropped messages"
+  | "lost requests"
   | "internal errors"
 
 const LINES = 5

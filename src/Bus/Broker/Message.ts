@@ -8,6 +8,7 @@ import { ReasonCode } from "../Wire/ReasonCode.js"
 import { nameProblem, textProblem } from "../Wire/Topic.js"
 import type { Principal } from "./Access.js"
 import { addressOf } from "./Address.js"
+import { MARKS } from "./Requests.js"
 import type { Levels } from "./Trie.js"
 import { Violation } from "./Violation.js"
 
@@ -34,14 +35,21 @@ const checkText = (reader: Reader, isTopic: boolean): void => {
   throw new MalformedPacket(`a string ${problem}`)
 }
 
-/** Returns where the value of Message Expiry Interval is, or 0. */
-const checkProperties = (reader: Reader): number => {
+/** With its two bytes of length. The properties of an ordinary call are shorter, and so are never decoded. */
+const SHORTEST_MARK = 2 + Math.min(...[...MARKS.keys()].map((name) => name.length))
+
+/** Sets the message's marks, and returns where the value of Message Expiry Interval is, or 0. */
+const checkProperties = (reader: Reader, message: Message): number => {
   let expiryAt = 0
   let seen = 0
   while (reader.offset < reader.end) {
     const id = reader.byte()
     if (id === Property.user) {
+      const nameAt = reader.offset
       checkText(reader, false)
+      if (reader.offset - nameAt >= SHORTEST_MARK) {
+        message.marks |= MARKS.get(new Reader(reader.source, nameAt, reader.offset).text()) ?? 0
+      }
       checkText(reader, false)
       continue
     }
@@ -76,6 +84,8 @@ export class Message {
   readonly packetId: number
   /** The number of clients' queues that hold it. */
   holders: number = 0
+  /** A bit for each `Mark` that it has. */
+  marks: number = 0
 
   private readonly topicAt: number
   private readonly topicEnd: number
@@ -104,7 +114,7 @@ export class Message {
     if (qos === 1 && this.packetId === 0) throw new MalformedPacket("the packet identifier is 0")
     this.propertiesAt = body.skip(body.varInt())
     this.payloadAt = body.offset
-    this.expiryAt = checkProperties(new Reader(packet, this.propertiesAt, this.payloadAt))
+    this.expiryAt = checkProperties(new Reader(packet, this.propertiesAt, this.payloadAt), this)
     this.expiry = this.expiryAt === 0 ? 0 : new Reader(packet, this.expiryAt, this.payloadAt).uint32()
     this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
 
@@ -126,9 +136,14 @@ export class Message {
     return this.packet.length + this.topic.length + 32 * this.levels.length + OVERHEAD
   }
 
+  /** Milliseconds since it came; 0 for a message that never expires, for which the clock is not read. */
+  get age(): number {
+    return this.expiryAt === 0 ? 0 : this.timers.now() - this.receivedAt
+  }
+
   /** Milliseconds. */
   get timeLeft(): number {
-    return this.expiryAt === 0 ? Infinity : this.expiry * 1000 - (this.timers.now() - this.receivedAt)
+    return this.expiryAt === 0 ? Infinity : this.expiry * 1000 - this.age
   }
 
   get isExpired(): boolean {
@@ -163,7 +178,7 @@ export class Message {
     if (subscriptionId !== 0) writer.byte(Property.subscriptionId).varInt(subscriptionId)
     const expiryAt = writer.offset + this.expiryAt - this.propertiesAt
     writer.raw(packet.subarray(this.propertiesAt, end), end - this.propertiesAt)
-    const waited = this.expiryAt === 0 ? 0 : Math.floor((this.timers.now() - this.receivedAt) / 1000)
+    const waited = Math.floor(this.age / 1000)
     if (waited > 0) writer.setUint32(expiryAt, Math.max(0, this.expiry - waited))
   }
 

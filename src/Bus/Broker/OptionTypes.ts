@@ -32,9 +32,9 @@ const userProblem = (name: string, user: User | undefined): string | undefined =
 
 const listenerProblem = (listener: Listener): string | undefined => {
   const { protocol, tls, users } = listener
-  const pem = oneOrMore(bytesOrText)
+  const keyPair = { cert: oneOrMore(bytesOrText), key: redacted(() => true) }
   return problem(listener, protocol === "ws" ? { ...LISTENER, origins: texts } : LISTENER)
-    ?? under("tls", tls && (required(tls, { cert: pem, key: redacted(() => true) }) ?? problem(tls, { ca: bytesOrText })))
+    ?? under("tls", tls && (required(tls, keyPair) ?? problem(tls, { ca: bytesOrText })))
     ?? Object.entries(users ?? {}).map(([name, user]) => userProblem(name, user)).find(Predicate.isString)
 }
 

@@ -5,7 +5,9 @@ import type { Socket } from "../Transport/Socket.js"
 import { pubackSize, writePuback } from "../Wire/Packet.js"
 import type { Job } from "./Group.js"
 import type { Resolved } from "./Limits.js"
+import type { Liveness } from "./Liveness.js"
 import type { Form, Message } from "./Message.js"
+import { keyOfCall, keyOfFrame, Mark } from "./Requests.js"
 
 export interface Delivery extends Form {
   readonly message: Message
@@ -63,6 +65,8 @@ export class Outbox {
   private readonly queues: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
   /** Null for a message that is the client's own. */
   private unacknowledged: IdMap<Job | null> = new IdMap()
+  /** The unacknowledged streams that have had no frame yet, by their keys. */
+  private readonly unopenedStreams: Map<string | undefined, Job> = new Map()
   private readonly feeds: Fifo<Feed> = new Fifo()
   private window: number = LARGEST_WINDOW
   private queuedCount: number = 0
@@ -76,6 +80,7 @@ export class Outbox {
     private readonly socket: Socket,
     private readonly limits: Resolved,
     private readonly budget: Budget,
+    readonly liveness: Liveness,
     private readonly onOverflow: () => void
   ) {
     this.batch = new Batch(socket, () => this.pump())
@@ -115,9 +120,18 @@ export class Outbox {
     this.load--
     if (job !== null) {
       this.countTry(job, -1)
+      if ((job.message.marks & Mark.stream) !== 0) this.unopenedStreams.delete(keyOfCall(job.message))
       job.group.release(job)
     }
     this.pump()
+  }
+
+  /** The client has published the first frame of a stream. */
+  onFirstFrame(frame: Message): void {
+    const key = keyOfFrame(frame)
+    const job = key === undefined ? undefined : this.unopenedStreams.get(key)
+    if (job !== undefined) job.isOpenStream = true
+    this.unopenedStreams.delete(key)
   }
 
   /** Has `feed` pulled whenever there is room, for as long as it has a backlog. */
@@ -155,13 +169,14 @@ export class Outbox {
   }
 
   /** Writes what is batched, and returns the groups' messages that were never acknowledged, oldest first. */
-  close(): Array<Job> {
+  close(): { readonly sent: ReadonlyArray<Job>, readonly unsent: ReadonlyArray<Job> } {
     this.stop()
     this.batch.flush()
-    const jobs = [...this.unacknowledged.values(), ...this.queues[1].clear().map(({ job }) => job)]
+    const sent = this.unacknowledged.values().filter((job) => job !== null)
     this.unacknowledged = new IdMap()
+    this.unopenedStreams.clear()
     this.feeds.clear()
-    return jobs.filter((job) => job !== undefined && job !== null)
+    return { sent, unsent: this.queues[1].clear().flatMap(({ job }) => job ?? []) }
   }
 
   /** Frees the client's own messages at once. Those of groups stay for `close`. */
@@ -226,6 +241,7 @@ export class Outbox {
     if (job !== undefined) {
       job.deliveries++
       this.countTry(job, 1)
+      if ((message.marks & Mark.stream) !== 0) this.unopenedStreams.set(keyOfCall(message), job)
     }
     const isSmall = message.payloadSize < LARGE_PAYLOAD
     message.writeTo(this.batch, delivery, this.lastPacketId, isSmall)

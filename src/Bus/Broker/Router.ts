@@ -1,19 +1,19 @@
+import * as GivenUp from "../GivenUp.js"
+import { RecentKeys } from "../RecentKeys.js"
 import type { Timers } from "../Timers.js"
-import * as Bytes from "../Wire/Bytes.js"
-import { decodePublish, encodePublish } from "../Wire/Packet.js"
 import { ReasonCode } from "../Wire/ReasonCode.js"
-import { nameProblem } from "../Wire/Topic.js"
 import { type DropReason, Group, type Host, type Job } from "./Group.js"
 import { describeClient, type Journal, quoteTopic } from "./Journal.js"
 import type { Resolved } from "./Limits.js"
 import { Message } from "./Message.js"
+import * as Requests from "./Requests.js"
 import { Retained } from "./Retained.js"
 import type { Subscription } from "./Subscription.js"
 import { type Levels, Trie } from "./Trie.js"
 
-/** A request with this user property asks to be told if it is dropped. */
-const NACK = "_bkpr_nack"
-const DROPPED = "_bkpr_dropped"
+/** Cancellations are remembered for the workers that join later: up to this many, and for this long or more. */
+const MAX_CANCELLED = 50_000
+const CANCELLED_MILLIS = 60_000
 
 /** Bounds on the remembered matches: their number, and for each its targets and characters together. */
 const MAX_MATCHED = 4096
@@ -29,6 +29,7 @@ export class Router implements Host {
   private readonly matched: Map<string, ReadonlyArray<Subscription | Group>> = new Map()
   private readonly groups: Map<string, Group> = new Map()
   private readonly retained: Retained
+  private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
 
   constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: Journal) {
     this.retained = new Retained(limits, timers)
@@ -46,6 +47,9 @@ export class Router implements Host {
       // The publisher cannot be told, so at least no stale value is served in its name.
       this.retained.delete(message.levels)
     }
+
+    const cancelled = this.sharedBytes === 0 ? undefined : Requests.keyOfCancellation(message)
+    if (cancelled !== undefined) this.cancelled.add(cancelled, this.timers.now())
 
     let isTaken = false
     let refusal: number | undefined
@@ -96,7 +100,7 @@ export class Router implements Host {
     }
     for (const [group, returned] of affected) {
       group.takeBack(returned)
-      group.recover(wasClean)
+      group.recover(wasClean, subscriptions.has(group.filter))
     }
   }
 
@@ -105,7 +109,8 @@ export class Router implements Host {
     this.delete(group.lastMember.levels, group)
   }
 
-  onDropped(group: Group, message: Message, reason: DropReason): void {
+  onDropped(job: Job, reason: DropReason): void {
+    const { group, message } = job
     this.journal.warn("dropped messages", () => {
       const why = reason === "unserved"
         ? "no member was left to take it"
@@ -113,18 +118,25 @@ export class Router implements Host {
       const name = quoteTopic(group.filter, group.lastMember.client)
       return `${name} dropped a message to ${quoteTopic(message.topic, message.sender)}: ${why}`
     })
-    if (message.qos === 0) return
-    const { correlationData, responseTopic, userProperties = [] } = decodePublish(message.packet)
-    if (responseTopic === undefined || !userProperties.some(([name]) => name === NACK)) return
-    if (nameProblem(responseTopic) !== undefined) return
-    const notice = encodePublish({
-      topic: responseTopic,
-      payload: Bytes.empty,
-      qos: 0,
-      correlationData,
-      userProperties: [...userProperties.filter(([name]) => name !== DROPPED), [DROPPED, reason]]
-    })
-    this.publish(new Message(notice, message.sender, this.timers))
+    if (reason === "unserved" && this.isUnreported(job)) GivenUp.add(1)
+    const notice = Requests.noticeOfDrop(message, reason)
+    if (notice !== undefined) this.publish(new Message(notice, message.sender, this.timers))
+  }
+
+  isCancelled(message: Message): boolean {
+    return !this.cancelled.isEmpty && this.cancelled.has(Requests.keyOfCall(message))
+  }
+
+  /** Reports the requests that end with the broker. `unsent` were in the queues of members. */
+  shutDown(unsent: ReadonlyArray<Job>): void {
+    const jobs = [...unsent, ...[...this.groups.values()].flatMap((group) => group.backlog)]
+    const count = jobs.filter((job) => this.isUnreported(job)).length
+    GivenUp.add(count)
+    if (count > 0) this.journal.warn("lost requests", () => `stopped, and gave up the requests that waited: ${count}`)
+  }
+
+  private isUnreported({ isCounted, message }: Job): boolean {
+    return !isCounted && Requests.isOpenRequest(message) && !this.isCancelled(message)
   }
 
   private targetsOf({ levels, topic }: Message): ReadonlyArray<Subscription | Group> {

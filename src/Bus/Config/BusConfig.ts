@@ -70,8 +70,8 @@ export const settings = {
   },
   keep_alive: {
     read: Setting.integer(0, 65_535),
-    default: 20,
-    help: "Seconds between signs of life; 0 turns them off."
+    help: "Each side gives the other up after 1.5 times this many seconds of silence; 0 never does. "
+      + "Default: 60, and a silent broker is given up after 30 s."
   },
   ordered_acks: {
     read: Setting.flag,
@@ -139,7 +139,7 @@ const decode = (value: Json.Value, isDefault: boolean): Effect.Effect<Bus, Confi
       username: values.username,
       password: values.password,
       timeout: Duration.seconds(values.timeout),
-      keepAlive: Duration.seconds(values.keep_alive),
+      keepAlive: values.keep_alive === undefined ? undefined : Duration.seconds(values.keep_alive),
       orderedAcks: values.ordered_acks,
       authSalt: values.auth_salt,
       forwardTo: values.forward_to

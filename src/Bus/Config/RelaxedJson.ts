@@ -135,7 +135,8 @@ export const data = (value: Value): Result<unknown> => {
     case "number": {
       // An id or a numeric password keeps every digit.
       const written = value.source.text.slice(value.node.offset, value.node.offset + value.node.length)
-      return Effect.succeed(/^-?\d+$/.test(written) && !Number.isSafeInteger(value.node.value) ? written : value.node.value)
+      const isLong = /^-?\d+$/.test(written) && !Number.isSafeInteger(value.node.value)
+      return Effect.succeed(isLong ? written : value.node.value)
     }
     default:
       return Effect.succeed(value.node.value)

@@ -9,6 +9,7 @@ import { ReasonCode } from "../Wire/ReasonCode.js"
 import type { Hello } from "./Control.js"
 import { Link } from "./Link.js"
 import type { Settings } from "./Settings.js"
+import * as Wills from "./Wills.js"
 
 /** The longest that one broker of a cluster may keep the others from being tried. */
 const ATTEMPT_MILLIS = 10_000
@@ -30,18 +31,25 @@ const mayPass = (error: BusError): boolean =>
 
 export type Identity = Omit<Hello, "username" | "password">
 
-type Open = (endpoint: Endpoint) => Effect.Effect<Link, BusError>
+export const helloFor = ({ password, username }: Endpoint, identity: Identity): Hello =>
+  ({ ...identity, username, password })
+
+type Open = (endpoint: Endpoint, attemptMillis: number) => Effect.Effect<Link, BusError>
 
 /** A link can come up in the very turn in which its attempt times out or is interrupted. This closes such a one. */
 const leavingNoneOpen = <E>(identity: Identity, use: (open: Open) => Effect.Effect<Link, E>): Effect.Effect<Link, E> =>
   Effect.suspend(() => {
     let latest: Link | undefined
-    const open: Open = (endpoint) =>
-      Link.open(endpoint, { ...identity, username: endpoint.username, password: endpoint.password }, (link) => {
-        latest?.destroy()
-        latest = link
-      })
-    return Effect.onError(Effect.interruptible(use(open)), () => Effect.sync(() => latest?.destroy()))
+    const open: Open = (endpoint, attemptMillis) => {
+      const openWith: Wills.Open = (hello) =>
+        Effect.suspend(() => {
+          latest?.abandon()
+          latest = undefined
+          return Link.open(endpoint, hello, (link) => latest = link)
+        })
+      return Wills.connect(endpoint, helloFor(endpoint, identity), openWith, () => latest !== undefined, attemptMillis)
+    }
+    return Effect.onError(Effect.interruptible(use(open)), () => Effect.sync(() => latest?.abandon()))
   })
 
 /** Tries each broker once, in random order. Of several failures it keeps one that may pass, and every message. */
@@ -51,7 +59,7 @@ const round = (settings: Settings, open: Open): Effect.Effect<Link, BusError> =>
     const failures: Array<BusError> = []
     const messages: Array<string> = []
     for (const endpoint of yield* Random.shuffle(settings.endpoints)) {
-      const result = yield* open(endpoint).pipe(
+      const result = yield* open(endpoint, millis).pipe(
         Effect.timeoutFail({
           duration: millis,
           onTimeout: () => new BusError({ reason: "Unreachable", message: `no answer in ${Math.round(millis)} ms` })

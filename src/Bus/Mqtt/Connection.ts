@@ -6,17 +6,23 @@ import * as Effect from "effect/Effect"
 import * as Runtime from "effect/Runtime"
 import type * as Scope from "effect/Scope"
 import { BusError } from "../BusError.js"
+import type { ConnectionState } from "../ConnectionState.js"
 import { quote } from "../Text.js"
 import { Timers } from "../Timers.js"
 import { encodePublish } from "../Wire/Packet.js"
 import * as Acks from "./Acks.js"
+import { randomId } from "./ClientId.js"
 import * as Connect from "./Connect.js"
 import type { FilterOptions, Will } from "./Control.js"
+import { describeBlock } from "./KeepAlive.js"
 import type { Link, LinkEvents } from "./Link.js"
 import { closed, Outbox, type Outgoing } from "./Outbox.js"
 import type { Settings } from "./Settings.js"
 import { Stall } from "./Stall.js"
 import { type Listener, type Membership, Subscriptions } from "./Subscriptions.js"
+import * as Wills from "./Wills.js"
+
+export { randomId }
 
 /** How many QoS 1 messages the broker may send ahead of our acks, unless a connection asks for another number. */
 export const RECEIVE_MAXIMUM = 1024
@@ -36,13 +42,9 @@ export interface ConnectionOptions {
   readonly will?: Will | undefined
   /** Leaves a message that finds no listener unacknowledged, so that the broker gives it to another member. */
   readonly isMember?: boolean | undefined
+  /** Logs a blocked event loop, which one connection of a process is enough for. */
+  readonly logsBlocks?: boolean | undefined
 }
-
-const ALPHABET = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
-
-/** From a secure source, because on a frontend bus the client id is the session's secret. */
-export const randomId = (): string =>
-  Array.from(crypto.getRandomValues(new Uint32Array(22)), (value) => ALPHABET[value % ALPHABET.length]).join("")
 
 const noAck = (): void => {}
 
@@ -54,6 +56,7 @@ export class Connection {
   private readonly subscriptions: Subscriptions
   private readonly watchers: Set<(isOnline: boolean) => void> = new Set()
   private link: Link | undefined
+  private loss: BusError | undefined
   private isClosed: boolean = false
 
   /** Succeeds once connected, and from then on reconnects until the scope ends. */
@@ -65,10 +68,11 @@ export class Connection {
         const identity: Connect.Identity = {
           clientId: connection.clientId,
           keepAliveSeconds: settings.keepAliveSeconds,
+          longestPeriodSeconds: settings.longestPeriodSeconds,
           receiveMaximum: Math.min(options.receiveMaximum ?? RECEIVE_MAXIMUM, 0xffff),
           will: options.will
         }
-        connection.attach(yield* Connect.first(settings, identity))
+        connection.attach(yield* Connect.first(settings, identity), identity)
         yield* Effect.addFinalizer(() => connection.close)
         yield* Effect.forkScoped(Effect.forever(connection.replaceLink(identity)))
         return connection
@@ -78,7 +82,7 @@ export class Connection {
 
   private constructor(
     readonly settings: Settings,
-    options: ConnectionOptions,
+    private readonly options: ConnectionOptions,
     readonly timers: Timers,
     private readonly runtime: Runtime.Runtime<never>,
     /** For what should last exactly as long as the connection. */
@@ -93,6 +97,16 @@ export class Connection {
 
   get isOnline(): boolean {
     return this.link !== undefined
+  }
+
+  get state(): ConnectionState {
+    if (this.link !== undefined) return { online: true, connack: this.link.connack }
+    const { message, reasonCode } = this.loss ?? closed(this.settings.id)
+    return { online: false, message, reasonCode }
+  }
+
+  get hasWill(): boolean {
+    return this.link?.hasWill ?? false
   }
 
   /** The largest packet that the broker takes; undefined while offline. */
@@ -217,8 +231,13 @@ export class Connection {
     return `Bus ${quote(this.settings.id)} did not ${what} within ${millis} ms`
   }
 
-  private attach(link: Link): void {
+  private attach(link: Link, identity: Connect.Identity): void {
     this.link = link
+    this.loss = undefined
+    // It ends with the link, which outlasts the fibers of the scope.
+    if (identity.will !== undefined && !link.hasWill) {
+      this.run(Effect.interruptible(Wills.leaveLater(link, Connect.helloFor(link.endpoint, identity))))
+    }
     link.events = this.eventsOf(link)
     const timer = this.timers.after(
       this.settings.timeoutMillis,
@@ -249,7 +268,8 @@ export class Connection {
         }
         awaitsReply = false
       },
-      onWritable: () => this.outbox.pump()
+      onWritable: () => this.outbox.pump(),
+      onBlocked: (millis) => this.options.logsBlocks && this.run(Effect.logWarning(describeBlock(millis)))
     }
   }
 
@@ -260,14 +280,16 @@ export class Connection {
       const since = this.timers.now()
       yield* Effect.interruptible(link.closed)
       this.link = undefined
+      this.loss = link.failure
       this.subscriptions.detach()
-      this.outbox.detach()
+      this.outbox.detach(link.failure?.reasonCode)
       for (const watcher of [...this.watchers]) watcher(false)
-      yield* Effect.logWarning(`Lost bus ${quote(this.settings.id)} at ${link.label}: ${link.failure?.message}`)
+      const { endpoint, failure } = link
+      yield* Effect.logWarning(`Lost bus ${quote(this.settings.id)} at ${endpoint.label}: ${failure?.message}`)
       if (this.timers.now() - since < STABLE_MILLIS) yield* Effect.interruptible(Effect.sleep(PAUSE_MILLIS))
       const next = yield* Connect.again(this.settings, identity)
-      this.attach(next)
-      yield* Effect.logInfo(`Reconnected to bus ${quote(this.settings.id)} at ${next.label}`)
+      this.attach(next, identity)
+      yield* Effect.logInfo(`Reconnected to bus ${quote(this.settings.id)} at ${next.endpoint.label}`)
     })
   }
 

@@ -23,6 +23,8 @@ export interface Hello {
   readonly username?: string | undefined
   readonly password?: Redacted.Redacted | undefined
   readonly keepAliveSeconds: number
+  /** Not sent: see `Settings`. */
+  readonly longestPeriodSeconds: number
   readonly receiveMaximum: number
   readonly will: Will | undefined
 }

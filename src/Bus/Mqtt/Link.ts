@@ -1,15 +1,18 @@
 /** One network connection to a broker, from CONNECT to its end. */
 import * as Effect from "effect/Effect"
 import { BusError } from "../BusError.js"
+import type { ConnackProperties } from "../ConnectionState.js"
+import { quote } from "../Text.js"
 import { Batch } from "../Transport/Batch.js"
 import type { Endpoint } from "../Transport/Endpoint.js"
 import type { Socket } from "../Transport/Socket.js"
 import { MalformedPacket, Reader } from "../Wire/Cursor.js"
+import { decodeDisconnect, DISCONNECT, encodeDisconnect } from "../Wire/Disconnect.js"
 import { Framer } from "../Wire/Framer.js"
 import * as Packet from "../Wire/Packet.js"
 import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
 import { Control, type Hello } from "./Control.js"
-import { KeepAlive } from "./KeepAlive.js"
+import { describeBlock, KeepAlive } from "./KeepAlive.js"
 
 /** The largest packet that we send. */
 export const MAX_PACKET_SIZE = 16 * 1024 * 1024
@@ -20,7 +23,6 @@ const MAX_INCOMING_SIZE = MAX_PACKET_SIZE + 256 * 1024
 const CONNACK = 2
 const PINGREQ = 12
 const PINGRESP = 13
-const DISCONNECT = 14
 
 /** What the broker's CONNACK allows. */
 export interface Limits {
@@ -40,6 +42,7 @@ export interface LinkEvents {
   /** All the packets of one read have been handed over. */
   onReadEnd(): void
   onWritable(): void
+  onBlocked(millis: number): void
 }
 
 /** Failures of the handshake that trying again cannot mend. */
@@ -56,7 +59,12 @@ const failureOf = (cause: Error): BusError => {
 export class Link {
   readonly batch: Batch
   readonly control: Control
+  connack!: ConnackProperties
   limits!: Limits
+  readonly hasWill: boolean
+  /** Whether the broker is to publish the will, if the link ends now. */
+  isWillDue: boolean = true
+  private hasSentConnect: boolean = false
   /** Set by the owner before it subscribes or publishes. */
   events: LinkEvents | undefined
   /** Why the link ended, once it has. */
@@ -70,20 +78,21 @@ export class Link {
     return Effect.async((resume) => {
       let link: Link | undefined
       const abort = endpoint.dial(
-        (socket) => onLink(link = new Link(socket, endpoint.label, hello, resume)),
+        (socket) => onLink(link = new Link(socket, endpoint, hello, resume)),
         (cause) => resume(Effect.fail(failureOf(cause)))
       )
-      return Effect.sync(() => link === undefined ? abort() : link.destroy())
+      return Effect.sync(() => link === undefined ? abort() : link.abandon())
     })
   }
 
   private constructor(
     private readonly socket: Socket,
-    readonly label: string,
+    readonly endpoint: Endpoint,
     hello: Hello,
     /** Only its first call counts. */
     private readonly settle: (outcome: Effect.Effect<Link, BusError>) => void
   ) {
+    this.hasWill = hello.will !== undefined
     this.batch = new Batch(socket, () => this.events?.onWritable())
     socket.attach({
       onData: (chunk) => this.batch.during(() => this.onData(chunk)),
@@ -91,9 +100,13 @@ export class Link {
       onClose: (cause) => this.fail(failureOf(cause ?? new Error("the broker closed the connection")))
     })
     this.control = new Control(hello, {
-      onOutput: (packet) => this.write(packet),
+      onOutput: (packet) => {
+        this.hasSentConnect = true
+        this.write(packet)
+      },
       onError: (cause) => this.fail(failureOf(cause)),
       onConnected: ({ properties = {} }) => {
+        this.connack = properties
         this.limits = {
           receiveMaximum: properties.receiveMaximum || 0xffff,
           packetSize: Math.min(properties.maximumPacketSize || Infinity, MAX_PACKET_SIZE),
@@ -103,7 +116,7 @@ export class Link {
           sharing: properties.sharedSubscriptionAvailable !== false,
           subscriptionIds: properties.subscriptionIdentifiersAvailable !== false
         }
-        this.keep(properties.serverKeepAlive ?? hello.keepAliveSeconds)
+        this.keep(Math.min(properties.serverKeepAlive ?? hello.keepAliveSeconds, hello.longestPeriodSeconds))
         settle(Effect.succeed(this))
       }
     })
@@ -124,10 +137,17 @@ export class Link {
 
   /** Sends what is written and a DISCONNECT, and lets the broker close. */
   disconnect(withWill: boolean): void {
-    this.write(Uint8Array.of(DISCONNECT << 4, 1, withWill ? ReasonCode.DisconnectWithWill : ReasonCode.Success))
+    this.isWillDue = withWill
+    this.write(encodeDisconnect(withWill ? ReasonCode.DisconnectWithWill : ReasonCode.Success))
     this.keepAlive?.stop()
     this.batch.flush()
     this.socket.end()
+  }
+
+  /** Ends at once. The DISCONNECT keeps a broker that reads our CONNECT only later from publishing the will. */
+  abandon(withWill: boolean = false): void {
+    if (this.hasSentConnect && this.failure === undefined) this.disconnect(withWill)
+    this.destroy()
   }
 
   destroy(message: string = "the bus is closed"): void {
@@ -138,6 +158,7 @@ export class Link {
     if (seconds === 0 || this.failure !== undefined) return
     this.keepAlive = new KeepAlive(this.socket, seconds * 1000, {
       onSilence: () => this.destroy(`the broker has been silent for ${seconds * 1.5} s`),
+      onBlocked: (millis) => this.events?.onBlocked(millis),
       onPingDue: () => {
         this.write(Uint8Array.of(PINGREQ << 4, 0))
         this.batch.flush()
@@ -147,7 +168,12 @@ export class Link {
 
   private fail(failure: BusError): void {
     if (this.failure !== undefined) return
-    this.failure = failure
+    const blocked = this.keepAlive?.blockedMillis
+    this.failure = blocked === undefined ? failure : new BusError({
+      reason: failure.reason,
+      reasonCode: failure.reasonCode,
+      message: `${failure.message}. ${describeBlock(blocked)}: block it less, or raise the keep-alive`
+    })
     this.events = undefined
     this.keepAlive?.stop()
     this.socket.destroy()
@@ -173,16 +199,22 @@ export class Link {
     if (type === Packet.PUBLISH) return this.events?.onPublish(Packet.decodePublish(packet), size > packet.length)
     if (type === Packet.PUBACK) return this.events?.onPuback(Packet.decodePuback(packet))
     if (type === PINGRESP) return
-    if (type !== CONNACK && type !== DISCONNECT) return this.control.input(packet)
+    if (type === DISCONNECT) return this.onDisconnect(packet)
+    if (type !== CONNACK) return this.control.input(packet)
 
     // Read here, because the socket closes right behind a refusal, before MQTT.js would have reported it.
     const body = new Reader(packet, 1, packet.length)
-    const isBare = body.varInt() === 0
-    if (type === CONNACK) body.skip(1)
-    const reasonCode = isBare ? ReasonCode.Success : body.byte()
-    if (type === DISCONNECT) return this.destroy(`the broker disconnected: ${describeReason(reasonCode)}`)
+    body.varInt()
+    body.skip(1)
+    const reasonCode = body.byte()
     if (reasonCode === ReasonCode.Success) return this.control.input(packet)
     const reason = reasonCode < ReasonCode.UnspecifiedError ? "it does not speak MQTT 5" : describeReason(reasonCode)
     this.fail(new BusError({ reason: "Refused", reasonCode, message: `the broker refused the connection: ${reason}` }))
+  }
+
+  private onDisconnect(packet: Uint8Array): void {
+    const { reasonCode, reasonString } = decodeDisconnect(packet)
+    const reason = `${describeReason(reasonCode)}${reasonString ? `, ${quote(reasonString)}` : ""}`
+    this.fail(new BusError({ reason: "Unreachable", reasonCode, message: `the broker disconnected: ${reason}` }))
   }
 }

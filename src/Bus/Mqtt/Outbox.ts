@@ -156,12 +156,12 @@ export class Outbox {
   }
 
   /** Unconfirmed messages are never sent again from here: only their sender knows whether that is safe. */
-  detach(): void {
+  detach(reasonCode?: number): void {
     this.link = undefined
     const lost = this.unconfirmed.values()
     this.unconfirmed = new IdMap()
     const message = `The connection to bus ${quote(this.busId)} was lost before the broker confirmed the message`
-    for (const entry of lost) entry.done?.(new BusError({ reason: "Unconfirmed", message }))
+    for (const entry of lost) entry.done?.(new BusError({ reason: "Unconfirmed", reasonCode, message }))
   }
 
   close(): void {

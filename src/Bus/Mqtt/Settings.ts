@@ -16,12 +16,21 @@ export interface Settings {
   readonly endpoints: ReadonlyArray<Endpoint>
   readonly timeoutMillis: number
   readonly triesForEver: boolean
+  /** As announced in CONNECT. The broker waits for us one and a half times as long. */
   readonly keepAliveSeconds: number
+  /** Caps the keep-alive on our side: we ping twice a period, and wait one and a half for the broker. */
+  readonly longestPeriodSeconds: number
   readonly orderedAcks: boolean
 }
 
 const TIMEOUT_MILLIS = 30_000
-const KEEP_ALIVE_MILLIS = 20_000
+
+/**
+ * By default the broker waits for a blocked event loop longer than a pool's `hang_timeout` does, or it would give the
+ * worker's calls to another. A silent broker has no such excuse, and is given up sooner.
+ */
+export const KEEP_ALIVE_SECONDS = 60
+export const PERIOD_SECONDS = 20
 
 const millis = (name: string, input: Duration.DurationInput): Effect.Effect<number, BusError> =>
   Option.match(Number.isNaN(input) ? Option.none() : Duration.decodeUnknown(input), {
@@ -37,7 +46,7 @@ export const make = (options: BusOptions, endpoints: ReadonlyArray<Endpoint>): E
       return yield* invalid(`The bus's ${name} is ${quote(value)}: expected letters, digits, "_" and "-" only`)
     }
     const timeout = yield* millis("timeout", options.timeout ?? TIMEOUT_MILLIS)
-    const keepAlive = yield* millis("keepAlive", options.keepAlive ?? KEEP_ALIVE_MILLIS)
+    const keepAlive = yield* millis("keepAlive", options.keepAlive ?? KEEP_ALIVE_SECONDS * 1000)
     const triesForEver = timeout === 0 || timeout === Infinity
     return {
       id,
@@ -48,6 +57,7 @@ export const make = (options: BusOptions, endpoints: ReadonlyArray<Endpoint>): E
       timeoutMillis: triesForEver ? TIMEOUT_MILLIS : timeout,
       triesForEver,
       keepAliveSeconds: Math.min(Math.ceil(keepAlive / 1000), 0xffff),
+      longestPeriodSeconds: options.keepAlive === undefined ? PERIOD_SECONDS : Infinity,
       orderedAcks
     }
   })

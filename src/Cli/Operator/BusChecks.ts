@@ -7,6 +7,7 @@ import { hostname } from "node:os"
 import * as Bus from "../../Bus/Bus.js"
 import type * as BusConfig from "../../Bus/Config/BusConfig.js"
 import { Connection, randomId } from "../../Bus/Mqtt/Connection.js"
+import * as Wills from "../../Bus/Mqtt/Wills.js"
 import * as MqttBus from "../../Bus/MqttBus.js"
 import { printRequest } from "../../Rpc/JsonRpc.js"
 import * as Names from "../../Rpc/Names.js"
@@ -153,6 +154,19 @@ const stall = ([caller, worker]: Pair): Effect.Effect<Verdict> =>
     Effect.orElseSucceed((): Verdict => ({ outcome: "skip", message: "No round trip got through" }))
   )
 
+/** Undefined where the broker takes a will, or refuses its topic, which the check of the ACLs reports. */
+const wills = ({ settings }: Connection): Effect.Effect<Verdict | undefined> => {
+  const will = { topic: `msg/${settings.role}/_bkpr/doctor/${randomId()}`, payload: "" }
+  return Effect.scoped(Effect.match(Connection.make(settings, { will }), {
+    onFailure: () => undefined,
+    onSuccess: ({ hasWill }) =>
+      hasWill ? undefined : warn(
+        `The broker takes no wills, like Perl's ToyBroker, so workers go without. ${Wills.COST}`,
+        "Use the embedded broker or Mosquitto, which Perl's workers can use too."
+      )
+  }))
+}
+
 const supervisor: Effect.Effect<Verdict, never, Bus.Bus> = Effect.flatMap(statuses({}), delivery).pipe(
   Effect.catchAll(({ exitCode, message }) =>
     Effect.succeed<Verdict>(
@@ -190,12 +204,13 @@ export const check = (bus: BusConfig.Bus, { isEmbedded, isServed }: Use): Effect
     if (!isServed) return [login]
     const pair = [one, yield* Connection.make(one.settings)] as const
     const verdicts = yield* Effect.all(
-      { sharing: sharing(pair), acl: acl(pair), privacy: privacy(pair) },
+      { sharing: sharing(pair), acl: acl(pair), privacy: privacy(pair), wills: wills(one) },
       { concurrency: "unbounded" }
     )
     return [
       login,
       ...(["sharing", "acl", "privacy"] as const).map((name) => finding(name, verdicts[name])),
+      ...verdicts.wills === undefined ? [] : [finding("wills", verdicts.wills)],
       finding("stall", yield* stall(pair)),
       finding("supervisor", yield* Effect.provide(supervisor, context))
     ]

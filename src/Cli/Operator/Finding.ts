@@ -1,6 +1,6 @@
 /** One line of `bkpr doctor`. */
 export interface Finding {
-  readonly check: "config" | "login" | "sharing" | "acl" | "privacy" | "stall" | "supervisor" | "module"
+  readonly check: "config" | "login" | "sharing" | "acl" | "privacy" | "wills" | "stall" | "supervisor" | "module"
   /** The file, bus or worker that was checked. */
   readonly subject: string
   /** Only `"fail"` makes the command fail. */

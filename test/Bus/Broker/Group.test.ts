@@ -2,6 +2,7 @@ import fc from "fast-check"
 import { Effect } from "effect"
 import type { IPublishPacket } from "mqtt-packet"
 import { describe, expect, it } from "vitest"
+import * as GivenUp from "../../../src/Bus/GivenUp.js"
 import { onEngine } from "./scenario.js"
 import { inMemory, type Raw, texts } from "./support.js"
 
@@ -233,6 +234,169 @@ describe("when a member goes", () => {
     await third.die()
     await pass("10 seconds")
     expect(await client.publish(TOPIC, "f")).toBe(0x10)
+  })
+})
+
+describe("when members die together", () => {
+  const forty = Array.from({ length: 40 }, (_, index) => `${index}`)
+
+  for (const count of [2, 3]) {
+    onEngine(`the messages of ${count} lose one delivery, and run side by side at the next`, async ({ connect, pass }) => {
+      const members = await Promise.all(Array.from({ length: count }, () => worker(connect, 64)))
+      await (await connect()).publishAll(TOPIC, forty)
+      for (const member of members) await member.die().then(() => pass("400 millis"))
+      expect((await (await worker(connect, 64)).takeTexts()).sort()).toEqual([...forty].sort())
+    })
+  }
+
+  onEngine("the same holds where their host goes silent, and each is noticed in its own time", async ({ connect, pass }) => {
+    const silent = async () => {
+      const member = await connect({ keepalive: 60 })
+      await member.subscribe(SHARE)
+      return member
+    }
+    const first = await silent()
+    await pass("10 seconds")
+    const second = await silent()
+    await (await connect()).publishAll(TOPIC, forty)
+    await pass("80 seconds").then(() => first.closed)
+    await pass("1 second")
+    await new Promise((resolve) => second.socket.defer(resolve))
+    await pass("9 seconds").then(() => second.closed)
+    expect(await (await worker(connect, 64)).take()).toHaveLength(40)
+  })
+
+  onEngine("a member that outlives another by half a second gets its messages", async ({ connect, pass }) => {
+    const [first, client] = [await worker(connect, 3), await connect()]
+    await client.publish(TOPIC, "a")
+    const second = await worker(connect, 3)
+    await first.die()
+    await client.publish(TOPIC, "new")
+    await pass("500 millis")
+    expect(texts([await second.next("publish"), await second.next("publish")])).toEqual(["new", "a"])
+  })
+
+  onEngine("a poison message still kills only three of five members", async ({ connect, pass }) => {
+    const client = await caller(connect)
+    const members = await Promise.all([1, 2, 3, 4, 5].map(() => worker(connect, 8)))
+    for (const member of members) member.next("publish").then(() => member.die(), () => {})
+    await client.publish(TOPIC, "poison", wantingNotice)
+    const notices = []
+    for (let step = 0; step < 20; step++) notices.push(...await pass("500 millis").then(() => client.take()))
+    expect(notices.map(({ properties }) => properties.userProperties._bkpr_dropped)).toEqual(["redelivered"])
+    expect(members.filter(({ isClosed }) => isClosed)).toHaveLength(3)
+  })
+})
+
+const call = (id: number, more = {}) => ({
+  properties: { responseTopic: "priv/caller", userProperties: { _bkpr_nack: `${id}`, ...more } }
+})
+
+const CONTROL = "req/backend/_bkpr/control/shop"
+
+describe.for([
+  { who: "on the bus", address: {} },
+  { who: "behind a router", address: { addr: "priv/far@frontend" } }
+])("the next member, for a caller $who,", ({ address }) => {
+  const withAddress = (more = {}) => Object.keys({ ...address, ...more }).length === 0
+    ? {}
+    : { userProperties: { ...address, ...more } }
+  const control = { qos: 0, properties: { responseTopic: "priv/caller", ...withAddress() } }
+
+  onEngine("gets a dead member's stream only if it had not started", async ({ connect }) => {
+    const [member, client] = [await worker(connect, 9), await caller(connect)]
+    await client.publish(TOPIC, "started", call(1, { _bkpr_stream: "1", ...address }))
+    await client.publish(TOPIC, "waiting", call(2, { _bkpr_stream: "1", ...address }))
+    await member.publish("priv/caller", `{"jsonrpc":"2.0","id":1,"result":[]}`, {
+      qos: 0,
+      properties: withAddress({ _bkpr_frame: "0", _bkpr_worker: "w" })
+    })
+    await member.die()
+    expect(await (await worker(connect, 9)).takeTexts()).toEqual(["waiting"])
+  })
+
+  onEngine("gets no call that was cancelled before it joined", async ({ connect }) => {
+    const [member, client] = [await worker(connect, 2), await caller(connect)]
+    for (const id of [1, 2, 3, 4]) await client.publish(TOPIC, `${id}`, call(id, address))
+    await client.publish(CONTROL, `{"id":1}`, control)
+    await member.die()
+    for (const text of [`{"id":3}`, `{"id":2,"read":0}`, "null", "{"]) await client.publish(CONTROL, text, control)
+    await client.publish(CONTROL, `{"id":4}`, { qos: 0, properties: { responseTopic: "priv/another" } })
+    expect(await (await worker(connect, 9)).takeTexts()).toEqual(["2", "4"])
+  })
+})
+
+describe("a message that a member has declined", () => {
+  const declined = (times: number) => call(1, { _bkpr_declined: `${times}` })
+
+  onEngine("goes to the others in turn, however busy or full they are", async ({ connect }) => {
+    const busy = [await worker(connect, 1), await worker(connect, 1)]
+    await (await connect()).publishAll(TOPIC, "12")
+    const idle = await worker(connect, 9)
+    await idle.publishAll(TOPIC, "abcd", declined(1))
+    expect(await idle.takeTexts()).toEqual([])
+    expect([texts(await busy[0].drain()), texts(await busy[1].drain())]).toEqual([[..."1ac"], [..."2bd"]])
+  })
+
+  onEngine("passes each member once, whatever else is dealt meanwhile", async ({ connect }) => {
+    const members = [await worker(connect, 9), await worker(connect, 9), await worker(connect, 9), await worker(connect, 9)]
+    for (const [index, member] of members.entries()) {
+      await member.publishAll(TOPIC, "ab", declined(2))
+      expect(await members[(index + 1) % 4].takeTexts()).toEqual(["a", "b"])
+    }
+  })
+
+  onEngine("returns to a member that is alone", async ({ connect }) => {
+    const member = await worker(connect, 9)
+    await member.publish(TOPIC, "a", declined(1))
+    expect(await member.takeTexts()).toEqual(["a"])
+  })
+})
+
+describe("the requests that are given up", () => {
+  /** Runs a broker for the length of `play`, and returns what it has counted and logged. */
+  const givenUp = async (play: (connect: Connect) => Promise<unknown>, limits = {}) => {
+    const before = GivenUp.total()
+    const logs = await Effect.runPromise(Effect.scoped(Effect.flatMap(
+      inMemory(limits),
+      ({ connect, logs }) => Effect.promise(() => play(connect).then(() => logs))
+    )))
+    return { count: GivenUp.total() - before, logs }
+  }
+
+  const holdingTwoOfTen = async (connect: Connect) => {
+    const member = await worker(connect, 2)
+    await (await connect()).publishAll(TOPIC, "0123456789")
+    return member
+  }
+
+  it.for([
+    ["a dead member's", 10, (member: Raw) => member.die()],
+    ["not those that a connected member has", 8, (member: Raw) => member.ping()],
+    ["those in the queue of a member that is leaving", 8, (member: Raw) => member.unsubscribe(SHARE)],
+    ["not those that a worker has counted before it left", 8, (member: Raw) => member.disconnect(0x04)]
+  ])("are counted when the broker stops: %s", async ([, expected, end]) => {
+    const { count, logs } = await givenUp((connect) => holdingTwoOfTen(connect).then(end))
+    expect(count).toBe(expected)
+    expect(logs).toContain(`WARN Broker: stopped, and gave up the requests that waited: ${expected}`)
+  })
+
+  it("are counted once where a group has dropped them before", async () => {
+    const play = (connect) => holdingTwoOfTen(connect).then((member) => member.disconnect(0x04))
+    expect((await givenUp(play, { orphanTimeout: 0 })).count).toBe(8)
+  })
+
+  it("leave out the framework's own, what is cancelled or late, and what is no request", async () => {
+    const { count } = await givenUp(async (connect) => {
+      const [member, client] = [await worker(connect, 1), await connect()]
+      for (const filter of ["req/backend/_bkpr/supervisor", "res/front-1"]) await member.subscribe(`$share/BKPR/${filter}`)
+      await member.die()
+      for (const topic of ["req/backend/_bkpr/supervisor", "res/front-1", TOPIC]) await client.publish(topic, "")
+      await client.publish(TOPIC, "late", call(1, { _bkpr_ttl: "0" }))
+      await client.publish(TOPIC, "cancelled", call(2))
+      await client.publish(CONTROL, `{"id":2}`, { qos: 0, properties: { responseTopic: "priv/caller" } })
+    })
+    expect(count).toBe(1)
   })
 })
 
