@@ -86,7 +86,8 @@ describe.concurrent("beside Perl's supervisor", () => {
   })
 })
 
-describe.concurrent("the log", () => {
+// One at a time: the second keeps this process, and so the broker of the first, too busy for a command's patience.
+describe("the log", () => {
   const entries = ["paid /cart/7", "größe", "a|b", ...Array.from({ length: 300 }, (_, n) => `line ${n}`)]
     .map((message, tstamp) => ({ level: "4", service: "shop", host: "vm", pool: "shop", pid: "1", message, tstamp }))
   const none = { level: 9, host: "", pool: "", service: "", message: "" }
@@ -101,7 +102,8 @@ describe.concurrent("the log", () => {
     expect(yield* found({ message: "^paid /|ö", host: "v." })).toEqual(["paid /cart/7", "größe"])
     expect(yield* found({ service: "^shop$" })).toHaveLength(200)
     expect(yield* Effect.flip(found({ message: "(" }))).toContain("is no regular expression")
-    const { stdout } = yield* bkpr.run(["log", "--message", "^line 1\\d$", "--host", "", "-n", "2", "--json"])
+    const { stderr, stdout } = yield* bkpr.run(["log", "-m", "^line 1\\d$", "--host", "", "-n", "2", "--json"])
+    expect(stderr).toBe("")
     expect(stdout.trim().split("\n").map((line) => JSON.parse(line).message)).toEqual(["line 18", "line 19"])
     expect(crashes).toEqual([])
     expect(yield* found({ message: "paid[]?" })).toEqual(["paid /cart/7"])
