@@ -28,8 +28,8 @@ export default Worker.layer(Chat, Effect.gen(function* () {
     // A real service checks a password here.
     login: ({ name }) =>
       Effect.orDie(Effect.gen(function* () {
-        yield* present.set(name, true)
         yield* RemoteSession.bind({ auth: Redacted.make(name), address: addressOf(name) })
+        yield* present.set(name, true)
         yield* chat.joined({ name }, everyone)
       })),
 

@@ -1,5 +1,7 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect } from "effect"
+import { createServer } from "node:http"
+import { text } from "node:stream/consumers"
 import { FLOWERS } from "../../examples/scraper/site.js"
 import { Bus, Client } from "../../src/index.js"
 import { freePort } from "../support/basics.js"
@@ -44,6 +46,23 @@ describe("the examples", () => {
     expect(stderr).toContain(`Counting honey trace_id=${trace.split(" ")[1]}`)
   }, { stall: 1500 })
 
+  test("tracing sends its spans to a collector of the user's own", function* () {
+    let received = ""
+    const server = createServer(async (request, response) => {
+      const body = await text(request)
+      received += body
+      response.end("{}")
+    })
+    const port = yield* freePort
+    yield* Effect.acquireRelease(
+      Effect.sync(() => server.listen(port, "127.0.0.1")),
+      () => Effect.sync(() => server.close())
+    )
+    const env = { OTEL_EXPORTER_OTLP_ENDPOINT: `http://127.0.0.1:${port}` }
+    expect((yield* outputOf(commandsOf("tracing")[0], env)).stdout).toBe("")
+    for (const name of ["checkout", "demo.shop.order", "query"]) expect(received).toContain(`"name":"${name}"`)
+  })
+
   test("flood starts a pool of its own, and floods it", function* () {
     const { stdout } = yield* outputOf(commandsOf("flood", 2)[0].replace(/--count \d+/, "--count 200"))
     expect(stdout).toMatch(/^async +0 KB {2}200 of 200 in .* a second\n$/)
@@ -64,6 +83,10 @@ describe("the examples", () => {
     const flags = "--config-dir examples/flood/config --benchmark --count 20 --rate 2000"
     const { stdout } = yield* outputOf(`npm run example:flood -- ${flags}`, env)
     expect(stdout.match(/^\w+ +\d+ KB {2}20 of 20 /gm)).toHaveLength(16)
+    // At 100 a second, the last of 20 may not leave in the first 0.19 s.
+    const paced = "--config-dir examples/flood/config --type sync --size 2 --count 20 --rate 100"
+    const { stdout: line } = yield* outputOf(`npm run example:flood -- ${paced}`, env)
+    expect(Number(/^sync +2 KB {2}20 of 20 in ([\d.]+) s/.exec(line)[1])).toBeGreaterThan(0.17)
   })
 
   test("the scraper reads pages at once over its few connections, streams a crawl, and closes them", function* () {
