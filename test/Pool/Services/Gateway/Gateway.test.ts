@@ -1,12 +1,12 @@
 import { HttpApp, HttpRouter, HttpServer } from "@effect/platform"
 import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Fiber, Layer, Redacted, Stream } from "effect"
+import { Effect, Fiber, Layer, Redacted, Schema, Stream } from "effect"
 import jayson from "jayson"
 import { createServer } from "node:http"
 import { join } from "node:path"
 import { Gateway } from "../../../../src/gateway.js"
-import { Authorization, Bus, Client, JsonRpc, PromiseClient, Service, Worker } from "../../../../src/index.js"
+import { Authorization, Bus, Client, JsonRpc, Method, PromiseClient, Service, Worker } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { serve, withLogs } from "../../../support/buses.js"
@@ -246,6 +246,10 @@ describe("a gateway", () => {
       "search?text=007&page=2&exact=false&ids=5&limit=10": { text: "007", page: 2, exact: false, ids: [5], limit: 10 },
       "demo.search?ids=1&text=%E8%9C%82+%26&ids=-2.5&limit=all": { ids: [1, -2.5], text: "蜂 &", limit: "all" },
       "search?limit=": { limit: null },
+      "search?exact=on&limit=null&ids=1e3": { exact: true, limit: null, ids: [1000] },
+      "search?exact=1": { exact: true },
+      "search?exact=true": { exact: true },
+      "search?exact=0": { exact: false },
       "search": {},
       "echo?foo=1&bar=2&foo=3&__proto__=4": JSON.parse(`{"foo":["1","3"],"bar":"2","__proto__":"4"}`)
     }
@@ -270,6 +274,48 @@ describe("a gateway", () => {
       http(`${url}/echo`, undefined, { method: "HEAD" })
     ]
     expect((yield* Effect.all(wrong)).map(({ status }) => status)).toEqual([405, 404, 415, 405])
+  })
+
+  test("reads a list as a struct's fields, and converts nothing where it has no schema", function* () {
+    const params = Schema.Struct({ a: Schema.optional(Schema.Number), b: Schema.Number, c: Schema.Number })
+    const Shop = Service.make("shop", { find: Method.call({ params, result: Schema.Unknown }) })
+    yield* serve(Worker.layer(Shop, { find: Effect.succeed }))
+    const { url } = yield* overBus({ expose: [Shop, "demo"] })
+    expect((yield* json(url, message("shop.find", [1, 2, 3]))).result).toEqual({ b: 1, c: 2, a: 3 })
+    expect((yield* json(`${url}/search?page=2`)).error.code).toBe(-32602)
+    expect((yield* json(url, message("half", [8]))).error.code).toBe(-32602)
+    expect((yield* json(url, message("sum", [8]))).result).toBe(8)
+  })
+
+  test("lets no request without an id reach a notification", function* (logs) {
+    const heard = []
+    const handlers = { ...demo().handlers, changed: () => Effect.sync(() => heard.push("changed")) }
+    yield* serve(Worker.layer(Demo, handlers))
+    const { url } = yield* listening({ expose: [Demo] })
+    const own = yield* listening({ expose: [yield* local(handlers)] })
+    for (const each of [url, own.url]) yield* http(each, message("demo.changed", {}, "none"))
+    yield* eventually(() => logs.filter((line) => line.startsWith(`Request "demo.changed" failed`)).length === 2)
+    expect(heard).toEqual([])
+  })
+
+  test("takes any page with a wildcard origin, and checks every client's host once hosts are set", function* () {
+    const expose = [yield* local(demo().handlers)]
+    // A web request has no peer, so it does not count as one from loopback.
+    const ask = (options, headers) =>
+      Effect.flatMap(Gateway.httpApp({ expose, ...options }), (app) =>
+        Effect.promise(() => HttpApp.toWebHandler(app)(new Request("http://a/jsonrpc/demo.echo", { headers }))))
+    const browser = { "user-agent": "Mozilla/5.0", "accept-language": "en" }
+    const cases = [
+      [{ origins: ["*"] }, { "sec-fetch-site": "cross-site" }, 200],
+      [{ origins: ["*"] }, browser, 200],
+      [{}, { ...browser, authorization: "Bearer t0k" }, 200],
+      [{}, { host: "other.example" }, 200],
+      [{ hosts: ["api.example"] }, { host: "other.example" }, 403]
+    ]
+    for (const [options, headers, status] of cases) expect((yield* ask(options, headers)).status).toBe(status)
+    const { headers } = yield* ask({ origins: ["*"] }, { origin: "https://other.example" })
+    expect([...headers].filter(([name]) => name.startsWith("access-control")))
+      .toEqual([["access-control-allow-origin", "https://other.example"]])
   })
 
   test("refuses other sites' pages unless they are listed", function* () {

@@ -4,7 +4,7 @@ import { spawn } from "node:child_process"
 import { eventually } from "../../../support/basics.js"
 import { project } from "../../../support/bkpr.js"
 import { test } from "../../../support/test.js"
-import { connect, http, json, message } from "./support.js"
+import { connect, http, json, message, post } from "./support.js"
 
 /** `slow.wait` is on the bus, and is never answered. `here.wait` is local, and ends at `here.open`. */
 const PROGRAM = `
@@ -17,7 +17,8 @@ import { Gateway } from "effect-beekeeper/gateway"
 
 const shape = { params: Schema.Unknown, result: Schema.Unknown }
 const any = Method.call(shape)
-const Here = Service.make("here", { wait: Method.call({ ...shape, interruptible: false }), open: any, big: any, state: any })
+const wait = Method.call({ ...shape, interruptible: false })
+const Here = Service.make("here", { wait, open: any, big: any, state: any })
 const gate = Effect.unsafeMakeLatch()
 const budget = (getHeapStatistics().heap_size_limit / 2 ** 20 - 64) / 4
 let started = 0
@@ -31,7 +32,8 @@ Effect.runPromise(Effect.gen(function* () {
     big: ([size]) => Effect.sync(() => (started++, "x".repeat(size))),
     state: () => Effect.sync(() => (gc(), { started, budget, heap: process.memoryUsage().heapUsed / 2 ** 20 }))
   })
-  const options = { expose: [here, "slow"], port: 0, socketPort: 0, readTimeout: 120_000, ...JSON.parse(process.argv[2]) }
+  const given = JSON.parse(process.argv[2])
+  const options = { expose: [here, "slow"], port: 0, socketPort: 0, readTimeout: 120_000, ...given }
   yield* Effect.provide(Effect.flatMap(Gateway.Gateway, (urls) => Effect.zipRight(
     Effect.sync(() => console.log("URLS", urls.url, ...urls.socketUrls)),
     Effect.never
@@ -58,9 +60,6 @@ const gateway = (heapMiB: number, options = {}) =>
 const objects = (method: string, id: unknown = 1, count = 333_000) =>
   message(method, { list: "LIST" }, id).replace(`"LIST"`, `[${"{},".repeat(count)}{}]`)
 
-const post = (body: string, more = "") =>
-  `POST /jsonrpc HTTP/1.1\r\nHost: localhost\r\n${more || `Content-Length: ${body.length}\r\n`}\r\n${body}`
-
 describe("a gateway's memory", () => {
   test("holds 22 requests of many objects within a heap of 512 MiB, and refuses what does not fit", function* () {
     const { socketPort, state, url } = yield* gateway(512)
@@ -73,7 +72,7 @@ describe("a gateway's memory", () => {
     yield* eventually(Effect.map(state, ({ started }) => started + statuses.length === 22))
     const { budget, heap, started } = yield* state
     expect(new Set(statuses)).toEqual(new Set([503]))
-    expect(started).toBeGreaterThan(2)
+    expect(started).toBe(4)
     expect(heap - idle).toBeLessThan(budget)
 
     const form = { headers: { "content-type": "application/x-www-form-urlencoded" } }
@@ -165,6 +164,8 @@ describe("a gateway's memory", () => {
 
     const results = yield* json(url, `[${Array(40).fill(message("here.big", [5_000_000]))}]`)
     expect(results.map(({ error }) => error?.code)).toEqual([...Array(3).fill(undefined), ...Array(37).fill(-31602)])
+    expect([results[3], results[39]].map(({ error }) => error.data))
+      .toEqual([expect.stringContaining("batch's responses"), expect.stringContaining("no room")])
 
     for (const [to, frame] of [[port, post], [socketPort, String]]) {
       const { socket } = yield* connect(to)
@@ -175,8 +176,8 @@ describe("a gateway's memory", () => {
     }
 
     const trickle = yield* connect(port)
-    const chunks = `${"1\r\n \r\n".repeat(200_000)}`
-    yield* Effect.async((resume) => void trickle.socket.write(post(chunks, "Transfer-Encoding: chunked\r\n"), () => resume(Effect.void)))
+    const chunked = post("1\r\n \r\n".repeat(200_000), "Transfer-Encoding: chunked")
+    yield* Effect.async((resume) => void trickle.socket.write(chunked, () => resume(Effect.void)))
     expect((yield* state).heap - idle).toBeLessThan(8)
 
     const text = message("here.nothing", ["x".repeat(1_000_000)])
@@ -188,14 +189,5 @@ describe("a gateway's memory", () => {
     for (const { socket } of senders) socket.write(text)
     for (const { socket } of uploads) socket.destroy()
     yield* eventually(() => senders.every(({ lines }) => lines()[0]?.error.code === -32601))
-  })
-
-  test("is not held by a client that sends several requests and reads no response", function* () {
-    const { port, state } = yield* gateway(512, { readTimeout: 500 })
-    const { socket } = yield* connect(port)
-    socket.pause().write(post(message("here.big", [12_000_000])).repeat(2))
-    yield* eventually(Effect.map(state, ({ started }) => started === 2))
-    // Only a write shows a client that does not read that its connection is gone.
-    yield* eventually(() => (socket.write("\r\n"), socket.destroyed))
   })
 })

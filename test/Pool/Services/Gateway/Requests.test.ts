@@ -5,7 +5,7 @@ import { AsyncLocalStorage } from "node:async_hooks"
 import { Agent } from "node:http"
 import * as GivenUp from "../../../../src/Bus/GivenUp.js"
 import { Gateway } from "../../../../src/gateway.js"
-import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../../../src/index.js"
+import { Bus, Client, Method, RpcError, Service, Worker } from "../../../../src/index.js"
 import { configProvider } from "../../../../src/Pool/Identity.js"
 import { Supervisor } from "../../../../src/Pool/Services/Contracts.js"
 import builtIn from "../../../../src/Pool/Services/Gateway/Worker.js"
@@ -14,12 +14,10 @@ import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
 import { eventually, freePort } from "../../../support/basics.js"
 import { serve, start, take } from "../../../support/buses.js"
 import { tester } from "../../../support/test.js"
-import { connect, Demo, demo, http, json, listening, message } from "./support.js"
+import { connect, Demo, demo, http, json, listening, local, message } from "./support.js"
 
 const shape = { params: Schema.Unknown, result: Schema.Unknown }
 const One = Service.make("one", { run: Method.call(shape) })
-const local = (service, handlers, options?) =>
-  Effect.provide(Gateway.local(service, handlers, options), Authorization.allowAll)
 
 const test = tester({ layer: Bus.layerMemory })
 
@@ -53,7 +51,8 @@ describe("a local service's request", () => {
     let open = 0
     const run = () => Effect.acquireRelease(Effect.sync(() => ++open), () => Effect.sync(() => open--))
     const { url } = yield* listening({ expose: [yield* local(One, { run })] })
-    for (const _ of [1, 2, 3]) expect([(yield* json(`${url}/one.run`)).result, open]).toEqual([1, 0])
+    const call = Effect.map(json(`${url}/one.run`), ({ result }) => [result, open])
+    expect(yield* Effect.replicateEffect(call, 3)).toEqual(Array(3).fill([1, 0]))
   })
 
   test("has a deadline of its own, which a fiber that outlives it does not share", function* () {
@@ -126,11 +125,12 @@ describe("a gateway", () => {
     const { offset, withClock } = yield* settableClock
     let asked = 0
     const methods = { get_workers_status: Supervisor.methods.get_workers_status }
-    yield* serve(Worker.layer({ ...Supervisor, methods }, { get_workers_status: () => Effect.sync(() => (asked++, [])) }))
+    const handlers = { get_workers_status: () => Effect.sync(() => (asked++, [])) }
+    yield* serve(Worker.layer({ ...Supervisor, methods }, handlers))
     const { url } = yield* withClock(listening({ expose: ["shop"] }))
     yield* http(`${url}/rpc.discover`)
-    Object.assign(offset, { wall: -3_600_000, elapsed: 60_000 })
-    yield* http(`${url}/rpc.discover`)
+    Object.assign(offset, { wall: -3_600_000, elapsed: 5_001 })
+    yield* http(`${url}/shop.find?id=1`)
     expect(asked).toBe(2)
   })
 
@@ -175,7 +175,8 @@ describe("a gateway", () => {
 
   test("does not print the password of a URL that it refuses", function* () {
     for (const key of ["origins", "hosts", "expose"]) {
-      const text = String(yield* Effect.flip(listening({ expose: ["shop"], [key]: ["https://ann:s3cret@shop.example"] })))
+      const options = { expose: ["shop"], [key]: ["https://ann:s3cret@shop.example"] }
+      const text = String(yield* Effect.flip(listening(options)))
       expect(text).toContain(`item 1, which has an "@", is not`)
       expect(text).not.toMatch(/ann|s3cret/)
     }
@@ -245,7 +246,9 @@ describe("a gateway", () => {
     const before = read()
     const since = () =>
       Object.fromEntries(
-        Object.entries(read()).map(([key, value]) => [key, value - (before[key] ?? 0)]).filter(([, value]) => value !== 0)
+        Object.entries(read())
+          .map(([key, value]) => [key, value - (before[key] ?? 0)])
+          .filter(([, value]) => value !== 0)
       )
     // A bare responder, so that the gateway's are the only metrics that move.
     const bus = yield* Bus.Bus

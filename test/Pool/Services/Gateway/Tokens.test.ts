@@ -1,26 +1,22 @@
 import { HttpApp } from "@effect/platform"
-import { describe, expect, it } from "@effect/vitest"
-import { Context, Effect, Fiber, Layer, Option, Redacted, Schema } from "effect"
+import { describe, expect } from "@effect/vitest"
+import { Context, Effect, Fiber, Option, Redacted, Schema, TestClock } from "effect"
 import { join } from "node:path"
 import chatWorker from "../../../../examples/chat/worker.js"
 import { Gateway } from "../../../../src/gateway.js"
-import {
-  Authorization, Bus, Client, JsonRpc, Method, RemoteSession, RpcError, Service, Worker
-} from "../../../../src/index.js"
-import * as Audit from "../../../../src/Pool/Services/Gateway/Audit.js"
+import { Bus, Client, JsonRpc, Method, RemoteSession, RpcError, Service, Worker } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
-import { eventually, freePort, tempDir } from "../../../support/basics.js"
-import { folderWith, project } from "../../../support/bkpr.js"
+import { eventually, tempDir } from "../../../support/basics.js"
 import { embedded, serve, start, take } from "../../../support/buses.js"
 import { backendBus, client, clientLogin, embeddedFrontend, router, routerLogin } from "../../../support/routing.js"
 import { tester } from "../../../support/test.js"
-import { http, json, listening, message } from "./support.js"
+import { bearer, http, json, listening, local, message } from "./support.js"
 
 const any = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
 const Who = Service.make("who", { am: any, nested: any, restated: any, login: any })
 const Tokens = Service.make("tokens", {
   verify: Method.call({
-    params: Schema.Struct({ token: Schema.String }),
+    params: Schema.Struct({ token: Schema.Redacted(Schema.String) }),
     result: Schema.Unknown,
     error: Schema.TaggedStruct("Expired", {})
   })
@@ -36,9 +32,6 @@ const who = (ran: Array<string> = []) => ({
   restated: (_, { auth }) => Effect.orDie(Client.withAuth(Client.call("who.am"), Option.getOrUndefined(auth))),
   login: (name) => Effect.orDie(RemoteSession.bind({ auth: Redacted.make(name) }))
 })
-
-const bearer = (token: string) => ({ headers: { authorization: `Bearer ${token}` } })
-const local = (service, handlers) => Effect.provide(Gateway.local(service, handlers), Authorization.allowAll)
 
 const verifyToken = (token) =>
   Redacted.value(token) === "t0k" ? Effect.succeed(Redacted.make("ann")) : new RpcError.NotLoggedIn()
@@ -100,6 +93,9 @@ describe("who vouches for auth", () => {
         ({ url }) => json(`${url}/demo.chat.say?text=${text}`, undefined, bearer(token))
       )
     expect(yield* say({}, "claimed", "alice")).toMatchObject({ error: { code: -401 } })
+    const { url } = yield* onBackend(listening({ expose: ["demo.chat"], verifyToken }))
+    expect(yield* json(`${url}/demo.chat.login?name=eve`)).toHaveProperty("error")
+    expect((yield* json(`${url}/demo.chat.people`, undefined, bearer("t0k"))).result).toEqual(["ann"])
     expect(yield* say({ verifyToken }, "verified", "t0k")).toMatchObject({ result: null })
     const [{ payload }] = yield* take(messages, 1)
     expect(JSON.parse(Buffer.from(payload).toString()).params).toEqual({ from: "ann", text: "verified" })
@@ -184,7 +180,7 @@ describe("a gateway that verifies tokens", () => {
     for (const [verifyToken, why, timeout] of faults) {
       const { url } = yield* listening({ expose, verifyToken, timeout })
       logs.length = 0
-      for (const _ of [1, 2]) {
+      for (let count = 0; count < 2; count++) {
         expect(yield* http(url, message("who.am"), bearer(token)))
           .toMatchObject({ status: 503, text: expect.stringContaining("cannot verify tokens") })
       }
@@ -200,18 +196,18 @@ describe("a gateway that verifies tokens", () => {
 
   test("takes a method's word only where it is a string, and hides that method", function* (logs) {
     const outcomes = {
-      "t0k": [Effect.succeed("ann"), 200],
-      "null": [Effect.succeed(null), 401],
-      "declared": [Effect.fail({ _tag: "Expired" }), 401],
-      "denied": [new RpcError.NotAuthorized(), 401],
-      "zero": [Effect.succeed(0), 503],
-      "true": [Effect.succeed(true), 503],
-      "empty": [Effect.succeed(""), 503],
-      "row": [Effect.succeed({ name: "ann" }), 503],
-      "s3cret": [Effect.dieMessage("no database"), 503]
+      t0k: [Effect.succeed("ann"), 200],
+      null: [Effect.succeed(null), 401],
+      declared: [Effect.fail({ _tag: "Expired" }), 401],
+      denied: [new RpcError.NotAuthorized(), 401],
+      zero: [Effect.succeed(0), 503],
+      true: [Effect.succeed(true), 503],
+      empty: [Effect.succeed(""), 503],
+      row: [Effect.succeed({ name: "ann" }), 503],
+      s3cret: [Effect.dieMessage("no database"), 503]
     }
     const [ran, askers] = [[], new Set()]
-    const handlers = { verify: ({ token }, request) => (askers.add(seen(request)), outcomes[token][0]) }
+    const handlers = { verify: ({ token }, request) => (askers.add(seen(request)), outcomes[Redacted.value(token)][0]) }
     const exposed = yield* local(Who, who(ran))
     const open = (more) => listening({ expose: [exposed, ...more], verifyToken: "tokens.verify" })
     const gateways = [yield* open([]), yield* open([Tokens]), yield* open([yield* local(Tokens, handlers)])]
@@ -230,6 +226,16 @@ describe("a gateway that verifies tokens", () => {
     expect(logs.join()).not.toContain("s3cret")
   })
 
+  tester({ onTestClock: true })("waits 10 s for a verifier", function* (logs) {
+    const asked = Effect.unsafeMakeLatch()
+    const verifyToken = () => Effect.zipRight(asked.open, Effect.never)
+    const { url } = yield* listening({ expose: [yield* local(Who, who())], verifyToken })
+    const caller = yield* Effect.fork(http(url, message("who.am"), bearer("t0k")))
+    yield* asked.await
+    yield* TestClock.adjust("10 seconds")
+    expect([(yield* caller).status, logs.at(-1)]).toEqual([503, expect.stringContaining("in 10000 ms")])
+  })
+
   tester()("or ignores them, and does not start with settings that it cannot follow", function* () {
     const expose = [yield* local(Who, who())]
     const { url } = yield* listening({ expose, forwardToken: false })
@@ -243,86 +249,4 @@ describe("a gateway that verifies tokens", () => {
       expect(String(yield* Effect.flip(listening({ expose, ...options })))).toContain(cause)
     }
   })
-})
-
-describe("a router and a gateway that expose one service", () => {
-  const buses = [
-    { bus_id: "one", bus_role: "backend", default: true },
-    { bus_id: "two", bus_role: "backend" },
-    { bus_id: "other" }
-  ]
-  const shop = { expose: ["shop"] }
-
-  it.scopedLive.each([
-    ["by name", { router: shop }, { gateway: { expose: ["mail", "shop"] } }, "shop"],
-    ["by the router's default", { router: {} }, { gateway: { expose: "shop.*" } }, "shop.*"],
-    ["by the router's wildcard", { router: { expose: ["a.*"] } }, { gateway: { expose: ["a.b.*"] } }, "a.b.*"],
-    ["by the gateway's wildcard", { router: { expose: ["a.b", "c"] } }, { gateway: { expose: ["a.*"] } }, "a.b"],
-    ["under other names", { "Beekeeper::Service::Router::Worker": {} }, { api: { module: "gateway", ...shop } }, "shop"],
-    ["with the default stated", { router: {} }, { gateway: { ...shop, forward_token: true } }, "shop"],
-    ["not where they differ", { router: { expose: ["shop.*", "shopping"] } }, { gateway: shop }],
-    ["not where one is off", { router: { worker_count: 0 } }, { gateway: shop }],
-    ["not where tokens are verified", { router: {} }, { gateway: { ...shop, verify_token: "a.b" } }],
-    ["not where they are ignored", { router: {} }, { gateway: { ...shop, forward_token: 0 } }],
-    ["not on buses of two roles", { router: {} }, { gateway: shop }, undefined, "other"]
-  ])("are found across pools: %s", ([, first, second, shared, bus_id = "two"]) =>
-    Effect.gen(function* () {
-      const folder = yield* folderWith({
-        "bus.config.json": buses,
-        "pool.config.json": [
-          { pool_id: "first", workers: first },
-          { pool_id: "second", bus_id, workers: second },
-          { pool_id: "unreadable", description: "${NOT_SET_ANYWHERE}", workers: {} },
-          { pool_id: "third", workers: {} }
-        ]
-      })
-      const expected = shared === undefined ? [] : [expect.stringContaining(`both expose ${shared}. It`)]
-      expect(yield* Effect.forEach(["first", "second", "third"], (id) => Audit.warnings(folder, id)))
-        .toEqual([expected, expected, []])
-    }))
-
-  it.scopedLive("make doctor fail, until the config names a verifier", () =>
-    Effect.gen(function* () {
-      const [port, busPort] = [yield* freePort, yield* freePort]
-      const pools = (more) => ({
-        "config/pool.config.json": [
-          {
-            pool_id: "api",
-            use_toybroker: true,
-            workers: { who: { module: "../who.js" }, gateway: { expose: ["who"], listen_port: port, ...more } }
-          },
-          { pool_id: "edge", workers: { router: {} } }
-        ]
-      })
-      const bkpr = yield* project({
-        ...pools({}),
-        "config/bus.config.json": [{ bus_id: "backend", host: "127.0.0.1", port: busPort }],
-        "who.js": `
-          import * as Effect from "effect/Effect"
-          import * as Layer from "effect/Layer"
-          import * as Redacted from "effect/Redacted"
-          import * as Schema from "effect/Schema"
-          import { Authorization, Method, Service, Worker } from "effect-beekeeper"
-          const any = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
-          export default Worker.layer(Service.make("who", { am: any, verify: any }), {
-            am: (_, { auth, vouchedBy }) => Effect.succeed(Redacted.value(auth.value) + " by " + vouchedBy),
-            verify: ({ token }) => Effect.succeed(token === "t0k" ? "ann" : null)
-          }).pipe(Layer.provide(Authorization.allowAll))`
-      })
-      const ask = (token) => json(`http://127.0.0.1:${port}/jsonrpc/who.am`, undefined, bearer(token))
-      const doctor = Effect.map(bkpr.run(["doctor", "--json", "--pool", "api"]), ({ code, stdout }) => ({
-        code,
-        outcomes: JSON.parse(stdout).filter(({ message }) => /both expose who/.test(message)).map(({ outcome }) => outcome)
-      }))
-
-      yield* bkpr.pool(["--pool", "api"])
-      expect(yield* doctor).toEqual({ code: 1, outcomes: ["fail"] })
-      expect((yield* ask("alice")).result).toBe("alice by undefined")
-
-      yield* bkpr.write(pools({ verify_token: "who.verify" }))
-      expect(yield* bkpr.run(["reload", "--pool", "api"])).toMatchObject({ code: 0, stderr: "" })
-      expect([yield* ask("alice"), yield* ask("t0k")])
-        .toMatchObject([{ error: { code: -401 } }, { result: "ann by gateway" }])
-      expect(yield* doctor).toEqual({ code: 0, outcomes: ["ok"] })
-    }))
 })

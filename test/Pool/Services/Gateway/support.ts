@@ -2,7 +2,7 @@ import { Effect, Option, Redacted, Schema, Stream, Tracer } from "effect"
 import * as Http from "node:http"
 import * as Net from "node:net"
 import { Gateway } from "../../../../src/gateway.js"
-import { Method, Service } from "../../../../src/index.js"
+import { Authorization, Method, Service } from "../../../../src/index.js"
 import { eventually } from "../../../support/basics.js"
 import { start } from "../../../support/buses.js"
 
@@ -81,6 +81,9 @@ export const demo = () => {
   return { events, gate, handlers, happened }
 }
 
+export const local = (service, handlers, options?) =>
+  Effect.provide(Gateway.local(service, handlers, options), Authorization.allowAll)
+
 export const listening = (options) =>
   Effect.gen(function* () {
     const { close, context } = yield* start(Gateway.layer({ port: 0, socketPort: 0, ...options }))
@@ -103,10 +106,16 @@ export const http = (url: string, body?: string, options: Http.RequestOptions = 
     return Effect.sync(() => request.destroy())
   })
 
+export const bearer = (token: string) => ({ headers: { authorization: `Bearer ${token}` } })
+
 export const json = (...args: Parameters<typeof http>) => Effect.map(http(...args), ({ text }) => JSON.parse(text))
 
 export const message = (method: string, params?: unknown, id: unknown = 1) =>
   JSON.stringify({ jsonrpc: "2.0", method, params, id: id === "none" ? undefined : id })
+
+/** An HTTP request as it goes over a connection. */
+export const post = (body: string, header = `Content-Length: ${body.length}`) =>
+  `POST /jsonrpc HTTP/1.1\r\nHost: localhost\r\n${header}\r\n\r\n${body}`
 
 export const connect = (port: number) =>
   Effect.map(
