@@ -10,7 +10,7 @@ import * as Names from "../../../Rpc/Names.js"
 import type { Service } from "../../../Rpc/Service.js"
 import * as Builtin from "../../../Worker/Builtin.js"
 import { type Description, Supervisor } from "../Contracts.js"
-import { describe } from "../Describe.js"
+import { describe } from "../../../Worker/Describe.js"
 import { type Methods, methodsOf, servicesOf } from "../Discovery.js"
 import type { Settings } from "./Settings.js"
 
