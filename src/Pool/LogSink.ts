@@ -1,6 +1,6 @@
 /** Lines on their way to a file or a stream. A slow or full disk costs lines, and never holds up the pool. */
 import * as Effect from "effect/Effect"
-import { appendFile, mkdir } from "node:fs"
+import { appendFile, mkdirSync } from "node:fs"
 import { dirname } from "node:path"
 
 export interface Sink {
@@ -26,7 +26,12 @@ export const FILE_MODE = 0o640
 export const file = (path: string, ownsFolder: boolean = false): Target => (text, done) =>
   appendFile(path, text, { mode: FILE_MODE }, (error) => {
     if (error?.code !== "ENOENT" || !ownsFolder) return done(error)
-    mkdir(dirname(path), { recursive: true }, (error) => error ? done(error) : file(path)(text, done))
+    try {
+      mkdirSync(dirname(path), { recursive: true })
+    } catch (error) {
+      return done(error as Error)
+    }
+    file(path)(text, done)
   })
 
 export const make = (target: Target, trouble: Trouble): Sink => {

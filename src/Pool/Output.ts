@@ -2,7 +2,8 @@
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import { appendFile, mkdir } from "node:fs/promises"
+import { mkdirSync } from "node:fs"
+import { appendFile } from "node:fs/promises"
 import { hostname } from "node:os"
 import { dirname, join } from "node:path"
 import { stripVTControlCharacters } from "node:util"
@@ -44,7 +45,11 @@ export interface Options {
 /** A file that cannot be opened at all is a mistake to report now, unlike a disk that is full. */
 const prepare = (path: string): Effect.Effect<void, PoolError> =>
   Effect.tryPromise({
-    try: () => mkdir(dirname(path), { recursive: true }).then(() => appendFile(path, "", { mode: LogSink.FILE_MODE })),
+    try: async () => {
+      // The asynchronous form reports a full disk as a missing folder.
+      mkdirSync(dirname(path), { recursive: true })
+      await appendFile(path, "", { mode: LogSink.FILE_MODE })
+    },
     catch: (error) => error as NodeJS.ErrnoException
   }).pipe(Effect.catchAll((error) =>
     Folders.isFull(error)

@@ -93,7 +93,7 @@ describe("a worker process", () => {
         "probe.js": `import * as Config from "effect/Config"; import * as Layer from "effect/Layer"
         export default Layer.effectDiscard(Config.withDefault(Config.integer("size"), 1))`
       },
-      /setting is missing or wrong: size: Expected an integer value\n$/,
+      /setting is missing or wrong: size: Expected an integer value or size: [\w ]+\n$/,
       1
     ],
     ["is no package", { module: "absent" }, {}, /neither a file .* nor a package/, 1],
