@@ -173,6 +173,14 @@ describe("the in-memory bus", () => {
       expect(texts(yield* take(staying.messages, 1))).toEqual(["unfinished"])
     }))
 
+  it.effect("sends a member no more unacknowledged messages than its prefetch", () =>
+    on(Bus.layerMemory, function* () {
+      const bus = yield* Bus.Bus
+      yield* bus.subscribe("$share/g/jobs", { prefetch: 2 })
+      for (const job of "abcd") yield* bus.publish("jobs", job, { qos: 1 })
+      expect(texts(yield* take((yield* bus.subscribe("$share/g/jobs")).messages, 2))).toEqual(["c", "d"])
+    }))
+
   it.effect("fails as closed once its scope has ended", () =>
     Effect.gen(function* () {
       const bus = yield* Effect.provide(Bus.Bus, Bus.layerMemory)

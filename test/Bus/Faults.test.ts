@@ -126,6 +126,21 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
     ])
   })
 
+  test("a reconnect keeps the client id, and subscribes before it sends what has waited", function* () {
+    const between = yield* proxy((yield* broker()).port)
+    const { bus, context } = yield* echoClient(between.url)
+    const { messages } = yield* bus.subscribe("t")
+    between.tamper = ({ connection }) => connection === 1 ? null : undefined
+    between.cut()
+    yield* Effect.provide(take(Stream.filter(Bus.online, (online) => !online), 1), context)
+    const sending = yield* Effect.fork(bus.publish("t", "waited"))
+    yield* eventually(() => between.connections === 2)
+    between.cut()
+    yield* Fiber.join(sending)
+    expect(yield* take(messages, 1)).toMatchObject([{ text: "waited" }])
+    expect(new Set(between.hops.flatMap(({ packet }) => packet.clientId ?? []))).toEqual(new Set([Redacted.value(bus.clientId)]))
+  })
+
   test("while the broker is down calls fail with typed errors, and one that timed out is never sent", function* () {
     const port = yield* freePort
     const first = yield* broker(port)

@@ -199,15 +199,15 @@ describe("acknowledgements", () => {
       yield* echoWorker({ url: between.url, orderedAcks }, (index) => Effect.as(latches[index].await, index))
       const client = yield* echoClient(url)
       const calls = yield* Effect.forEach(range(3), (index) => Effect.fork(client.echo(index)))
-      const ids = () =>
-        between.hops.filter(({ packet }) => packet.cmd === "publish" && packet.qos === 1).map(({ packet }) =>
-          packet.messageId
-        )
+      const requests = () => between.hops.filter(({ packet }) => packet.topic === "req/backend/test/echo")
+      const ids = () => requests().map(({ packet }) => packet.messageId)
       yield* eventually(() => ids().length === 3)
       const from = between.hops.length
       for (const index of [2, 1, 0]) yield* Effect.zipRight(latches[index].open, Fiber.join(calls[index]))
-      yield* eventually(() => between.hops.length === from + 6)
-      const sent = between.hops.slice(from).map(({ packet }) =>
+      // The worker's reports go over another connection.
+      const answers = () => between.hops.slice(from).filter(({ connection }) => connection === requests()[0].connection)
+      yield* eventually(() => answers().length === 6)
+      const sent = answers().map(({ packet }) =>
         packet.cmd === "puback"
           ? `ack ${ids().indexOf(packet.messageId)}`
           : `response ${JSON.parse(packet.payload).result}`

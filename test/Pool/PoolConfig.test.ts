@@ -1,8 +1,9 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Redacted } from "effect"
+import { Config, Effect, Redacted } from "effect"
 import { join } from "node:path"
 import * as BuiltInKeys from "../../src/Pool/BuiltInKeys.js"
 import * as BuiltIns from "../../src/Pool/BuiltIns.js"
+import { configProvider } from "../../src/Pool/Identity.js"
 import * as PoolConfig from "../../src/Pool/PoolConfig.js"
 import { type Files, folderWith } from "../support/bkpr.js"
 
@@ -75,6 +76,10 @@ describe("pool.config.json", () => {
       expect(pool.workers.map(({ own }) => own)).toEqual([{ listen_prot: "x" }, { buffer_entries: 50, colour: "red" }])
     }))
 
+  it.effect("has an empty list of a worker's own read by Config as the manual warns", () =>
+    Effect.map(configProvider({ own: { tags: [] } }).load(Config.array(Config.string(), "tags")), (tags) =>
+      expect(tags).toEqual(["<nil>"])))
+
   it("knows the keys of every built-in", () =>
     expect(BuiltIns.all.filter(({ names }) => BuiltInKeys.of(names[0]) === undefined)).toEqual([]))
 
@@ -114,6 +119,12 @@ describe("toybroker.config.json", () => {
       expect(plans.map(({ listeners }) => listeners.map(({ port, users }) => [port, users && Object.keys(users)])))
         .toEqual([[[1, ["a"]], [2, ["a"]]], [[3, undefined], [4, undefined]]])
     }))
+
+  it.scoped("takes the smallest max_packet_size for the whole broker", () =>
+    Effect.map(
+      brokers([{ listen_port: 1, max_packet_size: 9000 }, { listen_port: 2, max_packet_size: 4000 }, { listen_port: 3 }]),
+      ([plan]) => expect(plan!.limits).toEqual({ maxPacketSize: 4000 })
+    ))
 
   it.scoped("may be one listener without a list, as in early Perl versions", () =>
     Effect.map(brokers({ listen_port: "7" }), ([plan]) => expect(plan!.listeners[0]!.port).toBe(7)))

@@ -57,6 +57,16 @@ const SYNTAX: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = 
   InvalidEscapeCharacter: "expected a JSON escape; a backslash is written \\\\"
 }
 
+const NOT_UTF8 = "this text is not valid UTF-8; save the file as UTF-8"
+
+const explain = ({ isLossy, text }: Value["source"], { error, length, offset }: ParseError): string => {
+  const found = text.slice(offset, offset + length)
+  // In Shift JIS and GBK, the second byte of a character can be a backslash.
+  if (isLossy && found.includes("\ufffd")) return NOT_UTF8
+  if (found.startsWith("```")) return "expected JSON; remove the ``` lines around it"
+  return SYNTAX[printParseErrorCode(error)] ?? "expected valid JSON"
+}
+
 /** JSON with `#`, `//` and block comments and trailing commas, in UTF-8 or UTF-16. */
 export const parse = (file: string, bytes: Uint8Array): Result<Value> =>
   Effect.gen(function* () {
@@ -72,7 +82,7 @@ export const parse = (file: string, bytes: Uint8Array): Result<Value> =>
     })
     const [first] = errors
     if (first === undefined) return { source, node: node! }
-    return yield* errorAt(source, first.offset, SYNTAX[printParseErrorCode(first.error)] ?? "expected valid JSON")
+    return yield* errorAt(source, first.offset, explain(source, first))
   })
 
 /** The items of a list. Anything else counts as a list of one. */
@@ -103,7 +113,7 @@ export const members = (value: Value): Result<ReadonlyArray<Member>> =>
 const literal = (value: Value): Result<string> => {
   const text = String(value.node.value)
   return value.source.isLossy && text.includes("\ufffd")
-    ? Effect.fail(error(value, "this text is not valid UTF-8; save the file as UTF-8"))
+    ? Effect.fail(error(value, NOT_UTF8))
     : Effect.succeed(text)
 }
 

@@ -4,9 +4,11 @@ import fc from "fast-check"
 import type { MqttClient } from "mqtt"
 import { execFile } from "node:child_process"
 import { once } from "node:events"
+import { readFileSync } from "node:fs"
 import { promisify } from "node:util"
 import { WebSocket } from "ws"
 import * as Broker from "../../../src/Bus/Broker/Broker.js"
+import { resolve } from "../../../src/Bus/Broker/Limits.js"
 import * as NodeSocket from "../../../src/Bus/Transport/NodeSocket.js"
 import { eventually, freePort } from "../../support/basics.js"
 import { certificates } from "../../support/certificates.js"
@@ -58,6 +60,24 @@ describe("the layer", () => {
     [{ listeners: [{ port: 0 }], limits: { orphanTimeout: Infinity } }, "limits.orphanTimeout must be a duration"]
   ])("names what is wrong with its options (%#)", ([options, text]) =>
     Effect.map(failureOf(options), ({ message }) => expect(message).toContain(text)))
+
+  const unusable = { users: { u: { password, read: [""] } } }
+  it.live.each<[Broker.Listener, string]>([
+    [{}, "mqtt://127.0.0.1:1883"],
+    [{ tls: { cert: "", key: password } }, "mqtts://127.0.0.1:8883"],
+    [{ protocol: "ws" }, "ws://127.0.0.1:8083"],
+    [{ protocol: "ws", tls: { cert: "", key: password } }, "wss://127.0.0.1:8084"]
+  ])("has a default address for each protocol, which a failure before it binds shows (%#)", ([listener, url]) =>
+    Effect.map(failureOf({ listeners: [{ ...listener, ...unusable }] }), (error) =>
+      expect(error).toMatchObject({ code: "EINVAL", message: expect.stringContaining(`listen on ${url}:`) })))
+
+  it("has the limits that its manual gives", () => {
+    const manual = readFileSync(new URL("../../../docs/broker.md", import.meta.url), "utf8")
+    const units = { MiB: 2 ** 20, GiB: 2 ** 30, s: 1000 }
+    const stated = [...manual.matchAll(/^\| `(max\w+|\w+Timeout)` \| ([\d,]*\d)(?: (MiB|GiB|s)\b)?/gm)]
+      .map(([, name, digits, unit]) => [name, Number(digits.replaceAll(",", "")) * (units[unit] ?? 1)])
+    expect(Object.fromEntries(stated)).toEqual(resolve())
+  })
 
   it.scopedLive("says 0x8B as it closes, and publishes no will", () =>
     Effect.gen(function* () {

@@ -212,6 +212,19 @@ describe("publishing", () => {
     for (const reader of readers.slice(1)) expect(await reader.drain()).toHaveLength(3)
   }, { maxTotalQueuedBytes: 45_000 })
 
+  onEngine("a long or deep filter counts as several", async ({ connect }) => {
+    const client = await connect()
+    const [long, deep] = ["x".repeat(513), "/".repeat(16)]
+    expect([await client.subscribe(long), await client.subscribe(deep), await client.subscribe("a")]).toEqual([1, 0x97, 1])
+  }, { maxSubscriptions: 3 })
+
+  onEngine("a SUBSCRIBE of over 2 MiB costs its sender the connection", async ({ connect }) => {
+    const client = await connect()
+    const subscriptions = Array.from({ length: 33 }, () => ({ topic: "x".repeat(65_000), qos: 0 as const }))
+    client.send({ cmd: "subscribe", messageId: 1, subscriptions })
+    expect(await client.expelled()).toBe(0x95)
+  })
+
   onEngine("bad filters and those over the limit are refused one by one", async ({ connect }) => {
     const client = await connect()
     const filters = ["a/#/b", "", "$share/g", "a/".repeat(200), "a", "x".repeat(600), "b", "c", "a"]
@@ -263,6 +276,12 @@ describe("retained messages", () => {
     await pass("6 seconds")
     expect(await client.publishAll("b", "23", { retain: true })).toEqual([0, 0])
   }, { maxRetainedMessages: 1 })
+
+  onEngine("their bytes are bounded too", async ({ connect }) => {
+    const client = await connect()
+    const publish = (topic: string) => client.publish(topic, "x".repeat(6000), { retain: true })
+    expect([await publish("a"), await publish("b"), await publish("a")]).toEqual([0x10, 0x97, 0x10])
+  }, { maxRetainedBytes: 10_000 })
 
   onEngine("one at QoS 0 that does not fit is delivered, and removes the stale value", async ({ connect }) => {
     const client = await connect()

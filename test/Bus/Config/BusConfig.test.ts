@@ -1,5 +1,6 @@
 import { describe, expect, it, vi } from "@effect/vitest"
 import { Duration, Effect, Redacted } from "effect"
+import { existsSync } from "node:fs"
 import { join } from "node:path"
 import { afterEach } from "vitest"
 import * as BusConfig from "../../../src/Bus/Config/BusConfig.js"
@@ -58,6 +59,20 @@ describe("bus.config.json", () => {
       expect(bus.tls).toMatchObject({ ca: pem, verify: true })
     }))
 
+  it.scoped("gives each key its default, or passes it on", () =>
+    Effect.gen(function* () {
+      const plain = yield* select([{ bus_id: "a" }])
+      expect([hrefs(plain), Duration.toSeconds(plain.timeout!)]).toEqual([["mqtt://localhost:1883"], 30])
+      expect(plain).toMatchObject({ keepAlive: undefined, orderedAcks: false, tls: undefined, forwardTo: undefined })
+      const pem = "-----BEGIN CERTIFICATE-----\n"
+      const tls = { tls_verify: false, tls_server_name: "b", tls_cert_file: "a.pem", tls_key_file: "a.pem" }
+      const rest = { keep_alive: 0, ordered_acks: true, auth_salt: "salt", forward_to: "back" }
+      const bus = yield* select([{ bus_id: "a", url: "wss://host", ...tls, ...rest }], "a", { "a.pem": pem })
+      expect(bus).toMatchObject({ orderedAcks: true, forwardTo: "back", tls: { verify: false, serverName: "b", cert: pem } })
+      expect([Duration.toSeconds(bus.keepAlive!), Redacted.value(bus.authSalt!), Redacted.value(bus.tls!.key!)])
+        .toEqual([0, "salt", pem])
+    }))
+
   it.scoped("fills in the environment, for the bus in use alone", () =>
     Effect.gen(function* () {
       vi.stubEnv("BKPR_PORT", "2000")
@@ -92,6 +107,8 @@ describe("bus.config.json", () => {
     ["a CA without TLS", [{ bus_id: "a", tls_ca_file: "ca.pem" }], /needs "tls": true/],
     ["a missing CA", [{ bus_id: "a", tls: 1, tls_ca_file: "ca.pem" }], /ca\.pem: no such file/],
     ["a key in place of its path", [{ bus_id: "a", tls: 1, tls_key_file: "-----BEGIN s3cret" }], /not its text/],
+    ["a code fence", "```json\n[{ \"bus_id\": \"a\" }]\n```\n", /json:1:1: .*remove the ``` lines/],
+    ["Shift JIS", Buffer.from(`[{ "bus_id": "a", "password": "\x95\x5cs3cret" }]`, "latin1"), /not valid UTF-8/],
     ["a Latin-1 password", Buffer.from(`[{ "bus_id": "a", "password": "s3creté" }]`, "latin1"), /not valid UTF-8/]
   ])("explains %s without quoting a secret", ([, content, pattern]) =>
     Effect.gen(function* () {
@@ -99,6 +116,15 @@ describe("bus.config.json", () => {
       expect(error.message).toMatch(pattern)
       expect(error.message).toContain("bus.config.json")
       expect(JSON.stringify(error) + error.stack).not.toContain("s3cret")
+    }))
+
+  it.scoped.skipIf(existsSync("/etc/beekeeper"))("is looked for last in ./config", () =>
+    Effect.gen(function* () {
+      const folder = yield* folderWith({ "config/bus.config.json": [{ bus_id: "here" }] })
+      vi.stubEnv("XDG_CONFIG_HOME", folder)
+      vi.stubEnv("BEEKEEPER_CONFIG_DIR", "")
+      const cwd = vi.spyOn(process, "cwd").mockReturnValue(folder)
+      expect((yield* Effect.ensuring(BusConfig.select(), Effect.sync(() => cwd.mockRestore()))).id).toBe("here")
     }))
 
   it.scoped("is looked for in the named folder, then by the environment, then in the user's folder", () =>
