@@ -138,7 +138,8 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
     between.cut()
     yield* Fiber.join(sending)
     expect(yield* take(messages, 1)).toMatchObject([{ text: "waited" }])
-    expect(new Set(between.hops.flatMap(({ packet }) => packet.clientId ?? []))).toEqual(new Set([Redacted.value(bus.clientId)]))
+    const ids = new Set(between.hops.flatMap(({ packet }) => packet.clientId ?? []))
+    expect([...ids]).toEqual([Redacted.value(bus.clientId)])
   })
 
   test("while the broker is down calls fail with typed errors, and one that timed out is never sent", function* () {

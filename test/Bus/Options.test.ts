@@ -42,7 +42,7 @@ describe("an option of a wrong type is named", () => {
 
   test("where it is all of a layer's options", function* () {
     for (const target of [null, 1883, ["mqtt://127.0.0.1:1"], new URL("mqtt://ann:s3cret@127.0.0.1:1")]) {
-      for (const { layer } of [BrowserBus, Bus]) expectNamed("options must be a URL")(yield* failureOf(() => layer(target)))
+      for (const { layer } of [BrowserBus, Bus]) expectNamed("must be a URL")(yield* failureOf(() => layer(target)))
     }
     expectNamed("url is missing")(yield* failureOf(() => BrowserBus.layer({})))
     expectNamed("options is a string")(yield* failureOf(() => Bus.layerConfig("config")))

@@ -21,7 +21,7 @@ describe("a bus shows", () => {
     test(`the reason code of PUBACK, on ${name}`, function* () {
       const { bus } = yield* echoClient((yield* broker()).url)
       yield* bus.subscribe("heard")
-      const sent = [bus.publish("heard", "", { qos: 1 }), bus.publish("unheard", "", { qos: 1 }), bus.publish("heard", "")]
+      const sent = [["heard", 1], ["unheard", 1], ["heard", 0]].map(([topic, qos]) => bus.publish(topic, "", { qos }))
       expect((yield* Effect.all(sent)).map(({ reasonCode }) => reasonCode)).toEqual([0, 0x10, undefined])
     }, { skip })
   }

@@ -92,7 +92,8 @@ describe("a login", () => {
   test("logs in with any character, escaped in the URL or given apart", function* () {
     const password = "12/?#@%\\:é"
     const { url } = yield* embedded({ users: { ann: { password: Redacted.make(password) } } })
-    const entries = [{ url: url.replace("//", `//ann:${encodeURIComponent(password)}@`) }, { url, user: "ann", password }]
+    const escaped = url.replace("//", `//ann:${encodeURIComponent(password)}@`)
+    const entries = [{ url: escaped }, { url, user: "ann", password }]
     for (const entry of entries) expect((yield* echoClient(yield* select(entry))).bus.id).toBe("a")
   })
 
@@ -106,7 +107,8 @@ describe("a login", () => {
   test("in the place of a host or of a key is not shown", function* () {
     const login = "ann1:s3cret@127.0.0.1"
     for (const entry of [{ host: login }, { host: ["one", login] }, { [`mqtt://${login}`]: 1 }, { "pass=s3cret": 1 }]) {
-      expect((yield* Effect.flip(select(entry))).message).toMatch(/^(?!.*s3cret).*json:\d+:\d+: ("host" must|unknown key)/)
+      const { message } = yield* Effect.flip(select(entry))
+      expect(message).toMatch(/^(?!.*s3cret).*json:\d+:\d+: ("host" must|unknown key)/)
     }
   })
 

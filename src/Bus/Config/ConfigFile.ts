@@ -100,4 +100,7 @@ export const pem = (at: Json.Value, path: string | undefined): Effect.Effect<str
 
 /** A key pasted in place of its path must not be echoed as a missing file. */
 export const pemPath: Setting.Reader<string> = (value) =>
-  Effect.zipRight(Setting.matching(/^(?![^]*-----BEGIN)/, "the path of a file, not its text")(value), Setting.path(value))
+  Effect.zipRight(
+    Setting.matching(/^(?![^]*-----BEGIN)/, "the path of a file, not its text")(value),
+    Setting.path(value)
+  )

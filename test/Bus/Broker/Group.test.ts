@@ -241,7 +241,7 @@ describe("when members die together", () => {
   const forty = Array.from({ length: 40 }, (_, index) => `${index}`)
 
   for (const count of [2, 3]) {
-    onEngine(`the messages of ${count} lose one delivery, and run side by side at the next`, async ({ connect, pass }) => {
+    onEngine(`the messages of ${count} lose one delivery, and rerun side by side`, async ({ connect, pass }) => {
       const members = await Promise.all(Array.from({ length: count }, () => worker(connect, 64)))
       await (await connect()).publishAll(TOPIC, forty)
       for (const member of members) await member.die().then(() => pass("400 millis"))
@@ -249,7 +249,7 @@ describe("when members die together", () => {
     })
   }
 
-  onEngine("the same holds where their host goes silent, and each is noticed in its own time", async ({ connect, pass }) => {
+  onEngine("the same holds where their host goes silent, and each is noticed apart", async ({ connect, pass }) => {
     const silent = async () => {
       const member = await connect({ keepalive: 60 })
       await member.subscribe(SHARE)
@@ -339,7 +339,8 @@ describe("a message that a member has declined", () => {
   })
 
   onEngine("passes each member once, whatever else is dealt meanwhile", async ({ connect }) => {
-    const members = [await worker(connect, 9), await worker(connect, 9), await worker(connect, 9), await worker(connect, 9)]
+    const members = []
+    while (members.length < 4) members.push(await worker(connect, 9))
     for (const [index, member] of members.entries()) {
       await member.publishAll(TOPIC, "ab", declined(2))
       expect(await members[(index + 1) % 4].takeTexts()).toEqual(["a", "b"])
@@ -389,9 +390,10 @@ describe("the requests that are given up", () => {
   it("leave out the framework's own, what is cancelled or late, and what is no request", async () => {
     const { count } = await givenUp(async (connect) => {
       const [member, client] = [await worker(connect, 1), await connect()]
-      for (const filter of ["req/backend/_bkpr/supervisor", "res/front-1"]) await member.subscribe(`$share/BKPR/${filter}`)
+      const others = ["req/backend/_bkpr/supervisor", "res/front-1"]
+      for (const topic of others) await member.subscribe(`$share/BKPR/${topic}`)
       await member.die()
-      for (const topic of ["req/backend/_bkpr/supervisor", "res/front-1", TOPIC]) await client.publish(topic, "")
+      for (const topic of [...others, TOPIC]) await client.publish(topic, "")
       await client.publish(TOPIC, "late", call(1, { _bkpr_ttl: "0" }))
       await client.publish(TOPIC, "cancelled", call(2))
       await client.publish(CONTROL, `{"id":2}`, { qos: 0, properties: { responseTopic: "priv/caller" } })

@@ -1,6 +1,6 @@
 import { expect } from "@effect/vitest"
 import { Effect, Fiber, Schema, Stream } from "effect"
-import { Client, Method, Service } from "../../../src/index.js"
+import { Bus, Client, Method, Service } from "../../../src/index.js"
 import { eventually } from "../../support/basics.js"
 import { range } from "../../support/echo.js"
 import { app, PASSWORD } from "../../support/pools.js"
@@ -38,6 +38,21 @@ test("a stream whose only worker is killed is not run by the next worker", funct
   expect((yield* Fiber.join(reading))._tag).toBe("StreamBroken")
   expect((yield* call("work", 50)).pid).not.toBe(pid)
   expect(pidsOf(bkpr, "streaming")).toEqual([pid])
+})
+
+test("a stop counts the requests that the broker holds for a worker that has died", function* () {
+  const bkpr = yield* app({ worker: { concurrency: 1, grace_period: 1 } })
+  const pool = yield* bkpr.pool()
+  const bus = yield* Effect.provide(Bus.Bus, (yield* bkpr.connect).context)
+  const request = JSON.stringify({ jsonrpc: "2.0", method: "probe.gate", params: null })
+  yield* Effect.forEach(range(20), () => bus.publish("req/backend/probe", request, { qos: 1 }))
+  yield* bkpr.happened("waiting")
+  yield* bkpr.write({ "probe.js": "throw new Error('no successor')" })
+  killAll(pidsOf(bkpr, "waiting"))
+  yield* pool.waitFor(/killed by SIGKILL/)
+  yield* pool.kill("SIGTERM")
+  const { stderr, stdout } = yield* pool.exit
+  expect(stdout + stderr).toMatch(/\b20 requests were given up/)
 })
 
 test("a worker that blocks its event loop past the keep-alive says so in its log", function* () {
