@@ -11,9 +11,11 @@ const test = tester({ layer: Bus.layerMemory })
 const perl = foreignService("perl", (request) => JSON.parse(request).params)
 
 const clientOf = (spec) =>
-  Effect.map(Client.make(Service.make("perl", { get: Method.call({ params: Schema.String, ...spec }) })), ({ get }) => get)
+  Client.make(Service.make("perl", { get: Method.call({ params: Schema.String, ...spec }) }))
+    .pipe(Effect.map(({ get }) => get))
 
 const LONG = "9007199254740993"
+const EXTREMES = [-(2n ** 63n), 2n ** 64n - 1n]
 
 class OutOfStock extends Schema.TaggedError<OutOfStock>()("OutOfStock", { sku: Schema.BigInt }) {}
 
@@ -56,18 +58,25 @@ describe("an integer that a double would round", () => {
     class Row extends Schema.Class<Row>("Row")({ id: Big.pipe(Schema.positiveBigInt()), n: N, text: Schema.String }) {}
     for (const [result, json, expected] of [
       [Big, LONG, 9007199254740993n],
-      [Schema.Array(Big), `[5, "6", -9223372036854775808,\n18446744073709551615]`, [5n, 6n, -(2n ** 63n), 2n ** 64n - 1n]],
+      [Schema.Array(Big), `[5, "6", -9223372036854775808,\n18446744073709551615]`, [5n, 6n, ...EXTREMES]],
       [Schema.BigIntFromNumber, LONG, 9007199254740993n],
-      [Row, `{"text":"\\\\\\":${LONG}\\\\","id":${LONG},"n":${LONG}}`, new Row({ id: BigInt(LONG), n: 2 ** 53, text: `\\":${LONG}\\` })],
+      [
+        Row,
+        `{"text":"\\\\\\":${LONG}\\\\","id":${LONG},"n":${LONG}}`,
+        new Row({ id: BigInt(LONG), n: 2 ** 53, text: `\\":${LONG}\\` })
+      ],
       [Schema.Struct({ id: Big, any: Schema.Unknown }), `{"id":1,"any":[${LONG}]}`, { id: 1n, any: [2 ** 53] }],
-      [Schema.Array(Schema.Union(N, Big)), `[5,1000000000000000000,${LONG},0.${LONG}]`, [5, 1e18, BigInt(LONG), Number(`0.${LONG}`)]],
-      [Schema.Record({ key: Schema.String, value: Schema.OptionFromNullOr(Big) }), `{"a":${LONG}}`, { a: expect.objectContaining({ value: BigInt(LONG) }) }],
+      [Schema.Array(Schema.Union(N, Big)), `[5,1000000000000000000,${LONG}]`, [5, 1e18, BigInt(LONG)]],
+      [Schema.Tuple(Big, N), `[1,0.${LONG}]`, [1n, Number(`0.${LONG}`)]],
+      [Schema.Record({ key: Schema.String, value: Schema.NullOr(Big) }), `{"a":${LONG}}`, { a: BigInt(LONG) }],
+      [Big, "9".repeat(1000), 10n ** 1000n - 1n],
       [N, LONG, 2 ** 53],
       [Schema.Unknown, `{"a":${LONG}}`, { a: 2 ** 53 }]
     ]) {
       expect(yield* (yield* clientOf({ result }))(`"result":${json}`), `${result}`).toEqual(expected)
     }
-    for (const [result, json] of [[Schema.Int, LONG], [Big, `${LONG}.0`], [Big, "1.5"], [Big.pipe(Schema.negativeBigInt()), LONG]]) {
+    const Negative = Big.pipe(Schema.negativeBigInt())
+    for (const [result, json] of [[Schema.Int, LONG], [Big, `${LONG}.0`], [Big, "1.5"], [Negative, LONG]]) {
       expect((yield* Effect.flip((yield* clientOf({ result }))(`"result":${json}`)))._tag).toBe("InvalidResponse")
     }
   })

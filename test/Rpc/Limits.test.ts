@@ -57,8 +57,9 @@ describe("a message over the nesting or batch limit is refused before it is pars
 })
 
 it("brackets, commas and escapes within strings count for no limit", () => {
-  const runs = fc.tuple(fc.constantFrom("[", "{", "]", ",", "\\", "\"", "é", "x"), fc.constantFrom(1, 2, 63, 64, 65, 1100))
-  const text = fc.array(runs, { maxLength: 6 }).map((parts) => parts.map(([unit, count]) => unit.repeat(count)).join(""))
+  const runs = fc.tuple(fc.constantFrom(..."[{],\\\"éx"), fc.constantFrom(1, 2, 63, 64, 65, 1100))
+    .map(([unit, count]) => unit.repeat(count))
+  const text = fc.array(runs, { maxLength: 6 }).map((parts) => parts.join(""))
   fc.assert(
     fc.property(text, text, fc.constantFrom(510, 511), (key, value, depth) => {
       const core = JsonRpc.makeCore()

@@ -24,7 +24,8 @@ describe("an option of a wrong type is named, and an undefined one is absent", (
       [Schema.String, "takes an object of options"]
     ]) expect(() => Method.call(spec)).toThrow(text)
     expect(() => Method.stream({ item: String })).toThrow("In Method.stream, item is a function")
-    expect(Method.call({ params: undefined, result: null, timeout: undefined, deflate: undefined })).toEqual(Method.call())
+    expect(Method.call({ params: undefined, result: null, timeout: undefined, deflate: undefined }))
+      .toEqual(Method.call())
     expect(() => Service.make("a", { b: Method.call })).toThrow("The method a.b is not made by Method.call")
     expect(() => Service.make("a")).toThrow("has no methods")
     expect(() => Service.make({})).toThrow("name first")

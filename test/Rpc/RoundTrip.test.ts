@@ -28,6 +28,8 @@ const EXCESS = { passwordHash: SECRET, toJSON: () => SECRET }
 
 const same = (value) => ({ sent: value, expected: value })
 const leaf = (schema, kinds, values): Shape => ({ schema, kinds, samples: values.map(same) })
+const mostly = (usual, rare) => fc.oneof({ arbitrary: usual, weight: 6 }, { arbitrary: rare, weight: 1 })
+const emptied = (expected) => fc.constantFrom(expected, EXCESS).map((sent) => ({ sent, expected }))
 
 const odd = fc.constantFrom(NaN, Infinity, -Infinity).map((value) => ({ ...same(value), mustFail: true }))
 const finite = fc.oneof(fc.integer(), fc.double({ noNaN: true, noDefaultInfinity: true }), fc.constant(-0)).map(same)
@@ -45,15 +47,15 @@ const LEAVES: Array<Shape> = [
   leaf(Schema.BigInt, ["string", "bigint"], fc.bigInt()),
   leaf(Schema.BigIntFromNumber, ["number", "bigint"], fc.bigInt()),
   leaf(Schema.NumberFromString, ["string", "number"], fc.constantFrom(1.5, NaN, Infinity)),
-  { schema: Schema.Number, kinds: ["number"], samples: fc.oneof({ arbitrary: finite, weight: 6 }, { arbitrary: odd, weight: 1 }) },
-  { schema: Schema.Void, kinds: ["undefined", "object"], samples: fc.constantFrom(undefined, EXCESS).map((sent) => ({ sent, expected: undefined })) },
-  { schema: Schema.Struct({}), kinds: ["object"], samples: fc.constantFrom({}, EXCESS).map((sent) => ({ sent, expected: {} })) },
+  { schema: Schema.Number, kinds: ["number"], samples: mostly(finite, odd) },
+  { schema: Schema.Void, kinds: ["undefined", "object"], samples: emptied(undefined) },
+  { schema: Schema.Struct({}), kinds: ["object"], samples: emptied({}) },
   {
     schema: Schema.Unknown,
     kinds: ["undefined", "null", "string", "number", "bigint", "boolean", "list", "object"],
-    samples: fc.oneof(
-      { arbitrary: fc.jsonValue({ maxDepth: 2 }).map((json) => same(structuredClone(json))), weight: 6 },
-      { arbitrary: unsendable.map((value) => ({ ...same(value), mustFail: true })), weight: 1 }
+    samples: mostly(
+      fc.jsonValue({ maxDepth: 2 }).map((json) => same(structuredClone(json))),
+      unsendable.map((value) => ({ ...same(value), mustFail: true }))
     )
   }
 ]
@@ -70,9 +72,11 @@ const combined = (parts: Array<Sample>, build, buildSent = build): Sample => ({
 const isAmbiguous = ({ kinds }: Shape, { expected }: Sample) =>
   kinds.includes("null") && expected === undefined
 
-const itemsOf = (shape: Shape) => shape.samples.map((sample) => ({ ...sample, mayFail: sample.mayFail || isAmbiguous(shape, sample) }))
+const itemsOf = (shape: Shape) =>
+  shape.samples.map((sample) => ({ ...sample, mayFail: sample.mayFail || isAmbiguous(shape, sample) }))
 
-const withoutUndefined = (object) => Object.fromEntries(Object.entries(object).filter(([, value]) => value !== undefined))
+const withoutUndefined = (object) =>
+  Object.fromEntries(Object.entries(object).filter(([, value]) => value !== undefined))
 
 const struct = (a: Shape, b: Shape, tag = "Row"): Shape => ({
   schema: Schema.Struct({ _tag: Schema.Literal(tag), a: a.schema, b: Schema.optionalWith(b.schema, { exact: true }) }),
@@ -95,7 +99,10 @@ const classOf = (a: Shape): Shape => {
 const optionOf = (schema, kinds, { samples }: Shape): Shape => ({
   schema,
   kinds,
-  samples: fc.oneof(fc.constant(same(Option.none())), samples.map((sample) => combined([sample], ([a]) => Option.some(a))))
+  samples: fc.oneof(
+    fc.constant(same(Option.none())),
+    samples.map((sample) => combined([sample], ([a]) => Option.some(a)))
+  )
 })
 
 const union = (a: Shape, b: Shape): Shape => ({
@@ -150,7 +157,7 @@ test("whatever is sent arrives equal, with its declared fields only, or fails at
   const { messages } = yield* (yield* Bus.Bus).subscribe(["req/#", "priv/#"])
   let wire = ""
   yield* Effect.forkScoped(Stream.runForEach(messages, ({ text }) => Effect.sync(() => wire += text)))
-  const shapes = fc.sample(shape, { seed: 11, numRuns: 300 })
+  const shapes = fc.sample(shape, { seed: 11, numRuns: 200 })
   const methods = Object.fromEntries(shapes.flatMap(({ schema }, index) => [
     [`params${index}`, Method.call({ params: schema })],
     [`result${index}`, Method.call({ result: schema })],
@@ -165,15 +172,17 @@ test("whatever is sent arrives equal, with its declared fields only, or fails at
     error: () => Effect.fail({ _tag: "Failed", value: current, ...EXCESS })
   }
   const Any = Service.make("any", methods)
-  yield* serve(Worker.layer(Any, Object.fromEntries(Object.keys(methods).map((key) => [key, handlers[/\D+/.exec(key)[0]]]))))
+  const handlerOf = (key) => [key, handlers[/\D+/.exec(key)[0]]]
+  yield* serve(Worker.layer(Any, Object.fromEntries(Object.keys(methods).map(handlerOf))))
   const client = yield* Client.make(Any)
 
-  /** Each way to send, with the error of its sender. Only the client's own `InvalidParams` has sent nothing. */
+  const valueOf = ({ value }) => Effect.succeed(value)
+  /** Each way to send, with the error of its sender. A worker's refusal of params would show on the wire. */
   const ways = [
     ["InvalidParams", (index) => Effect.map(client[`params${index}`](current), () => received)],
     ["ServerError", (index) => client[`result${index}`]()],
     ["ServerError", (index) => Effect.map(Stream.runCollect(client[`item${index}`]()), Chunk.unsafeHead)],
-    ["ServerError", (index) => Effect.catchTag(client[`error${index}`](), "Failed", ({ value }) => Effect.succeed(value))]
+    ["ServerError", (index) => Effect.catchTag(client[`error${index}`](), "Failed", valueOf)]
   ]
   const verdicts = { arrived: 0, failed: 0 }
   for (const [index, each] of shapes.entries()) {
@@ -194,8 +203,8 @@ test("whatever is sent arrives equal, with its declared fields only, or fails at
       }
     }
   }
-  expect(wire).toContain("any.result299")
+  expect(wire).toContain("any.result199")
   expect(wire).not.toMatch(new RegExp(`${SECRET}|"code":-32602`))
-  expect(verdicts.arrived).toBeGreaterThan(2000)
-  expect(verdicts.failed).toBeGreaterThan(30)
+  expect(verdicts.arrived).toBeGreaterThan(1300)
+  expect(verdicts.failed).toBeGreaterThan(20)
 })

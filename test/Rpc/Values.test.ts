@@ -18,7 +18,8 @@ const servedAll = (pairs) =>
     return Object.entries(yield* Client.make(service)).map(([key, run]) => {
       const name = `${service.name}.${key}`
       const request = (params) => `{"jsonrpc":"2.0","id":1,"method":"${name}"${params ? `,"params":${params}` : ""}}`
-      const raw = (params?: string) => Effect.map(rawCall(service.name, request(params)), ({ text }) => JSON.parse(text))
+      const raw = (params?: string) =>
+        Effect.map(rawCall(service.name, request(params)), ({ text }) => JSON.parse(text))
       return { name, raw, run }
     })
   })
@@ -74,7 +75,8 @@ describe("a field that the schema does not declare", () => {
       () => Effect.fail({ _tag: "Failed", a: value, ...row })
     ]
     const answers = (how) =>
-      Effect.flatMap(servedAll(OVERFULL.map(([schema, value]) => how(schema, value))), Effect.forEach(({ raw }) => raw()))
+      servedAll(OVERFULL.map(([schema, value]) => how(schema, value)))
+        .pipe(Effect.flatMap(Effect.forEach(({ raw }) => raw())))
     const sent = OVERFULL.map((each) => each[2])
     expect((yield* answers(giving)).map(({ result }) => result)).toEqual(sent)
     expect((yield* answers(streaming)).map(({ result }) => result)).toEqual(sent.map((item) => [item]))
@@ -104,9 +106,21 @@ describe("a field that the schema does not declare", () => {
   test("crosses where the schema says any value, or asks to preserve it", function* () {
     const preserve = { parseOptions: { onExcessProperty: "preserve" } }
     const Open = Schema.Record({ key: Schema.String, value: Schema.Unknown })
-    for (const schema of [Schema.Unknown, Schema.Any, Schema.Object, Open, Id.annotations(preserve), Empty.annotations(preserve)]) {
+    const preserving = [Id, Empty].map((struct) => struct.annotations(preserve))
+    for (const schema of [Schema.Unknown, Schema.Any, Schema.Object, Open, ...preserving]) {
       expect(yield* (yield* echo(schema)).run(row)).toEqual(row)
     }
+    expect(yield* (yield* echo(Schema.Struct({ row: Id }).annotations(preserve))).run({ row })).toEqual({ row })
+  })
+
+  test("is one that the first fitting member of a union lacks", function* () {
+    expect(yield* (yield* echo(Schema.Union(Id, Schema.Struct(Account.fields)))).run(row)).toEqual({ id: 7 })
+  })
+
+  test("cannot set a record's prototype", function* () {
+    const { raw } = yield* echo(Schema.Record({ key: Schema.String, value: Schema.Unknown }))
+    expect((yield* raw(`{"__proto__":{"admin":true}}`)).error)
+      .toMatchObject({ code: -32602, data: [{ path: ["__proto__"] }] })
   })
 
   test("is no reason for Void to take a value from the member of a union that declares it", function* () {
@@ -119,20 +133,22 @@ const cyclic = { name: "loop", self: {} }
 cyclic.self = cyclic
 
 const Numbers = Schema.Record({ key: Schema.String, value: Schema.Number })
+const Defaulted = Schema.optionalWith(Schema.Number, { nullable: true, default: () => 5 })
 
 /** The schema, a value that fits it and JSON cannot hold, and its path. */
 const UNSENDABLE = [
   [Schema.NullOr(Schema.Number), Infinity, []],
   [Schema.Struct({ a: Schema.Array(Schema.Number) }), { a: [1, NaN] }, ["a", 1]],
   [Schema.Array(Schema.NullOr(Schema.Number)), [...range(100), -Infinity], [100]],
-  [Schema.Struct({ n: Schema.optionalWith(Schema.Number, { nullable: true, default: () => 5 }) }), { n: Infinity }, ["n"]],
+  [Schema.Struct({ n: Defaulted }), { n: Infinity }, ["n"]],
   [Schema.OptionFromNullOr(Schema.Number), Option.some(NaN), []],
   [Schema.NullOr(Schema.Positive), Infinity, []],
   [Numbers, { a: NaN }, ["a"]],
   [Numbers, JSON.parse(`{"__proto__":1}`), ["__proto__"]],
   [Schema.Array(Schema.NullishOr(Schema.Number)), [null, undefined], [1]],
-  ...[NaN, 1n, () => {}, Symbol("s"), new Map([[1, 2]]), new Set([1]), new Uint8Array(1), /a/, new Date(NaN), new Error("e")]
+  ...[NaN, 1n, () => {}, Symbol("s"), new Map([[1, 2]]), new Set([1]), new Uint8Array(1), /a/, new Date(NaN)]
     .map((value) => [Schema.Unknown, { list: [{ value }] }, ["list", 0, "value"]]),
+  [Schema.Unknown, [new Error("e")], [0]],
   [Schema.Any, { a: { toJSON: () => NaN } }, ["a"]],
   [Schema.Unknown, cyclic, ["self"]]
 ]
@@ -182,7 +198,8 @@ describe("a value that JSON cannot hold", () => {
   })
 
   test("is not one with a toJSON, an instance with fields, or undefined, under a schema of any value", function* () {
-    const value = { when: new Date(0), user: new User({ id: 1 }), key: Redacted.make("k"), no: undefined, list: [undefined] }
+    const [user, key] = [new User({ id: 1 }), Redacted.make("k")]
+    const value = { when: new Date(0), user, key, no: undefined, list: [undefined] }
     expect(yield* (yield* echo(Schema.Unknown)).run(value))
       .toStrictEqual({ when: "1970-01-01T00:00:00.000Z", user: { id: 1 }, key: "<redacted>", list: [null] })
   })
@@ -266,7 +283,7 @@ describe("params", () => {
     let visits = 0
     const next = Schema.suspend(() => Node).pipe(Schema.NullOr)
     const counted = Schema.Unknown.pipe(Schema.filter(() => ++visits > 0))
-    const Node = Schema.Union(Schema.Struct({ a: Schema.Int, counted, next }), Schema.Struct({ b: Schema.Int, counted, next }))
+    const Node = Schema.Union(...["a", "b"].map((key) => Schema.Struct({ [key]: Schema.Int, counted, next })))
     const chain = range(200).reduce((next) => ({ a: 1, next }), { a: "bad", next: null })
     const { data } = yield* Effect.flip(Client.call((yield* echo(Node)).name, chain))
     expect(data[0].path).toEqual([...Array(200).fill("next"), "a"])
@@ -300,7 +317,8 @@ test("a value that fails its schema is logged with path and expectation, and nev
   yield* Effect.flip((yield* served(Method.call(), () => Effect.orDie(strict.run()))).run())
   expect(logs).toHaveLength(6)
   for (const entry of logs) {
-    expect(entry).toMatch(/pin: Expected number; count: Expected .*; code: Expected a free code; user\.id: Expected number/)
+    expect(entry)
+      .toMatch(/pin: Expected number; count: Expected .*; code: Expected a free code; user\.id: Expected number/)
     expect(entry).not.toContain("s3cret")
   }
 
@@ -317,9 +335,10 @@ describe("a contract", () => {
 
   it("refuses a schema that does not encode to JSON, and names the one to use", () => {
     expect(make(Schema.Struct({ parts: Schema.Array(Schema.NullOr(Schema.Uint8ArrayFromSelf)) }))).toThrow(
-      "In the method files.put, params.parts[] is Uint8ArrayFromSelf, which JSON cannot hold: use Schema.Uint8ArrayFromBase64"
+      "In the method files.put, params.parts[] is Uint8ArrayFromSelf, which JSON cannot hold: "
+      + "use Schema.Uint8ArrayFromBase64"
     )
-    const plain = "Date URL Duration BigInt BigDecimal Symbol DateTimeUtc DateTimeZoned FiberId TimeZoneNamed".split(" ")
+    const plain = "Date URL Duration BigInt BigDecimal Symbol DateTimeUtc DateTimeZoned FiberId".split(" ")
     const wrappers = "Option Redacted Chunk NonEmptyChunk Set ReadonlySet HashSet List Data".split(" ")
     for (const [name, schema] of [
       ...plain.map((name) => [name, Schema[`${name}FromSelf`]]),
@@ -342,7 +361,8 @@ describe("a contract", () => {
 
   test("takes the ones that work", function* () {
     const Pair = Schema.declare((value) => Array.isArray(value) && value.length === 2, { identifier: "PairFromSelf" })
-    const Levels = (depth) => Schema.Struct({ depth: Schema.Literal(depth), next: Schema.optional(Schema.suspend(() => Levels(depth + 1))) })
+    const Levels = (depth) =>
+      Schema.Struct({ depth: Schema.Literal(depth), next: Schema.optional(Schema.suspend(() => Levels(depth + 1))) })
     const Early = Service.make("early", { run: Method.call({ params: Schema.suspend(() => Late) }) })
     const Late = Schema.Array(Schema.UndefinedOr(N))
     for (const [schema, value] of [

@@ -21,7 +21,8 @@ describe("a part that JSON Schema cannot describe", () => {
       const fields = { limit: Schema.Int.pipe(Schema.between(1, 9)), exact: Schema.optional(Schema.Boolean), field }
       class Query extends Schema.Class<Query>("Query")(fields) {}
       const WithDefault = Schema.Struct({ ...fields, page: Schema.optionalWith(Schema.Int, { default: () => 1 }) })
-      const Named = Schema.Struct({ ...fields, next: Schema.optional(Schema.suspend(() => Named)) }).annotations({ identifier: "Named" })
+      const Named = Schema.Struct({ ...fields, next: Schema.optional(Schema.suspend(() => Named)) })
+        .annotations({ identifier: "Named" })
       for (const params of [Schema.Struct(fields), Query, WithDefault, Named, Schema.suspend(() => WithDefault)]) {
         const schema = paramsOf(params)
         expect(fromQuery(new URLSearchParams("limit=5&exact=true"), schema)).toEqual({ limit: 5, exact: true })

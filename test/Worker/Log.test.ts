@@ -79,15 +79,16 @@ describe("the logger", () => {
     const shared = { n: NaN }
     const loop = { name: "loop", shared, again: shared }
     loop.self = loop
-    const unreadable = { get a() { throw new Error("no") }, b: 1 }
+    const unreadable = Object.defineProperty({ b: 1 }, "a", { enumerable: true, get: () => JSON.parse("") })
     const cases = [
       [{ id: 7n, user: "ann" }, `{"id":7n,"user":"ann"}`],
       [loop, `{"name":"loop","shared":{"n":NaN},"again":{"n":NaN},"self":[Circular]}`],
       [{ map: new Map([["a", 1n]]), set: new Set([1]) }, `{"map":Map[["a",1n]],"set":Set[1]}`],
       [{ error: new RangeError("far") }, `{"error":{"name":"RangeError","message":"far"}}`],
       [Object.assign(Object.create(null), { id: 1n, key: Redacted.make("s3cret") }), `{"id":1n,"key":"<redacted>"}`],
-      [{ run() {}, tag: Symbol("a"), at: new Date(0), no: undefined }, `{"run":[Function run],"tag":Symbol(a),"at":"1970-01-01T00:00:00.000Z"}`],
-      [unreadable, `{"a":[Unreadable],"b":1}`]
+      [{ run() {}, tag: Symbol("a") }, `{"run":[Function run],"tag":Symbol(a)}`],
+      [{ at: new Date(0), no: undefined }, `{"at":"1970-01-01T00:00:00.000Z"}`],
+      [unreadable, `{"b":1,"a":[Unreadable]}`]
     ]
     const lines = yield* linesOf(Effect.forEach(cases, ([value]) => Effect.log("row", value)), { format: "json" })
     expect(lines.map((line) => JSON.parse(line).message)).toEqual(cases.map(([, text]) => `row ${text}`))

@@ -11,7 +11,8 @@ export const foreignService = (service: string, respond: (request: string) => st
     const { messages } = yield* bus.subscribe(`req/backend/${service}`)
     yield* Effect.forkScoped(Stream.runForEach(messages, ({ responseTopic, text }) => {
       const id = /"id":(\d+)}$/.exec(text)?.[1]
-      return id === undefined ? Effect.void : bus.publish(responseTopic!, `{${respond(text)},"id":${id},"jsonrpc":"2.0"}`)
+      if (id === undefined) return Effect.void
+      return bus.publish(responseTopic!, `{${respond(text)},"id":${id},"jsonrpc":"2.0"}`)
     }))
   })
 

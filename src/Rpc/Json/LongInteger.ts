@@ -16,8 +16,8 @@ const MAX_DIGITS = 1000
 const INTEGER = `(?<![\\d.eE+"-])-?\\d{16,${MAX_DIGITS}}(?![\\d.eE])`
 const WHOLE_TEXT = new RegExp(`^${INTEGER}$`)
 
-/** A quick test, which is also true of some texts that have none. */
-export const mayOccurIn = (text: string): boolean => /(?:^|[\s:,[-])\d{16}/.test(text)
+/** Also true of some texts that have none. Every request passes here, and the first pattern is the quicker. */
+export const mayOccurIn = (text: string): boolean => /\d{16}/.test(text) && /(?:^|[\s:,[-])\d{16}/.test(text)
 
 /** The number that a text spells. */
 export const parseNumber = (text: string): number | LongInteger =>

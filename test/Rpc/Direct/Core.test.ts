@@ -56,7 +56,8 @@ describe("the client core", () => {
     expect(core.receive(parsed({ id: 1, result: { x: 1 } }))).toEqual([{ _tag: "Result", call: a, result: { x: 1 } }])
     expect(core.receive([parsed({ id: 3, error: { code: 7, message: "No" } }), parsed({ id: 2, result: null })]))
       .toMatchObject([{ call: c, error: { code: 7, message: "No" } }, { call: b, result: null }])
-    expect(core.receive(new TextEncoder().encode(reply({ id: 4, result: 4 })).buffer)).toMatchObject([{ call: d, result: 4 }])
+    expect(core.receive(new TextEncoder().encode(reply({ id: 4, result: 4 })).buffer))
+      .toMatchObject([{ call: d, result: 4 }])
     const endless = parsed({ id: 5 })
     endless.result = endless
     expect(core.receive(endless)).toMatchObject([{ call: e, error: { _tag: "InvalidResponse" } }])

@@ -12,11 +12,12 @@ const test = tester({ layer: Bus.layerMemory })
 const LONG = "9007199254740993"
 
 const Tree = Schema.Struct({ children: Schema.Array(Schema.suspend(() => Tree)) })
+const Query = Schema.partial(Schema.Struct({ limit: Schema.Int, tree: Tree }))
 
 const Maths = Service.make("maths", {
   divide: Method.call({ params: Schema.Tuple(Schema.Number, Schema.Number), result: Schema.NullOr(Schema.Number) }),
   next: Method.call({ params: Schema.Struct({ id: Schema.BigIntFromNumber }), result: Schema.BigIntFromNumber }),
-  find: Method.call({ params: Schema.partial(Schema.Struct({ limit: Schema.Int, tree: Tree })), result: Schema.Unknown })
+  find: Method.call({ params: Query, result: Schema.Unknown })
 })
 
 const handlers = {
@@ -39,7 +40,9 @@ describe.each([
 
   test("serves each form of no params, and converts a query beside a field that has no JSON Schema", function* () {
     const { url } = yield* open
-    for (const none of [undefined, null, [], {}]) expect((yield* json(url, message("maths.find", none))).result).toEqual({})
+    for (const none of [undefined, null, [], {}]) {
+      expect((yield* json(url, message("maths.find", none))).result).toEqual({})
+    }
     expect((yield* json(`${url}/maths.find`)).result).toEqual({})
     expect((yield* json(`${url}/maths.find?limit=5`)).result).toEqual({ limit: 5 })
   })
@@ -47,7 +50,8 @@ describe.each([
   test("keeps a long integer, in named and listed params, in a query, and for the direct transports", function* () {
     const { socketUrls, url } = yield* open
     const request = (params) => `{"jsonrpc":"2.0","method":"maths.next","params":${params},"id":1}`
-    for (const answer of [http(url, request(`{"id":${LONG}}`)), http(url, request(`[${LONG}]`)), http(`${url}/maths.next?id=${LONG}`)]) {
+    const posts = [`{"id":${LONG}}`, `[${LONG}]`].map((params) => http(url, request(params)))
+    for (const answer of [...posts, http(`${url}/maths.next?id=${LONG}`)]) {
       expect((yield* answer).text).toContain(`"result":9007199254740995`)
     }
     for (const layer of [JsonRpc.layerHttp(url), JsonRpc.layerSocket(socketUrls[0])]) {
