@@ -105,12 +105,13 @@ const observe = (child: ChildProcess, options: Launch, reports: Reports, done: (
   return seen
 }
 
-/** Milliseconds without a heartbeat after which the log says so, well before the broker or the pool acts on it. */
+/** The most milliseconds without a heartbeat before the log says so. */
 const BLOCKED = 10_000
 
 /** Why the process has to be killed, once it does. Time is counted in ticks, so a suspended host kills nobody. */
 const watchdog = ({ pulse, worker }: Protocol.Start, seen: Observed, name: string): Effect.Effect<string> =>
   Effect.gen(function* () {
+    const warnAt = Math.min(BLOCKED, worker.hang_timeout * 500 || BLOCKED)
     for (let age = pulse; ; age += pulse) {
       yield* Effect.sleep(pulse)
       if (!seen.isReady) {
@@ -122,8 +123,8 @@ const watchdog = ({ pulse, worker }: Protocol.Start, seen: Observed, name: strin
       seen.silence += pulse
       if (worker.hang_timeout > 0 && silence > worker.hang_timeout * 1000)
         return `its event loop stood still for its hang_timeout of ${worker.hang_timeout} s`
-      if (silence >= BLOCKED && silence - pulse < BLOCKED)
-        yield* Effect.logWarning(`${name} has had its event loop blocked for ${BLOCKED / 1000} s`)
+      if (silence >= warnAt && silence - pulse < warnAt)
+        yield* Effect.logWarning(`${name} has had its event loop blocked for ${warnAt / 1000} s`)
     }
   })
 

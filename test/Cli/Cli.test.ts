@@ -1,8 +1,11 @@
+import * as CommandDescriptor from "@effect/cli/CommandDescriptor"
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Either, Layer, Redacted } from "effect"
+import { spawnSync } from "node:child_process"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import * as Arguments from "../../src/Cli/Arguments.js"
+import { commands } from "../../src/Cli/Commands.js"
 import * as ConfigReport from "../../src/Cli/ConfigReport.js"
 import { project, ROOT } from "../support/bkpr.js"
 import { quietBus } from "../support/pools.js"
@@ -103,6 +106,26 @@ describe("bkpr", () => {
       expect(yield* Effect.forEach(urls, admits)).toEqual([false, true, true])
       yield* broker.kill("SIGTERM")
       expect((yield* broker.exit).code).toBe(0)
+    }))
+
+  it("has every command and flag in its manual", () => {
+    const manual = readFileSync(join(ROOT, "docs/cli.md"), "utf8")
+    const names = commands.flatMap(({ descriptor }) => [
+      ...CommandDescriptor.getNames(descriptor),
+      ...Arguments.flagsOf(CommandDescriptor.getUsage(descriptor)).keys()
+    ])
+    expect(names.filter((name) => !new RegExp(`\`${name}[ \`]`).test(manual))).toEqual([])
+    const documented = [...manual.slice(manual.indexOf("## Flags")).matchAll(/`(--?[a-z-]+)/g)].map(([, flag]) => flag)
+    expect(documented.filter((flag) => !names.includes(flag!))).toEqual([])
+  })
+
+  it.scopedLive("works in a folder that a deploy has deleted, from where the shell's path now leads", () =>
+    Effect.gen(function* () {
+      const { env, folder } = yield* project({ "old/a": "", "config/bus.config.json": [{ bus_id: "found" }] })
+      const script = `rm -r ../old && PWD="$1" exec "$2" "$3" config --config-dir config`
+      const args = ["-c", script, "sh", folder, process.execPath, join(ROOT, "dist/bin.js")]
+      expect(spawnSync("sh", args, { cwd: join(folder, "old"), env, encoding: "utf8" }))
+        .toMatchObject({ status: 0, stdout: expect.stringContaining("found") })
     }))
 
   it("has every config key in its manual", () => {

@@ -1,14 +1,51 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, statSync } from "node:fs"
+import { spawnSync } from "node:child_process"
+import { chmodSync, closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, statSync } from "node:fs"
 import { join } from "node:path"
+import { vi } from "vitest"
+import * as Folders from "../../src/Pool/Folders.js"
 import { eventually } from "../support/basics.js"
-import { isAlive } from "../support/bkpr.js"
-import { app } from "../support/pools.js"
+import { isAlive, ROOT } from "../support/bkpr.js"
+import { app, workerSource } from "../support/pools.js"
 
 const logged = (file: string, text: string) => eventually(() => readFileSync(file, "utf8").includes(text))
 
+/** Whether this process can become nobody, and then still read this package. */
+const canGiveUpRoot = process.getuid?.() === 0 &&
+  spawnSync(process.execPath, [join(ROOT, "dist/bin.js"), "--help"], { uid: 65_534, gid: 65_534 }).status === 0
+
+it.each([
+  [1000, {}, "/home/ann/.local/state/beekeeper", "/home/ann/.local/state/beekeeper/logs/app"],
+  [0, {}, "/var/run/beekeeper", "/var/log/beekeeper/app"],
+  [0, { XDG_STATE_HOME: "/xdg" }, "/xdg/beekeeper", "/xdg/beekeeper/logs/app"],
+  [0, { XDG_STATE_HOME: "/xdg", BEEKEEPER_STATE_DIR: "/s", BEEKEEPER_LOG_DIR: "/l" }, "/s", "/l/app"]
+])("the folders of uid %i with %j", (uid, env, state, logs) => {
+  const unset = { XDG_STATE_HOME: "", BEEKEEPER_STATE_DIR: "", BEEKEEPER_LOG_DIR: "", HOME: "/home/ann" }
+  for (const [name, value] of Object.entries({ ...unset, ...env })) vi.stubEnv(name, value)
+  const getuid = vi.spyOn(process, "getuid").mockReturnValue(uid)
+  const folders = [Folders.state(), Folders.logs("app")]
+  getuid.mockRestore()
+  vi.unstubAllEnvs()
+  expect(folders).toEqual([state, logs])
+})
+
 describe("a daemon", () => {
+  it.scopedLive.skipIf(!canGiveUpRoot)("keeps its user and log format through a restart, whose trial is no root", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ files: { "probe.js": workerSource("v1", `console.log("uid", process.getuid())`) } })
+      chmodSync(bkpr.folder, 0o777)
+      const env = { BEEKEEPER_LOG_DIR: join(bkpr.folder, "logs") }
+      expect((yield* bkpr.daemon("app", ["--user", "65534", "--group", "65534", "--json"], { env })).code).toBe(0)
+      expect((yield* bkpr.run(["restart"], { env })).code).toBe(0)
+      const messages = () =>
+        readFileSync(join(bkpr.folder, "logs/app/probe.log"), "utf8").trim().split("\n").map((line) => JSON.parse(line))
+          .map(({ message }) => message).filter((message) => message.startsWith("uid"))
+      yield* eventually(() => expect(messages()).toEqual(["uid 65534", "uid 65534"]))
+      yield* bkpr.write({ "probe.js": `throw new Error("uid " + process.getuid())` })
+      expect((yield* bkpr.run(["restart"], { env })).stderr).toMatch(/Nothing was restarted.*uid 65534/)
+    }))
+
   it.scopedLive("starts, logs, survives a rotation, restarts and stops", () =>
     Effect.gen(function* () {
       const bkpr = yield* app()

@@ -65,6 +65,21 @@ describe("pool.config.json", () => {
   ])("refuses %j", ([pool, pattern]) =>
     Effect.map(verdict(select(pool)), (message) => expect(message).toMatch(pattern)))
 
+  it.scoped("names each key whose value has a wrong type without showing the value, and takes null as absent", () =>
+    Effect.gen(function* () {
+      const own = Object.keys(PoolConfig.settings).filter((key) => key !== "pool_id" && key !== "workers")
+      const places = [
+        ...own.map((key) => [key, (value) => ({ [key]: value })]),
+        ...Object.keys(PoolConfig.workerSettings).map((key) => [key, (value) => ({ workers: { a: { [key]: value } } })])
+      ] as Array<[string, (value: unknown) => object]>
+      for (const [key, place] of places) {
+        const message = yield* verdict(select(place({ token: "s3cret" })))
+        expect(message).toContain(`"${key}" must be`)
+        expect(message).not.toContain("s3cret")
+        expect((yield* select(place(null))).pool).toEqual((yield* select(place(undefined))).pool)
+      }
+    }))
+
   it.scoped("checks a built-in's keys only on that built-in, and lets Perl's config keep others", () =>
     Effect.gen(function* () {
       const { pool } = yield* select({

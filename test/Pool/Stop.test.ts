@@ -1,11 +1,14 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber, Schema, Stream } from "effect"
+import { spawnSync } from "node:child_process"
+import { readFileSync } from "node:fs"
+import { join } from "node:path"
 import { Client, Method, Service } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { isAlive } from "../support/bkpr.js"
+import { isAlive, ROOT } from "../support/bkpr.js"
 import { app } from "../support/pools.js"
 import { despiteStalls } from "../support/test.js"
-import { lacks } from "../support/tools.js"
+import { findTool, lacks } from "../support/tools.js"
 
 for (const broker of ["embedded", "Mosquitto"] as const) {
   describe.skipIf(broker === "Mosquitto" && lacks("mosquitto"))(`stopping a pool, on the ${broker} broker`, () => {
@@ -95,6 +98,30 @@ describe("stopping a pool", () => {
       yield* eventually(() => (pool.child.kill("SIGINT"), pool.child.exitCode !== null))
       expect((yield* pool.exit).code).toBe(130)
       yield* eventually(() => !isAlive(pid))
+    }))
+
+  it.scopedLive("needs no state folder in the foreground, passes over USR1 and USR2, and ends at once on QUIT", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ pool: { workers: {} } })
+      const pool = yield* bkpr.pool([], { env: { BEEKEEPER_STATE_DIR: "package.json/state" } })
+      expect(pool.output.stdout).toContain("Only signals will reach the pool")
+      yield* Effect.all([pool.kill("SIGUSR1"), pool.kill("SIGUSR2"), pool.kill("SIGHUP")])
+      yield* pool.waitFor(/app reloaded/)
+      yield* pool.kill("SIGQUIT")
+      expect(yield* pool.exit).toMatchObject({ code: 131, stderr: expect.stringMatching(/^bkpr: Stopped at once.*\n$/) })
+    }))
+
+  it.scopedLive.skipIf(lacks("tmux"))("stops in order when its terminal closes", () =>
+    Effect.gen(function* () {
+      const { env, folder } = yield* app({ pool: { workers: {}, log_file: "../pool.log" } })
+      const tmux = (...args: Array<string>) =>
+        spawnSync(findTool("tmux")!, ["-S", join(folder, "tmux"), "-f", "/dev/null", ...args], { cwd: folder, env })
+      const logged = (text: string) => eventually(() => readFileSync(join(folder, "pool.log"), "utf8").includes(text))
+      yield* Effect.addFinalizer(() => Effect.sync(() => tmux("kill-server")))
+      tmux("new-session", "-d", process.execPath, join(ROOT, "dist/bin.js"), "start", "--foreground")
+      yield* logged("is ready")
+      tmux("kill-server")
+      yield* logged("Pool app stopped")
     }))
 
   it.scopedLive("works while it still waits for its broker", () =>

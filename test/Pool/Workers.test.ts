@@ -6,10 +6,12 @@ import { eventually } from "../support/basics.js"
 import { type Files, isAlive } from "../support/bkpr.js"
 import { app, PASSWORD, workerSource } from "../support/pools.js"
 
+const SPAWN = `import { spawn } from "node:child_process"; globalThis.spawn = spawn`
+
 describe("a worker process", () => {
   it.scopedLive("is replaced when it crashes, is killed, hangs or asks to stop, and the status tells why", () =>
     Effect.gen(function* () {
-      const bkpr = yield* app({ worker: { hang_timeout: 3 } })
+      const bkpr = yield* app({ worker: { hang_timeout: 3 }, files: { "probe.js": workerSource("v1", SPAWN) } })
       const pool = yield* bkpr.pool()
       const { call } = yield* bkpr.connect
       const after = (method: string, code?: string) =>
@@ -26,7 +28,13 @@ describe("a worker process", () => {
       })
       expect((yield* after("run", "process.kill(process.pid, 'SIGKILL')")).lastError).toContain("killed by SIGKILL")
       expect((yield* after("run", "for (;;);")).lastError).toContain("hang_timeout")
+      expect(pool.output.stdout).toMatch(/Worker probe \(pid \d+\) has had its event loop blocked for 1.5 s/)
+      // A respawn needs no config file, and what the process has spawned ends with it.
+      yield* bkpr.write({ "config/pool.config.json": "broken" })
+      yield* call("run", `console.log("spawned", spawn("sleep", ["100"]).pid)`)
+      const [, spawned] = yield* pool.waitFor(/spawned (\d+)/)
       expect((yield* after("quit")).restarts).toBe(4)
+      yield* eventually(() => !isAlive(Number(spawned)))
     }))
 
   it.scopedLive("is replaced without a gap when it passes max_memory", () =>
@@ -46,7 +54,8 @@ describe("a worker process", () => {
         worker: { db: { url: " a,b ${DB_PASSWORD}" }, unused: null },
         pool: { region: "north" }
       })
-      yield* bkpr.pool(["--debug"], { env: { DB_PASSWORD: "db-s3cret", region: "south", OTHER: "other" } })
+      const NODE_OPTIONS = "--max-semi-space-size=8"
+      yield* bkpr.pool(["--debug"], { env: { DB_PASSWORD: "db-s3cret", region: "south", OTHER: "other", NODE_OPTIONS } })
       const { call } = yield* bkpr.connect
       const paths = [["db", "url"], ["region"], ["OTHER"], ["debug"], ["log_level"], ["BEEKEEPER_CONFIG_DIR"]]
       expect(yield* Effect.forEach(paths, (path) => call("setting", path)))
@@ -55,6 +64,7 @@ describe("a worker process", () => {
       if (!existsSync("/proc/self")) return
       const exposed = readFileSync(`/proc/${pid}/cmdline`, "utf8") + readFileSync(`/proc/${pid}/environ`, "utf8")
       expect(exposed).not.toContain(PASSWORD)
+      expect(exposed.match(/--(max-semi-space|v8-pool)-size=\d+/g)).toEqual(["--v8-pool-size=1", NODE_OPTIONS])
       // A compiled worker runs without tsx, whose compiler is a process of its own.
       expect(readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8")).toBe("")
     }))
