@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Layer, Option, Redacted, Schema, TestClock } from "effect"
+import { Effect, Layer, Option, Redacted, Schema, Stream, TestClock, TestServices } from "effect"
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs"
 import { connect, createServer, type Socket } from "node:net"
 import { join } from "node:path"
@@ -9,6 +9,7 @@ import * as Replica from "../../src/Worker/Cache/Replica.js"
 import { eventually, freePort, tempDir } from "../support/basics.js"
 import { brokers, buses, embedded, on, start, take, withLogs } from "../support/buses.js"
 import { at, contents, holds, numbers } from "../support/caches.js"
+import { adjustableClock } from "../support/clocks.js"
 import { despiteStalls } from "../support/test.js"
 
 const SET = "msg/backend/_sync/c/set"
@@ -227,6 +228,52 @@ describe("a shared cache", () => {
       expect(yield* contents(two)).toEqual({})
     }))
 
+  it.effect("is saved every 30 seconds in which it has changed, by members that share the path", () =>
+    on(Bus.layerMemory, function* () {
+      const file = join(yield* tempDir, "c")
+      const [one] = yield* Effect.all([numbers({ file }), numbers({ file })], { concurrency: 2 })
+      yield* Effect.all([one.set("a", 1), TestClock.adjust("29 seconds")])
+      expect(readFileSync(file, "utf8")).toContain(`{"rows":0}`)
+      yield* TestClock.adjust("1 second")
+      yield* TestServices.provideLive(eventually(() => expect(readFileSync(file, "utf8")).toContain(`["a",1,`)))
+      expect(yield* Effect.flip(numbers({ file: join(file, "below") }))).toMatchObject({ reason: "File" })
+    }))
+
+  it.live("hands on the last writes of a member that ends, and ends with the last member", () =>
+    on(Bus.layerMemory, function* () {
+      const written = Object.fromEntries(Array.from({ length: 1000 }, (_, n) => [n, n]))
+      yield* Effect.scoped(Effect.gen(function* () {
+        const stays = yield* numbers()
+        const write = (cache) => Effect.forEach(Object.entries(written), ([key, value]) => cache.set(key, value))
+        yield* Effect.zipRight(Effect.scoped(Effect.flatMap(numbers(), write)), holds(stays, written))
+      }))
+      expect(yield* contents(yield* numbers())).toEqual({})
+    }))
+
+  it.live("fails a reader of its changes that falls 10,000 behind", () =>
+    on(Bus.layerMemory, function* () {
+      const cache = yield* numbers()
+      const changes = yield* cache.changes
+      yield* Effect.forEach(Array(10_001).keys(), (n) => cache.set("a", n), { discard: true })
+      expect(yield* Effect.flip(Stream.runDrain(changes))).toMatchObject({ reason: "Full" })
+    }))
+
+  it.live("applies a touch made while cut off only to what is still there after the sync", () =>
+    withLogs((logs) =>
+      Effect.gen(function* () {
+        const [{ port, url }, clock] = [yield* embedded(), yield* adjustableClock]
+        const link = yield* cable(port)
+        const member = (url) => clock.on(at(url, numbers({ maxAge: "100 seconds" })))
+        const [near, far] = [yield* member(url), yield* member(link.url)]
+        yield* Effect.all([near.set("kept", 1), near.set("gone", 1), holds(far, { kept: 1, gone: 1 }), link.cut])
+        yield* eventually(() => logs.filter((line) => /Lost bus/.test(line)).length >= 2)
+        yield* Effect.all([near.delete("gone"), clock.pass(10_000), far.touch("kept"), far.touch("gone"), link.mend])
+        yield* Effect.all([holds(far, { kept: 1 }), far.set("last", 1), holds(near, { kept: 1, last: 1 })])
+        yield* clock.pass(90_000)
+        expect(yield* contents(far)).toEqual({ kept: 1, last: 1 })
+      })
+    ))
+
   it.live("merges writes of one version with the resolver", () =>
     on(Bus.layerMemory, function* () {
       const members = yield* Effect.replicateEffect(numbers({ resolve: (a, b) => a | b }), 3)
@@ -239,6 +286,9 @@ describe("a shared cache", () => {
       const cache = yield* SharedCache.make("c", Schema.NullOr(Schema.Int))
       const attempts = [
         SharedCache.make("a/#", Schema.Any),
+        SharedCache.make("a".repeat(101), Schema.Any),
+        SharedCache.make("workers", Schema.Any),
+        SharedCache.make("router", Schema.Any),
         numbers({ maxAge: 0 }),
         cache.set("a", 0.5),
         cache.set("a", null)

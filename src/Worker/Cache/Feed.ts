@@ -74,13 +74,19 @@ export class Feed<V> {
     const payload = `[${fields},"${this.uid}"]`
     const size = textSize(payload)
     const { clock, revision } = this.table
+    const userProperties: Array<readonly [string, string]> = [
+      [Property.sequence, `${++this.sequence}`],
+      [Property.sentAt, `${Math.round(clock.wall())}`]
+    ]
+    const base = this.table.baseOf(key)
+    if (base !== undefined) userProperties.push([Property.base, `${base}`])
     this.unconfirmed++
     this.unconfirmedBytes += size
     this.connection.outbox.send({
       topic: setTopic(this.connection.settings.role, this.name),
       payload,
       qos: 1,
-      userProperties: [[Property.sequence, `${++this.sequence}`], [Property.sentAt, `${Math.round(clock.wall())}`]]
+      userProperties
     }, (outcome) => {
       this.unconfirmed--
       this.unconfirmedBytes -= size

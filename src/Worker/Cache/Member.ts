@@ -185,7 +185,9 @@ export class Member<V> {
     const row = Wire.toRow(Wire.parse(message.payload))
     if (row?.writer === this.shared.uid) return
     this.shared.table.clock.onConnectionAlive()
-    this.merge(row, Number(propertyOf(message, Wire.Property.sentAt)))
+    const base = propertyOf(message, Wire.Property.base)
+    const sentAt = Number(propertyOf(message, Wire.Property.sentAt))
+    this.merge(row === undefined || base === undefined ? row : { ...row, base: Number(base) }, sentAt)
     const sequence = Number(propertyOf(message, Wire.Property.sequence))
     if (row !== undefined && Number.isNaN(sequence)) this.shared.onPerlChange()
     if (typeof row?.writer !== "string" || row.writer.length > 64 || !(sequence > 0)) return

@@ -36,6 +36,8 @@ export interface ReplicaOptions<V> extends TableOptions<V> {
   readonly waitsForSync?: boolean | undefined
   /** Saved changes that `file` may lack. They are merged before any other member is asked. */
   readonly rows?: Effect.Effect<Iterable<Row>, CacheError> | undefined
+  /** Whether a saved row, from `file` or `rows`, is still to be trusted. Default: all are. */
+  readonly trusts?: ((row: Row) => boolean) | undefined
   /** Wraps each save to `file`. `isCurrent` says whether the table has all that others have written. */
   readonly aroundSave?: ((save: () => Promise<void>, isCurrent: boolean) => Promise<void>) | undefined
   /** Runs after a sync without a dump, and once for Perl's members. */
@@ -133,8 +135,10 @@ export const make = <V>(
     }
     // The wall clock may have been set back since they were saved.
     const loadedAt = clock.wall()
-    const load = (row: Row): void =>
-      void shared.merge(row.time > loadedAt + FUTURE_SECONDS ? { ...row, time: loadedAt } : row)
+    const load = (row: Row): void => {
+      if (options.trusts?.(row) === false) return
+      shared.merge(row.time > loadedAt + FUTURE_SECONDS ? { ...row, time: loadedAt } : row)
+    }
     if (file !== undefined) yield* File.load(file, name, load)
     if (options.rows !== undefined) for (const row of yield* options.rows) load(row)
 

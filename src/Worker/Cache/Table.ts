@@ -31,6 +31,15 @@ interface Grave extends Stamp {
   readonly buriedAt: number
 }
 
+/** The writes of one key, made here, that others may have overtaken unheard. */
+interface Unconfirmed {
+  /** That of the table, after the last of them. */
+  revision: number
+  /** The key's version before the first. */
+  readonly base: number
+  readonly areSeveral: boolean
+}
+
 /** The seconds for which every member, Perl's too, remembers the version of a deleted key. */
 const MEMORY = 60
 
@@ -51,8 +60,7 @@ export class Table<V> {
   private readonly graves: Map<string, Grave> = new Map()
   /** The keys that may expire, by the grain in which they do. */
   private readonly wheel: Map<number, Array<string>> = new Map()
-  /** Writes made here that others may have overtaken unheard, each with the revision that made it. */
-  private readonly unconfirmed: Map<string, number> = new Map()
+  private readonly unconfirmed: Map<string, Unconfirmed> = new Map()
   /** A member that sends no dump may hold a higher version of any key whose version is below this. */
   private trustedFrom: number = 0
 
@@ -92,15 +100,22 @@ export class Table<V> {
 
   /** A write that is made out of sync gets its date in `onSynced`, so that it cannot displace a later one unheard. */
   write(key: string, value: V | undefined, isInSync: boolean): void {
-    const version = ((this.entries.get(key) ?? this.graves.get(key))?.version ?? 0) + 1
-    this.put(key, value, isInSync ? this.dated(version) : version, this.now())
-    this.unconfirmed.set(key, this.revision)
+    const version = (this.entries.get(key) ?? this.graves.get(key))?.version ?? 0
+    const base = this.unconfirmed.get(key)?.base
+    this.put(key, value, isInSync ? this.dated(version + 1) : version + 1, this.now())
+    this.unconfirmed.set(key, { revision: this.revision, base: base ?? version, areSeveral: base !== undefined })
+  }
+
+  /** For a row whose version alone would not show that it conflicts with another's write. */
+  baseOf(key: string): number | undefined {
+    const writes = this.unconfirmed.get(key)
+    return writes?.areSeveral === true ? writes.base : undefined
   }
 
   /** The broker has the key as it was at `revision`, and we have heard every change that it had before. */
   confirm(key: string, revision: number): void {
     this.clock.onConnectionAlive()
-    if ((this.unconfirmed.get(key) ?? Infinity) <= revision) this.unconfirmed.delete(key)
+    if ((this.unconfirmed.get(key)?.revision ?? Infinity) <= revision) this.unconfirmed.delete(key)
   }
 
   onConnectionLost(): void {
@@ -116,10 +131,10 @@ export class Table<V> {
   /** Gives the keys of the unconfirmed writes that have outlasted the sync, which are to be sent again. */
   onSynced(knowsPerlVersions: boolean): Array<string> {
     this.trustedFrom = knowsPerlVersions ? 0 : Version.firstAt(this.latestTime)
-    for (const key of this.unconfirmed.keys()) {
+    for (const [key, writes] of this.unconfirmed) {
       const stamp = this.entries.get(key) ?? this.graves.get(key)!
       stamp.version = this.dated(stamp.version)
-      this.unconfirmed.set(key, ++this.revision)
+      writes.revision = ++this.revision
     }
     return [...this.unconfirmed.keys()]
   }
@@ -214,9 +229,11 @@ export class Table<V> {
       && !(deletesUnknown && this.options.resolve === undefined)
     const joined = Version.joined(low.version, high.version)
     if (areConcurrent && joined === high.version) return this.breakTieAt(joined, row, value, mine)
-    if (low.time > high.time && (areConcurrent || (isAbove && this.unconfirmed.has(key)))) {
+    const writes = this.unconfirmed.get(key)
+    const isOursUnheard = writes !== undefined || mine.version > (row.base ?? Infinity)
+    if (low.time > high.time && (areConcurrent || (isAbove && isOursUnheard))) {
       this.put(key, lowValue, areConcurrent ? joined : version + 1, low.time)
-      if (this.unconfirmed.has(key)) this.unconfirmed.set(key, this.revision)
+      if (writes !== undefined) writes.revision = this.revision
       return "rebased"
     }
     return isAbove ? this.adopt(row, value) : "ahead"

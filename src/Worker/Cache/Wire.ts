@@ -8,6 +8,8 @@ export const Property = {
   sequence: "_bkpr_seq",
   /** On a change: its sender's wall clock, in seconds, so that a clock that is set differently shows. */
   sentAt: "_bkpr_time",
+  /** On a change that follows others of its writer, none yet confirmed: the key's version before the first of them. */
+  base: "_bkpr_base",
   /** On a request for a dump: send it part by part, each with the Response Topic at which to ask for the next. */
   parts: "_bkpr_parts"
 } as const
@@ -28,6 +30,8 @@ export interface Row {
   /** Seconds since the epoch. */
   readonly time: number
   readonly writer: unknown
+  /** The writer knew of no other's write above this version. */
+  readonly base?: number | undefined
 }
 
 /** Perl writes numbers as strings at times, and keys as numbers. */

@@ -36,7 +36,7 @@ const pair = (linkTo, options = {}) =>
         yield* Effect.all([far.set("far", 0), has(near, "far"), near.set("near", 0), has(far, "near")])
         for (const cache of [near, far]) yield* holds(cache, { ...expected, far: 0, near: 0 })
       })
-    return { link, near, far, agreeOn }
+    return { broker, link, near, far, agreeOn }
   })
 
 describe.for(Object.keys(silences))("a member whose link goes silent, and then %s,", (how) => {
@@ -57,6 +57,15 @@ describe.for(Object.keys(silences))("a member whose link goes silent, and then %
       yield* agreeOn({ a: 5 })
     })
   }
+
+  test("gives up its three earlier writes for one later deletion", function* () {
+    const { agreeOn, broker, far, link, near } = yield* pair(silences[how])
+    yield* Effect.all([link.silence, Effect.forEach([2, 3, 4], (value) => far.set("a", value))])
+    yield* Effect.all([later, near.delete("a")])
+    // Its dump comes behind the broker's confirmation of the deletion.
+    yield* Effect.zipRight(at(broker.url, numbers()), link.end)
+    yield* agreeOn({})
+  })
 })
 
 describe("resolve", () => {

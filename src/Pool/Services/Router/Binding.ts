@@ -33,7 +33,7 @@ const unbind = (
 ): Effect.Effect<void, ApplicationError> =>
   Effect.gen(function* () {
     const unsaved = yield* sessions.unbind(callerId, name)
-    const isRelayed = name === null || (yield* perl.unbind(name))
+    const isRelayed = name === null || (yield* perl.unbind(name, sessions.home.peers.size + 1))
     if (isRelayed && unsaved === undefined) return
     const data = isRelayed
       ? `the logout took effect, but the router cannot save it (${unsaved}), so a crash could undo it`

@@ -13,6 +13,7 @@ import * as JsonRpc from "../../../Rpc/JsonRpc.js"
 import { isDeflated } from "../../../Rpc/OverBus/Inflate.js"
 import { Property } from "../../../Rpc/OverBus/Protocol.js"
 import * as Wire from "../../../Worker/Cache/Wire.js"
+import type { Circle } from "./Circle.js"
 import * as Lanes from "./Lanes.js"
 
 /** Calls beyond this many are forwarded, and a stop does not wait for them. */
@@ -25,7 +26,7 @@ const TELL_COUNT = 500
 const SWEEP_MILLIS = 1_000
 
 /** Enough for a router of ours to take a response and tell of it. */
-const MARKER_MILLIS = 5 * TELL_MILLIS
+const MARKER_MILLIS = 3 * TELL_MILLIS
 
 /** How our workers begin a response, which spares parsing the rest. */
 const OUR_RESPONSE = /^\{"jsonrpc":"2\.0","id":(\d+),/
@@ -53,7 +54,7 @@ export class Ledger {
   private untold: Array<string> = []
   private readonly topic: string
 
-  constructor(private readonly backend: Connection, private readonly siblings: () => number) {
+  constructor(private readonly backend: Connection, private readonly circle: Circle) {
     this.topic = `msg/${backend.settings.role}/_bkpr/routers/answered`
   }
 
@@ -92,7 +93,7 @@ export class Ledger {
 
   /**
    * Forgets the calls on a frontend's common lanes where a Perl router reads those too: it may have delivered their
-   * responses already, and will deliver the rest. It shows by taking one of a few responses for nobody, and not telling.
+   * responses already, and will deliver the rest. It shows by taking a response for nobody, and not telling.
    */
   leaveToPerl(frontendId: string): Effect.Effect<void> {
     return Effect.gen(this, function* () {
@@ -100,7 +101,7 @@ export class Ledger {
       if (lanes.every((lane) => this.sizeOf(lane) === 0)) return
       const nobody = randomId()
       const userProperties = [[Property.callerAddress, `priv/${nobody}@${frontendId}`]] as const
-      const markers = Array.from({ length: 4 * (this.siblings() + 2) }, (_, id) => `${id}`)
+      const markers = Array.from({ length: 4 * (this.circle.peers.size + 2) }, (_, id) => `${id}`)
       for (const id of markers) this.markers.add(keyOf(nobody, id))
       const sent = yield* Effect.either(Effect.forEach(markers, (id) => {
         const payload = JsonRpc.printResult(id, "null")
@@ -108,7 +109,13 @@ export class Ledger {
       }, { concurrency: "unbounded" }))
       const isUntold = (): boolean => markers.some((id) => this.markers.has(keyOf(nobody, id)))
       // In steps, so that a pause of this process does not use the wait up.
-      for (let waited = 0; waited < MARKER_MILLIS && isUntold(); waited += 10) yield* Effect.sleep(10)
+      const told = Effect.iterate(0, {
+        while: (waited) => waited < MARKER_MILLIS && isUntold(),
+        body: (waited) => Effect.as(Effect.sleep(10), waited + 10)
+      })
+      yield* told
+      // A router of ours that has stood still gets its chance to catch up.
+      if (isUntold()) yield* Effect.zipRight(this.circle.confirmed, told)
       if (sent._tag === "Right" && sent.right.every(Boolean) && isUntold()) {
         for (const lane of lanes) this.lanes.delete(lane)
       }
@@ -119,7 +126,7 @@ export class Ledger {
   settle(callerId: string, id: JsonRpc.Id): void {
     const key = keyOf(callerId, id)
     this.remove(key)
-    if (this.siblings() === 0) return
+    if (this.circle.peers.size === 0) return
     const count = this.untold.push(key)
     if (count === 1) this.backend.timers.after(TELL_MILLIS, () => this.tell())
     if (count === TELL_COUNT) this.tell()

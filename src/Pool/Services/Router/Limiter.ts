@@ -26,7 +26,8 @@ export class Limiter {
       this.turnedAt = now
     }
     const owed = Math.max((this.recent.get(key) ?? this.older.get(key) ?? 0) - now, 0) + this.cost * count
-    if (owed > this.burst) return false
+    // The margin is for rounding, which would refuse a batch of exactly the allowance.
+    if (owed > this.burst + 1e-3) return false
     this.recent.set(key, now + owed)
     return true
   }

@@ -9,6 +9,7 @@ import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../../Bus/BusError.js"
 import { type Connection, randomId } from "../../../Bus/Mqtt/Connection.js"
+import type { Sending } from "../../../Bus/Mqtt/Outbox.js"
 import { fromText } from "../../../Bus/Wire/Bytes.js"
 import type { Publish } from "../../../Bus/Wire/Packet.js"
 import * as JsonRpc from "../../../Rpc/JsonRpc.js"
@@ -19,7 +20,8 @@ import { RouterContract } from "../../../Worker/RouterContract.js"
 
 const PATIENCE_MILLIS = 3_000
 /** A start waits no longer than this to learn of a Perl router. */
-const PROBE_MILLIS = 500
+const PROBE_MILLIS = 1_000
+const PROBE_CALLS = 8
 
 /** Some brokers pick a member at random, so a Perl router that was there before is taken for gone only after these. */
 const ROUNDS = 12
@@ -33,28 +35,26 @@ export class PerlRelay {
   /** Whether a Perl router has shown itself, and has not been found gone since. */
   hasSeenPerl: boolean = false
   private readonly inbox: string
-  private readonly waiting: Map<number, (response: NonNullable<JsonRpc.Incoming>, isPerl: boolean) => void> = new Map()
+  private readonly waiting: Map<number, (outcome: Outcome) => void> = new Map()
   private lastId: number = 0
-  private ourCount: () => number = () => 1
 
   constructor(private readonly connection: Connection, private readonly frontendRole: string) {
     this.inbox = `priv/${connection.clientId}/relay-${randomId()}`
   }
 
-  /** Looks for a Perl router, by unbinding an address that nobody has. `ourCount` is that of our routers. */
-  start(ourCount: () => number): Effect.Effect<void, BusError, Scope.Scope> {
-    this.ourCount = ourCount
+  /** Looks for a Perl router, by unbinding an address that nobody has. */
+  get start(): Effect.Effect<void, BusError, Scope.Scope> {
     return this.connection.listen(this.inbox, { qos: 0 }, { onMessage: (message) => this.onResponse(message) }).pipe(
-      Effect.zipRight(this.round(randomId(), PROBE_MILLIS)),
+      Effect.zipRight(this.round(randomId(), PROBE_CALLS, PROBE_MILLIS)),
       Effect.asVoid
     )
   }
 
   /** Succeeds with false where a Perl router is known, and has not confirmed. */
-  unbind(name: string): Effect.Effect<boolean> {
+  unbind(name: string, ourRouters: number): Effect.Effect<boolean> {
     return Effect.gen(this, function* () {
       for (let round = 0; round < ROUNDS; round++) {
-        const outcome = yield* this.round(name, PATIENCE_MILLIS)
+        const outcome = yield* this.round(name, 2 * (ourRouters + 1), PATIENCE_MILLIS)
         if (outcome === "done" || !this.hasSeenPerl) return true
         if (outcome === "unsure") return false
       }
@@ -63,23 +63,31 @@ export class PerlRelay {
     })
   }
 
-  private round(name: string, millis: number): Effect.Effect<Outcome> {
+  /** Waits for every answer, or a late copy could end a session that is bound next. */
+  private round(name: string, calls: number, millis: number): Effect.Effect<Outcome> {
     const { outbox, settings, timers } = this.connection
     const params = JSON.stringify({ address: `${this.frontendRole}.${name}`, _bkpr_relayed: true })
     const auth = Redacted.value(Builtin.tokenFor("BKPR_ROUTER", settings.authSalt))
     return Effect.async((resume) => {
-      const ids = Array.from({ length: 2 * (this.ourCount() + 1) }, () => ++this.lastId)
-      let open = ids.length
+      const ids = Array.from({ length: calls }, () => ++this.lastId)
+      const outcomes: Array<Outcome> = []
+      const sendings: Array<Sending> = []
       const forget = (): void => {
         timer.cancel()
         for (const id of ids) this.waiting.delete(id)
+        for (const sending of sendings) sending.withdraw()
       }
-      const end = (outcome: Outcome): void => (forget(), resume(Effect.succeed(outcome)))
-      const timer = timers.after(millis, () => end("unsure"))
-      const notPerl = (id: number): void => void (this.waiting.delete(id) && --open === 0 && end("no Perl"))
+      const end = (): void => {
+        forget()
+        const isSure = outcomes.length === calls && !outcomes.includes("unsure")
+        resume(Effect.succeed(outcomes.includes("done") ? "done" : isSure ? "no Perl" : "unsure"))
+      }
+      const timer = timers.after(millis, end)
       for (const id of ids) {
-        this.waiting.set(id, ({ body }, isPerl) => isPerl ? end(body.error ? "unsure" : "done") : notPerl(id))
-        outbox.send({
+        const record = (outcome: Outcome): void =>
+          void (this.waiting.delete(id) && outcomes.push(outcome) === calls && end())
+        this.waiting.set(id, record)
+        sendings.push(outbox.send({
           topic: Names.requestTopic(settings.role, RouterContract.name),
           payload: JsonRpc.printRequest(`${RouterContract.name}.unbind`, params, id),
           qos: 1,
@@ -87,7 +95,7 @@ export class PerlRelay {
           correlationData: OURS,
           expiry: Math.ceil(PATIENCE_MILLIS / 1000),
           userProperties: [[Property.auth, auth]]
-        }, (outcome) => outcome === "unheard" ? notPerl(id) : undefined)
+        }, (outcome) => outcome === "unheard" ? record("no Perl") : undefined))
       }
       return Effect.sync(forget)
     })
@@ -96,9 +104,10 @@ export class PerlRelay {
   private onResponse({ correlationData, payload }: Publish): void {
     const response = JsonRpc.parseIncoming(payload)
     if (response === undefined) return
-    // An error alone shows no router: Perl's sinkhole answers for a service that is gone.
-    const isPerl = correlationData === undefined
-    if (isPerl && !response.body.error) this.hasSeenPerl = true
-    this.waiting.get(Number(response.id))?.(response, isPerl)
+    const error = JsonRpc.errorOf(response, "")
+    // Perl's sinkhole answers for a service that it takes to be gone.
+    const isPerl = correlationData === undefined && error?._tag !== "MethodNotAvailable"
+    if (isPerl && error === undefined) this.hasSeenPerl = true
+    this.waiting.get(Number(response.id))?.(!isPerl ? "no Perl" : error === undefined ? "done" : "unsure")
   }
 }

@@ -95,7 +95,8 @@ export class Sessions {
     settings: Settings,
     buses: ReadonlyArray<BusOptions> | undefined,
     standing: () => Standing,
-    onDoubt: (doubt: Replica.Doubt) => Effect.Effect<void>
+    onDoubt: (doubt: Replica.Doubt) => Effect.Effect<void>,
+    isBesidePerl: boolean
   ): Effect.Effect<Sessions, BusError | CacheError, Bus | Scope.Scope> {
     return Effect.gen(function* () {
       const file = yield* fileOf(settings)
@@ -111,6 +112,8 @@ export class Sessions {
         rows: file === undefined ? undefined : Journal.read(file),
         aroundSave: (save, isCurrent) => isCurrent ? Journal.pruneAround(file!, save) : save(),
         onDoubt,
+        // Perl would never tell of the logouts that it has taken since these were saved.
+        trusts: ({ value }) => !isBesidePerl || value === null,
         maxAge: settings.sessionSeconds,
         slack: SLACK,
         parse,

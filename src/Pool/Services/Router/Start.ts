@@ -37,9 +37,9 @@ const BIND_CONCURRENCY = 512
 
 type Failure = BusError | ConfigError.ConfigError | ConfigFileError
 
-const BESIDE_PERL = "This router runs beside a Perl router, and has no dump of its sessions: Perl sends none on a single "
-  + "bus. Clients that logged in earlier are anonymous at this router until they log in again or Perl renews their "
-  + "session. Logouts are passed on to Perl. See docs/perl.md for the safe order of steps."
+const BESIDE_PERL = "This router runs beside a Perl router, and has no dump of its sessions: Perl sends none on a "
+  + "single bus. Clients that logged in earlier may be anonymous at this router until they log in again or Perl "
+  + "renews their session. Logouts are passed on to Perl. See docs/perl.md for the safe order of steps."
 
 const NO_DUMP = "No router answered this one's request for a dump of the sessions. If others are running, it may lack "
   + "theirs, and those clients are anonymous at this router."
@@ -109,12 +109,12 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
       return warnOfPerl
     }
     const standing = (): Standing => ({ bus: own.id, frontends: station?.served ?? [] })
-    const sessions = yield* Sessions.make(settings, options.backends, standing, onDoubt)
     // Before this router joins the group, so that a lone one hears at once that the group is empty.
-    yield* perl.start(() => sessions.home.peers.size + 1)
+    yield* perl.start
+    const sessions = yield* Sessions.make(settings, options.backends, standing, onDoubt, perl.hasSeenPerl)
     if (perl.hasSeenPerl && !sessions.hasPerlDump) yield* warnOfPerl
     const backend = yield* Connection.make(own, { will: { topic: deathTopic(own.role, FORWARDER), payload: "" } })
-    const ledger = new Ledger(backend, () => sessions.home.peers.size)
+    const ledger = new Ledger(backend, sessions.home)
     yield* ledger.start
     const clock = yield* Effect.clock
     const tracer = yield* Effect.tracer

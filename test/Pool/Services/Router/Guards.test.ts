@@ -59,7 +59,12 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
     for (const responseTopic of [undefined, "priv/short", `priv/${me.id}/x`, "req/backend/app", `priv/${me.id}@x`]) {
       yield* me.bus.publish("req/backend-1", request("app.echo"), { qos: 1, responseTopic, userProperties: app })
     }
-    for (const [service, payload] of [["_bkpr/router", `{"id":1}`], ["hidden", `{"id":1}`], ["app", `{"id":"x"}`]]) {
+    for (const [service, payload] of [
+      ["_bkpr/router", `{"id":1}`],
+      ["hidden", `{"id":1}`],
+      ["app", `{"id":"x"}`],
+      ["app", `{"id":1}`.padEnd(129)]
+    ]) {
       yield* me.bus.publish(`req/backend/_bkpr/control/${service}`, payload, {
         qos: 1,
         responseTopic: `priv/${me.id}`
@@ -151,6 +156,15 @@ describe("a router's limits", () => {
     expect(yield* tagOf((yield* client).app.echo(1))).toBe("Overloaded")
     expect(yield* outcomes(ann.app, 3)).toEqual(["ok", "ok", "ok"])
   })
+
+  test("count each member of a batch, and log the refusals as one line", function* (logs) {
+    const { client } = yield* site(kinds[0], { rateLimit: 1 })
+    const batch = (length) => `[${range(length).map((id) => request("app.echo", id))}]`
+    const send = (length) => Effect.flatMap(client, (me) => raw(me, batch(length), { fwd_to: "req/backend/app" }))
+    expect(yield* send(5)).toHaveLength(5)
+    for (const _ of range(2)) expect((yield* send(6)).error.message).toBe("Overloaded")
+    yield* eventually(() => expect(logs).toEqual([expect.stringMatching(/in the last 10 s: 2 Overloaded$/)]))
+  }, { stall: 0 })
 
   it("allow five seconds' worth at once, and then the rate", () => {
     const limiter = new Limiter(10)

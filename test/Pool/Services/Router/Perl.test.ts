@@ -1,10 +1,11 @@
 import { describe, expect } from "@effect/vitest"
 import { Chunk, Effect, Fiber, Redacted, Stream } from "effect"
+import { join } from "node:path"
 import * as GivenUp from "../../../../src/Bus/GivenUp.js"
 import { RemoteSession } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
-import { eventually } from "../../../support/basics.js"
+import { eventually, tempDir } from "../../../support/basics.js"
 import { rawCall, take } from "../../../support/buses.js"
 import { perlRouter } from "../../../support/perl/router.js"
 import { identities, kinds, range, site } from "../../../support/routing.js"
@@ -84,6 +85,20 @@ describe("beside a Perl router, ours", () => {
       expect.objectContaining({ _tag: "InternalError", data: expect.stringContaining("did not confirm") })
     )
     expect(logs).toContainEqual(expect.stringContaining("Perl's router did not confirm the logout"))
+  })
+
+  test("does not bring a session back from its file that Perl has ended meanwhile", function* (logs) {
+    const { addRouter, client, perl } = yield* besidePerl(kinds[0])
+    const sessionFile = join(yield* tempDir, "saved")
+    const first = yield* addRouter({ sessionFile })
+    const { app } = yield* client
+    yield* app.login("ann")
+    yield* eventually(Effect.map(identities(app), (all) => expect(all).toEqual(["token-ann"])))
+    yield* Effect.all([first.close, app.logout()])
+    logs.length = 0
+    yield* addRouter({ sessionFile })
+    expect([yield* identities(app), perl.sessions.contents()]).toEqual([[null], {}])
+    expect(logs).toEqual([expect.stringContaining("beside a Perl router")])
   })
 
   test("learns a session when Perl renews it, and replaces one that it never learnt", function* () {

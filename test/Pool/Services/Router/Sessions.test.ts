@@ -1,13 +1,14 @@
 import { describe, expect } from "@effect/vitest"
-import { Effect, Fiber, Redacted } from "effect"
+import { Effect, Fiber, Option, Redacted } from "effect"
 import { cpSync, readdirSync, statSync } from "node:fs"
 import { join } from "node:path"
-import { Client, RemoteSession } from "../../../../src/index.js"
+import { Client, RemoteSession, Service, Worker } from "../../../../src/index.js"
 import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { eventually, tempDir } from "../../../support/basics.js"
-import { take } from "../../../support/buses.js"
+import { serve, take } from "../../../support/buses.js"
 import { adjustableClock, HOUR } from "../../../support/clocks.js"
 import {
+  App,
   appWorker,
   backendBus,
   client,
@@ -153,16 +154,23 @@ describe("remote sessions", () => {
 
   test("end when idle, and not while in use", function* () {
     const clock = yield* adjustableClock
-    const { addRouter, client } = yield* site(kinds[0], { sessionTimeout: "1000 seconds" }, 0)
+    const { addRouter, client, worker } = yield* site(kinds[0], { sessionTimeout: "1000 seconds" }, 0)
     yield* clock.on(addRouter())
-    const [idle, busy] = [yield* client, yield* client]
+    const [idle, busy, reader] = [yield* client, yield* client, yield* client]
+    const control = "req/backend/_bkpr/control/app"
+    const { messages } = yield* worker.bus.subscribe(control)
+    yield* reader.app.login("reader")
     yield* idle.app.login("idle")
     yield* busy.app.login("busy")
     for (let round = 0; round < 3; round++) {
       yield* clock.pass(900_000)
       // The router's lease runs out as well, and it takes no requests until it has another.
       expect(yield* eventually(busy.app.whoami())).toBe("token-busy")
+      // What the reader of an open stream sends.
+      yield* reader.bus.publish(control, `{"id":9,"read":0}`, { responseTopic: `priv/${reader.id}` })
+      yield* take(messages, 1)
     }
+    expect(yield* eventually(reader.app.whoami())).toBe("token-reader")
     expect(yield* eventually(idle.app.whoami())).toBe(null)
   })
 
@@ -176,6 +184,23 @@ describe("remote sessions", () => {
       expect([yield* identities(ann.app), yield* identities(bob.app)]).toEqual([["token-ann"], [null]])
     }, { stall: 0 })
   }
+
+  test("are all that a router vouches for, and a binding of a wrong type is named", function* () {
+    const { client, worker } = yield* site()
+    const Seen = Service.make("seen", { by: App.methods.echo, bind: App.methods.echo })
+    yield* worker.run(serve(Worker.layer(Seen, {
+      by: (_, { auth, vouchedBy }) =>
+        Effect.succeed([Option.getOrNull(Option.map(auth, Redacted.value)), `${vouchedBy}`]),
+      bind: (binding) => Effect.map(Effect.flip(RemoteSession.bind(binding)), ({ data }) => data)
+    })))
+    const { app, run } = yield* client
+    const claiming = Client.withAuth(Client.call("seen.by"), Redacted.make("admin"))
+    expect(yield* run(claiming)).toEqual([null, "undefined"])
+    yield* app.login("ann")
+    expect(yield* run(claiming)).toEqual(["token-ann", "router"])
+    expect(yield* worker.run(claiming)).toEqual(["admin", "undefined"])
+    expect(yield* run(Client.call("seen.bind", { auth: "plain" }))).toBe("auth is a string: expected a Redacted")
+  }, { stall: 0 })
 
   test("refuse what cannot be bound, and callers without the token", function* () {
     const { worker } = yield* site()
@@ -192,6 +217,8 @@ describe("remote sessions", () => {
     expect(yield* asRouter(bind({ auth_data: 7, address: null }))).toBe(1)
     const error = yield* Effect.flip(asRouter(bind({ auth_data: "top\nsecret" })))
     expect([error._tag, error.message.includes("secret")]).toEqual(["InvalidParams", false])
+    expect(yield* asRouter(bind({ auth_data: "x".repeat(8192) }))).toBe(1)
+    expect(yield* tagOf(asRouter(bind({ auth_data: "x".repeat(8193) })))).toBe("InvalidParams")
     expect(yield* tagOf(asRouter(bind({ caller_id: "b".repeat(22) })))).toBe("InvalidParams")
   })
 })
