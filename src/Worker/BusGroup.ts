@@ -21,7 +21,7 @@ export class BusGroup extends Context.Reference<BusGroup>()("effect-beekeeper/Bu
 /** For an option that lists buses. `settingsOf` checks each one's own options. */
 export const listRule: OptionCheck.Rule = [
   "a list of bus options",
-  (value) => Array.isArray(value) && value.every((bus) => typeof bus === "object" && bus !== null)
+  (value: unknown): boolean => Array.isArray(value) && value.every((bus) => typeof bus === "object" && bus !== null)
 ]
 
 export const fromConfig = (configDir: string, own: BusOptions): Others =>

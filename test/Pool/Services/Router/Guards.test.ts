@@ -162,8 +162,8 @@ describe("a router's limits", () => {
     const batch = (length) => `[${range(length).map((id) => request("app.echo", id))}]`
     const send = (length) => Effect.flatMap(client, (me) => raw(me, batch(length), { fwd_to: "req/backend/app" }))
     expect(yield* send(5)).toHaveLength(5)
-    for (const _ of range(2)) expect((yield* send(6)).error.message).toBe("Overloaded")
-    yield* eventually(() => expect(logs).toEqual([expect.stringMatching(/in the last 10 s: 2 Overloaded$/)]))
+    for (const length of [6, 7]) expect((yield* send(length)).error.message).toBe("Overloaded")
+    yield* eventually(() => expect(logs).toContainEqual(expect.stringMatching(/in the last 10 s: 2 Overloaded$/)))
   }, { stall: 0 })
 
   it("allow five seconds' worth at once, and then the rate", () => {

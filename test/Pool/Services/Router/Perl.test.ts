@@ -56,7 +56,7 @@ describe.for(kinds)("beside a Perl router on $name, ours", (kind) => {
     expect([0, 12]).not.toContain(perl.requests)
 
     // Far past the window, so the reader's reports have to cross too.
-    for (const _ of range(4)) expect(yield* Stream.runCount(app.count(200))).toBe(200)
+    for (const to of [200, 201, 202, 203]) expect(yield* Stream.runCount(app.count(to))).toBe(to)
   })
 
   test("stops without waiting for calls whose responses Perl has carried, or will", function* (logs) {

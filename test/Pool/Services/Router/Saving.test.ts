@@ -54,8 +54,8 @@ describe("a router whose disk is full", () => {
     expect(yield* ann.app.whoami()).toBe("token-ann")
     yield* eve.app.login("eve")
     const logout = parts.worker.run(RemoteSession.unbindAddress("frontend.ann"))
-    for (const _ of ["first", "again"]) {
-      expect(yield* Effect.flip(logout)).toMatchObject({ _tag: "InternalError", data: expect.stringContaining("EFBIG") })
+    for (const error of yield* Effect.replicateEffect(Effect.flip(logout), 2)) {
+      expect(error).toMatchObject({ _tag: "InternalError", data: expect.stringContaining("EFBIG") })
     }
     expect(yield* ann.app.whoami()).toBe(null)
     yield* router.prints(/ERROR.*Cannot write the journal/)
