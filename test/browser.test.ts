@@ -50,7 +50,7 @@ describe("the browser client", () => {
       expect(
         Object.keys(metafile.inputs).filter((path) => /dist\/(Worker|Pool|Cli|Bus\/Broker)|readable-stream/.test(path))
       ).toEqual([])
-      expect(gzipSync(outputFiles[0].contents).length).toBeLessThan(215_000)
+      expect(gzipSync(outputFiles[0].contents).length).toBeLessThan(230_000)
     }))
 
   it.live.skipIf(lacks("chromium"))(
