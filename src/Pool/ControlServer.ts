@@ -67,7 +67,11 @@ const troubleOf = (error: NodeJS.ErrnoException): Trouble => ({
 const TAKEN: Trouble = { message: "Another pool of this name has taken over the control socket.", isDiskFull: false }
 
 /** Becomes the pool of this name and answers commands. Undefined if it runs already. */
-export const start = (poolId: string, handlers: Handlers): Effect.Effect<ControlServer | undefined, never, Scope.Scope> =>
+export const start = (poolId: string, handlers: Handlers): Effect.Effect<
+  ControlServer | undefined,
+  never,
+  Scope.Scope
+> =>
   Effect.gen(function* () {
     const fork = yield* FiberSet.makeRuntime()
     const stoppers = new Set<Socket>()

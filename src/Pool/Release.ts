@@ -1,4 +1,4 @@
-/** Which files a worker runs on. Links are followed at each load, so that a process has all of them from one release. */
+/** Which files a worker runs on. Links are followed at each load, so that a process has them from one release. */
 import * as Effect from "effect/Effect"
 import { existsSync, statSync } from "node:fs"
 import { dirname, isAbsolute, join, resolve } from "node:path"

@@ -17,7 +17,8 @@ process.send({ bkpr: "listen", id: 1, name: "web", address: { host: "127.0.0.1",
 it.scopedLive("no connection is left hanging by a process that dies before it has taken it", () =>
   Effect.gen(function* () {
     const folder = yield* folderWith({ "child.cjs": CHILD })
-    const ports = yield* Effect.acquireRelease(Effect.sync(() => new SharedPorts()), (all) => Effect.sync(() => all.close()))
+    const ports = new SharedPorts()
+    yield* Effect.addFinalizer(() => Effect.sync(() => ports.close()))
     const start = Effect.gen(function* () {
       const child = fork(join(folder, "child.cjs"), { execArgv: [] })
       yield* Effect.addFinalizer(() => Effect.sync(() => child.kill("SIGKILL")))
@@ -32,7 +33,8 @@ it.scopedLive("no connection is left hanging by a process that dies before it ha
     let handed = 0
     child.send = (...args) => (handed++, send(...args))
     const answers: Array<string> = []
-    for (const _ of [1, 2]) void text(connect(port, "127.0.0.1")).catch(() => "").then((got) => answers.push(got))
+    const sockets = [connect(port, "127.0.0.1"), connect(port, "127.0.0.1")]
+    for (const socket of sockets) void text(socket).catch(() => "").then((got) => answers.push(got))
     yield* eventually(() => handed === 2)
     child.kill("SIGKILL")
     yield* Effect.promise(() => once(child, "close"))

@@ -1,4 +1,4 @@
-/** Sets up `tsx` with the tsconfig.json that counts for a worker's file. By itself, it looks from the working folder. */
+/** Sets up `tsx` with the tsconfig.json that counts for a worker's file. Alone, it looks from the working folder. */
 import { readFileSync } from "node:fs"
 import { dirname, join } from "node:path"
 import { register } from "tsx/esm/api"
