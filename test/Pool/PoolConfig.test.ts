@@ -137,7 +137,9 @@ describe("toybroker.config.json", () => {
 
   it.scoped("takes the smallest max_packet_size for the whole broker", () =>
     Effect.map(
-      brokers([{ listen_port: 1, max_packet_size: 9000 }, { listen_port: 2, max_packet_size: 4000 }, {}]),
+      brokers([
+        { listen_port: 1, max_packet_size: 9000 }, { listen_port: 2, max_packet_size: 4000 }, {}
+      ]),
       ([plan]) => expect(plan!.limits).toEqual({ maxPacketSize: 4000 })
     ))
 
