@@ -117,8 +117,8 @@ export class Station {
           && (now >= this.rejoinAt || !this.isCovered(frontend, (bus) => bus !== backendId))
       },
       onChange: () => {
-        // Whatever was on its way while a bus was away is lost.
-        if (requests.isOpen && hasOpened) frontend.announceDeath()
+        // Whatever was on its way while a bus was away is lost, and so may be what waited while there was no router.
+        if (requests.isOpen && (hasOpened || !this.isCovered(frontend, () => true))) frontend.announceDeath()
         hasOpened ||= requests.isOpen
         for (const circle of sessions.circles) circle.hello()
       }

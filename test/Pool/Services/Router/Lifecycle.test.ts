@@ -6,6 +6,7 @@ import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
 import { eventually } from "../../../support/basics.js"
 import { project } from "../../../support/bkpr.js"
 import { start, take } from "../../../support/buses.js"
+import { busAt } from "../../../support/perl/cache.js"
 import {
   appWorker,
   backendBus,
@@ -161,6 +162,19 @@ describe("a router", () => {
     yield* app.logout()
     expect(yield* app.whoami()).toBe(null)
   })
+
+  test("that finds no other has idempotent calls sent again, which a broker may have dropped", function* () {
+    const { addRouter, client, frontend, worker } = yield* site(kinds[0], {}, 0)
+    const { app } = yield* client
+    yield* worker.gate.open
+    const call = yield* Effect.scoped(Effect.gen(function* () {
+      const swallower = yield* busAt(routerLogin(frontend.url))
+      const { messages } = yield* swallower.subscribe(["req/backend-1", "req/backend-2"])
+      return yield* Effect.zipLeft(Effect.fork(app.retried("again", { timeout: "30 seconds" })), take(messages, 1))
+    }))
+    yield* addRouter()
+    expect(yield* Fiber.join(call)).toBe("again")
+  }, { stall: 0 })
 
   test("starts without a frontend that is away, and is ready only while it can forward", function* () {
     const { backend, frontend } = yield* site(kinds[0], {}, 0)
