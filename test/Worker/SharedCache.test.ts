@@ -174,11 +174,12 @@ describe.concurrent("a shared cache", () => {
     ))
 
   it.live("goes on without a member that never answers, and syncs again after a gap", () =>
-    on(Bus.layerMemory, function* () {
+    on(Bus.layerMemory, function* (logs) {
       const bus = yield* Bus.Bus
       const requests = yield* bus.subscribe(`$share/BKPR/${DUMP}`)
       const cache = yield* numbers()
       yield* take(requests.messages, 2)
+      expect(logs).toEqual([expect.stringContaining("may lack entries: no member answered")])
       for (const sequence of ["1", "3"]) {
         yield* bus.publish(SET, `["a",1,1,${Date.now() / 1000},"w"]`, { userProperties: { _bkpr_seq: sequence } })
       }
