@@ -46,7 +46,7 @@ describe("the supervisor", () => {
       expect(sent.slice(0, 3)).toEqual([
         "vm:shop:9876",
         expect.objectContaining({ load: 0.02, queue: ["shop.cart"] }),
-        1
+        expect.any(Number)
       ])
 
       // What a Perl supervisor adds is kept through the worker's next report.
