@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import { Line } from "../Bus/Line.js"
 import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
+import { RecentKeys } from "../Bus/RecentKeys.js"
 import { quote } from "../Bus/Text.js"
 import type { Publish } from "../Bus/Wire/Packet.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
@@ -34,9 +35,7 @@ export class Intake {
   onLateCall: ((job: Job) => void) | undefined
   readonly stopped: StoppedMethods
   private readonly byKey: Map<string, Job> = new Map()
-  /** Two generations, of which the older is dropped whole. */
-  private cancelled: readonly [Set<string>, Set<string>] = [new Set(), new Set()]
-  private cancelledSince: number = -Infinity
+  private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
   private heldBytes: number = 0
 
   constructor(readonly desk: Desk, private readonly maxWaiting: number) {
@@ -52,7 +51,7 @@ export class Intake {
     // Other clients may use one id for many calls.
     const id = Array.isArray(request) || propertyOf(message, Property.callId) === undefined ? undefined : request.id
     // A key is dear to make, and a worker whose handlers end at once has nothing to match it with.
-    const mayBeKnown = this.byKey.size + this.cancelled[0].size + this.cancelled[1].size > 0
+    const mayBeKnown = this.byKey.size > 0 || !this.cancelled.isEmpty
     const key = id !== undefined && mayBeKnown ? keyOf(message, id) : undefined
     const original = key === undefined ? undefined : this.byKey.get(key)
     if (original !== undefined) {
@@ -62,7 +61,7 @@ export class Intake {
 
     const { lane } = this.desk
     const job = this.admit(message, request, false, ack)
-    if (key !== undefined && this.cancelled.some((keys) => keys.has(key))) job.end("cancelled")
+    if (this.cancelled.has(key)) job.end("cancelled")
     // It may come back here, and must not be taken for a second copy then.
     else if (this.stopped.has(request, false)) return this.decline(job, message)
     else if (this.onLateCall !== undefined) this.onLateCall(job)
@@ -92,12 +91,7 @@ export class Intake {
     const job = this.byKey.get(key)
     if (control.read !== undefined) return job?.sender?.onRead(control.read)
     job?.giveUp("cancelled")
-    const now = this.desk.connection.timers.now()
-    if (this.cancelled[0].size >= MAX_CANCELLED / 2 || now - this.cancelledSince >= CANCELLED_MILLIS) {
-      this.cancelled = [new Set(), this.cancelled[0]]
-      this.cancelledSince = now
-    }
-    if (key.length <= MAX_KEY_LENGTH) this.cancelled[0].add(key)
+    if (key.length <= MAX_KEY_LENGTH) this.cancelled.add(key, this.desk.connection.timers.now())
   }
 
   private admit(
