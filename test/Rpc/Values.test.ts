@@ -180,7 +180,7 @@ describe("a value that JSON cannot hold", () => {
     const errors = [
       new Failed({ cause: [NaN] }),
       new RpcError.ApplicationError({ code: 7, message: "no", data: { cause: [NaN] } }),
-      new Failed({ cause: Object.assign(new Error("no"), { code: "EIO" }) })
+      new Failed({ cause: Object.assign(new Error("no"), { code: "EIO", retry: () => {}, response: new Response() }) })
     ]
     const { run } = yield* served(Method.call({ params: Schema.Int, error: Failed }), (at) => Effect.fail(errors[at]))
     expect(yield* Effect.forEach([0, 1, 2], (at) => Effect.flip(run(at))))
@@ -215,6 +215,7 @@ test("undefined in a list, and negative zero, arrive as they left", function* ()
     [Schema.Array(Maybe), [1, undefined]],
     [Schema.Tuple([Schema.Undefined], Schema.Null, Maybe), [undefined, null, null, undefined]],
     [Schema.Struct({ list: Schema.Array(Schema.OptionFromUndefinedOr(Schema.Date)) }), { list: [Option.none()] }],
+    [Schema.Array(Schema.OptionFromNullishOr(Schema.Number, undefined)), [Option.none(), Option.some(1)]],
     [Schema.ReadonlyMap({ key: Schema.String, value: Maybe }), new Map([["a", undefined]])],
     [Schema.Array(Tagged), [{ _tag: "Nulls", list: [null] }, { _tag: "Holes", list: [undefined] }]],
     [Schema.Struct({ zero: Schema.Number, any: Schema.Unknown }), { zero: -0, any: [-0] }]
@@ -225,6 +226,28 @@ test("undefined in a list, and negative zero, arrive as they left", function* ()
   expect(Chunk.toArray(yield* Stream.runCollect(run()))).toStrictEqual([1, undefined])
   // As a whole, and where the schema also allows null, it is null.
   expect(yield* (yield* echo(Schema.NullishOr(Schema.Number))).run(undefined)).toBe(null)
+})
+
+test("a bigint is not taken for an object by another member of its union", function* () {
+  const Range = Schema.Struct({ above: Schema.optional(Schema.BigIntFromNumber) })
+  const values = [5n, 2n ** 64n, { above: 5n }]
+  const { run } = yield* echo(Schema.Array(Schema.Union(Range, Schema.BigIntFromNumber)))
+  expect(yield* run(values)).toStrictEqual(values)
+  expect((yield* (yield* echo(Schema.Union(Numbers, Schema.BigInt))).raw("5")).result).toBe("5")
+})
+
+test("a generic recursive schema is built only a little further than its values go", function* () {
+  let built = 0
+  const Tree = (item) => {
+    if (++built > 5_000) throw new Error("Too many levels were built")
+    const branch = () => Schema.NullOr(Schema.suspend(() => Tree(item)))
+    return Schema.Struct({ item, left: branch(), right: branch() })
+  }
+  const tree = (depth, item) => depth === 0 ? null : { item, left: tree(depth - 1, item), right: tree(depth - 1, item) }
+  const { run } = yield* echo(Tree(Schema.Number))
+  expect(yield* run(tree(5, 1))).toStrictEqual(tree(5, 1))
+  expect(built).toBeLessThan(5_000)
+  expect(yield* (yield* echo(Tree(Empty))).run(tree(3, row))).toStrictEqual(tree(3, {}))
 })
 
 describe("params", () => {

@@ -45,12 +45,16 @@ const childrenOf = (ast: AST.AST): ReadonlyArray<AST.AST> => {
 }
 
 /** Whether a node passes the test. Where a suspended schema cannot be followed, it says yes. */
-export const mayContain = (root: AST.AST, test: (ast: AST.AST) => boolean): boolean => {
+export const mayContain = (
+  root: AST.AST,
+  test: (ast: AST.AST) => boolean,
+  maxSuspended: number = MAX_SUSPENDED
+): boolean => {
   const nodes = new Set([root])
   let suspended = 0
   for (const ast of nodes) {
     if (AST.isSuspend(ast)) {
-      const inner = ++suspended > MAX_SUSPENDED ? undefined : resolve(ast)
+      const inner = ++suspended > maxSuspended ? undefined : resolve(ast)
       if (inner === undefined) return true
       nodes.add(inner)
     }

@@ -2,12 +2,16 @@
  * What JSON has one form for, and only the schema can tell apart: `undefined` and null in a list, and a bigint and a
  * number. A part is changed only where the schema would not take it as it came.
  */
+import * as Equal from "effect/Equal"
+import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
+import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
 import { LongInteger, mapChanged, round } from "../Json/LongInteger.js"
 import type { Path } from "../Json/Print.js"
 import { isObject } from "../JsonRpc.js"
 import { isAnyValue, itemsOf, MAX_SUSPENDED, mayContain, memoized, resolve } from "./Ast.js"
-import { isBigInt } from "./BigInts.js"
+import { isBigInt, isFromNumber } from "./BigInts.js"
 
 /** What the JSON at one place may be. */
 type Choices = ReadonlyArray<AST.AST>
@@ -69,28 +73,28 @@ const mayFit = (ast: AST.AST, container: object): boolean => {
     )
 }
 
-/** The choices for each item or field. */
-const within = (container: object, choices: Choices): ((key: string | number) => Choices) => {
+/** The schemas that each item or field may have. */
+const within = (container: object, choices: Choices): ((key: string | number) => ReadonlyArray<AST.AST>) => {
   const fitting = choices.length === 1 && AST.isTypeLiteral(choices[0]!)
     ? choices
     : choices.filter((ast) => mayFit(ast, container))
-  return (key) => {
-    const types = fitting.length === 1
-      ? typeAt(fitting[0]!, container, key)
-      : fitting.flatMap((ast) => typeAt(ast, container, key))
-    return types.length === 1 ? knownChoicesOf(types[0]!) : [...new Set(types.flatMap(knownChoicesOf))]
-  }
+  return (key) =>
+    fitting.length === 1 ? typeAt(fitting[0]!, container, key) : fitting.flatMap((ast) => typeAt(ast, container, key))
 }
+
+const choicesAmong = (types: ReadonlyArray<AST.AST>): Choices =>
+  types.length === 1 ? knownChoicesOf(types[0]!) : [...new Set(types.flatMap(knownChoicesOf))]
 
 const restoreInteger = (value: number | LongInteger, choices: Choices): unknown => {
   const nearest = typeof value === "number" ? value : value.toJSON()
-  if (!choices.some(isBigInt) || (value === nearest && !Number.isSafeInteger(value))) return nearest
-  const exact = typeof value === "number" ? new LongInteger(`${value}`) : value
+  if (!choices.some(isBigInt)) return nearest
+  if (typeof value === "number" && (!Number.isSafeInteger(value) || choices.some(isFromNumber))) return value
+  const digits = typeof value === "number" ? `${value}` : value.digits
   const isTakenAsNumber = choices.some((ast) =>
     AST.isNumberKeyword(ast) || (AST.isLiteral(ast) && ast.literal === nearest)
     || (AST.isEnums(ast) && ast.enums.some(([, member]) => member === nearest))
   )
-  return isTakenAsNumber && `${nearest}` === exact.digits ? nearest : exact
+  return isTakenAsNumber && `${nearest}` === digits ? nearest : BigInt(digits)
 }
 
 const meansUndefined = (choices: Choices): boolean =>
@@ -100,23 +104,31 @@ const restoreIn = (value: unknown, choices: Choices): unknown => {
   if (typeof value !== "number" && (typeof value !== "object" || value === null)) return value
   if (choices.length === 0 || choices.some(isOpaque)) return round(value)
   if (typeof value === "number" || value instanceof LongInteger) return restoreInteger(value, choices)
-  const choicesAt = within(value, choices)
-  return mapChanged(value, (item, key) =>
-    item === null && typeof key === "number" && meansUndefined(choicesAt(key))
-      ? undefined
-      : restoreIn(item, choicesAt(key)))
+  const typesAt = within(value, choices)
+  return mapChanged(value, (item, key) => {
+    const own = choicesAmong(typesAt(key))
+    return item === null && typeof key === "number" && meansUndefined(own) ? undefined : restoreIn(item, own)
+  })
 }
 
-/** Parsed JSON as the rewritten schema takes it. A `LongInteger` is left only where a bigint is asked for. */
+/** Parsed JSON as the rewritten schema takes it. A `LongInteger` becomes a bigint where one is asked for. */
 export const restore = (json: unknown, ast: AST.AST): unknown => restoreIn(json, knownChoicesOf(ast))
+
+/** As `OptionFromNullishOr` does. */
+const readsNullAsUndefined: (ast: AST.AST) => boolean = memoized((ast) => {
+  const read = ParseResult.decodeUnknownOption(Schema.make(ast))
+  return Option.exists(read(null), (value) => Equal.equals(Option.some(value), read(undefined)))
+})
 
 const lostIn = (value: unknown, choices: Choices): Path | undefined => {
   if (typeof value !== "object" || value === null || choices.length === 0 || choices.some(isOpaque)) return undefined
-  const choicesAt = within(value, choices)
+  const typesAt = within(value, choices)
   for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
     const item: unknown = Reflect.get(value, key)
-    const own = choicesAt(key)
-    if (item === undefined && typeof key === "number" && own.some(isNull) && !own.some(isOpaque)) return [key]
+    const types = typesAt(key)
+    const own = choicesAmong(types)
+    const becomesNull = item === undefined && typeof key === "number" && own.some(isNull) && !own.some(isOpaque)
+    if (becomesNull && !types.every(readsNullAsUndefined)) return [key]
     const path = lostIn(item, own)
     if (path !== undefined) return [key, ...path]
   }

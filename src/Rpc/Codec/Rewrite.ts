@@ -7,7 +7,7 @@ import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
 import { LongInteger } from "../Json/LongInteger.js"
-import { isEmptyStruct, mapChildren, mayContain, memoized } from "./Ast.js"
+import { isEmptyStruct, mapChildren, MAX_SUSPENDED, mayContain, memoized } from "./Ast.js"
 import * as BigInts from "./BigInts.js"
 
 type Parse = ReturnType<AST.Declaration["decodeUnknown"]>
@@ -52,9 +52,9 @@ const withoutFields = (ast: AST.AST, isStrict: boolean): AST.AST =>
 
 const withLongIntegers = (original: AST.AST, ast: AST.AST): AST.AST =>
   custom(original, [ast], ([parse], isDecoding) => (input, options) => {
-    if (isDecoding && input instanceof LongInteger) return ParseResult.succeed(BigInt(input.digits))
-    const isLong = !isDecoding && typeof input === "bigint" && !Number.isSafeInteger(Number(input))
-    return isLong && BigInts.isFromNumber(original)
+    if (typeof input !== "bigint") return parse!(input, options)
+    if (isDecoding) return ParseResult.succeed(input)
+    return BigInts.isFromNumber(original) && !Number.isSafeInteger(Number(input))
       ? ParseResult.succeed(new LongInteger(`${input}`))
       : parse!(input, options)
   })
@@ -73,32 +73,40 @@ const isRecord = (ast: AST.AST): ast is AST.TypeLiteral =>
 const needsRewriting = (ast: AST.AST): boolean =>
   dropsAll(ast) || isRecord(ast) || BigInts.isBigInt(ast) || BigInts.isSafeRange(ast)
 
-/**
- * `isJson` is false on the decoded side of a transformation. With `isStrict` nothing is dropped, and a value fails
- * instead: a union tries that first, so that `Void` never takes a value from a member that declares it.
- */
-const rewriter = (isJson: boolean, isStrict: boolean): ((ast: AST.AST) => AST.AST) =>
-  memoized((ast) => {
-    if (dropsAll(ast)) return withoutFields(ast, isStrict)
-    if (BigInts.isSafeRange(ast)) return ast.from
-    if (!mayContain(ast, needsRewriting)) return ast
-    const changed = mapChildren(ast, rewriterFor(isJson, isStrict), rewriterFor(false, isStrict))
-    if (isJson && BigInts.isBigInt(ast)) return withLongIntegers(ast, changed)
-    if (isRecord(changed)) {
-      const annotations = { ...named(ast), ...ast.annotations }
-      return new AST.TypeLiteral([...changed.propertySignatures, PROTOTYPE_KEY], changed.indexSignatures, annotations)
-    }
-    if (isStrict || !AST.isUnion(ast) || !mayContain(ast, dropsAll)) return changed
-    const { [AST.DecodingFallbackAnnotationId]: _, ...annotations } = ast.annotations
-    const strictly = AST.Union.make(ast.types.map((member) => rewriterFor(isJson, true)(member)), annotations)
-    return custom(ast, [strictly, changed], ([strict, lenient]) => (input, options) =>
-      ParseResult.orElse(strict!(input, { ...options, errors: "first" }), () => lenient!(input, options)))
-  })
+type Rewriter = (ast: AST.AST) => AST.AST
 
-const REWRITERS = [false, true].map((isJson) => [false, true].map((isStrict) => rewriter(isJson, isStrict)))
+/** To tell whether a part needs a change, it looks into that many suspended schemas. */
+const rewriterWithin = (maxSuspended: number): Rewriter => {
+  /**
+   * `isJson` is false on the decoded side of a transformation. With `isStrict` nothing is dropped, and a value fails
+   * instead: a union tries that first, so that `Void` never takes a value from a member that declares it.
+   */
+  const make = (isJson: boolean, isStrict: boolean): Rewriter =>
+    memoized((ast) => {
+      if (dropsAll(ast)) return withoutFields(ast, isStrict)
+      if (BigInts.isSafeRange(ast)) return ast.from
+      if (!mayContain(ast, needsRewriting, maxSuspended)) return ast
+      const changed = mapChildren(ast, rewriterFor(isJson, isStrict), rewriterFor(false, isStrict))
+      if (isJson && BigInts.isBigInt(ast)) return withLongIntegers(ast, changed)
+      if (isRecord(changed)) {
+        const fields = [...changed.propertySignatures, PROTOTYPE_KEY]
+        return new AST.TypeLiteral(fields, changed.indexSignatures, { ...named(ast), ...ast.annotations })
+      }
+      if (isStrict || !AST.isUnion(ast) || !mayContain(ast, dropsAll, maxSuspended)) return changed
+      const { [AST.DecodingFallbackAnnotationId]: _, ...annotations } = ast.annotations
+      const strictly = AST.Union.make(ast.types.map((member) => rewriterFor(isJson, true)(member)), annotations)
+      return custom(ast, [strictly, changed], ([strict, lenient]) => (input, options) =>
+        ParseResult.orElse(strict!(input, { ...options, errors: "first" }), () => lenient!(input, options)))
+    })
+  const all = [false, true].map((isJson) => [false, true].map((isStrict) => make(isJson, isStrict)))
+  const rewriterFor = (isJson: boolean, isStrict: boolean): Rewriter => all[Number(isJson)]![Number(isStrict)]!
+  return rewriterFor(true, false)
+}
 
-const rewriterFor = (isJson: boolean, isStrict: boolean): ((ast: AST.AST) => AST.AST) =>
-  REWRITERS[Number(isJson)]![Number(isStrict)]!
+const ofFinite = rewriterWithin(MAX_SUSPENDED)
+
+/** A look ahead from each node of such a schema would build a thousand more. */
+const ofEndless = rewriterWithin(0)
 
 /** The same schema where there is nothing to change. */
-export const rewrite: (ast: AST.AST) => AST.AST = rewriterFor(true, false)
+export const rewrite: Rewriter = (ast) => mayContain(ast, () => false) ? ofEndless(ast) : ofFinite(ast)

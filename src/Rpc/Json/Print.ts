@@ -19,7 +19,7 @@ export class NotJson extends TypeError {
 export interface Options {
   /** The levels of the message around the value. Default: 1. */
   readonly depth?: number | undefined
-  /** Whether an `Error` goes as its own fields, like an instance of any other class. */
+  /** Whether an `Error` goes as those of its own fields that JSON can hold. */
   readonly takesErrors?: boolean | undefined
   /** Spaces for each level. */
   readonly indent?: number | undefined
@@ -52,12 +52,21 @@ const hasHiddenContent = (value: object): boolean =>
 class Printer {
   private readonly path: Array<string | number> = []
   private readonly parents: Array<object> = []
+  /** How many errors the value at hand is inside of. */
+  private errors: number = 0
 
   constructor(private readonly options: Options) {}
 
   print(given: unknown): string | undefined {
     if (given instanceof LongInteger) return given.digits
-    const value = this.jsonForm(given)
+    if (!(given instanceof Error && this.options.takesErrors)) return this.text(this.jsonForm(given))
+    this.errors++
+    const text = this.text(this.jsonForm(given))
+    this.errors--
+    return text
+  }
+
+  private text(value: unknown): string | undefined {
     switch (typeof value) {
       case "number":
         return Object.is(value, -0) ? "-0" : Number.isFinite(value) ? `${value}` : this.refuse(`${value}`)
@@ -73,8 +82,9 @@ class Printer {
     }
   }
 
-  private refuse(what: string, path: Path = this.path): never {
-    throw new NotJson([...path], what)
+  /** A library's error may carry methods and handles, which are no reason to lose the error that it has caused. */
+  private refuse(what: string): undefined {
+    if (this.errors === 0) throw new NotJson([...this.path], what)
   }
 
   private jsonForm(value: unknown): unknown {
@@ -87,11 +97,11 @@ class Printer {
     return typeof toJSON === "function" ? toJSON.call(value, `${this.path.at(-1) ?? ""}`) : value
   }
 
-  private container(value: object): string {
+  private container(value: object): string | undefined {
     const { depth = 1, indent = 0, takesErrors } = this.options
-    if (this.parents.includes(value)) return this.refuse("a value that contains itself")
+    if (this.parents.includes(value)) throw new NotJson([...this.path], "a value that contains itself")
     if (this.parents.length + depth >= MAX_DEPTH) {
-      return this.refuse(`a message that is nested deeper than ${MAX_DEPTH} levels`, this.path.slice(0, 8))
+      throw new NotJson(this.path.slice(0, 8), `a message that is nested deeper than ${MAX_DEPTH} levels`)
     }
     const isList = Array.isArray(value)
     if (!isList && hasHiddenContent(value) && !(takesErrors && value instanceof Error)) {
