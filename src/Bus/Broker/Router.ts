@@ -41,6 +41,10 @@ export class Router implements Host {
       this.report(message, "refused", "not authorized")
       return ReasonCode.NotAuthorized
     }
+    return this.route(message)
+  }
+
+  private route(message: Message): number {
     if (message.retain && !this.retained.store(message)) {
       this.report(message, message.qos === 1 ? "refused" : "did not retain", "the store of retained messages is full")
       if (message.qos === 1) return ReasonCode.QuotaExceeded
@@ -119,8 +123,12 @@ export class Router implements Host {
       return `${name} dropped a message to ${quoteTopic(message.topic, message.sender)}: ${why}`
     })
     if (reason === "unserved" && this.isUnreported(job)) GivenUp.add(1)
-    const notice = Requests.noticeOfDrop(message, reason)
-    if (notice !== undefined) this.publish(new Message(notice, message.sender, this.timers))
+    const packet = Requests.noticeOfDrop(message, reason)
+    if (packet === undefined) return
+    const notice = new Message(packet, message.sender, this.timers)
+    // A frontend's client may not write even its own private topic, which no other client can read.
+    if (notice.owner === message.sender.clientId) this.route(notice)
+    else this.publish(notice)
   }
 
   isCancelled(message: Message): boolean {

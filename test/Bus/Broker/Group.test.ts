@@ -193,6 +193,17 @@ describe("when a member goes", () => {
     expect(await victim.take()).toEqual([])
   })
 
+  onEngine("a notice reaches the publisher's own private topic, where it may not write", async ({ connect, pass }) => {
+    const member = await worker(connect, 1)
+    const client = await connect({ clientId: "caller" }, { login: () => ({ read: ["priv/%c"], write: ["req/#"] }) })
+    await client.subscribe("priv/caller")
+    expect(await client.publish(TOPIC, "a", wantingNotice)).toBe(0)
+    await member.die()
+    await pass("10 seconds")
+    expect(await client.take()).toMatchObject([{ properties: { userProperties: { _bkpr_dropped: "unserved" } } }])
+    expect(await client.publish("priv/caller", "its own")).toBe(0x87)
+  })
+
   onEngine("a clean disconnect with nothing outstanding ends the group at once", async ({ connect }) => {
     await (await worker(connect, 1)).disconnect()
     expect(await (await connect()).publish(TOPIC, "a")).toBe(0x10)
