@@ -25,6 +25,8 @@ interface Stamp {
 
 interface Entry<V> extends Stamp {
   readonly value: V
+  /** Before `time` where it has been touched since. */
+  readonly writtenAt: number
 }
 
 interface Grave extends Stamp {
@@ -145,7 +147,7 @@ export class Table<V> {
     if (entry === undefined || this.options.maxAge === undefined) return false
     const age = this.now() - entry.time
     if (age <= this.options.maxAge * (this.options.slack ?? 0) || age >= this.lifetime) return false
-    this.put(key, entry.value, entry.version, this.now())
+    this.put(key, entry.value, entry.version, this.now(), entry.writtenAt)
     return true
   }
 
@@ -231,7 +233,9 @@ export class Table<V> {
     if (areConcurrent && joined === high.version) return this.breakTieAt(joined, row, value, mine)
     const writes = this.unconfirmed.get(key)
     const isOursUnheard = writes !== undefined || mine.version > (row.base ?? Infinity)
-    if (low.time > high.time && (areConcurrent || (isAbove && isOursUnheard))) {
+    // What we hold may be the row's own forerunner, which a touch must not put ahead of it.
+    const isOursLater = isAbove && isOursUnheard && (entry?.writtenAt ?? mine.time) > time
+    if (isOursLater || (areConcurrent && low.time > high.time)) {
       this.put(key, lowValue, areConcurrent ? joined : version + 1, low.time)
       if (writes !== undefined) writes.revision = this.revision
       return "rebased"
@@ -264,7 +268,7 @@ export class Table<V> {
     if (time === mine.time && ourText === theirText) return "agreed"
     const isLater = time === mine.time ? theirText > ourText : time > mine.time
     if (ourText === theirText) {
-      if (isLater) this.put(key, entry?.value, version, time)
+      if (isLater) this.put(key, entry?.value, version, time, entry?.writtenAt)
       return isLater ? "agreed" : "ahead"
     }
     if (resolve === undefined) return isLater ? this.adopt(row, value) : "ahead"
@@ -277,7 +281,7 @@ export class Table<V> {
     return isLater && keptText === theirText ? "agreed" : "ahead"
   }
 
-  private put(key: string, value: V | undefined, version: number, time: number): void {
+  private put(key: string, value: V | undefined, version: number, time: number, writtenAt: number = time): void {
     const old = this.entries.get(key)
     this.revision++
     this.graves.delete(key)
@@ -285,7 +289,7 @@ export class Table<V> {
       this.entries.delete(key)
       this.graves.set(key, { version, time, buriedAt: this.now() })
     } else {
-      this.entries.set(key, { value, version, time })
+      this.entries.set(key, { value, version, time, writtenAt })
       const turn = this.turnOf(time)
       const isNewTurn = turn !== Infinity && (old === undefined || this.turnOf(old.time) !== turn)
       if (isNewTurn && this.wheel.get(turn)?.push(key) === undefined) this.wheel.set(turn, [key])

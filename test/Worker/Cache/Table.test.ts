@@ -60,6 +60,20 @@ describe("copies of a cache", () => {
     expect([writer.get("k"), deleter.get("k")]).toEqual([7, 7])
   })
 
+  it.for([2, undefined])("take the second of two quick writes over a touch of the first (%#)", (second) => {
+    const { table, time } = timeSource()
+    const [writer, toucher, other] = [0, 1, 2].map(() => table({ maxAge: 600 }))
+    const rows = [1, second].map((value) => {
+      writer.write("k", value, true)
+      time.millis += 1
+      return { ...rowOf(writer, "k"), base: writer.baseOf("k") }
+    })
+    for (const copy of [toucher, other]) copy.merge(rows[0])
+    expect(toucher.touch("k")).toBe(true)
+    other.merge(rowOf(toucher, "k"))
+    for (const copy of [toucher, other]) expect([copy.merge(rows[1]), copy.get("k")]).toEqual(["agreed", second])
+  })
+
   it.for([
     { maxAge: 600, deletions: 1, seconds: 660 },
     { maxAge: undefined, deletions: 1, seconds: 86_400 },
