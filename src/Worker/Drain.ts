@@ -31,6 +31,15 @@ const shareBacklog = (intake: Intake): void => {
   for (const job of [...intake.jobs]) if (job.isWaitingCall) offer(job)
 }
 
+/** Perl's ToyBroker, which shows by taking no will, confirms a message that nobody is subscribed to like any other. */
+const warnOfBlindOffer = ({ desk: { connection, dispatcher }, jobs }: Intake): Effect.Effect<void> => {
+  const count = [...jobs].filter((job) => job.isWaitingCall).length
+  return count === 0 || connection.hasWill || !connection.isOnline ? Effect.void : Effect.logWarning(
+    `${dispatcher.routes.service.name} offers its waiting requests to other workers: ${count}. `
+      + "If there is no other they are lost, and Perl's ToyBroker does not tell."
+  )
+}
+
 const endAll = (intake: Intake): void => {
   intake.onLateCall = (job) => job.end("handed back")
   // Newest first, or a waiting job could start in the slot that a running one leaves.
@@ -55,6 +64,7 @@ export const drain = (intake: Intake, leave: Effect.Effect<void>, graceMillis: n
       )
 
     if (yield* finishesWithin(graceMillis / 2)) return
+    yield* warnOfBlindOffer(intake)
     shareBacklog(intake)
     if (yield* finishesWithin(graceMillis / 2)) return
     const left = `${dispatcher.routes.service.name} has ${intake.jobs.size} unfinished`

@@ -1,6 +1,7 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Redacted } from "effect"
 import { connect, createServer } from "node:net"
+import { CurrentHost, Host } from "../../src/Worker/Host.js"
 import { eventually } from "../support/basics.js"
 import { project } from "../support/bkpr.js"
 import { embedded, take } from "../support/buses.js"
@@ -41,6 +42,21 @@ describe.concurrent("on Perl's ToyBroker", () => {
     yield* echoWorker(login)
     expect(yield* (yield* echoClient(login)).echo("hello")).toBe("hello")
     expect(count(logs, "Going on without wills")).toBe(1)
+  })
+})
+
+describe("a worker that stops on Perl's ToyBroker", () => {
+  test("warns that the backlog which it offers to other workers may be lost", function* (logs) {
+    const { url } = yield* toyBroker({ backend: "def456" }, { closesUnanswered: true })
+    const login = { url, username: "backend", password: Redacted.make("def456"), timeout: 5000 }
+    const started = []
+    const worker = yield* echoWorker(login, (n) => Effect.suspend(() => (started.push(n), Effect.never)), {
+      concurrency: 1
+    }).pipe(Effect.provideService(CurrentHost, new Host({ gracePeriod: 400 })))
+    const client = yield* echoClient(login)
+    yield* Effect.forEach([1, 2, 3], (n) => client.echo.fire(n))
+    yield* Effect.all([eventually(() => started.length === 1), worker.close])
+    expect(logs).toContainEqual(expect.stringMatching(/test\.echo offers its waiting requests.*: 2\. .* are lost/))
   })
 })
 
