@@ -26,6 +26,12 @@ const PROBE_CALLS = 8
 /** Some brokers pick a member at random, so a Perl router that was there before is taken for gone only after these. */
 const ROUNDS = 12
 
+/**
+ * While no Perl router is known, at most this many logouts at a time look for one. Each holds a place among the
+ * router's handlers, and its calls need other places there.
+ */
+const MAX_SEARCHES = 16
+
 const OURS = fromText("ours")
 
 /** `"unsure"`: a router did not answer in time, or Perl's answered with an error. */
@@ -37,6 +43,7 @@ export class PerlRelay {
   private readonly inbox: string
   private readonly waiting: Map<number, (outcome: Outcome) => void> = new Map()
   private lastId: number = 0
+  private openRounds: number = 0
 
   constructor(private readonly connection: Connection, private readonly frontendRole: string) {
     this.inbox = `priv/${connection.clientId}/relay-${randomId()}`
@@ -53,8 +60,12 @@ export class PerlRelay {
   /** Succeeds with false where a Perl router is known, and has not confirmed. */
   unbind(name: string, ourRouters: number): Effect.Effect<boolean> {
     return Effect.gen(this, function* () {
+      if (!this.hasSeenPerl && this.openRounds >= MAX_SEARCHES) return true
       for (let round = 0; round < ROUNDS; round++) {
-        const outcome = yield* this.round(name, 2 * (ourRouters + 1), PATIENCE_MILLIS)
+        this.openRounds++
+        const outcome = yield* this.round(name, 2 * (ourRouters + 1), PATIENCE_MILLIS).pipe(
+          Effect.ensuring(Effect.sync(() => this.openRounds--))
+        )
         if (outcome === "done" || !this.hasSeenPerl) return true
         if (outcome === "unsure") return false
       }

@@ -105,6 +105,7 @@ export class Sessions {
       let journal: Journal.Journal | undefined
       // The first snapshot may be under way when these are heard of.
       const endedInStart: Array<string> = []
+      let hasRestored = false
       const table = yield* Replica.make<Session>({
         name: "router",
         buses,
@@ -113,7 +114,7 @@ export class Sessions {
         aroundSave: (save, isCurrent) => isCurrent ? Journal.pruneAround(file!, save) : save(),
         onDoubt,
         // Perl would never tell of the logouts that it has taken since these were saved.
-        trusts: ({ value }) => !isBesidePerl || value === null,
+        trusts: ({ value }) => value === null || (hasRestored = !isBesidePerl),
         maxAge: settings.sessionSeconds,
         slack: SLACK,
         parse,
@@ -128,6 +129,12 @@ export class Sessions {
           return Effect.map(circle.start, () => void circles.push(circle))
         }
       })
+      if (hasRestored && table.hasPerlDump()) {
+        yield* Effect.logWarning(
+          `This router has restored sessions from ${file}, and a Perl router runs on another backend bus. `
+            + "Any of them that Perl had ended meanwhile is logged in again."
+        )
+      }
       if (file !== undefined) {
         journal = yield* Journal.Journal.open(file, table.print)
         for (const callerId of endedInStart.splice(0)) journal.add(callerId)

@@ -44,6 +44,9 @@ const BESIDE_PERL = "This router runs beside a Perl router, and has no dump of i
 const NO_DUMP = "No router answered this one's request for a dump of the sessions. If others are running, it may lack "
   + "theirs, and those clients are anonymous at this router."
 
+const WAS_AWAY = "This router lost its bus for a while, and runs beside a Perl router. A logout that Perl took "
+  + "meanwhile is unknown here, and that session goes on until it is ended again or expires."
+
 const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArray<Mqtt.Settings>, Failure> =>
   Effect.gen(function* () {
     const buses = options.frontends ?? (yield* Effect.flatMap(
@@ -113,6 +116,10 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
     yield* perl.start
     const sessions = yield* Sessions.make(settings, options.backends, standing, onDoubt, perl.hasSeenPerl)
     if (perl.hasSeenPerl && !sessions.hasPerlDump) yield* warnOfPerl
+    // Not even a dump makes up for that: Perl forgets a deletion after a minute.
+    yield* sessions.home.connection.watch((isOnline) => {
+      if (isOnline && (perl.hasSeenPerl || sessions.hasPerlDump)) main.run(Effect.logWarning(WAS_AWAY))
+    })
     const backend = yield* Connection.make(own, { will: { topic: deathTopic(own.role, FORWARDER), payload: "" } })
     const ledger = new Ledger(backend, sessions.home)
     yield* ledger.start

@@ -7,8 +7,9 @@ import * as Builtin from "../../../../src/Worker/Builtin.js"
 import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { rawCall, take } from "../../../support/buses.js"
+import { busAt, perlCache } from "../../../support/perl/cache.js"
 import { perlRouter } from "../../../support/perl/router.js"
-import { identities, kinds, range, site } from "../../../support/routing.js"
+import { backendBus, identities, kinds, range, relay, site } from "../../../support/routing.js"
 import { test, tester } from "../../../support/test.js"
 
 const besidePerl = (kind) =>
@@ -99,6 +100,23 @@ describe("beside a Perl router, ours", () => {
     yield* addRouter({ sessionFile })
     expect([yield* identities(app), perl.sessions.contents()]).toEqual([[null], {}])
     expect(logs).toEqual([expect.stringContaining("beside a Perl router")])
+  })
+
+  test("says that it has used its file, where Perl's routers are only on another bus", function* (logs) {
+    const { addRouter, backend, client, routers } = yield* site(kinds[0], { sessionFile: join(yield* tempDir, "s") })
+    yield* Effect.all([(yield* client).app.login("ann"), routers[0].close])
+    yield* perlCache(yield* busAt(backendBus(backend.url)), "router", { hasTwoBuses: true })
+    yield* addRouter()
+    expect(logs).toEqual([expect.stringMatching(/has restored sessions .* Perl had ended/)])
+  })
+
+  test("says after a lost connection that it may have missed Perl's logouts", function* (logs) {
+    const { addRouter, backend } = yield* besidePerl(kinds[0])
+    const link = yield* relay(backend.url)
+    yield* addRouter({}, link.url)
+    const warnings = () => logs.filter((line) => /logout that Perl took meanwhile/.test(line))
+    expect(warnings()).toEqual([])
+    yield* Effect.all([link.drop, eventually(() => warnings().length === 1)])
   })
 
   test("learns a session when Perl renews it, and replaces one that it never learnt", function* () {

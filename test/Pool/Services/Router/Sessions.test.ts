@@ -1,5 +1,5 @@
 import { describe, expect } from "@effect/vitest"
-import { Effect, Fiber, Option, Redacted } from "effect"
+import { Effect, Fiber, Option, Redacted, Stream } from "effect"
 import { cpSync, readdirSync, statSync } from "node:fs"
 import { join } from "node:path"
 import { Client, RemoteSession, Service, Worker } from "../../../../src/index.js"
@@ -122,6 +122,20 @@ describe("remote sessions", () => {
     yield* take(messages, 1)
     yield* link.resume
     expect(yield* Fiber.join(seen)).toEqual([null])
+  })
+
+  test("can be ended in bulk, without each logout waiting for a search for Perl's routers", function* () {
+    const { client, worker } = yield* site()
+    const { app } = yield* client
+    yield* app.login("user-599")
+    const { messages } = yield* worker.bus.subscribe("req/backend/_bkpr/router", { qos: 0 })
+    const end = (n) => RemoteSession.unbindAddress(`frontend.user-${n}`)
+    yield* worker.run(Effect.forEach(range(600), end, { concurrency: "unbounded" }))
+    expect(yield* identities(app)).toEqual([null])
+    yield* app.login("last")
+    const calls = yield* Stream.runCollect(Stream.takeUntil(messages, ({ text }) => text.includes("frontend.last")))
+    const relayed = [...calls].map(({ text }) => JSON.parse(text).params).filter((params) => params._bkpr_relayed)
+    expect(new Set(relayed.map(({ address }) => address)).size).toBeLessThan(300)
   })
 
   test("reach a router that starts later", function* () {
