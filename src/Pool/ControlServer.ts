@@ -58,9 +58,8 @@ export interface ControlServer {
   readonly announce: (text: string) => void
 }
 
-const troubleOf = (error: NodeJS.ErrnoException): Trouble => ({
-  message: `Cannot make a control socket in ${Folders.state()}: ${reason(error)}. ` +
-    "BEEKEEPER_STATE_DIR names another folder.",
+const troubleIn = (state: string) => (error: NodeJS.ErrnoException): Trouble => ({
+  message: `Cannot make a control socket in ${state}: ${reason(error)}. BEEKEEPER_STATE_DIR names another folder.`,
   isDiskFull: Folders.isFull(error)
 })
 
@@ -88,7 +87,8 @@ export const start = (poolId: string, handlers: Handlers): Effect.Effect<
     }
     const lock = yield* Lock.make(poolId, (): Server =>
       Object.assign(createServer(onSocket), { maxConnections: MAX_CLIENTS }))
-    const claim = Effect.match(lock.claim, { onSuccess: (isOurs) => isOurs ? undefined : TAKEN, onFailure: troubleOf })
+    const onFailure = troubleIn(Folders.state())
+    const claim = Effect.match(lock.claim, { onSuccess: (isOurs) => isOurs ? undefined : TAKEN, onFailure })
 
     let trouble = yield* claim
     if (trouble === TAKEN) return undefined

@@ -8,7 +8,7 @@ import type * as Scope from "effect/Scope"
 import { randomBytes } from "node:crypto"
 import * as Fs from "node:fs"
 import { connect as dial, type Server, type Socket } from "node:net"
-import { join } from "node:path"
+import { dirname, join } from "node:path"
 import * as Folders from "./Folders.js"
 
 type SystemError = NodeJS.ErrnoException
@@ -37,11 +37,11 @@ const withSocketPath = <A>(
 
 const hasCode = (...codes: ReadonlyArray<string>) => (error: SystemError): boolean => codes.includes(error.code ?? "")
 
-const socketsOf = (poolId: string): Effect.Effect<ReadonlyArray<string>, SystemError> =>
-  Effect.catchIf(attempt(() => Fs.readdirSync(folderOf(poolId))), hasCode("ENOENT"), () => Effect.succeed([]))
+const socketsOf = (folder: string): Effect.Effect<ReadonlyArray<string>, SystemError> =>
+  Effect.catchIf(attempt(() => Fs.readdirSync(folder)), hasCode("ENOENT"), () => Effect.succeed([]))
 
-const reach = (poolId: string, name: string): Effect.Effect<Socket | undefined, SystemError> =>
-  withSocketPath(folderOf(poolId), name, (path) =>
+const reach = (folder: string, name: string): Effect.Effect<Socket | undefined, SystemError> =>
+  withSocketPath(folder, name, (path) =>
     Effect.async<Socket, SystemError>((resume) => {
       const socket: Socket = dial(path, () => resume(Effect.succeed(socket)))
       socket.on("error", (error) => resume(Effect.fail(error)))
@@ -49,17 +49,17 @@ const reach = (poolId: string, name: string): Effect.Effect<Socket | undefined, 
 
 /** A connection to the pool, if its socket is there and answers. */
 export const connect = (poolId: string): Effect.Effect<Socket | undefined, SystemError> =>
-  Effect.flatMap(socketsOf(poolId), (names) =>
+  Effect.flatMap(socketsOf(folderOf(poolId)), (names) =>
     Effect.reduce(names, undefined as Socket | undefined, (found, name) =>
-      found ? Effect.succeed(found) : reach(poolId, name)))
+      found ? Effect.succeed(found) : reach(folderOf(poolId), name)))
 
 /** A folder is unfinished for a moment. One that is older than this is from a starter that was killed. */
 const ABANDONED_MILLIS = 60_000
 
-const removeAbandoned: Effect.Effect<void> = attempt(() => Fs.readdirSync(Folders.state())).pipe(
+const removeAbandoned = (state: string): Effect.Effect<void> => attempt(() => Fs.readdirSync(state)).pipe(
   Effect.map((names) => names.filter((name) => name.startsWith(Folders.UNFINISHED))),
   Effect.flatMap(Effect.forEach((name) => {
-    const path = join(Folders.state(), name)
+    const path = join(state, name)
     const age = attempt(() => Math.abs(Date.now() - Fs.lstatSync(path).mtimeMs))
     return Effect.ignore(Effect.whenEffect(remove(path), Effect.map(age, (millis) => millis > ABANDONED_MILLIS)))
   })),
@@ -67,20 +67,20 @@ const removeAbandoned: Effect.Effect<void> = attempt(() => Fs.readdirSync(Folder
 )
 
 /** False if another process is the pool. */
-const install = (poolId: string, name: string, server: Server): Effect.Effect<boolean, SystemError> =>
+const install = (folder: string, name: string, server: Server): Effect.Effect<boolean, SystemError> =>
   Effect.gen(function* () {
-    const folder = folderOf(poolId)
-    yield* attempt(() => Fs.mkdirSync(Folders.state(), { recursive: true, mode: 0o700 }))
-    yield* removeAbandoned
+    const state = dirname(folder)
+    yield* attempt(() => Fs.mkdirSync(state, { recursive: true, mode: 0o700 }))
+    yield* removeAbandoned(state)
     // Made owner-only, which guards the socket from its first moment.
-    const prepared = yield* attempt(() => Fs.mkdtempSync(join(Folders.state(), Folders.UNFINISHED)))
+    const prepared = yield* attempt(() => Fs.mkdtempSync(join(state, Folders.UNFINISHED)))
     yield* Effect.addFinalizer(() => remove(prepared))
     yield* withSocketPath(prepared, name, (path) =>
       Effect.async<void, SystemError>((resume) => {
         server.on("error", (error) => resume(Effect.fail(error))).listen(path, () => resume(Effect.void))
       }))
-    for (const other of yield* socketsOf(poolId)) {
-      const socket = yield* reach(poolId, other)
+    for (const other of yield* socketsOf(folder)) {
+      const socket = yield* reach(folder, other)
       if (socket === undefined) yield* attempt(() => Fs.rmSync(join(folder, other), { force: true }))
       socket?.destroy()
     }
@@ -100,6 +100,7 @@ export interface Lock {
 /** Whatever it has claimed is given up with the scope. */
 export const make = (poolId: string, createServer: () => Server): Effect.Effect<Lock, never, Scope.Scope> =>
   Effect.gen(function* () {
+    // Once only: after `--user`, the default state folder is that user's, where no command would look.
     const folder = folderOf(poolId)
     let held: { readonly path: string, readonly server: Server } | undefined
     yield* Effect.addFinalizer(() =>
@@ -112,7 +113,7 @@ export const make = (poolId: string, createServer: () => Server): Effect.Effect<
       claim: Effect.uninterruptible(Effect.suspend(() => {
         const name = `${randomBytes(6).toString("hex")}.sock`
         const server = createServer()
-        return Effect.onExit(install(poolId, name, server), (exit) => Effect.sync(() => {
+        return Effect.onExit(install(folder, name, server), (exit) => Effect.sync(() => {
           if (exit._tag === "Failure" || !exit.value) return server.close()
           held?.server.close()
           held = { path: join(folder, name), server }

@@ -1,9 +1,10 @@
-import { describe, expect, it } from "@effect/vitest"
+import { describe, expect, it, vi } from "@effect/vitest"
 import { Effect } from "effect"
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, utimesSync } from "node:fs"
 import { createServer } from "node:net"
 import { dirname, join } from "node:path"
-import { eventually } from "../support/basics.js"
+import * as Lock from "../../src/Pool/Lock.js"
+import { eventually, tempDir } from "../support/basics.js"
 import { isAlive, project } from "../support/bkpr.js"
 import { app } from "../support/pools.js"
 
@@ -51,6 +52,19 @@ describe("a pool's control socket", () => {
       expect(yield* bkpr.run(["stop"])).toMatchObject({ code: 0, stdout: "Pool app stopped\n" })
       yield* eventually(() => !isAlive(pid))
       expect(existsSync(folder)).toBe(false)
+    }))
+
+  it.scopedLive("is made again in its first state folder, though --user has given the pool another", () =>
+    Effect.gen(function* () {
+      const [first, second] = [yield* tempDir, yield* tempDir]
+      yield* Effect.addFinalizer(() => Effect.sync(() => vi.unstubAllEnvs()))
+      vi.stubEnv("BEEKEEPER_STATE_DIR", first)
+      const lock = yield* Lock.make("app", () => createServer())
+      yield* lock.claim
+      vi.stubEnv("BEEKEEPER_STATE_DIR", second)
+      rmSync(first, { recursive: true })
+      expect([yield* lock.isMissing, yield* lock.claim, yield* lock.isMissing]).toEqual([true, true, false])
+      expect([readdirSync(first), readdirSync(second)]).toEqual([["app.pool"], []])
     }))
 
   it.scopedLive.skipIf(!isLinux)("is done without on a full disk: the pool serves, says so, and can be stopped", () =>
