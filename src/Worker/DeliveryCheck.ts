@@ -1,9 +1,13 @@
 /** Whether the broker brings a service's requests to this worker and carries its responses, found out with probes. */
 import * as Effect from "effect/Effect"
+import { sequential } from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import { BusError } from "../Bus/BusError.js"
 import type { Connection } from "../Bus/Mqtt/Connection.js"
+import type { Outcome } from "../Bus/Mqtt/Outbox.js"
 import type { Publish } from "../Bus/Wire/Packet.js"
+import { ReasonCode } from "../Bus/Wire/ReasonCode.js"
 import { printRequest, printResult } from "../Rpc/JsonRpc.js"
 import * as Names from "../Rpc/Names.js"
 import { controlTopic, PING, Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
@@ -31,6 +35,8 @@ export const ANSWER_MILLIS = 2 * TICKS * TICK_MILLIS
 
 const CENSUS_EVERY_MILLIS = 60_000
 const FOREIGN_MILLIS = 10 * 60_000
+/** A broker logs each refusal, so after one no probe is tried for this long. */
+const REFUSED_MILLIS = 10 * 60_000
 const EXPIRY_SECONDS = 5
 
 /** With no time left, a worker of an earlier release answers it before its authorization and handlers. */
@@ -43,8 +49,6 @@ interface Findings {
   readonly answered: Set<string>
   /** Whether anything came by this worker's subscription to the service's requests. */
   hasReceived: boolean
-  /** Whether the broker's ACLs keep this login from sending a probe. */
-  isRefused: boolean
 }
 
 export class DeliveryCheck {
@@ -55,6 +59,9 @@ export class DeliveryCheck {
   private censusAt: number = -Infinity
   /** When a worker that knows no probes last answered. */
   private foreignAt: number = -Infinity
+  /** When the broker's ACLs last kept this login from sending or receiving a probe. */
+  private refusedAt: number = -Infinity
+  private latest: { readonly isDelivered: boolean } | undefined
   private readonly oneAtATime: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
 
   /** `isWanted` says whether the worker means to get requests right now. */
@@ -73,47 +80,59 @@ export class DeliveryCheck {
 
   /**
    * Succeeds with false only where probes went out for all its ticks and did not come back. `hasForeignWorkers` says
-   * that the service has workers that would log or count a probe, as Perl's do.
+   * that the service has workers that would log or count a probe, as Perl's do. Whoever asks during a check gets
+   * its result, or one that fails would outlast the patience of those behind it.
    */
   run(hasForeignWorkers: boolean): Effect.Effect<boolean> {
+    return Effect.suspend(() => {
+      const stale = this.latest
+      return this.oneAtATime.withPermits(1)(Effect.gen(this, function* () {
+        if (this.latest === undefined || this.latest === stale)
+          this.latest = { isDelivered: yield* this.check(hasForeignWorkers) }
+        return this.latest.isDelivered
+      }))
+    })
+  }
+
+  private check(hasForeignWorkers: boolean): Effect.Effect<boolean> {
     return Effect.gen(this, function* () {
       if (this.isExcused) return true
       yield* this.listen
-      const findings = this.findings = { answered: new Set<string>(), hasReceived: false, isRefused: false }
+      const findings = this.findings = { answered: new Set<string>(), hasReceived: false }
       const { timers } = this.connection
       if (timers.now() - this.censusAt >= CENSUS_EVERY_MILLIS) {
         this.censusAt = timers.now()
-        this.send("census", 0, findings)
+        this.send("census", 0)
       }
       for (let tick = 0; tick < TICKS; tick++) {
-        const { answered, hasReceived, isRefused } = findings
+        const { answered, hasReceived } = findings
         const isMixed = hasForeignWorkers || timers.now() - this.foreignAt < FOREIGN_MILLIS
-        if (isRefused || this.isExcused || (hasReceived && answered.size > 0)) return true
+        if (this.isExcused || (hasReceived && answered.size > 0)) return true
         if (answered.has("own") && (isMixed || answered.has("service"))) return true
-        // Unacknowledged calls can use up the broker's window, which QoS 0 passes by. Only QoS 1 is told of a refusal.
-        const qos = this.intake.jobs.size === 0 || tick === TICKS / 2 ? 1 : 0
-        if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", qos, findings)
+        // QoS 0 passes by a backlog, and a window that calls have used up. Only QoS 1 is told of a refusal.
+        const qos = (this.intake.jobs.size === 0 && !hasReceived) || tick === TICKS / 2 ? 1 : 0
+        if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", qos)
         const isLate = tick > TICKS / 2
         // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
         if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || isLate)) {
           // Some brokers deal in turn, and the earlier probes may all wait for workers with no room.
-          this.send("service", isLate && answered.has("own") ? 0 : qos, findings)
+          this.send("service", isLate && answered.has("own") ? 0 : qos)
         }
         yield* Effect.sleep(TICK_MILLIS)
       }
       return false
     }).pipe(
-      // The broker has refused the subscriptions, so nothing can be found out.
-      Effect.orElseSucceed(() => true),
-      Effect.ensuring(Effect.sync(() => this.findings = undefined)),
-      this.oneAtATime.withPermits(1)
+      // Without the subscriptions, nothing can be found out.
+      Effect.catchAll((error) => Effect.as(Effect.sync(() => this.onOutcome(error)), true)),
+      Effect.ensuring(Effect.sync(() => this.findings = undefined))
     )
   }
 
   /** A worker with no room is not due any request. */
   private get isExcused(): boolean {
     const { lane } = this.intake.desk
-    return !this.isWanted() || lane.running >= lane.limit || lane.calls.size > 0
+    const isRefused = this.connection.timers.now() - this.refusedAt < REFUSED_MILLIS
+    return isRefused || !this.isWanted() || lane.running >= lane.limit || lane.calls.size > 0
   }
 
   private topicOf(route: Route): string {
@@ -128,7 +147,7 @@ export class DeliveryCheck {
     const { connection } = this
     return Effect.gen(this, function* () {
       if (this.isListening) return
-      this.isListening = true
+      const scope = yield* Scope.fork(connection.scope, sequential)
       yield* Effect.all([
         connection.listen(Names.inboxTopic(connection.clientId), { qos: 0 }, {
           onMessage: (message) => this.onAnswer(message)
@@ -137,13 +156,14 @@ export class DeliveryCheck {
           onMessage: (message, ack) => this.answer(message, ack)
         })
       ], { concurrency: "unbounded" }).pipe(
-        Effect.onError(() => Effect.sync(() => this.isListening = false)),
-        Scope.extend(connection.scope)
+        Scope.extend(scope),
+        Effect.onError(() => Scope.close(scope, Exit.void))
       )
+      this.isListening = true
     })
   }
 
-  private send(route: Route, qos: 0 | 1, findings: Findings): void {
+  private send(route: Route, qos: 0 | 1): void {
     this.connection.outbox.send({
       topic: this.topicOf(route),
       payload: route === "census" ? PING : REQUEST,
@@ -151,9 +171,12 @@ export class DeliveryCheck {
       responseTopic: Names.inboxTopic(this.connection.clientId),
       expiry: EXPIRY_SECONDS,
       userProperties: [[PROBE, route], [Property.ttl, "0"]]
-    }, (outcome) => {
-      if (outcome instanceof BusError && outcome.reason === "Refused") findings.isRefused = true
-    })
+    }, (outcome) => this.onOutcome(outcome))
+  }
+
+  private onOutcome(outcome: Outcome): void {
+    if (outcome instanceof BusError && outcome.reasonCode === ReasonCode.NotAuthorized)
+      this.refusedAt = this.connection.timers.now()
   }
 
   private answer(probe: Publish, ack: () => void): void {

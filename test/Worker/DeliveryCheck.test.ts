@@ -11,15 +11,15 @@ import { proxy } from "../support/proxy.js"
 import { test } from "../support/test.js"
 import { lacks } from "../support/tools.js"
 
-/** A worker whose calls last until the test ends. */
-const worker = (name: string, bus: string | Bus.Options, { concurrency = 64, refuses = false } = {}) =>
+/** A worker whose calls last until the test ends, unless it is given a handler. */
+const worker = (name: string, bus: string | Bus.Options, { concurrency = 64, refuses = false, handler = null } = {}) =>
   Effect.gen(function* () {
     const seen = { checks: 0, calls: 0 }
     const ended = yield* Effect.makeLatch()
     let host
     const handlers = Effect.map(CurrentHost, (found) => {
       host = found
-      return { "*": () => (seen.calls++, ended.await) }
+      return { "*": () => (seen.calls++, handler?.() ?? ended.await) }
     })
     const contract = Service.make(name, { "*": Method.call({ params: Schema.Unknown }) })
     const authorization = Authorization.layer(() =>
@@ -88,11 +88,29 @@ describe.concurrent("a round trip to a service", () => {
       const link = yield* proxy((yield* embedded()).port)
       const { check } = yield* worker("cart", link.url)
       link.tamper = ({ packet }) => packet.cmd === "publish" && isDropped(packet) ? null : undefined
-      expect(yield* check()).toBe(false)
+      expect(yield* Effect.replicateEffect(check(), 3, { concurrency: 3 })).toEqual([false, false, false])
+      // They shared one round of probes, so none waited for the others' to fail.
+      const sent = link.hops.filter(({ packet, toBroker }) => toBroker && packet.topic === "req/backend/cart")
+      expect(sent).toHaveLength(12)
       link.tamper = () => {}
       expect(yield* check()).toBe(true)
     })
   }
+
+  test("passes a worker whose handlers end at once, and whose probes would wait behind a backlog", function* () {
+    const { port, url } = yield* embedded()
+    const [link, here] = [yield* proxy(port), yield* on(url)]
+    const { check, seen } = yield* worker("sums", link.url, { concurrency: 1, handler: () => Effect.void })
+    // The broker now holds back all at QoS 1, while requests go on arriving.
+    link.tamper = ({ packet, toBroker }) => toBroker && packet.cmd === "puback" ? null : undefined
+    yield* here(Client.fire("sums.add", 1))
+    yield* eventually(() => seen.calls === 1)
+    const bus = yield* here(Bus.Bus)
+    const request = bus.publish("req/backend/sums", `{"jsonrpc":"2.0","method":"sums.add"}`, { qos: 0 })
+    expect(yield* Effect.raceFirst(check(), Effect.forever(Effect.delay(request, 10)))).toBe(true)
+    link.tamper = () => {}
+    link.cut()
+  })
 
   test("fails for a worker that gets nothing, though another answers for the service", function* () {
     const { port, url } = yield* embedded()
@@ -115,6 +133,19 @@ describe.concurrent("a round trip to a service", () => {
     const { requests } = yield* here(perlWorker("cart", () => ({ result: 1 })))
     expect([yield* Effect.replicateEffect(check(), 3), requests]).toEqual([[true, true, true], []])
   })
+
+  for (const right of ["read", "write"]) {
+    test(`is not tried again and again where the login may not ${right} its probes`, function* (logs) {
+      const password = Redacted.make("p")
+      const topics = ["req/backend/_bkpr/#", "priv/#", "msg/#", ...right === "read" ? ["req/backend/cart"] : []]
+      const { url } = yield* embedded({ users: { me: { password, [right]: topics } } })
+      const { check } = yield* worker("cart", { url, username: "me", password })
+      expect(yield* check()).toBe(true)
+      const before = [...logs]
+      expect(before).toContainEqual(expect.stringMatching(/^Broker: .*refused/))
+      expect([yield* check(), yield* check(), logs]).toEqual([true, true, before])
+    })
+  }
 
   test("goes by what Mosquitto's ACLs let through", function* () {
     const rest = "topic readwrite priv/#\ntopic readwrite msg/#\n"

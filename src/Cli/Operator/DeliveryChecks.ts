@@ -16,7 +16,8 @@ import { statuses } from "./Session.js"
 
 const AT_ONCE = 256
 
-const TWO_REPORTS_MILLIS = (2 * REPORT_SECONDS + 1) * 1000
+/** With time to spare, since a busy process reports late. */
+const TWO_REPORTS_MILLIS = 3 * REPORT_SECONDS * 1000
 
 interface Worker {
   readonly id: string
