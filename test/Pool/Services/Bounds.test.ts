@@ -25,6 +25,9 @@ const clockWithSkips = () => {
   return { onClock: Effect.withClock(clock), skip: (millis: number) => skipped += BigInt(millis) * 1_000_000n }
 }
 
+/** The live clock, but its time of day stands still, and with it the age of a cache's entries. */
+const onStoppedWallClock = Effect.withClock(Object.assign(Clock.make(), { unsafeCurrentTimeMillis: () => 1e12 }))
+
 const log = (message: string) =>
   Effect.flatMap(Bus.Bus, (bus) => bus.publish("log/7/s", JSON.stringify({ params: { level: 7, message, tstamp: 1 } })))
 
@@ -114,14 +117,15 @@ test("a built-in service that cannot start fails its pool only where it is liste
 
 describe("the supervisors", () => {
   test("know 10,000 processes, of which the dashboard lists 1,000 and totals all but the pools' own", function* () {
-    yield* residents("a")
+    yield* onStoppedWallClock(residents("a"))
     const usual = { class: "w", host: "h", pool: "p", load: 1, mem: 1 }
     const report = (pid: number) =>
       system("worker_status", { ...usual, pid, ...pid === 1 && { class: "hot", load: 90 } })
     yield* Effect.forEach(Array(9_999).keys(), report, { concurrency: 64, discard: true })
     expect(yield* Effect.flip(report(9_999))).toMatchObject({ _tag: "Overloaded" })
     const monitor = yield* Monitor.make
-    const { fleet, history } = yield* eventually(Effect.filterOrFail(monitor.state("", 0), (now) => now.history.length))
+    const state = Effect.filterOrFail(monitor.state("", 0), ({ fleet, history }) => fleet && history.length > 0)
+    const { fleet, history } = yield* eventually(state)
     expect([fleet!.pools.flatMap(({ processes }) => processes).length, fleet!.unlisted]).toEqual([1_000, 9_000])
     expect(history[0]).toMatchObject({ cps: 0, load: 90, mem: 9_999 })
   })
