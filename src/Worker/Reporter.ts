@@ -1,28 +1,19 @@
 /** What a worker process tells the supervisors of itself. Where none listens, nothing comes of it. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../Bus/BusService.js"
 import { randomId } from "../Bus/Mqtt/Connection.js"
 import * as MqttBus from "../Bus/MqttBus.js"
-import { printRequest } from "../Rpc/JsonRpc.js"
-import * as Names from "../Rpc/Names.js"
-import { Property } from "../Rpc/OverBus/Protocol.js"
-import * as Builtin from "./Builtin.js"
 import type { Gate } from "./Gate.js"
 import type { Served } from "./Host.js"
 import * as Introspection from "./Introspection.js"
+import type { Send } from "./ReportSender.js"
 import * as Sampler from "./Sampler.js"
 import * as WallClock from "./WallClock.js"
 
 /** Workers report this often. */
 export const REPORT_SECONDS = 5
-
-/** The longest that a start or a stop waits for its report to be taken. */
-const SEND_MILLIS = 1_000
-
-const SUPERVISOR = "_bkpr.supervisor"
 
 export interface Place {
   readonly class: string
@@ -45,20 +36,13 @@ const servesOrHears = (served: Served): boolean =>
   || (served.isReady() && Object.values(served.service.methods).some(({ kind }) => kind === "notification"))
 
 /** Reports at once and then in turn, and its exit when the scope ends. Succeeds with a report out of turn. */
-export const start = (place: Place, subject: Subject): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
+export const start = (
+  place: Place,
+  subject: Subject,
+  send: Send
+): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* MqttBus.connection
-    const token = Redacted.value(yield* Builtin.token("BKPR_SYSTEM"))
-    const send = (method: string, params: object): Effect.Effect<void> =>
-      Effect.suspend(() =>
-        !connection.isOnline ? Effect.void : Effect.ignoreLogged(connection.publish({
-          topic: Names.requestTopic(connection.settings.role, SUPERVISOR),
-          payload: printRequest(`${SUPERVISOR}.${method}`, JSON.stringify(params)),
-          qos: 1,
-          userProperties: [[Property.auth, token]]
-        }, SEND_MILLIS))
-      )
-
     const id = randomId()
     yield* Introspection.serve(id, subject.served)
     const sample = Sampler.make(subject.gates)

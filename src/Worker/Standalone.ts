@@ -11,12 +11,15 @@ import * as MqttBus from "../Bus/MqttBus.js"
 import type { Gate } from "./Gate.js"
 import type { Served } from "./Host.js"
 import * as Reporter from "./Reporter.js"
+import * as ReportSender from "./ReportSender.js"
 
 /** Provided by a pool, which reports for its workers under its own name. */
 export const InPool: Context.Tag<"InPool", true> = Context.GenericTag<"InPool", true>("effect-beekeeper/InPool")
 
 /** No `pool_id` of ours has brackets. Perl's supervisor signals the pids that are listed under its own. */
 const poolName = (number: number): string => number === 1 ? "(standalone)" : `(standalone-${number})`
+
+export const isStandalone = (pool: string): boolean => pool.startsWith("(standalone")
 
 interface Group {
   readonly members: Map<Served, Gate>
@@ -48,7 +51,8 @@ const join = Effect.fnUntraced(function* (group: Group, served: Served, gate: Ga
   const report = yield* Scope.extend(
     Reporter.start(
       { class: served.service.name, host: hostname(), pool, pid: process.pid },
-      { served: () => [...members.keys()], gates: () => [...new Set(members.values())] }
+      { served: () => [...members.keys()], gates: () => [...new Set(members.values())] },
+      yield* Scope.extend(ReportSender.cautious, scope)
     ),
     scope
   )

@@ -4,11 +4,13 @@ import * as Layer from "effect/Layer"
 import type { Bus } from "../../Bus/BusService.js"
 import { CurrentHost } from "../../Worker/Host.js"
 import * as Reporter from "../../Worker/Reporter.js"
+import * as ReportSender from "../../Worker/ReportSender.js"
 import { Identity } from "../Identity.js"
 
 /** To be built after the worker's services. */
 export const layer: Layer.Layer<never, never, Bus | Identity> = Layer.scopedDiscard(Effect.gen(function* () {
   const { gate, served } = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentHost)))
   const { host, pid, pool, worker } = yield* Identity
-  yield* Reporter.start({ class: worker, host, pool, pid }, { served: () => [...served], gates: () => [gate] })
+  const subject: Reporter.Subject = { served: () => [...served], gates: () => [gate] }
+  yield* Reporter.start({ class: worker, host, pool, pid }, subject, yield* ReportSender.plain)
 }))

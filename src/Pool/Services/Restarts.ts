@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { quote, shorten } from "../../Bus/Text.js"
+import { isStandalone } from "../../Worker/Standalone.js"
 import { Identity } from "../Identity.js"
 import type { PoolError } from "../PoolError.js"
 import { type RolloutOptions, Supervision } from "../Supervision.js"
@@ -78,7 +79,7 @@ export const make = (
         const filter = { host: order?.host, pool: order?.pool }
         if (!matches(filter, { host, pool })) return
         const pools = [...workers].flatMap(([, status]) =>
-          matches(filter, status) ? [`${status.host}:${status.pool}`] : []
+          matches(filter, status) && !isStandalone(status.pool) ? [`${status.host}:${status.pool}`] : []
         )
         const before = new Set(pools.filter((name) => name < `${host}:${pool}`)).size
         yield* begin(

@@ -1,5 +1,5 @@
 import { describe, expect } from "@effect/vitest"
-import { Effect, Fiber, Layer, Schema } from "effect"
+import { Effect, Fiber, Layer, Redacted, Schema } from "effect"
 import { hostname } from "node:os"
 import { statuses } from "../../../src/Cli/Operator/Session.js"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../../src/index.js"
@@ -169,6 +169,48 @@ describe.concurrent("a worker outside any pool", () => {
     yield* here(system("worker_status", { ...sinkhole, queue: ["shop.cart"] }))
     const { fleet } = yield* here(Effect.flatMap(Monitor.make, (monitor) => monitor.state("", 0)))
     expect(fleet!.services).toMatchObject([{ name: "shop.cart", workers: 0, listeners: 1 }])
+  })
+
+  /** Each service that joins has the process report at once. */
+  const join = (name: string) => serve(Worker.layer({ ...Cart, name }, { add: Effect.succeed }))
+
+  /** A refusal that comes after the report's wait of a second is missed, so the next may be needed. */
+  const fallsSilent = (logs: Array<string>, settled: Effect.Effect<unknown>) =>
+    Effect.exists(["x", "y", "z"], (name) => {
+      const before = logs.length
+      return Effect.map(Effect.zipRight(join(name), settled), () => logs.length === before)
+    })
+
+  test("says once that its auth_salt is not the supervisors', and stops filling their log", function* (logs) {
+    const { url } = yield* embedded()
+    const here = Effect.provide((yield* start(Bus.layer({ url, authSalt: Redacted.make("pepper") }))).context)
+    yield* here(residents("shop"))
+    const there = Effect.provide((yield* start(Bus.layer(url))).context)
+    yield* there(Effect.forEach(["a", "b"], join))
+    const warnings = () => logs.filter((line) => line.includes("auth_salt")).length
+    yield* eventually(() => warnings() > 0)
+    expect(logs).toContainEqual(expect.stringMatching(/worker_status.*Not authorized/i))
+    const settled = here(admin("supervisor.get_workers_status"))
+    expect([yield* there(fallsSilent(logs, settled)), warnings()]).toEqual([true, 1])
+  })
+
+  test("serves where its login may not report, and stops filling the broker's log", function* (logs) {
+    const password = Redacted.make("p")
+    const write = ["req/backend/a", "req/backend/_bkpr/control/#", "priv/#", "msg/#"]
+    const { url } = yield* embedded({ users: { me: { password, write } } })
+    const here = Effect.provide((yield* start(Bus.layer({ url, username: "me", password }))).context)
+    yield* here(join("a"))
+    expect(yield* here(Client.call("a.add", 1))).toBe(1)
+    expect(yield* here(fallsSilent(logs, Client.call("a.add", 1)))).toBe(true)
+    expect([...new Set(logs)]).toEqual([expect.stringMatching(/^Broker: refused.*supervisor/)])
+  })
+
+  inMemory("takes no turn among the pools that reload one after another", function* () {
+    const pool = yield* residents("shop")
+    yield* Effect.forkScoped(Worker.run(Layer.provide(cart, Authorization.allowAll)))
+    yield* eventually(Effect.map(statuses({}), ({ length }) => length === 2))
+    yield* Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_pool", { delay: 3_600 }))
+    yield* eventually(() => pool.orders.length === 1)
   })
 
   inMemory("that has stopped taking calls describes only its notifications", function* () {
