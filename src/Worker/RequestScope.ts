@@ -8,14 +8,27 @@ import * as Option from "effect/Option"
 import * as Scope from "effect/Scope"
 import * as SynchronizedRef from "effect/SynchronizedRef"
 
+/** How a build shares one of its layers: the first part waits for it and counts a user, and the second undoes that. */
+type Memoized = readonly [acquire: Effect.Effect<readonly [unknown, unknown], unknown>, release: Scope.Scope.Finalizer]
+
 /** Effect has no public way to list the layers of a build. Without these members, none is found. */
 interface MemoMapInternals {
-  readonly ref?: SynchronizedRef.SynchronizedRef<ReadonlyMap<{ readonly effect?: unknown }, unknown>>
+  readonly ref?: SynchronizedRef.SynchronizedRef<ReadonlyMap<unknown, Memoized>>
 }
 
-const gives = (layer: { readonly effect?: unknown }, scope: Scope.Scope): boolean =>
-  Exit.isExit(layer.effect) && Exit.isSuccess(layer.effect) && Context.isContext(layer.effect.value)
-  && Option.contains(Context.getOption(layer.effect.value, Scope.Scope), scope)
+/** False of a layer that is still being built, which cannot have given anything yet. */
+const gives = (layer: Memoized, scope: Scope.Scope): boolean => {
+  const output = Effect.gen(function* () {
+    const [acquire, release] = layer
+    const [, context] = yield* acquire
+    yield* release(Exit.void)
+    return context
+  })
+  const exit = Effect.runSyncExit(output)
+  // One with the memo map only passes its input on, as a part of each `Layer.provide` does.
+  return Exit.isSuccess(exit) && Context.isContext(exit.value) && !exit.value.unsafeMap.has(Layer.CurrentMemoMap.key)
+    && Option.contains(Context.getOption(exit.value, Scope.Scope), scope)
+}
 
 /**
  * For a layer's construction: the `Scope` that `Layer.provide` has given it. The one of an `Effect.scoped` around the
@@ -29,8 +42,8 @@ export const provided: Effect.Effect<Scope.Scope | undefined> = Effect.gen(funct
   const keys = [...context.unsafeMap.keys()]
   if (keys.indexOf(Scope.Scope.key) > keys.indexOf(Layer.CurrentMemoMap.key)) return scope
   const { ref } = Context.get(context, Layer.CurrentMemoMap) as MemoMapInternals
-  const layers = ref === undefined ? [] : [...(yield* SynchronizedRef.get(ref)).keys()]
-  return layers.some((layer) => layer === Layer.scope || gives(layer, scope)) ? scope : undefined
+  const layers = ref === undefined ? [] : [...(yield* SynchronizedRef.get(ref)).values()]
+  return layers.some((layer) => gives(layer, scope)) ? scope : undefined
 })
 
 /** For all of a worker's requests. It closes with `scope`, or when the worker has drained. */

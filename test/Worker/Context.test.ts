@@ -114,12 +114,25 @@ describe("a request's scope", () => {
     expect(logs).toEqual([expect.stringContaining("no commit")])
   })
 
+  test("is found without keeping the other layers of its build open", function* () {
+    const { open, use } = resources()
+    const others = [Layer.scopedDiscard(use("layer")), Authorization.allowAll]
+    const scope = yield* Scope.make()
+    yield* Layer.buildWithScope(Layer.provide(Worker.layer(Jobs, { run: use, pay: use }), others), scope)
+    yield* Client.call("jobs.run", "request")
+    expect([...open]).toEqual(["layer"])
+    yield* Scope.close(scope, Exit.void)
+    expect([...open]).toEqual([])
+  })
+
   test("gives way to a Scope that the program provides to the layer", function* () {
     const own = yield* Scope.make()
     const withoutOuterScope = Effect.mapInputContext(Context.omit(Scope.Scope))
     for (const [provided, around] of [
       [Layer.scope, (effect) => effect],
       [Layer.succeed(Scope.Scope, own), (effect) => effect],
+      [Layer.sync(Scope.Scope, () => own), (effect) => effect],
+      [Layer.scoped(Scope.Scope, Effect.scope), (effect) => effect],
       [Layer.scoped(Scope.Scope, Effect.scope), withoutOuterScope]
     ]) {
       const { open, use } = resources()
