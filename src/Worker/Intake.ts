@@ -5,11 +5,13 @@ import { MAX_PACKET_SIZE } from "../Bus/Mqtt/Link.js"
 import { RecentKeys } from "../Bus/RecentKeys.js"
 import { quote } from "../Bus/Text.js"
 import type { Publish } from "../Bus/Wire/Packet.js"
+import { scanIfLong } from "../Rpc/Json/Outline.js"
 import * as JsonRpc from "../Rpc/JsonRpc.js"
 import * as Names from "../Rpc/Names.js"
 import { isControl, Property, propertyOf } from "../Rpc/OverBus/Protocol.js"
 import * as RpcError from "../Rpc/RpcError.js"
 import { type Desk, Job } from "./Job.js"
+import * as ParsedMemory from "./ParsedMemory.js"
 import * as Reply from "./Reply.js"
 import { declinedAgain, StoppedMethods } from "./StoppedMethods.js"
 
@@ -43,9 +45,10 @@ export class Intake {
   }
 
   onRequest(message: Publish, ack: () => void, isCut: boolean): void {
+    const outline = scanIfLong(message.payload)
     const request = isCut
       ? new JsonRpc.Malformed(new RpcError.MessageTooLarge({ data: `the request is over ${MAX_PACKET_SIZE} bytes` }))
-      : JsonRpc.parseRequest(message.payload)
+      : JsonRpc.parseRequest(message.payload, JsonRpc.MAX_BATCH, outline)
     if (request instanceof JsonRpc.Malformed) return this.refuse(message, ack, request)
 
     // Other clients may use one id for many calls.
@@ -60,19 +63,22 @@ export class Intake {
     }
 
     const { lane } = this.desk
-    const job = this.admit(message, request, false, ack)
+    const parsedBytes = ParsedMemory.sizeOf(outline)
+    const fits = ParsedMemory.hasRoom(parsedBytes)
+    const job = this.admit(message, request, parsedBytes, false, ack)
     if (this.cancelled.has(key)) job.end("cancelled")
     // It may come back here, and must not be taken for a second copy then.
     else if (this.stopped.has(request, false)) return this.decline(job, message)
     else if (this.onLateCall !== undefined) this.onLateCall(job)
-    else if (lane.calls.size === 0 && lane.gate.hasRoom(lane)) job.enqueue()
-    else this.wait(job, lane.calls.size < this.maxWaiting)
+    else if (fits && lane.calls.size === 0 && lane.gate.hasRoom(lane)) job.enqueue()
+    else this.wait(job, fits && lane.calls.size < this.maxWaiting)
     if (id !== undefined && !job.isFinished) this.register(job, key ?? keyOf(message, id))
   }
 
   onNotification(message: Publish, isCut: boolean): void {
     const { connection, dispatcher, fork, lane } = this.desk
-    const request = isCut ? undefined : JsonRpc.parseRequest(message.payload)
+    const outline = scanIfLong(message.payload)
+    const request = isCut ? undefined : JsonRpc.parseRequest(message.payload, JsonRpc.MAX_BATCH, outline)
     const isValid = request !== undefined && "method" in request && request.id === undefined
     // A broker's ACLs see only the topic, so the payload may not name another method.
     if (!isValid || message.topic !== Names.notificationTopic(connection.settings.role, request.method)) {
@@ -80,7 +86,9 @@ export class Intake {
     }
     // A wildcard also brings the notifications of the services below ours.
     if (dispatcher.routes.find(request.method, true).method === undefined || this.stopped.has(request, true)) return
-    this.wait(this.admit(message, request, true, () => {}), lane.notifications.size < MAX_WAITING)
+    const parsedBytes = ParsedMemory.sizeOf(outline)
+    const hasPlace = ParsedMemory.hasRoom(parsedBytes) && lane.notifications.size < MAX_WAITING
+    this.wait(this.admit(message, request, parsedBytes, true, () => {}), hasPlace)
   }
 
   onControl(message: Publish): void {
@@ -97,6 +105,7 @@ export class Intake {
   private admit(
     message: Publish,
     request: JsonRpc.Request | Array<JsonRpc.Request | JsonRpc.Malformed>,
+    parsedBytes: number,
     isNotification: boolean,
     ack: () => void
   ): Job {
@@ -105,10 +114,12 @@ export class Intake {
       ack()
       this.jobs.remove(place)
       this.heldBytes -= size
+      ParsedMemory.release(parsedBytes)
       if (this.jobs.size === 0) this.onIdle?.()
     })
     const place = this.jobs.push(job)
     this.heldBytes += size
+    ParsedMemory.hold(parsedBytes)
     return job
   }
 
