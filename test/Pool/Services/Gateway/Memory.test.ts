@@ -44,7 +44,9 @@ Effect.runPromise(Effect.gen(function* () {
 const gateway = (heapMiB: number, options = {}) =>
   Effect.gen(function* () {
     const { folder } = yield* project({ "main.js": PROGRAM })
-    const args = [`--max-old-space-size=${heapMiB}`, "--expose-gc", "main.js", JSON.stringify(options)]
+    // The budget follows the whole heap, whose young generation differs between versions of Node.
+    const heap = [`--max-old-space-size=${heapMiB}`, "--max-semi-space-size=16"]
+    const args = [...heap, "--expose-gc", "main.js", JSON.stringify(options)]
     const child = yield* Effect.acquireRelease(
       Effect.sync(() => spawn(process.execPath, args, { cwd: folder, stdio: ["ignore", "pipe", "inherit"] })),
       (child) => Effect.sync(() => child.kill("SIGKILL"))
