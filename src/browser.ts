@@ -1,6 +1,6 @@
 export * as Bus from "./Bus/BrowserBus.js"
 export * as Client from "./Rpc/Client.js"
-export * as JsonRpc from "./Rpc/Direct/BrowserDirect.js"
+export * as JsonRpc from "./Rpc/BrowserJsonRpc.js"
 export * as Method from "./Rpc/Method.js"
 export * as PromiseClient from "./Rpc/PromiseClient.js"
 export * as RpcError from "./Rpc/RpcError.js"

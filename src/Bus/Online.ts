@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { Bus } from "./BusService.js"
 import type { ConnectionState } from "./ConnectionState.js"
-import { Inbox } from "./Inbox.js"
-import * as MqttBus from "./MqttBus.js"
+import { Inbox } from "./internal/StreamBuffer.js"
+import * as MqttBus from "./Mqtt/MqttBus.js"
 
 /** The connection now, then each change: what the broker's CONNACK said, or why the connection was lost. */
 export const connectionState: Stream.Stream<ConnectionState, never, Bus> = Stream.unwrapScoped(Effect.gen(function* () {

@@ -14,18 +14,18 @@ import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
 import { existsSync } from "node:fs"
 import { constants } from "node:os"
-import { printable } from "../Bus/Text.js"
-import * as Installation from "../Pool/Installation.js"
-import * as Arguments from "./Arguments.js"
-import { CliError, ExitCode, usage } from "./CliError.js"
-import { commands } from "./Commands.js"
-import * as Help from "./Help.js"
+import { printable } from "../Bus/internal/SafeText.js"
+import * as InstalledPackages from "../Pool/Deploy/InstalledPackages.js"
+import { commands } from "./CommandList.js"
+import * as ArgumentParsing from "./internal/ArgumentParsing.js"
+import { CliError, ExitCode, usage } from "./internal/CliError.js"
+import * as Help from "./internal/Help.js"
 
 const config = CliConfig.make({ isCaseSensitive: true, showBuiltIns: false })
 
 const verbs = commands.map(({ descriptor }) => ({
   name: [...CommandDescriptor.getNames<unknown>(descriptor)][0]!,
-  flags: Arguments.flagsOf(CommandDescriptor.getUsage<unknown>(descriptor)),
+  flags: ArgumentParsing.flagsOf(CommandDescriptor.getUsage<unknown>(descriptor)),
   help: CommandDescriptor.getHelp<unknown>(descriptor, config)
 }))
 
@@ -37,7 +37,7 @@ const dispatch = (args: ReadonlyArray<string>): Effect.Effect<void, unknown> =>
       Command.withSubcommands(commands),
       Command.transformHandler((handler) => Console.withConsole(handler, console))
     )
-    return Command.run(root, { name: "bkpr", version: Installation.version() })(["node", "bkpr", ...args]).pipe(
+    return Command.run(root, { name: "bkpr", version: InstalledPackages.version() })(["node", "bkpr", ...args]).pipe(
       // @effect/cli would print its errors, in colour whatever reads them, before it fails with them.
       Console.withConsole({ ...console, error: () => Effect.void }),
       Effect.provide(Platform)
@@ -47,11 +47,11 @@ const dispatch = (args: ReadonlyArray<string>): Effect.Effect<void, unknown> =>
 const program = (typed: ReadonlyArray<string>): Effect.Effect<void, unknown> =>
   Effect.gen(function* () {
     const flags = new Map(verbs.map(({ flags, name }) => [name, flags]))
-    const args = yield* Either.mapLeft(Arguments.normalize(typed, flags), usage)
+    const args = yield* Either.mapLeft(ArgumentParsing.normalize(typed, flags), usage)
     const verb = verbs.find(({ name }) => name === args[0])
     if (args[0] === "--help") return yield* Console.log(Help.overview(verbs))
     if (verb && args[1] === "--help") return yield* Console.log(Help.command(verb.name, verb.help))
-    if (args[verb ? 1 : 0] === "--version") return yield* Console.log(Installation.version())
+    if (args[verb ? 1 : 0] === "--version") return yield* Console.log(InstalledPackages.version())
     yield* dispatch(args)
   })
 

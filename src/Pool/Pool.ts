@@ -8,32 +8,32 @@ import type * as Scope from "effect/Scope"
 import { resolve } from "node:path"
 import * as Bus from "../Bus/Bus.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
-import * as MqttBus from "../Bus/MqttBus.js"
-import * as LogSinks from "../Worker/LogSinks.js"
-import * as Account from "./Account.js"
-import * as Brokers from "./Brokers.js"
-import * as BuiltIns from "./BuiltIns.js"
-import * as ChildProcess from "./ChildProcess.js"
-import type * as Control from "./Control.js"
-import * as ControlClient from "./ControlClient.js"
-import * as ControlServer from "./ControlServer.js"
-import * as Folders from "./Folders.js"
-import * as Losses from "./Losses.js"
-import * as Marker from "./Marker.js"
-import * as Output from "./Output.js"
-import * as PoolConfig from "./PoolConfig.js"
+import * as MqttBus from "../Bus/Mqtt/MqttBus.js"
+import * as Loggers from "../Worker/Logging/Loggers.js"
+import * as PoolConfig from "./Config/PoolConfig.js"
+import * as PoolFolders from "./Config/PoolFolders.js"
+import * as ControlClient from "./Control/ControlClient.js"
+import type * as ControlProtocol from "./Control/ControlProtocol.js"
+import * as ControlServer from "./Control/ControlServer.js"
+import * as PoolProcessLookup from "./Control/PoolProcessLookup.js"
+import * as Release from "./Deploy/Release.js"
+import * as LogOutput from "./Logs/LogOutput.js"
 import { PoolError } from "./PoolError.js"
-import * as Recipes from "./Recipes.js"
-import * as Release from "./Release.js"
+import * as ChildProcess from "./Process/ChildProcess.js"
+import * as DroppedRequestTotals from "./Process/DroppedRequestTotals.js"
+import * as DropPrivileges from "./Process/DropPrivileges.js"
+import * as LaunchSpecs from "./Process/LaunchSpecs.js"
+import * as Signals from "./Process/Signals.js"
+import * as Supervisor from "./Process/Supervisor.js"
+import * as BuiltInWorkers from "./Services/BuiltInWorkers.js"
+import * as EmbeddedBrokers from "./Services/EmbeddedBrokers.js"
 import * as Audit from "./Services/Gateway/Audit.js"
 import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
-import * as Health from "./Services/Metrics/Health.js"
-import * as Signals from "./Signals.js"
-import type { Supervision } from "./Supervision.js"
-import * as Supervisor from "./Supervisor.js"
+import * as HealthCheck from "./Services/Metrics/HealthCheck.js"
+import type { Supervision } from "./Services/PoolApi.js"
 
 /** Plain JSON without secrets, since a daemon gets it as an argument. */
-export interface Options extends Account.Account {
+export interface Options extends DropPrivileges.Account {
   readonly poolId: string
   /** As it was given: a relative one moves with the working folder. */
   readonly configDir: string
@@ -46,11 +46,11 @@ export interface Options extends Account.Account {
 }
 
 export interface Hooks {
-  readonly onReady?: ((status: Control.Status) => void) | undefined
-  readonly builtIns?: ReadonlyArray<BuiltIns.BuiltIn> | undefined
+  readonly onReady?: ((status: ControlProtocol.Status) => void) | undefined
+  readonly builtIns?: ReadonlyArray<BuiltInWorkers.BuiltIn> | undefined
 }
 
-const alreadyRunning = (poolId: string, other: Control.Status | undefined): PoolError => {
+const alreadyRunning = (poolId: string, other: ControlProtocol.Status | undefined): PoolError => {
   const which = other ? ` (pid ${other.pid}, config in ${other.configDir})` : ""
   return new PoolError({ message: `The pool ${poolId} is already ${other?.state ?? "running"}${which}` })
 }
@@ -58,7 +58,7 @@ const alreadyRunning = (poolId: string, other: Control.Status | undefined): Pool
 /** The lock alone would let a second pool start while the first one's socket is missing. */
 const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: Options, handlers: ControlServer.Handlers) {
   const status = ControlClient.request(poolId, "status")
-  const other = Marker.find(poolId) === undefined ? undefined : yield* status
+  const other = PoolProcessLookup.find(poolId) === undefined ? undefined : yield* status
   if (other !== undefined) return yield* alreadyRunning(poolId, other)
   const control = yield* ControlServer.start(poolId, handlers)
   if (control === undefined) return yield* alreadyRunning(poolId, yield* status)
@@ -82,21 +82,21 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
   Effect.gen(function* () {
     const { debug, foreground, group, json, poolId, user } = options
     const startedAt = Date.now()
-    const logDir = foreground ? undefined : Folders.logs(poolId)
+    const logDir = foreground ? undefined : PoolFolders.logs(poolId)
     const stopAsked = yield* Deferred.make<void>()
     const hangUps = yield* Queue.dropping<void>(1)
     const started = yield* Deferred.make<Supervision["Type"]>()
     let supervision: Supervision["Type"] | undefined
-    let state: Control.Status["state"] = "starting"
+    let state: ControlProtocol.Status["state"] = "starting"
     let isOnline = (): boolean => false
     let configDir = resolve(options.configDir)
-    let link: Control.Status["link"]
+    let link: ControlProtocol.Status["link"]
     let warnings = (): ReadonlyArray<string> => []
-    let losses: (() => Losses.Losses) | undefined
+    let losses: (() => DroppedRequestTotals.Losses) | undefined
     const collector = new Collector()
 
     const stop = (): void => {
-      losses ??= Losses.fromNow()
+      losses ??= DroppedRequestTotals.fromNow()
       state = "stopping"
       Deferred.unsafeDone(stopAsked, Effect.void)
     }
@@ -121,7 +121,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
 
     const control = yield* becomePool(options, {
       status,
-      problems: Health.check(status, () => isOnline(), collector),
+      problems: HealthCheck.check(status, () => isOnline(), collector),
       stop: Effect.sync(stop),
       reload: (progress) =>
         Effect.flatMap(Deferred.await(started), ({ reload }) => reload({
@@ -132,13 +132,13 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
         ))
     })
 
-    yield* Account.become(options, logDir)
+    yield* DropPrivileges.become(options, logDir)
     const config = yield* PoolConfig.select(options)
-    const level = Recipes.withDebug(config.pool, debug).log_level
-    const output = yield* Output.make({ poolId, logDir, json, level, logFile: config.pool.log_file })
-    const builtIns = hooks.builtIns ?? BuiltIns.all
+    const level = LaunchSpecs.withDebug(config.pool, debug).log_level
+    const output = yield* LogOutput.make({ poolId, logDir, json, level, logFile: config.pool.log_file })
+    const builtIns = hooks.builtIns ?? BuiltInWorkers.all
     const origin = Release.originOf(config, options.configDir, options.launcher)
-    const recipes = yield* Recipes.make(config, { builtIns, debug, origin, output })
+    const recipes = yield* LaunchSpecs.make(config, { builtIns, debug, origin, output })
     if (origin.workDir !== process.cwd()) link = { workDir: origin.workDir, configDir: origin.configDir }
     warnings = () => [...output.troubles(), control.trouble()?.message ?? []].flat()
     yield* Effect.forkScoped(Effect.provide(control.maintain, output.logger))
@@ -148,12 +148,12 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       if (link) yield* Effect.logInfo(`Pool ${poolId} works in ${link.workDir}, and follows that link at each reload`)
       const { metrics_addr: host, metrics_port: port } = config.pool
       if (port !== undefined) {
-        const Server = yield* Effect.promise(() => import("./Services/Metrics/Server.js"))
+        const Server = yield* Effect.promise(() => import("./Services/Metrics/MetricsServer.js"))
         yield* Server.start({ host, port, status, isOnline: () => isOnline(), collector })
       }
-      for (const listener of yield* Brokers.start(config.brokers)) yield* Effect.logInfo(Brokers.describe(listener))
+      for (const listener of yield* EmbeddedBrokers.start(config.brokers)) yield* Effect.logInfo(EmbeddedBrokers.describe(listener))
       yield* Effect.logInfo(`Pool ${poolId} connects to the bus ${config.bus.id}`)
-      const connection = yield* LogSinks.bus({ service: "pool", pool: poolId, level }).pipe(
+      const connection = yield* Loggers.bus({ service: "pool", pool: poolId, level }).pipe(
         Layer.provideMerge(Bus.layer(config.bus)),
         Layer.toRuntime,
         Effect.mapError(({ message }) => new PoolError({ message }))
@@ -185,7 +185,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       `Pool ${poolId} is stopping${output.format === "pretty" ? "; Ctrl-C stops it at once" : ""}`
     )
     const tellLosses = Effect.suspend(() =>
-      Effect.forEach(losses ? Losses.describe(losses()) : [], (text) =>
+      Effect.forEach(losses ? DroppedRequestTotals.describe(losses()) : [], (text) =>
         Effect.zipRight(Effect.logWarning(text), Effect.sync(() => control.announce(text)))))
     yield* Effect.raceFirst(serve, Effect.zipRight(Deferred.await(stopAsked), announce)).pipe(
       Effect.ensuring(Effect.sync(stop)),

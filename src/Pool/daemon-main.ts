@@ -4,14 +4,14 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import { appendFileSync } from "node:fs"
 import { join } from "node:path"
-import type { Outcome } from "./Daemon.js"
-import * as Folders from "./Folders.js"
-import { FILE_MODE } from "./LogSink.js"
-import { daemonTitle } from "./Marker.js"
+import * as PoolFolders from "./Config/PoolFolders.js"
+import { daemonTitle } from "./Control/PoolProcessLookup.js"
+import { FILE_MODE } from "./Logs/BufferedLogWriter.js"
 import * as Pool from "./Pool.js"
+import type { Outcome } from "./Process/Daemon.js"
 
 const options = JSON.parse(process.argv[2]!) as Pool.Options
-const crashLog = join(Folders.logs(options.poolId), "pool.log")
+const crashLog = join(PoolFolders.logs(options.poolId), "pool.log")
 
 const tell = (outcome: Outcome, then: () => void = () => {}): void => {
   if (process.connected) process.send!(outcome, then)

@@ -10,24 +10,24 @@ import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import * as Tracer from "effect/Tracer"
 import { BusError } from "../Bus/BusError.js"
-import { withoutNulls } from "../Bus/ClientOptionCheck.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
-import { quote } from "../Bus/Text.js"
-import * as Ambient from "./Ambient.js"
-import { listenOn } from "./Listening.js"
+import { withoutNulls } from "../Bus/internal/BusOptionCheck.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
+import { quote } from "../Bus/internal/SafeText.js"
+import * as CallContext from "./internal/CallContext.js"
+import { type Around as Erased, Stub } from "./internal/ClientStub.js"
+import * as CustomProperties from "./internal/CustomProperties.js"
+import { listenOn } from "./internal/ListenByName.js"
+import * as MethodName from "./internal/MethodName.js"
+import type * as Around from "./internal/Middleware.js"
 import * as Method from "./Method.js"
-import type * as Around from "./Middleware.js"
-import * as Names from "./Names.js"
 import { type CallError, InvalidRequest } from "./RpcError.js"
-import * as Selection from "./Selection.js"
-import type { Transport } from "./Selection.js"
 import type { Service } from "./Service.js"
-import { type Around as Erased, Stub } from "./Stub.js"
-import type { Notification } from "./Transport.js"
-import * as UserProperties from "./UserProperties.js"
+import * as CurrentTransport from "./Transport/CurrentTransport.js"
+import type { Transport } from "./Transport/CurrentTransport.js"
+import type { Notification } from "./Transport/Transport.js"
 
-export type { Transport } from "./Selection.js"
-export type { Notification } from "./Transport.js"
+export type { Transport } from "./Transport/CurrentTransport.js"
+export type { Notification } from "./Transport/Transport.js"
 
 /** Where a notification goes. */
 export interface NotifyOptions {
@@ -105,9 +105,9 @@ export const make = <S extends Service, E = never, R = never>(service: S, option
   Effect.gen(function* () {
     const problem = problemWith(service, options)
     if (problem !== undefined) return yield* misused("make", problem)
-    const methods = Object.entries(service.methods).filter(([key]) => key !== Names.ANY)
+    const methods = Object.entries(service.methods).filter(([key]) => key !== MethodName.ANY)
     const hearsDeaths = methods.some(([, method]) => method.idempotent || method.kind === "stream")
-    const transport = yield* Selection.get(service.name, hearsDeaths)
+    const transport = yield* CurrentTransport.get(service.name, hearsDeaths)
     const nameOf = (key: string): string => transport.nameOf?.(service.name, key) ?? `${service.name}.${key}`
     const around = options.middleware ? erase(options.middleware, yield* Effect.context<R>()) : undefined
     return Object.fromEntries(
@@ -124,12 +124,12 @@ const untyped = <A>(
   use: (stub: Stub) => Effect.Effect<A, unknown>
 ): Effect.Effect<A, CallError, Transport> =>
   typeof method !== "string" ? new InvalidRequest({ data: "the method's name is not a string" }) : Effect.flatMap(
-    Selection.get(method, false),
+    CurrentTransport.get(method, false),
     (transport) =>
-      (transport.nameOf === undefined ? Names.isMethodName(method) : method !== "")
+      (transport.nameOf === undefined ? MethodName.isMethodName(method) : method !== "")
         // With no declared error and no middleware, a stub fails only with the framework's errors.
         ? use(new Stub(transport, method, anyJson)) as Effect.Effect<A, CallError>
-        : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${Names.NAME_RULE}` }))
+        : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${MethodName.NAME_RULE}` }))
   )
 
 /** Calls a method by its full name, with any JSON as params and result. */
@@ -158,7 +158,7 @@ export const listen = (
   pattern: string
 ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Transport | Scope.Scope> =>
   typeof pattern === "string"
-    ? Effect.flatMap(Selection.get(pattern, false), (transport) => listenOn(transport, pattern, false))
+    ? Effect.flatMap(CurrentTransport.get(pattern, false), (transport) => listenOn(transport, pattern, false))
     : new BusError({ reason: "Invalid", message: "The pattern is not a string" })
 
 /**
@@ -174,7 +174,7 @@ export const withAuth: {
     const problem = OptionCheck.problem({ auth }, { auth: OptionCheck.redacted(Predicate.isString) })
     return problem !== undefined ? misused("withAuth", problem) : Effect.locallyWith(
       effect,
-      Ambient.current,
+      CallContext.current,
       (ambient) => ({ ...ambient, auth: auth && Redacted.value(auth), vouchedBy: undefined, isAuthStated: true })
     )
   }
@@ -194,9 +194,9 @@ export const withProperties: {
 } = dual(
   2,
   <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties) => {
-    const problem = OptionCheck.problem({ properties }, { properties: UserProperties.RULE })
+    const problem = OptionCheck.problem({ properties }, { properties: CustomProperties.RULE })
     if (problem !== undefined) return misused("withProperties", problem)
-    return Effect.locallyWith(effect, Ambient.current, (ambient) => ({
+    return Effect.locallyWith(effect, CallContext.current, (ambient) => ({
       ...ambient,
       properties: Object.entries({ ...Object.fromEntries(ambient.properties ?? []), ...properties })
         .filter((entry): entry is [string, string] => entry[1] !== undefined)

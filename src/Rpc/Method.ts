@@ -4,8 +4,8 @@ import * as Predicate from "effect/Predicate"
 import type * as Schema from "effect/Schema"
 import type * as AST from "effect/SchemaAST"
 import type { NoInfer } from "effect/Types"
-import { withoutNulls } from "../Bus/ClientOptionCheck.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
+import { withoutNulls } from "../Bus/internal/BusOptionCheck.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 
 interface Shared<P, A, E> {
   readonly params: AST.AST | undefined

@@ -12,13 +12,13 @@ import * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import { BusError } from "../Bus/BusError.js"
 import { Bus } from "../Bus/BusService.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 import { online } from "../Bus/Online.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
 import * as Typed from "./Client.js"
+import * as CustomProperties from "./internal/CustomProperties.js"
 import type * as Method from "./Method.js"
 import { InvalidRequest } from "./RpcError.js"
 import type { Service } from "./Service.js"
-import * as UserProperties from "./UserProperties.js"
 
 /** Settings for one request. */
 export interface Options extends Typed.CallOptions {
@@ -86,7 +86,7 @@ const RULES: Readonly<Record<string, OptionCheck.Rule>> = {
     "a string, plain or in Redacted.make",
     (value) => typeof (Redacted.isRedacted(value) ? Redacted.value(value) : value) === "string"
   ],
-  properties: UserProperties.RULE
+  properties: CustomProperties.RULE
 }
 
 const withOptions = <A, E, R>(effect: Effect.Effect<A, E, R>, options: Options): Effect.Effect<A, E, R> => {

@@ -1,7 +1,7 @@
 /** The errors that any call can end with, beside those that its method declares. */
 import * as Data from "effect/Data"
 import { BusError } from "../Bus/BusError.js"
-import { standard, StandardError } from "./StandardError.js"
+import { standard, StandardError } from "./internal/StandardError.js"
 
 /** -32700: the request was not JSON. */
 export class ParseError extends standard("ParseError") {}

@@ -1,8 +1,8 @@
 /** Contracts: what a service is called, and which methods it has. Both sides import the same one. */
-import { quote } from "../Bus/Text.js"
-import * as Unsendable from "./Codec/Unsendable.js"
+import { quote } from "../Bus/internal/SafeText.js"
+import * as JsonSafetyCheck from "./Codec/JsonSafetyCheck.js"
+import * as MethodName from "./internal/MethodName.js"
 import type { Method } from "./Method.js"
-import * as Names from "./Names.js"
 
 /** A contract. */
 export interface Service<out Methods extends Record<string, Method> = Record<string, Method>> {
@@ -12,7 +12,7 @@ export interface Service<out Methods extends Record<string, Method> = Record<str
 
 const check = (what: string, name: string, isValid: boolean, rule: string): void => {
   if (!isValid) throw new TypeError(`The ${what} name ${quote(name)} is not valid: expected ${rule}`)
-  if (Names.isReserved(name))
+  if (MethodName.isReserved(name))
     throw new TypeError(`The ${what} name ${quote(name)} is reserved: no part may begin with "_"`)
 }
 
@@ -24,7 +24,7 @@ const checkMethod = (name: string, method: Method | undefined): void => {
   }
   const { error, kind, params, result } = method
   for (const [part, ast] of Object.entries({ params, [kind === "stream" ? "item" : "result"]: result, error })) {
-    const problem = ast && Unsendable.problem(ast, part)
+    const problem = ast && JsonSafetyCheck.problem(ast, part)
     if (problem !== undefined) throw new TypeError(`In the method ${name}, ${problem}`)
   }
 }
@@ -39,12 +39,12 @@ export const make = <const Methods extends Record<string, Method>>(
 ): Service<Methods> => {
   if (typeof name !== "string") throw new TypeError("Service.make takes the service's name first, as a string")
   if (typeof methods !== "object" || methods === null) throw new TypeError(`The service ${quote(name)} has no methods`)
-  check("service", name, Names.isName(name), Names.NAME_RULE)
+  check("service", name, MethodName.isName(name), MethodName.NAME_RULE)
   for (const key of Object.keys(methods)) {
     check(
       "method",
       key,
-      key === Names.ANY || (Names.isName(key) && !key.includes(".")),
+      key === MethodName.ANY || (MethodName.isName(key) && !key.includes(".")),
       `letters, digits, "_" and "-"`
     )
     // A client with such a method would be taken for a promise, and called by every `await`.

@@ -5,10 +5,10 @@ import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { NoInfer } from "effect/Types"
-import * as Eager from "../Rpc/Eager.js"
+import * as Eager from "../Rpc/internal/Eager.js"
 import type { NotAuthorized, NotLoggedIn } from "../Rpc/RpcError.js"
-import type { Request } from "./Request.js"
-import * as RequestScope from "./RequestScope.js"
+import type { Request } from "./Serving/Request.js"
+import * as RequestScope from "./Serving/RequestScope.js"
 
 /** Looks at a request before its method is looked up. To refuse it, fail with one of the two errors. */
 export type Check<A = unknown, R = never> = (request: Request) => Effect.Effect<A, NotLoggedIn | NotAuthorized, R>

@@ -3,13 +3,13 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import type { Bus } from "../Bus/BusService.js"
-import { withoutNulls } from "../Bus/ClientOptionCheck.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
-import { EFFECT_LEVELS, type Level, LEVEL_ANNOTATION, LEVELS } from "./LogFormat.js"
-import * as LogSinks from "./LogSinks.js"
+import { withoutNulls } from "../Bus/internal/BusOptionCheck.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
+import { EFFECT_LEVELS, type Level, LEVEL_ANNOTATION, LEVELS } from "./Logging/LogFormat.js"
+import * as Loggers from "./Logging/Loggers.js"
 
-export type { Level } from "./LogFormat.js"
-export type { LogOptions as Options } from "./LogSinks.js"
+export type { Level } from "./Logging/LogFormat.js"
+export type { LogOptions as Options } from "./Logging/Loggers.js"
 
 const oneOf = (names: ReadonlyArray<unknown>): OptionCheck.Rule =>
   [`one of ${names.join(", ")}`, (value) => names.includes(value)]
@@ -22,17 +22,17 @@ const RULES: Readonly<Record<string, OptionCheck.Rule>> = {
 }
 
 /** Logs to the terminal, or to `write`, and to `log/…` on the bus. A pool provides this to its workers. */
-export const layer = (options: LogSinks.LogOptions): Layer.Layer<never, never, Bus> => {
+export const layer = (options: Loggers.LogOptions): Layer.Layer<never, never, Bus> => {
   const given = withoutNulls({ ...options })
   const problem = OptionCheck.required(given, { service: OptionCheck.ofType("string") })
     ?? OptionCheck.problem(given, RULES)
   if (problem !== undefined) return Layer.die(new TypeError(`In Log.layer, ${problem}`))
-  return Layer.provideMerge(LogSinks.bus(given), LogSinks.lines(given))
+  return Layer.provideMerge(Loggers.bus(given), Loggers.lines(given))
 }
 
 /** Logs to your own logger and nowhere else. To log to it as well, use `Logger.add`. */
 export const replace = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> =>
-  Logger.isLogger(logger) ? LogSinks.only(logger) : Layer.die(new TypeError("Log.replace takes a Logger"))
+  Logger.isLogger(logger) ? Loggers.only(logger) : Layer.die(new TypeError("Log.replace takes a Logger"))
 
 const at = (level: Level) => (...message: ReadonlyArray<unknown>): Effect.Effect<void> =>
   Effect.annotateLogs(Effect.logWithLevel(EFFECT_LEVELS[level], ...message), LEVEL_ANNOTATION, level)

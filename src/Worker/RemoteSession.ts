@@ -4,13 +4,13 @@ import * as FiberRef from "effect/FiberRef"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type { Bus } from "../Bus/BusService.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
-import * as Ambient from "../Rpc/Ambient.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 import * as Client from "../Rpc/Client.js"
+import * as CallContext from "../Rpc/internal/CallContext.js"
 import { type CallError, InvalidParams, InvalidRequest } from "../Rpc/RpcError.js"
-import * as Builtin from "./Builtin.js"
-import { isServing } from "./Request.js"
-import { RouterContract } from "./RouterContract.js"
+import * as BuiltInAuth from "./internal/BuiltInAuth.js"
+import { RouterContract } from "./internal/RouterContract.js"
+import { isServing } from "./Serving/Request.js"
 
 /** What a session holds. */
 export interface Binding {
@@ -28,11 +28,11 @@ const BINDING_RULES: Readonly<Record<keyof Binding, OptionCheck.Rule>> = {
 const ask = (
   use: (router: Client.Client<typeof RouterContract>) => Effect.Effect<unknown, CallError>
 ): Effect.Effect<void, CallError, Bus> =>
-  Effect.flatMap(Client.make(RouterContract), use).pipe(Builtin.withToken("BKPR_ROUTER"), Effect.asVoid)
+  Effect.flatMap(Client.make(RouterContract), use).pipe(BuiltInAuth.withToken("BKPR_ROUTER"), Effect.asVoid)
 
 /** Binds the session of the request's caller, in place of any earlier binding. The request must come from a router. */
 export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
-  Effect.flatMap(FiberRef.get(Ambient.current), (ambient) => {
+  Effect.flatMap(FiberRef.get(CallContext.current), (ambient) => {
     if (!isServing(ambient) || ambient.callerId === undefined || ambient.callerAddress === undefined) {
       return new InvalidRequest({ data: "only the handler of a request from a router can bind a session" })
     }
@@ -53,7 +53,7 @@ export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
 
 /** Ends the session of the remote client on whose behalf this runs. Others at its address go on. */
 export const unbind: Effect.Effect<void, CallError, Bus> = Effect.flatMap(
-  FiberRef.get(Ambient.current),
+  FiberRef.get(CallContext.current),
   ({ callerId }) =>
     callerId === undefined
       ? new InvalidRequest({ data: "this request did not begin at a remote client, so it has no session" })

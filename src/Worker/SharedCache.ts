@@ -10,15 +10,15 @@ import type { NoInfer } from "effect/Types"
 import type { BusError } from "../Bus/BusError.js"
 import type { BusOptions } from "../Bus/BusOptions.js"
 import type { Bus } from "../Bus/BusService.js"
-import { Inbox } from "../Bus/Inbox.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
-import { quote } from "../Bus/Text.js"
-import { textSize } from "../Bus/Wire/Bytes.js"
-import * as Codec from "../Rpc/Codec.js"
-import { stringify } from "../Rpc/JsonRpc.js"
-import * as BusGroup from "./BusGroup.js"
+import { textSize } from "../Bus/internal/Bytes.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
+import { quote } from "../Bus/internal/SafeText.js"
+import { Inbox } from "../Bus/internal/StreamBuffer.js"
+import * as Codec from "../Rpc/Codec/Codec.js"
+import { stringify } from "../Rpc/Codec/RpcMessage.js"
 import { CacheError } from "./Cache/CacheError.js"
 import * as Replica from "./Cache/Replica.js"
+import * as OtherBuses from "./internal/OtherBuses.js"
 
 export { CacheError } from "./Cache/CacheError.js"
 
@@ -65,7 +65,7 @@ const OPTION_RULES: Readonly<Record<keyof Options<unknown>, OptionCheck.Rule>> =
   maxAge: OptionCheck.duration,
   resolve: OptionCheck.ofType("function"),
   file: ["a path", (value) => typeof value === "string" && value !== ""],
-  buses: BusGroup.listRule
+  buses: OtherBuses.listRule
 }
 
 const logDoubt = (name: string, doubt: Replica.Doubt): Effect.Effect<void> => {

@@ -8,23 +8,23 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../Bus/BusError.js"
 import type { Bus } from "../Bus/BusService.js"
-import * as OptionCheck from "../Bus/OptionCheck.js"
-import { quote } from "../Bus/Text.js"
-import * as Ambient from "../Rpc/Ambient.js"
-import type * as Around from "../Rpc/Middleware.js"
+import * as OptionCheck from "../Bus/internal/OptionCheck.js"
+import { quote } from "../Bus/internal/SafeText.js"
+import * as CallContext from "../Rpc/internal/CallContext.js"
+import type * as Around from "../Rpc/internal/Middleware.js"
 import type { Refusal } from "../Rpc/RpcError.js"
 import type { Service } from "../Rpc/Service.js"
 import { Authorization } from "./Authorization.js"
-import type { Dispatcher, Middleware as Erased } from "./Dispatcher.js"
-import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Handlers.js"
-import { CurrentHost, Host } from "./Host.js"
-import { isServing, type Request } from "./Request.js"
-import * as RequestScope from "./RequestScope.js"
-import { type Handler, Routes } from "./Routes.js"
-import { serve } from "./Server.js"
+import { serve } from "./Serving/BusServer.js"
+import type { Dispatcher, Middleware as Erased } from "./Serving/Dispatcher.js"
+import { type Handler, Routes } from "./Serving/HandlerTable.js"
+import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Serving/HandlerTypes.js"
+import { isServing, type Request } from "./Serving/Request.js"
+import * as RequestScope from "./Serving/RequestScope.js"
+import { CurrentHost, Host } from "./Serving/WorkerRuntime.js"
 
-export type { Handlers } from "./Handlers.js"
-export type { Request, RequestMessage } from "./Request.js"
+export type { Handlers } from "./Serving/HandlerTypes.js"
+export type { Request, RequestMessage } from "./Serving/Request.js"
 
 /** Runs around each handler, after authorization and before the params are decoded. */
 export type Middleware<R = never> = Around.Middleware<Request, Refusal, never, R>
@@ -142,6 +142,6 @@ export const stopAccepting = <S extends Service>(
 
 /** The request that this fiber is serving, for code that is not handed it. */
 export const request: Effect.Effect<Option.Option<Request>> = Effect.map(
-  FiberRef.get(Ambient.current),
+  FiberRef.get(CallContext.current),
   (ambient) => isServing(ambient) ? Option.some(ambient.request) : Option.none()
 )

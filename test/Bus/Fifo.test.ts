@@ -1,6 +1,6 @@
 import fc from "fast-check"
 import { expect, it } from "vitest"
-import { Fifo } from "../../src/Bus/Fifo.js"
+import { Fifo } from "../../src/Bus/internal/Fifo.js"
 
 it("a Fifo behaves as an array does, also past the size at which it compacts", () =>
   fc.assert(

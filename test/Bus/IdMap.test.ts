@@ -1,6 +1,6 @@
 import { expect, it } from "@effect/vitest"
 import fc from "fast-check"
-import { IdMap } from "../../src/Bus/IdMap.js"
+import { IdMap } from "../../src/Bus/internal/IdMap.js"
 
 it("an IdMap behaves as a Map does, through collisions and growth", () => {
   const id = fc.oneof(

@@ -1,7 +1,7 @@
 import { expect, it } from "@effect/vitest"
 import { Effect, Logger, TestClock } from "effect"
 import fc from "fast-check"
-import { Timers } from "../../src/Bus/Timers.js"
+import { Timers } from "../../src/Bus/internal/Timers.js"
 
 it.scoped("each timer runs at its time, unless it was cancelled", () =>
   Effect.gen(function* () {

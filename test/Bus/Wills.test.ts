@@ -1,7 +1,7 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Redacted } from "effect"
 import { connect, createServer } from "node:net"
-import { CurrentHost, Host } from "../../src/Worker/Host.js"
+import { CurrentHost, Host } from "../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually } from "../support/basics.js"
 import { project } from "../support/bkpr.js"
 import { embedded, take } from "../support/buses.js"

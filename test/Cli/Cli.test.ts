@@ -4,9 +4,9 @@ import { Effect, Either, Layer, Redacted } from "effect"
 import { spawnSync } from "node:child_process"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
-import * as Arguments from "../../src/Cli/Arguments.js"
-import { commands } from "../../src/Cli/Commands.js"
-import * as ConfigReport from "../../src/Cli/ConfigReport.js"
+import * as ConfigReport from "../../src/Cli/Actions/Config.js"
+import { commands } from "../../src/Cli/CommandList.js"
+import * as ArgumentParsing from "../../src/Cli/internal/ArgumentParsing.js"
 import { project, ROOT } from "../support/bkpr.js"
 import { quietBus } from "../support/pools.js"
 
@@ -17,7 +17,7 @@ describe("the arguments", () => {
     ["broker", new Map([["--port", true]])]
   ])
   const normalize = (line: string) =>
-    Either.merge(Either.map(Arguments.normalize(line.split(" "), verbs), (args) => args.join(" ")))
+    Either.merge(Either.map(ArgumentParsing.normalize(line.split(" "), verbs), (args) => args.join(" ")))
 
   it.each([
     ["--pool broker --foreground start", "start --pool broker --foreground"],
@@ -112,7 +112,7 @@ describe("bkpr", () => {
     const manual = readFileSync(join(ROOT, "docs/cli.md"), "utf8")
     const names = commands.flatMap(({ descriptor }) => [
       ...CommandDescriptor.getNames(descriptor),
-      ...Arguments.flagsOf(CommandDescriptor.getUsage(descriptor)).keys()
+      ...ArgumentParsing.flagsOf(CommandDescriptor.getUsage(descriptor)).keys()
     ])
     expect(names.filter((name) => !new RegExp(`\`${name}[ \`]`).test(manual))).toEqual([])
     const documented = [...manual.slice(manual.indexOf("## Flags")).matchAll(/`(--?[a-z-]+)/g)].map(([, flag]) => flag)

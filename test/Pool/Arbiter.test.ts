@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Clock, Deferred, type Duration, Effect, Fiber, Logger, TestClock } from "effect"
-import * as Arbiter from "../../src/Pool/Arbiter.js"
-import * as Rollout from "../../src/Pool/Rollout.js"
+import * as Arbiter from "../../src/Pool/Process/Arbiter.js"
+import * as Rollout from "../../src/Pool/Process/Rollout.js"
 
 /** Processes that boot in a second and then live for `life`, on the test clock. */
 const fake = (name: string, count: number, options: { life?: Duration.DurationInput, boots?: number } = {}) => {

@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, utimesSync } from "node:fs"
 import { createServer } from "node:net"
 import { dirname, join } from "node:path"
-import * as Lock from "../../src/Pool/Lock.js"
+import * as PoolLock from "../../src/Pool/Control/PoolLock.js"
 import { eventually, tempDir } from "../support/basics.js"
 import { isAlive, project } from "../support/bkpr.js"
 import { app } from "../support/pools.js"
@@ -59,7 +59,7 @@ describe("a pool's control socket", () => {
       const [first, second] = [yield* tempDir, yield* tempDir]
       yield* Effect.addFinalizer(() => Effect.sync(() => vi.unstubAllEnvs()))
       vi.stubEnv("BEEKEEPER_STATE_DIR", first)
-      const lock = yield* Lock.make("app", () => createServer())
+      const lock = yield* PoolLock.make("app", () => createServer())
       yield* lock.claim
       vi.stubEnv("BEEKEEPER_STATE_DIR", second)
       rmSync(first, { recursive: true })

@@ -4,7 +4,7 @@ import { spawnSync } from "node:child_process"
 import { chmodSync, closeSync, existsSync, openSync, readdirSync, readFileSync, renameSync, statSync } from "node:fs"
 import { join } from "node:path"
 import { vi } from "vitest"
-import * as Folders from "../../src/Pool/Folders.js"
+import * as PoolFolders from "../../src/Pool/Config/PoolFolders.js"
 import { eventually } from "../support/basics.js"
 import { isAlive, ROOT } from "../support/bkpr.js"
 import { app, workerSource } from "../support/pools.js"
@@ -24,7 +24,7 @@ it.each([
   const unset = { XDG_STATE_HOME: "", BEEKEEPER_STATE_DIR: "", BEEKEEPER_LOG_DIR: "", HOME: "/home/ann" }
   for (const [name, value] of Object.entries({ ...unset, ...env })) vi.stubEnv(name, value)
   const getuid = vi.spyOn(process, "getuid").mockReturnValue(uid)
-  const folders = [Folders.state(), Folders.logs("app")]
+  const folders = [PoolFolders.state(), PoolFolders.logs("app")]
   getuid.mockRestore()
   vi.unstubAllEnvs()
   expect(folders).toEqual([state, logs])

@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import { cpSync, existsSync, mkdirSync, readFileSync, realpathSync, renameSync, rmSync, symlinkSync } from "node:fs"
 import { connect } from "node:net"
 import { join } from "node:path"
-import * as Links from "../../src/Pool/Links.js"
+import * as ReleaseSymlinks from "../../src/Pool/Deploy/ReleaseSymlinks.js"
 import { eventually, freePort } from "../support/basics.js"
 import { type Files, folderWith, isAlive, project, ROOT, writeFiles } from "../support/bkpr.js"
 import { app, workerSource } from "../support/pools.js"
@@ -145,7 +145,7 @@ it.scoped("the working folder is named through the link that leads to its releas
     symlinkSync(".", join(root, "home"))
     const at = (path?: string) => path && join(root, path)
     const named = (cwd: string, clues: { pwd?: string, code?: string, launcher?: string }) =>
-      Links.workingFolder({
+      ReleaseSymlinks.workingFolder({
         cwd: at(cwd)!,
         pwd: at(clues.pwd),
         code: clues.code ? [at(clues.code)!] : [],

@@ -1,10 +1,10 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Config, Effect, Redacted } from "effect"
 import { join } from "node:path"
-import * as BuiltInKeys from "../../src/Pool/BuiltInKeys.js"
-import * as BuiltIns from "../../src/Pool/BuiltIns.js"
-import { configProvider } from "../../src/Pool/Identity.js"
-import * as PoolConfig from "../../src/Pool/PoolConfig.js"
+import { configProvider } from "../../src/Pool/Child/WorkerIdentity.js"
+import * as BuiltInSettings from "../../src/Pool/Config/BuiltInSettings.js"
+import * as PoolConfig from "../../src/Pool/Config/PoolConfig.js"
+import * as BuiltInWorkers from "../../src/Pool/Services/BuiltInWorkers.js"
 import { type Files, folderWith } from "../support/bkpr.js"
 
 const select = (pool: object, others: Files = {}, poolId?: string) =>
@@ -96,7 +96,7 @@ describe("pool.config.json", () => {
       expect(tags).toEqual(["<nil>"])))
 
   it("knows the keys of every built-in", () =>
-    expect(BuiltIns.all.filter(({ names }) => BuiltInKeys.of(names[0]) === undefined)).toEqual([]))
+    expect(BuiltInWorkers.all.filter(({ names }) => BuiltInSettings.of(names[0]) === undefined)).toEqual([]))
 
   it.scoped("needs a name only where there are several pools", () =>
     Effect.gen(function* () {

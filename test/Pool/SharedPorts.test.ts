@@ -5,7 +5,7 @@ import { once } from "node:events"
 import { connect } from "node:net"
 import { join } from "node:path"
 import { text } from "node:stream/consumers"
-import { SharedPorts } from "../../src/Pool/SharedPorts.js"
+import { SharedPorts } from "../../src/Pool/Ports/SharedPorts.js"
 import { eventually } from "../support/basics.js"
 import { folderWith } from "../support/bkpr.js"
 

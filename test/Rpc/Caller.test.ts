@@ -1,6 +1,6 @@
 import { describe, expect } from "@effect/vitest"
 import { Chunk, Effect, Fiber, Schema, Stream, TestClock } from "effect"
-import * as MqttBus from "../../src/Bus/MqttBus.js"
+import * as MqttBus from "../../src/Bus/Mqtt/MqttBus.js"
 import { Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { embedded, serve, start } from "../support/buses.js"

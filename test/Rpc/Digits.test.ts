@@ -1,6 +1,6 @@
 import fc from "fast-check"
 import { expect, it } from "vitest"
-import { digits } from "../../src/Rpc/Digits.js"
+import { digits } from "../../src/Rpc/internal/Digits.js"
 
 it("a number's digits are those of its usual text", () => {
   const edges = [0, -0, 999, 1000, 1001, 1_000_000, 1_000_007, 2 ** 31 - 1, 2 ** 31, 1000.5, -1000]

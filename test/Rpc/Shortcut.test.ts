@@ -1,8 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Arbitrary, Either, Schema } from "effect"
 import fc from "fast-check"
-import { isPlain, print } from "../../src/Rpc/Json/Print.js"
-import { make, MISS } from "../../src/Rpc/Shortcut.js"
+import { make, MISS } from "../../src/Rpc/Codec/FastCodec.js"
+import { isPlain, print } from "../../src/Rpc/Codec/Json/Stringify.js"
 
 const { schema } = fc.letrec((tie) => ({
   schema: fc.oneof(

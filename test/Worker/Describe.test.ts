@@ -2,9 +2,9 @@ import { describe, expect, it } from "@effect/vitest"
 import { Schema } from "effect"
 import { Method, Service } from "../../src/index.js"
 import { fromQuery } from "../../src/Pool/Services/Gateway/Params.js"
-import * as Describe from "../../src/Worker/Describe.js"
+import * as ContractToJson from "../../src/Rpc/Description/ContractToJson.js"
 
-const paramsOf = (params) => Describe.describe(Service.make("a", { b: Method.call({ params }) })).methods[0].params
+const paramsOf = (params) => ContractToJson.describe(Service.make("a", { b: Method.call({ params }) })).methods[0].params
 
 const Tree = Schema.Struct({ children: Schema.Array(Schema.suspend(() => Tree)) })
 

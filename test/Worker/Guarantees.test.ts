@@ -1,7 +1,7 @@
 // The rows of docs/guarantees.md that no test of a single feature shows, with the default figures.
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Redacted, Stream, TestClock } from "effect"
-import * as GivenUp from "../../src/Bus/GivenUp.js"
+import * as DroppedRequests from "../../src/Bus/internal/DroppedRequests.js"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { brokers, rawCall, serve, take } from "../support/buses.js"
@@ -46,7 +46,7 @@ describe("a stop, with the default grace period", () => {
       [client.run("plain"), client.again("idempotent"), client.pay("payment"), client.run("waiting")],
       (call) => Effect.fork(outcome(call))
     )
-    const [before, stopping] = [GivenUp.total(), yield* stop]
+    const [before, stopping] = [DroppedRequests.total(), yield* stop]
     yield* TestClock.adjust(0)
     yield* serve(jobs((name) => Effect.sync(() => (events.push(`${name} ran elsewhere`), name))))
     for (const [millis, expected] of [
@@ -60,7 +60,7 @@ describe("a stop, with the default grace period", () => {
     }
     expect(yield* Fiber.joinAll(calls)).toEqual(["ServerError", "idempotent", "ServerError", "waiting"])
     yield* Fiber.join(stopping)
-    expect(GivenUp.total() - before).toBe(2)
+    expect(DroppedRequests.total() - before).toBe(2)
   })
 
   test("releases the worker's resources 2 s later, although a handler cannot be interrupted", function* () {
@@ -68,14 +68,14 @@ describe("a stop, with the default grace period", () => {
     const resource = Layer.scopedDiscard(Effect.addFinalizer(() => Effect.sync(() => isReleased = true)))
     const stop = yield* stoppable(Layer.provide(jobs(() => Effect.uninterruptible(Effect.sleep("1 hour"))), resource))
     yield* Client.fire("jobs.run")
-    const [before, stopping] = [GivenUp.total(), yield* stop]
+    const [before, stopping] = [DroppedRequests.total(), yield* stop]
     yield* TestClock.adjust(31_999)
     expect(isReleased).toBe(false)
     yield* TestClock.adjust(1)
     yield* Fiber.join(stopping)
     expect(isReleased).toBe(true)
     yield* TestClock.adjust("1 hour")
-    expect(GivenUp.total() - before).toBe(1)
+    expect(DroppedRequests.total() - before).toBe(1)
   })
 
   test("counts each request that it gives up, and runs all the others", function* (logs) {
@@ -84,10 +84,10 @@ describe("a stop, with the default grace period", () => {
     for (const index of range(100)) yield* Client.fire("jobs.run", index)
     const batch = JSON.stringify(range(3).map(() => ({ jsonrpc: "2.0", method: "jobs.run" })))
     yield* (yield* Bus.Bus).publish("req/backend/jobs", batch, { qos: 1 })
-    const [before, stopping] = [GivenUp.total(), yield* stop]
+    const [before, stopping] = [DroppedRequests.total(), yield* stop]
     yield* TestClock.adjust("32 seconds")
     yield* Fiber.join(stopping)
-    expect([finished, GivenUp.total() - before]).toEqual([42, 61])
+    expect([finished, DroppedRequests.total() - before]).toEqual([42, 61])
     expect(logs.filter((line) => line.includes("was given up"))).toHaveLength(59)
   })
 })

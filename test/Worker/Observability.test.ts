@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Metric, Option, Tracer } from "effect"
 import { Bus, Client, Log, Method, RpcError, Service, Worker } from "../../src/index.js"
-import { fromTraceparent } from "../../src/Rpc/Tracing.js"
+import { fromTraceparent } from "../../src/Rpc/internal/Tracing.js"
 import { eventually } from "../support/basics.js"
 import { rawCall, serve } from "../support/buses.js"
 import { anything } from "../support/echo.js"

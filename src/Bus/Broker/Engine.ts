@@ -1,14 +1,14 @@
 /** The broker without its listeners. It does no I/O of its own, and all its time comes from Effect's `Clock`. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { Timers } from "../Timers.js"
-import type { Socket } from "../Transport/Socket.js"
-import { type Access, open } from "./Access.js"
-import { Connection, type Hub } from "./Connection.js"
-import { Journal } from "./Journal.js"
+import { Timers } from "../internal/Timers.js"
+import type { Socket } from "../Mqtt/Socket/Socket.js"
+import { Journal } from "./BrokerLog.js"
+import { Connection, type Hub } from "./ClientConnection.js"
+import { Budget } from "./DeliveryQueue.js"
 import { type Limits, resolve, type Resolved } from "./Limits.js"
-import { Budget } from "./Outbox.js"
-import { Router } from "./Router.js"
+import { type Access, open } from "./TopicAcl.js"
+import { Router } from "./TopicDispatch.js"
 
 export type { Access, Limits }
 

@@ -1,7 +1,7 @@
 import * as Duration from "effect/Duration"
 import * as Option from "effect/Option"
-import { quote } from "../Text.js"
-import { MAX_SIZE } from "../Wire/Packet.js"
+import { quote } from "../internal/SafeText.js"
+import { MAX_SIZE } from "../Mqtt/Packet/Publish.js"
 
 /** The bounds on what a broker holds and waits for. Sizes are in bytes. */
 export interface Limits {

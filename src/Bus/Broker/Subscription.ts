@@ -1,8 +1,8 @@
-import type { Principal } from "./Access.js"
-import type { Job } from "./Group.js"
-import type { Message } from "./Message.js"
-import type { Outbox } from "./Outbox.js"
-import type { Levels } from "./Trie.js"
+import type { Outbox } from "./DeliveryQueue.js"
+import type { Message } from "./PublishedMessage.js"
+import type { Job } from "./SharedSubscription.js"
+import type { Principal } from "./TopicAcl.js"
+import type { Levels } from "./TopicTrie.js"
 
 export interface Options {
   readonly qos: 0 | 1

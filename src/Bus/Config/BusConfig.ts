@@ -4,12 +4,12 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { isIPv6 } from "node:net"
 import type { BusOptions } from "../BusOptions.js"
-import * as Url from "../Transport/Url.js"
+import * as BrokerUrl from "./BrokerUrl.js"
 import * as ConfigFile from "./ConfigFile.js"
 import { ConfigFileError } from "./ConfigFileError.js"
+import * as DidYouMean from "./DidYouMean.js"
 import * as Json from "./RelaxedJson.js"
 import * as Setting from "./Setting.js"
-import * as Spelling from "./Spelling.js"
 
 const NOT_A_HOST = `(a URL goes in "url", and a login in "username" and "password")`
 
@@ -30,7 +30,7 @@ const url: Setting.Reader<Redacted.Redacted> = (value) =>
       () => Json.expected(value, "a URL that begins with mqtt://, mqtts://, ws:// or wss://")
     ),
     Effect.tap((text) => {
-      const problem = Url.problem(text)
+      const problem = BrokerUrl.problem(text)
       return problem === undefined ? Effect.void : Json.error(value, `"url" ${problem}`)
     }),
     Effect.map(Redacted.make)
@@ -182,7 +182,7 @@ export const select = (
     if (entry !== undefined) return yield* decode(entry, id === defaultId)
     const problem = id === undefined
       ? `has several buses and no default; name one of ${ids.join(", ")}, or mark one with "default": true`
-      : `has no bus ${JSON.stringify(id)}; ${Spelling.advice(id, ids)}`
+      : `has no bus ${JSON.stringify(id)}; ${DidYouMean.advice(id, ids)}`
     return yield* new ConfigFileError({ file, message: `${file} ${problem}` })
   })
 

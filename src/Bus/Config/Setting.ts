@@ -4,8 +4,8 @@ import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import { dirname, resolve } from "node:path"
 import type { ConfigFileError } from "./ConfigFileError.js"
+import * as DidYouMean from "./DidYouMean.js"
 import * as Json from "./RelaxedJson.js"
-import * as Spelling from "./Spelling.js"
 
 export type Reader<A> = (value: Json.Value) => Effect.Effect<A, ConfigFileError>
 
@@ -118,12 +118,12 @@ export const section = <T extends Table>(table: T, others: "refused" | "kept" | 
             return yield* Json.error(member.label, `${quoted} and "${earlier.name}" are one setting; keep one`)
           if (member.value.node.type !== "null") found.set(key, member)
         } else if (others !== "skipped") {
-          const guess = Spelling.nearest(member.name, spellings.keys())
+          const guess = DidYouMean.nearest(member.name, spellings.keys())
           if (guess === undefined && others === "kept") {
             rest.push(member)
             continue
           }
-          const advice = Spelling.advice(guess === undefined ? member.name : spellings.get(guess)!, keys)
+          const advice = DidYouMean.advice(guess === undefined ? member.name : spellings.get(guess)!, keys)
           const escape = others === "kept" ? " If it is a setting of your own, give it a name less alike." : ""
           return yield* Json.error(member.label, `unknown key ${quoted}; ${advice}${escape}`)
         }

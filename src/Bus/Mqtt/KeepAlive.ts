@@ -2,7 +2,7 @@
  * Pings the broker, and takes any byte from it as a sign of life. MQTT.js would count only the packets that it sees,
  * and would give up on a busy process before its socket is read.
  */
-import type { Socket } from "../Transport/Socket.js"
+import type { Socket } from "./Socket/Socket.js"
 
 const TICKS_A_PERIOD = 4
 

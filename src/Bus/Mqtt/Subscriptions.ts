@@ -1,13 +1,13 @@
 /** The subscriptions that a connection should have, kept through reconnects, and who listens to each. */
 import { BusError } from "../BusError.js"
-import { quote } from "../Text.js"
-import type { Timers } from "../Timers.js"
-import { textSize } from "../Wire/Bytes.js"
-import type { Publish } from "../Wire/Packet.js"
-import { describeReason, ReasonCode } from "../Wire/ReasonCode.js"
-import * as Topic from "../Wire/Topic.js"
-import type { FilterOptions } from "./Control.js"
-import type { Limits, Link } from "./Link.js"
+import { textSize } from "../internal/Bytes.js"
+import { quote } from "../internal/SafeText.js"
+import type { Timers } from "../internal/Timers.js"
+import type { FilterOptions } from "./MqttJsAdapter.js"
+import type { Limits, Link } from "./NetworkConnection.js"
+import type { Publish } from "./Packet/Publish.js"
+import { describeReason, ReasonCode } from "./Packet/ReasonCode.js"
+import * as Topic from "./Packet/Topic.js"
 
 /** How soon a subscription that was refused after a reconnect is asked for again. */
 const RETRY_MILLIS = 2_000

@@ -1,7 +1,7 @@
 import * as Command from "@effect/cli/Command"
 import * as Options from "@effect/cli/Options"
 import * as Effect from "effect/Effect"
-import * as Flags from "../Flags.js"
+import * as Flags from "../internal/Flags.js"
 
 export const broker = Command.make("broker", {
   configDir: Flags.configDir,
@@ -11,6 +11,6 @@ export const broker = Command.make("broker", {
     "Listen on this port, in place of what the config says; 0 takes a free one. Default: 1883."
   ),
   json: Flags.json
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../BrokerRunner.js")), ({ run }) => run(flags))).pipe(
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/Broker.js")), ({ run }) => run(flags))).pipe(
   Command.withDescription("Run the embedded MQTT broker by itself. It needs no config file.")
 )

@@ -1,6 +1,6 @@
 import * as Command from "@effect/cli/Command"
 import * as Effect from "effect/Effect"
-import * as Flags from "../Flags.js"
+import * as Flags from "../internal/Flags.js"
 
 export const restartWorkers = Command.make("restart-workers", {
   ...Flags.workers,
@@ -9,5 +9,5 @@ export const restartWorkers = Command.make("restart-workers", {
   delay: Flags.short("d", Flags.seconds("delay", "The pause between a pool's workers; with --reload, between pools.")),
   yes: Flags.short("y", Flags.toggle("yes", "Do not ask first.")),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Operator/Restart.js")), (Restart) => Restart.run(flags))
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/RestartWorkers.js")), (Restart) => Restart.run(flags))
 ).pipe(Command.withDescription("Replace workers on any host, one at a time in each pool."))

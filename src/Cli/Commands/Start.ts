@@ -1,6 +1,6 @@
 import * as Command from "@effect/cli/Command"
 import * as Effect from "effect/Effect"
-import * as Flags from "../Flags.js"
+import * as Flags from "../internal/Flags.js"
 
 export const startFlags = {
   poolId: Flags.pool,
@@ -14,5 +14,5 @@ export const startFlags = {
 }
 
 export const start = Command.make("start", startFlags, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../PoolControl.js")), (PoolControl) => PoolControl.start(flags))
+  Effect.flatMap(Effect.promise(() => import("../Actions/PoolControl.js")), (PoolControl) => PoolControl.start(flags))
 ).pipe(Command.withDescription("Start a pool. It returns once the workers are ready, or fails with their error."))

@@ -2,44 +2,44 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import * as GivenUp from "../../Bus/GivenUp.js"
-import { receive, report } from "./Channel.js"
-import * as Heap from "./Heap.js"
-import * as Program from "./Program.js"
-import * as Protocol from "./Protocol.js"
+import * as DroppedRequests from "../../Bus/internal/DroppedRequests.js"
+import * as HeapTuning from "./HeapTuning.js"
+import { receive, report } from "./IpcChannel.js"
+import * as IpcProtocol from "./IpcProtocol.js"
+import * as WorkerProgram from "./WorkerProgram.js"
 
-Heap.keepRequestsYoung()
+HeapTuning.keepRequestsYoung()
 
 let reported = 0
 
 /** Also with each heartbeat, since the process may yet be killed. */
 const reportGivenUp = (): void => {
-  if (GivenUp.total() > reported) report({ bkpr: "given up", total: reported = GivenUp.total() })
+  if (DroppedRequests.total() > reported) report({ bkpr: "given up", total: reported = DroppedRequests.total() })
 }
 
 const MAX_ERROR = 4000
 
-const failure = (cause: Cause.Cause<unknown>): Protocol.Report => ({
+const failure = (cause: Cause.Cause<unknown>): IpcProtocol.Report => ({
   bkpr: "failed",
-  error: Program.explain(cause).slice(0, MAX_ERROR)
+  error: WorkerProgram.explain(cause).slice(0, MAX_ERROR)
 })
 
 /** Without waiting for handles that the worker's code has left open. */
-const leave = (last: Protocol.Report): void => {
+const leave = (last: IpcProtocol.Report): void => {
   const exit = (): never => process.exit(last.bkpr === "failed" ? 1 : 0)
   setTimeout(exit, 2000)
   reportGivenUp()
   report(last, () => process.stdout.write("", () => process.stderr.write("", exit)))
 }
 
-const serve = (start: Protocol.Start): void => {
-  if (start.version !== Protocol.VERSION) {
+const serve = (start: IpcProtocol.Start): void => {
+  if (start.version !== IpcProtocol.VERSION) {
     return leave({
       bkpr: "failed",
       error: "its effect-beekeeper does not fit the pool's; restart the pool with the project's bkpr"
     })
   }
-  const fiber = Effect.runFork(Program.run(
+  const fiber = Effect.runFork(WorkerProgram.run(
     start,
     Effect.sync(() => {
       process.on("uncaughtExceptionMonitor", (error) => {
@@ -67,7 +67,7 @@ const serve = (start: Protocol.Start): void => {
     if (isStopping) return
     isStopping = true
     // A pool that has died cannot enforce the limit.
-    setTimeout(() => process.exit(1), start.worker.grace_period * 1000 + Protocol.RELEASE_TIME + 1000)
+    setTimeout(() => process.exit(1), start.worker.grace_period * 1000 + IpcProtocol.RELEASE_TIME + 1000)
     fiber.unsafeInterruptAsFork(fiber.id())
   }
   for (const event of ["SIGTERM", "SIGINT", "disconnect"]) process.on(event, stop)
@@ -75,4 +75,4 @@ const serve = (start: Protocol.Start): void => {
 
 // The pool may die first, and its pipes with it.
 for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {})
-receive(Protocol.isStart, serve)
+receive(IpcProtocol.isStart, serve)

@@ -2,7 +2,7 @@
 import * as Either from "effect/Either"
 import * as Schema from "effect/Schema"
 import * as Method from "../../Rpc/Method.js"
-import * as Builtin from "../../Worker/Builtin.js"
+import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
 
 // Perl does not tell numbers from strings.
 const Numeric = Schema.Union(Schema.Number, Schema.NumberFromString).pipe(Schema.finite())
@@ -116,7 +116,7 @@ export type Order = typeof Order.Type
 const Totals = Schema.Struct({ count: Numeric, cps: Rate, nps: Rate, err: Rate, mem: Rate, cpu: Rate, load: Rate })
 export type Totals = typeof Totals.Type
 
-export const Supervisor = Builtin.service("supervisor", {
+export const Supervisor = BuiltInAuth.service("supervisor", {
   worker_status: Method.call({ params: Status }),
   worker_exit: Method.call({ params: Schema.Struct({ class: maybe(Name), ...Place.fields }) }),
   get_workers_status: Method.call({ params: Schema.NullOr(Filter), result: Schema.Array(Status), idempotent: true }),
@@ -128,7 +128,7 @@ export const Supervisor = Builtin.service("supervisor", {
   restart_pool: Method.notification({ params: Schema.NullOr(Order) })
 })
 
-export const Sinkhole = Builtin.service("sinkhole", {
+export const Sinkhole = BuiltInAuth.service("sinkhole", {
   unserviced_queues: Method.notification({ params: Schema.Struct({ queues: Schema.Array(Name) }) })
 })
 
@@ -163,7 +163,7 @@ const LogQuery = Schema.Struct({
 })
 export type LogQuery = typeof LogQuery.Type
 
-export const LogTail = Builtin.service("logtail", {
+export const LogTail = BuiltInAuth.service("logtail", {
   tail: Method.call({ params: Schema.NullOr(LogQuery), result: Schema.Array(LogEntry), idempotent: true })
 })
 
@@ -194,4 +194,4 @@ const check = Method.call({
 export const discovery = (
   id: string
 ): { readonly name: string, readonly methods: { readonly describe: typeof describe, readonly check: typeof check } } =>
-  Builtin.service(`worker.${id}`, { describe, check })
+  BuiltInAuth.service(`worker.${id}`, { describe, check })

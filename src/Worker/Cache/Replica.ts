@@ -7,17 +7,17 @@ import * as Scope from "effect/Scope"
 import { BusError } from "../../Bus/BusError.js"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Bus } from "../../Bus/BusService.js"
-import { Connection, randomId } from "../../Bus/Mqtt/Connection.js"
-import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/Link.js"
-import * as MqttBus from "../../Bus/MqttBus.js"
-import * as BusGroup from "../BusGroup.js"
+import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import { Connection, randomId } from "../../Bus/Mqtt/MqttConnection.js"
+import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
+import * as OtherBuses from "../internal/OtherBuses.js"
 import type { CacheError } from "./CacheError.js"
-import { ENVELOPE_BYTES } from "./Donor.js"
-import * as File from "./File.js"
-import { breathe, Member, type Shared, SLICE } from "./Member.js"
-import { SteadyClock } from "./SteadyClock.js"
-import { Table, type TableOptions } from "./Table.js"
-import type { Row } from "./Wire.js"
+import * as CacheFile from "./CacheFile.js"
+import type { Row } from "./CacheProtocol.js"
+import { SteadyClock } from "./EntryClock.js"
+import { Table, type TableOptions } from "./EntryTable.js"
+import { breathe, Member, type Shared, SLICE } from "./ReplicaSync.js"
+import { ENVELOPE_BYTES } from "./SnapshotServer.js"
 
 /**
  * Why a copy may lack entries: no member offers a dump, as when it is the first or the others are Perl's on a single
@@ -139,7 +139,7 @@ export const make = <V>(
       if (options.trusts?.(row) === false) return
       shared.merge(row.time > loadedAt + FUTURE_SECONDS ? { ...row, time: loadedAt } : row)
     }
-    if (file !== undefined) yield* File.load(file, name, load)
+    if (file !== undefined) yield* CacheFile.load(file, name, load)
     if (options.rows !== undefined) for (const row of yield* options.rows) load(row)
 
     const join = Effect.fnUntraced(function* (connection: Connection) {
@@ -151,8 +151,8 @@ export const make = <V>(
       return member
     })
     const others = yield* Effect.forEach(
-      options.buses ?? (yield* Effect.flatten(BusGroup.BusGroup)),
-      (bus) => BusGroup.settingsOf({ role: main.settings.role, ...bus })
+      options.buses ?? (yield* Effect.flatten(OtherBuses.BusGroup)),
+      (bus) => OtherBuses.settingsOf({ role: main.settings.role, ...bus })
     )
     const own = yield* join(yield* Connection.make(main.settings))
     yield* own.connection.watch((isOnline) => isOnline ? undefined : table.onConnectionLost())
@@ -160,7 +160,7 @@ export const make = <V>(
       others,
       Effect.fnUntraced(function* (settings) {
         const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-        return yield* Effect.flatMap(BusGroup.connect(settings), (connection) =>
+        return yield* Effect.flatMap(OtherBuses.connect(settings), (connection) =>
           join(connection).pipe(
             Effect.tapError(({ message }) =>
               Effect.logError(`The shared cache ${name} cannot join ${settings.id}. ${message}`)
@@ -184,7 +184,7 @@ export const make = <V>(
     if (!members.some(({ source }) => source === "ours" || source === "perl")) doubtSync()
     const { aroundSave } = options
     if (file !== undefined) {
-      yield* File.keepSaved(file, name, table, aroundSave && ((save) => aroundSave(save, isCurrent())))
+      yield* CacheFile.keepSaved(file, name, table, aroundSave && ((save) => aroundSave(save, isCurrent())))
     }
     yield* Effect.repeat(Effect.zipLeft(Effect.sync(() => table.sweep(SLICE)), breathe), { while: (more) => more })
       .pipe(

@@ -7,9 +7,9 @@ import { once } from "node:events"
 import { readFileSync } from "node:fs"
 import { promisify } from "node:util"
 import { WebSocket } from "ws"
-import * as Broker from "../../../src/Bus/Broker/Broker.js"
+import * as Broker from "../../../src/Bus/Broker.js"
 import { resolve } from "../../../src/Bus/Broker/Limits.js"
-import * as NodeSocket from "../../../src/Bus/Transport/NodeSocket.js"
+import * as NodeSocket from "../../../src/Bus/Mqtt/Socket/NodeSocket.js"
 import { eventually, freePort } from "../../support/basics.js"
 import { certificates } from "../../support/certificates.js"
 import { lacks } from "../../support/tools.js"
@@ -103,7 +103,7 @@ describe("the layer", () => {
       import { once } from "node:events"
       import { createRequire } from "node:module"
       import { connect } from "node:net"
-      import * as Broker from "./src/Bus/Broker/Broker.ts"
+      import * as Broker from "./src/Bus/Broker.ts"
       const loaded = () => ["mqtt-packet", "ws"].filter((name) =>
         Object.keys(createRequire(import.meta.url).cache).some((path) => path.includes("/node_modules/" + name + "/")))
       console.log(loaded().join())

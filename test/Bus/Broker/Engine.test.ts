@@ -1,6 +1,6 @@
 import type { IConnectPacket, Packet } from "mqtt-packet"
 import { describe, expect } from "vitest"
-import { encodePublish } from "../../../src/Bus/Wire/Packet.js"
+import { encodePublish } from "../../../src/Bus/Mqtt/Packet/Publish.js"
 import { onEngine } from "./scenario.js"
 import { encode, texts } from "./support.js"
 

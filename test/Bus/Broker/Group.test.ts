@@ -2,7 +2,7 @@ import fc from "fast-check"
 import { Effect } from "effect"
 import type { IPublishPacket } from "mqtt-packet"
 import { describe, expect, it } from "vitest"
-import * as GivenUp from "../../../src/Bus/GivenUp.js"
+import * as DroppedRequests from "../../../src/Bus/internal/DroppedRequests.js"
 import { onEngine } from "./scenario.js"
 import { inMemory, type Raw, texts } from "./support.js"
 
@@ -368,12 +368,12 @@ describe("a message that a member has declined", () => {
 describe("the requests that are given up", () => {
   /** Runs a broker for the length of `play`, and returns what it has counted and logged. */
   const givenUp = async (play: (connect: Connect) => Promise<unknown>, limits = {}) => {
-    const before = GivenUp.total()
+    const before = DroppedRequests.total()
     const logs = await Effect.runPromise(Effect.scoped(Effect.flatMap(
       inMemory(limits),
       ({ connect, logs }) => Effect.promise(() => play(connect).then(() => logs))
     )))
-    return { count: GivenUp.total() - before, logs }
+    return { count: DroppedRequests.total() - before, logs }
   }
 
   const holdingTwoOfTen = async (connect: Connect) => {

@@ -1,8 +1,8 @@
 import fc from "fast-check"
 import { expect, it } from "vitest"
-import { Principal } from "../../../src/Bus/Broker/Access.js"
-import { Trie } from "../../../src/Bus/Broker/Trie.js"
-import { matches } from "../../../src/Bus/Wire/Topic.js"
+import { Principal } from "../../../src/Bus/Broker/TopicAcl.js"
+import { Trie } from "../../../src/Bus/Broker/TopicTrie.js"
+import { matches } from "../../../src/Bus/Mqtt/Packet/Topic.js"
 
 const RUNS = { seed: 4, numRuns: 300 }
 const NAMES = ["a", "b", "", "$s"]

@@ -1,6 +1,6 @@
 import { it } from "@effect/vitest"
 import { type Duration, Effect, Runtime, TestClock } from "effect"
-import type * as Broker from "../../../src/Bus/Broker/Broker.js"
+import type * as Broker from "../../../src/Bus/Broker.js"
 import { inMemory, listening } from "./support.js"
 
 type InMemory = Effect.Effect.Success<ReturnType<typeof inMemory>>

@@ -2,11 +2,11 @@ import { Context, Effect, Layer, Logger, LogLevel } from "effect"
 import mqtt, { type IClientOptions } from "mqtt"
 import MqttPacket, { type IConnectPacket, type IPublishPacket, type ISubscription, type Packet } from "mqtt-packet"
 import { connect as connectTcp } from "node:net"
-import * as Broker from "../../../src/Bus/Broker/Broker.js"
+import * as Broker from "../../../src/Bus/Broker.js"
 import * as Engine from "../../../src/Bus/Broker/Engine.js"
-import * as MemorySocket from "../../../src/Bus/Transport/MemorySocket.js"
-import * as NodeSocket from "../../../src/Bus/Transport/NodeSocket.js"
-import type { Socket } from "../../../src/Bus/Transport/Socket.js"
+import * as MemorySocket from "../../../src/Bus/Mqtt/Socket/MemorySocket.js"
+import * as NodeSocket from "../../../src/Bus/Mqtt/Socket/NodeSocket.js"
+import type { Socket } from "../../../src/Bus/Mqtt/Socket/Socket.js"
 
 export const encode = (packet: Packet) => MqttPacket.generate(packet, { protocolVersion: 5 })
 

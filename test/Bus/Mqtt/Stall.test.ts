@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { Stall } from "../../../src/Bus/Mqtt/Stall.js"
+import { Stall } from "../../../src/Bus/Mqtt/NagleWorkaround.js"
 import { take, withLogs } from "../../support/buses.js"
 import { echoClient, echoWorker, range } from "../../support/echo.js"
 import { mosquitto } from "../../support/mosquitto.js"

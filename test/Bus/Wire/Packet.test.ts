@@ -1,9 +1,9 @@
 import fc from "fast-check"
 import MqttPacket, { type IPublishPacket, type Packet } from "mqtt-packet"
 import { describe, expect, it } from "vitest"
-import { MalformedPacket, Reader, varIntSize, Writer } from "../../../src/Bus/Wire/Cursor.js"
-import { Framer } from "../../../src/Bus/Wire/Framer.js"
-import * as Wire from "../../../src/Bus/Wire/Packet.js"
+import { MalformedPacket, Reader, varIntSize, Writer } from "../../../src/Bus/Mqtt/Packet/DataTypes.js"
+import { Framer } from "../../../src/Bus/Mqtt/Packet/PacketFramer.js"
+import * as Wire from "../../../src/Bus/Mqtt/Packet/Publish.js"
 
 const RUNS = { seed: 1, numRuns: 300 }
 

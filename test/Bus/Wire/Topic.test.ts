@@ -1,6 +1,6 @@
 import { expect, it } from "vitest"
-import { describeReason } from "../../../src/Bus/Wire/ReasonCode.js"
-import { filterProblem, matches, nameProblem, parseFilter } from "../../../src/Bus/Wire/Topic.js"
+import { describeReason } from "../../../src/Bus/Mqtt/Packet/ReasonCode.js"
+import { filterProblem, matches, nameProblem, parseFilter } from "../../../src/Bus/Mqtt/Packet/Topic.js"
 
 it.each([
   ["a/#", "a", true],

@@ -4,10 +4,10 @@ import { EventEmitter } from "node:events"
 import { Bus, Client } from "../../../src/index.js"
 import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
 import { Collector } from "../../../src/Pool/Services/Metrics/Collector.js"
-import { problemsOf } from "../../../src/Pool/Services/Metrics/Health.js"
-import * as Page from "../../../src/Pool/Services/Metrics/Page.js"
-import { snapshot } from "../../../src/Pool/Services/Metrics/Series.js"
-import { Sink } from "../../../src/Pool/Services/Sink.js"
+import { problemsOf } from "../../../src/Pool/Services/Metrics/HealthCheck.js"
+import { snapshot } from "../../../src/Pool/Services/Metrics/MetricsSnapshot.js"
+import * as PrometheusText from "../../../src/Pool/Services/Metrics/PrometheusText.js"
+import { Sink } from "../../../src/Pool/Services/Sinkhole/CallRejecter.js"
 import { eventually } from "../../support/basics.js"
 import { tester } from "../../support/test.js"
 import { admin, announce, EAGER, residents, system } from "./support.js"
@@ -142,7 +142,7 @@ describe("a pool's metrics", () => {
       histogram("t.level", 1)
     ])
     const { dropped, series } = snapshot()
-    const page = yield* Page.render(series.filter(({ name }) => name.startsWith("t_")), "")
+    const page = yield* PrometheusText.render(series.filter(({ name }) => name.startsWith("t_")), "")
     expect([dropped, page.match(/^# TYPE .*/gm)]).toEqual([1, ["# TYPE t_fine histogram", "# TYPE t_level gauge"]])
     expect(page.match(/^t_level.*/gm)).toEqual([`t_level{v="${"x".repeat(256)}"} 1`])
   })

@@ -1,15 +1,15 @@
 import { describe, expect, vi } from "@effect/vitest"
 import { Effect, Metric, Redacted } from "effect"
-import * as GivenUp from "../../../src/Bus/GivenUp.js"
-import { statuses } from "../../../src/Cli/Operator/Session.js"
-import { linesOf } from "../../../src/Cli/Operator/TopTable.js"
+import * as DroppedRequests from "../../../src/Bus/internal/DroppedRequests.js"
+import { linesOf } from "../../../src/Cli/Actions/TopTable.js"
+import { statuses } from "../../../src/Cli/internal/BusConnection.js"
 import { Bus, Client } from "../../../src/index.js"
 import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
 import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
-import { rowsOf } from "../../../src/Pool/Services/Rows.js"
-import { Gate } from "../../../src/Worker/Gate.js"
-import { MethodMetrics } from "../../../src/Worker/Metrics.js"
-import * as Sampler from "../../../src/Worker/Sampler.js"
+import { rowsOf } from "../../../src/Pool/Services/Registry/StatusRows.js"
+import { MethodMetrics } from "../../../src/Worker/Monitoring/MethodMetrics.js"
+import * as RateSampler from "../../../src/Worker/Monitoring/RateSampler.js"
+import { Gate } from "../../../src/Worker/Serving/ConcurrencyLimiter.js"
 import { eventually } from "../../support/basics.js"
 import { take } from "../../support/buses.js"
 import { chromium } from "../../support/chromium.js"
@@ -85,7 +85,7 @@ describe("the figures", () => {
       vi.spyOn(performance, "eventLoopUtilization").mockReturnValue({ active: 0, idle: 0, utilization: 0 })
     ]
     const gate = new Gate(4)
-    const sample = Sampler.make(() => [gate])
+    const sample = RateSampler.make(() => [gate])
     const metrics = new MethodMetrics("s", "m", false)
     const starts = [metrics.onStart(), metrics.onStart()]
     now += 2000
@@ -138,10 +138,10 @@ describe("the sinkhole", () => {
     yield* eventually(Client.fire("cart.add", 1))
     yield* Effect.replicateEffect(Client.fire("cart.add", 1), 4)
     expect(yield* Effect.flip(Client.call("cart.add", 1))).toMatchObject({ _tag: "MethodNotAvailable" })
-    const before = GivenUp.total()
+    const before = DroppedRequests.total()
     yield* pool.close
     yield* eventually(() => logs.includes("Dropped 5 fire-and-forget requests to cart, which has no worker"))
-    expect(GivenUp.total() - before).toBe(5)
+    expect(DroppedRequests.total() - before).toBe(5)
   })
 })
 

@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import { spawnSync } from "node:child_process"
 import { rmSync } from "node:fs"
 import { join } from "node:path"
-import * as Server from "../../../src/Pool/Services/Metrics/Server.js"
+import * as MetricsServer from "../../../src/Pool/Services/Metrics/MetricsServer.js"
 import { eventually, freePort } from "../../support/basics.js"
 import { app, workerSource } from "../../support/pools.js"
 import { findTool, lacks } from "../../support/tools.js"
@@ -90,7 +90,7 @@ it.scopedLive("a client that sends requests far ahead of their answers is cut of
     const port = yield* freePort
     let asked = 0
     const status = Effect.suspend(() => (asked++, Effect.never))
-    yield* Server.start({ host: "127.0.0.1", port, status, isOnline: () => true })
+    yield* MetricsServer.start({ host: "127.0.0.1", port, status, isOnline: () => true })
     const { closed, socket } = yield* connect(port)
     socket.write("GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n".repeat(1000))
     yield* closed

@@ -1,12 +1,12 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Redacted, Schema } from "effect"
 import { hostname } from "node:os"
-import { statuses } from "../../../src/Cli/Operator/Session.js"
+import { statuses } from "../../../src/Cli/internal/BusConnection.js"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../../src/index.js"
 import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
-import { methodsOf } from "../../../src/Pool/Services/Discovery.js"
-import { rowsOf } from "../../../src/Pool/Services/Rows.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
+import { methodsOf } from "../../../src/Pool/Services/Registry/ServiceDiscovery.js"
+import { rowsOf } from "../../../src/Pool/Services/Registry/StatusRows.js"
+import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../support/basics.js"
 import { isAlive, project } from "../../support/bkpr.js"
 import { embedded, serve, start } from "../../support/buses.js"
@@ -39,7 +39,7 @@ describe.concurrent("beside Perl's supervisor", () => {
     const _bkpr = { startedAt: 1, latency: [], services: [], pool: { processes: [], starting: [], restarts: [] } }
     yield* system("worker_status", { host: "far", pool: "old", class: "supervisor", pid: 8, _bkpr })
     yield* eventually(() => perl.table.size === 3)
-    yield* Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", { pool: "shop" }))
+    yield* BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", { pool: "shop" }))
     yield* eventually(() => perl.orders.length > 0)
     expect(perl.signalled).toEqual([7])
 
@@ -59,7 +59,7 @@ describe.concurrent("beside Perl's supervisor", () => {
     const perl = yield* here(perlSupervisor({ host: hostname(), pool: "app" }, { takesReports: false }))
     yield* eventually(() => perl.table.size === 3)
     const before = (yield* bkpr.status).children.map(({ pid }) => pid)
-    yield* here(Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", { pool: "app" })))
+    yield* here(BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", { pool: "app" })))
     yield* eventually(() => perl.orders.length > 0)
     expect(perl.signalled.toSorted()).toEqual(before.toSorted())
     for (const pid of before.filter(isAlive)) process.kill(pid, "SIGTERM")
@@ -144,7 +144,7 @@ describe.concurrent("a worker outside any pool", () => {
       yield* sinkhole.withdrawn
       const { add } = yield* here(Client.make(Cart))
       expect(yield* Effect.forEach([1, 2, 3, 4], (n) => add(n))).toEqual([1, 2, 3, 4])
-      yield* here(Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", {})))
+      yield* here(BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", {})))
       yield* Fiber.interrupt(worker)
       yield* eventually(() => table.size === 0)
       expect(signalled).toEqual([])
@@ -209,7 +209,7 @@ describe.concurrent("a worker outside any pool", () => {
     const pool = yield* residents("shop")
     yield* Effect.forkScoped(Worker.run(Layer.provide(cart, Authorization.allowAll)))
     yield* eventually(Effect.map(statuses({}), ({ length }) => length === 2))
-    yield* Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_pool", { delay: 3_600 }))
+    yield* BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_pool", { delay: 3_600 }))
     yield* eventually(() => pool.orders.length === 1)
   })
 

@@ -1,8 +1,8 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Redacted } from "effect"
 import { Bus, Client } from "../../../src/index.js"
-import { quantile } from "../../../src/Pool/Services/Totals.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
+import { quantile } from "../../../src/Pool/Services/Registry/StatusTotals.js"
+import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../support/basics.js"
 import { embedded, on, rawCall, start, take } from "../../support/buses.js"
 import { despiteStalls } from "../../support/test.js"
@@ -107,8 +107,8 @@ describe("the supervisor", () => {
       yield* Effect.zipRight(system("worker_status", status), count(3))
       yield* Effect.zipRight(a.has({ worker: "w", state: "crashed" }), count(2))
 
-      yield* Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", { class: "other" }))
-      yield* Builtin.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_pool", { delay: "0.3" }))
+      yield* BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_workers", { class: "other" }))
+      yield* BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_pool", { delay: "0.3" }))
       yield* eventually(() => b.orders.length > 0)
       expect([a.orders, b.orders]).toEqual([
         [{ reloadedAt: expect.any(Number) }],

@@ -2,11 +2,11 @@ import { Effect, Layer, Stream, SubscriptionRef } from "effect"
 import { readFileSync } from "node:fs"
 import { hostname } from "node:os"
 import { Bus, Client } from "../../../src/index.js"
-import * as BuiltIns from "../../../src/Pool/BuiltIns.js"
-import * as PoolConfig from "../../../src/Pool/PoolConfig.js"
-import * as Residents from "../../../src/Pool/Residents.js"
-import { type ChildStatus, Supervision } from "../../../src/Pool/Supervision.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
+import * as PoolConfig from "../../../src/Pool/Config/PoolConfig.js"
+import * as BuiltInWorkers from "../../../src/Pool/Services/BuiltInWorkers.js"
+import * as InProcessServices from "../../../src/Pool/Services/InProcessServices.js"
+import { type ChildStatus, Supervision } from "../../../src/Pool/Services/PoolApi.js"
+import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { folderWith } from "../../support/bkpr.js"
 import { start } from "../../support/buses.js"
 
@@ -20,20 +20,20 @@ export const replay = ({ payload, qos, responseTopic, topic, userProperties }) =
   Effect.flatMap(Bus.Bus, (bus) => bus.publish(topic, payload, { qos, responseTopic, userProperties }))
 
 export const admin = (method: string, params?: unknown) =>
-  Builtin.withToken("BKPR_ADMIN")(Client.call(`_bkpr.${method}`, params)) as Effect.Effect<
+  BuiltInAuth.withToken("BKPR_ADMIN")(Client.call(`_bkpr.${method}`, params)) as Effect.Effect<
     Array<Record<string, unknown>>
   >
 
 export const system = (method: string, params?: unknown) =>
-  Builtin.withToken("BKPR_SYSTEM")(Client.call(`_bkpr.supervisor.${method}`, params))
+  BuiltInAuth.withToken("BKPR_SYSTEM")(Client.call(`_bkpr.supervisor.${method}`, params))
 
 export const announce = (...queues: Array<string>) =>
-  Builtin.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
+  BuiltInAuth.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
 
 export const EAGER = { sinkhole: { refuse_after: 0 } }
 
 /** The services of a pool's own process, around processes that the test makes up. */
-export const residents = (pool: string, workers: object = {}, buses: Array<object> = [], builtIns = BuiltIns.all) =>
+export const residents = (pool: string, workers: object = {}, buses: Array<object> = [], builtIns = BuiltInWorkers.all) =>
   Effect.gen(function* () {
     const configDir = yield* folderWith({
       "bus.config.json": [{ bus_id: "backend", default: true }, ...buses],
@@ -49,7 +49,7 @@ export const residents = (pool: string, workers: object = {}, buses: Array<objec
     })
     const config = yield* PoolConfig.select({ configDir })
     const { close } = yield* start(
-      Layer.provide(Layer.scopedDiscard(Residents.start(config, builtIns)), supervision)
+      Layer.provide(Layer.scopedDiscard(InProcessServices.start(config, builtIns)), supervision)
     )
     return {
       close,

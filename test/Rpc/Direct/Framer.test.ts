@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import fc from "fast-check"
-import { Framer, GOODBYE } from "../../../src/Rpc/Direct/Framer.js"
+import { Framer, GOODBYE } from "../../../src/Rpc/Transport/Socket/JsonFramer.js"
 
 const frames = (bytes: Buffer, cuts: Array<number> = [], maxSize = 1e6) => {
   const framer = new Framer(maxSize)

@@ -5,7 +5,7 @@ import * as Http from "node:http"
 import * as Net from "node:net"
 import { join } from "node:path"
 import { Bus, Client, JsonRpc, Method, Service, Worker } from "../../../src/index.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
+import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually, freePort, tempDir } from "../../support/basics.js"
 import { serve, start, take } from "../../support/buses.js"
 import { certificates } from "../../support/certificates.js"
@@ -249,7 +249,7 @@ describe("any direct transport", () => {
       const Where = Service.make("where", { am: any })
       const am = (_, { auth }) => Effect.succeed(`bus ${Option.getOrUndefined(Option.map(auth, Redacted.value))}`)
       yield* serve(Worker.layer(Where, { am }))
-      yield* serve(Worker.layer(Builtin.service("where", { am: any }), { am }))
+      yield* serve(Worker.layer(BuiltInAuth.service("where", { am: any }), { am }))
       yield* serve(Worker.layer(
         Service.make("both", { ask: any }),
         Effect.gen(function* () {

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
-import { SteadyClock } from "../../../src/Worker/Cache/SteadyClock.js"
-import { Table } from "../../../src/Worker/Cache/Table.js"
-import { toRow } from "../../../src/Worker/Cache/Wire.js"
+import { toRow } from "../../../src/Worker/Cache/CacheProtocol.js"
+import { SteadyClock } from "../../../src/Worker/Cache/EntryClock.js"
+import { Table } from "../../../src/Worker/Cache/EntryTable.js"
 
 const timeSource = () => {
   const time = { millis: 1_800_000_000_000 }

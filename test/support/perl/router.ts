@@ -1,6 +1,6 @@
 /** Stands in for a Perl router on a single backend bus, with one frontend. */
 import { Effect, Redacted } from "effect"
-import { tokenFor } from "../../../src/Worker/Builtin.js"
+import { tokenFor } from "../../../src/Worker/internal/BuiltInAuth.js"
 import { backendBus, routerLogin } from "../routing.js"
 import { busAt, consume, perlCache } from "./cache.js"
 

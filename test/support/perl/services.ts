@@ -1,7 +1,7 @@
 /** Stand-ins for a worker and the built-in services of Perl's Beekeeper 0.10, on the current bus. */
 import { Effect, Redacted, Stream } from "effect"
 import { Bus } from "../../../src/index.js"
-import * as Builtin from "../../../src/Worker/Builtin.js"
+import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 
 export const PERL_SUPERVISOR = "Beekeeper::Service::Supervisor::Worker"
 
@@ -54,7 +54,7 @@ export const perlSupervisor = (place: { host: string, pool: string }, { takesRep
     const bus = yield* Bus.Bus
     const table = new Map<string, { class, host, pool, pid, queue }>()
     const signalled: Array<number> = []
-    const token = Redacted.value(yield* Builtin.token("BKPR_SYSTEM"))
+    const token = Redacted.value(yield* BuiltInAuth.token("BKPR_SYSTEM"))
     yield* each("msg/backend/_sync/workers/set", ({ text }) =>
       Effect.sync(() => {
         const [key, status] = JSON.parse(text)

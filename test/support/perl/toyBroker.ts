@@ -1,7 +1,7 @@
 import { Effect } from "effect"
 import mqttPacket, { type IPublishPacket, type Packet } from "mqtt-packet"
 import { type AddressInfo, createServer, type Socket } from "node:net"
-import { matches, parseFilter } from "../../../src/Bus/Wire/Topic.js"
+import { matches, parseFilter } from "../../../src/Bus/Mqtt/Packet/Topic.js"
 
 interface Subscriber {
   socket: Socket

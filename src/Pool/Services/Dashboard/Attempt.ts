@@ -6,13 +6,13 @@ import * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import * as Stream from "effect/Stream"
 import type { Bus } from "../../../Bus/BusService.js"
-import { shorten } from "../../../Bus/Text.js"
+import { shorten } from "../../../Bus/internal/SafeText.js"
 import * as Client from "../../../Rpc/Client.js"
-import * as LongInteger from "../../../Rpc/Json/LongInteger.js"
-import { display } from "../../../Rpc/Json/Print.js"
-import * as Names from "../../../Rpc/Names.js"
+import * as LongInteger from "../../../Rpc/Codec/Json/LongInteger.js"
+import { display } from "../../../Rpc/Codec/Json/Stringify.js"
+import * as LosslessClient from "../../../Rpc/internal/LosslessClient.js"
+import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
-import * as Verbatim from "../../../Rpc/Verbatim.js"
 import type * as Api from "./Api.js"
 
 const SECONDS = 30
@@ -39,7 +39,7 @@ const stream = (method: string, params: unknown): Effect.Effect<Shown, CallError
     let [text, count] = ["", 0]
     const hasRoom = (): boolean => count < MAX_ITEMS && text.length < MAX_TEXT
     const items = (): string => `${count} item${count === 1 ? "" : "s"}`
-    return yield* Verbatim.stream(method, params).pipe(
+    return yield* LosslessClient.stream(method, params).pipe(
       Stream.runForEachWhile((item) =>
         Effect.sync(() => {
           text += `${display(item, 0)}\n`
@@ -69,7 +69,7 @@ const send = ({ kind, method }: Api.Attempt, params: unknown): Effect.Effect<Sho
     : kind === "notification"
     ? Effect.as(Client.notify(method, params), { isError: false, summary: "Sent", text: "" })
     : Effect.map(
-      Verbatim.call(method, params, { timeout: SECONDS * 1000 }),
+      LosslessClient.call(method, params, { timeout: SECONDS * 1000 }),
       (result) => ({ isError: false, summary: "Result", text: display(result, 2) })
     )
 
@@ -77,8 +77,8 @@ const send = ({ kind, method }: Api.Attempt, params: unknown): Effect.Effect<Sho
 export const run = (attempt: Api.Attempt, peer: string | undefined): Effect.Effect<Api.Outcome, string, Bus> =>
   Effect.gen(function* () {
     const { auth, kind, method } = attempt
-    if (!Names.isMethodName(method)) return yield* Effect.fail(`A method is service.method, of ${Names.NAME_RULE}.`)
-    if (Names.isReserved(method)) return yield* Effect.fail("The dashboard does not call the built-in services.")
+    if (!MethodName.isMethodName(method)) return yield* Effect.fail(`A method is service.method, of ${MethodName.NAME_RULE}.`)
+    if (MethodName.isReserved(method)) return yield* Effect.fail("The dashboard does not call the built-in services.")
     const params = yield* Effect.try({
       try: (): unknown => LongInteger.restore(JSON.parse(attempt.params.trim() || "null"), attempt.params),
       catch: (error) => `The params are not JSON: ${(error as Error).message}`

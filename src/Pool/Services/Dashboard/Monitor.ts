@@ -4,19 +4,19 @@ import * as Either from "effect/Either"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as MqttBus from "../../../Bus/MqttBus.js"
-import { printable, shorten } from "../../../Bus/Text.js"
+import { printable, shorten } from "../../../Bus/internal/SafeText.js"
+import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Client from "../../../Rpc/Client.js"
-import * as Names from "../../../Rpc/Names.js"
+import { signatureOf } from "../../../Rpc/Description/MethodSignature.js"
+import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
-import * as Builtin from "../../../Worker/Builtin.js"
-import { LEVELS } from "../../../Worker/LogFormat.js"
-import * as WallClock from "../../../Worker/WallClock.js"
+import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
+import { LEVELS } from "../../../Worker/Logging/LogFormat.js"
+import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.js"
 import { keyOf, type LogEntry, type LogQuery, named, servedBy, type Status, Supervisor } from "../Contracts.js"
-import { methodsOf, servicesOf } from "../Discovery.js"
-import * as LogClient from "../LogClient.js"
-import { rowOf, rowsOf } from "../Rows.js"
-import { signatureOf } from "../Signature.js"
+import * as LogTailClient from "../LogTail/LogTailClient.js"
+import { methodsOf, servicesOf } from "../Registry/ServiceDiscovery.js"
+import { rowOf, rowsOf } from "../Registry/StatusRows.js"
 import * as Api from "./Api.js"
 import { History } from "./History.js"
 
@@ -47,7 +47,7 @@ const explain = (service: string, error: CallError): string =>
 const ask = <A>(service: string, call: Effect.Effect<A, CallError, Bus>): Effect.Effect<A, string, Bus> =>
   Effect.flatMap(MqttBus.connection, ({ isOnline }) =>
     isOnline
-      ? Effect.mapError(Builtin.withToken("BKPR_ADMIN")(call), (error) => explain(service, error))
+      ? Effect.mapError(BuiltInAuth.withToken("BKPR_ADMIN")(call), (error) => explain(service, error))
       : Effect.fail("The dashboard has lost its bus, and is reconnecting."))
 
 const printableLines = (text: string): string => text.replace(/[^\n\t]+/g, printable)
@@ -104,7 +104,7 @@ const fleetOf = (statuses: ReadonlyArray<Status>): Api.Fleet => {
   }
   const services = new Map<string, Api.Service>()
   for (const status of statuses) {
-    for (const name of servicesOf(status).filter((name) => !Names.isReserved(name))) {
+    for (const name of servicesOf(status).filter((name) => !MethodName.isReserved(name))) {
       const { listeners = 0, version = 0, workers = 0 } = services.get(name) ?? {}
       const takesCalls = servedBy(status).includes(name)
       services.set(name, {
@@ -135,7 +135,7 @@ export const make: Effect.Effect<Monitor, never, Bus | Scope.Scope> = Effect.gen
   const { settings } = yield* MqttBus.connection
   const history = new History()
   const scope = yield* Effect.scope
-  const firstStart = WallClock.startedAt()
+  const firstStart = ProcessStartTime.startedAt()
   const lookAnew = ask(
     "supervisor",
     Effect.flatMap(Client.make(Supervisor), (supervisor) => supervisor.get_workers_status({}, { timeout }))
@@ -164,7 +164,7 @@ export const make: Effect.Effect<Monitor, never, Bus | Scope.Scope> = Effect.gen
   return {
     state: (worker, since) =>
       Effect.map(Effect.either(look), (found) => {
-        const start = WallClock.startedAt()
+        const start = ProcessStartTime.startedAt()
         const now = start + Math.ceil(performance.now())
         // A time that is still to come was read before the clock was set back.
         const points = history.since(worker, since > now ? 0 : since - start)
@@ -178,7 +178,7 @@ export const make: Effect.Effect<Monitor, never, Bus | Scope.Scope> = Effect.gen
         }
       }),
     log: (query) =>
-      Effect.map(ask("log tail", LogClient.tail(query, Api.MAX_ENTRIES, timeout)), (entries) => entries.map(entryOf)),
+      Effect.map(ask("log tail", LogTailClient.tail(query, Api.MAX_ENTRIES, timeout)), (entries) => entries.map(entryOf)),
     methods: (service) =>
       Effect.flatMap(look, ({ statuses }) => methodsOf(service, statuses, "3 seconds")).pipe(
         Effect.map((methods) =>

@@ -5,7 +5,7 @@ import * as Schema from "effect/Schema"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as Installation from "../../Installation.js"
+import * as InstalledPackages from "../../Deploy/InstalledPackages.js"
 import * as Guard from "../Gateway/Guard.js"
 import type { Request, Response } from "../Gateway/Web.js"
 import * as Attempt from "./Attempt.js"
@@ -59,7 +59,7 @@ export const make = (
   monitor: Monitor
 ): (request: Request) => Effect.Effect<Response, never, Bus> => {
   // Read once, so that an upgrade on disk cannot give this server another release's page.
-  const folder = join(Installation.root, "dist/Pool/Services/Dashboard/Page")
+  const folder = join(InstalledPackages.root, "dist/Pool/Services/Dashboard/Page")
   const files = new Map<string, Response>(
     FILES.map(([path, name, type]) => [path, respond(200, type, readFileSync(join(folder, name), "utf8"))])
   )

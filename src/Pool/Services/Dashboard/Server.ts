@@ -5,9 +5,9 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import type { Socket } from "node:net"
-import type { ListenError } from "../../../Bus/Broker/ListenError.js"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as Listening from "../../Child/Listening.js"
+import type { ListenError } from "../../../Bus/ListenError.js"
+import * as WorkerListener from "../../Ports/WorkerListener.js"
 import * as HttpSession from "../Gateway/HttpSession.js"
 import type { Session } from "../Gateway/Session.js"
 import { hostNames, invalid, whole } from "../Gateway/Settings.js"
@@ -64,7 +64,7 @@ export const serve = (settings: Settings): Effect.Effect<string, ListenError, Bu
       socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
     }
     const { at } = yield* Effect.acquireRelease(
-      Listening.listen("dashboard", { host: settings.host, port: settings.port }, accept),
+      WorkerListener.listen("dashboard", { host: settings.host, port: settings.port }, accept),
       Effect.fnUntraced(function* ({ release }) {
         yield* release
         // A browser opens a new connection by itself, so idle ones close at once.

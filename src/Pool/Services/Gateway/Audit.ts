@@ -4,9 +4,9 @@
  */
 import * as Effect from "effect/Effect"
 import * as ConfigFile from "../../../Bus/Config/ConfigFile.js"
-import * as BuiltIns from "../../BuiltIns.js"
-import * as PoolConfig from "../../PoolConfig.js"
-import * as Exposure from "../Exposure.js"
+import * as PoolConfig from "../../Config/PoolConfig.js"
+import * as BuiltInWorkers from "../BuiltInWorkers.js"
+import * as ExposeList from "../internal/ExposeList.js"
 
 interface Entrance {
   readonly pool: string
@@ -29,7 +29,7 @@ const entrances = (configs: ReadonlyArray<PoolConfig.PoolConfig>, builtIn: strin
   configs.flatMap(({ bus, pool }) =>
     pool.workers
       .filter(({ module, name, worker_count }) =>
-        worker_count > 0 && BuiltIns.find(BuiltIns.all, module ?? name)?.names[0] === builtIn)
+        worker_count > 0 && BuiltInWorkers.find(BuiltInWorkers.all, module ?? name)?.names[0] === builtIn)
       .map((worker) => ({ pool: pool.pool_id, role: bus.role, worker }))
   )
 
@@ -46,7 +46,7 @@ const nameOf = ({ pool, worker }: Entrance): string => `worker ${worker.name} of
 export const overlaps = (configs: ReadonlyArray<PoolConfig.PoolConfig>): ReadonlyArray<Overlap> =>
   entrances(configs, "gateway").flatMap((gateway) => {
     const shared = (router: Entrance): ReadonlyArray<string> =>
-      router.role === gateway.role ? Exposure.intersection(exposed(gateway) ?? [], exposed(router)) : []
+      router.role === gateway.role ? ExposeList.intersection(exposed(gateway) ?? [], exposed(router)) : []
     const routers = entrances(configs, "router").filter((router) => shared(router).length > 0)
     if (routers.length === 0) return []
     const isChecked = checksTokens(gateway)

@@ -3,15 +3,15 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Tracer from "effect/Tracer"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as MqttBus from "../../../Bus/MqttBus.js"
-import * as Ambient from "../../../Rpc/Ambient.js"
-import * as Codec from "../../../Rpc/Codec.js"
+import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
+import * as Codec from "../../../Rpc/Codec/Codec.js"
+import * as CallContext from "../../../Rpc/internal/CallContext.js"
+import { Stub } from "../../../Rpc/internal/ClientStub.js"
+import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as Method from "../../../Rpc/Method.js"
-import { Caller } from "../../../Rpc/OverBus/Caller.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { StandardError } from "../../../Rpc/StandardError.js"
-import { Stub } from "../../../Rpc/Stub.js"
-import { type Answer, failure } from "../../../Worker/Answer.js"
+import { Caller } from "../../../Rpc/Transport/Bus/BusTransport.js"
+import { type Answer, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import { unprintable } from "./Responses.js"
 import type { Admission } from "./Workload.js"
 
@@ -72,7 +72,7 @@ export const overBus: Effect.Effect<Backend, never, Bus> = Effect.map(Effect.con
     return isFire ? stub.fire(params) : stub.call(params, { timeout: timeoutMillis })
   })
   return (parent === undefined ? sent : Effect.withParentSpan(sent, parent)).pipe(
-    Effect.locally(Ambient.current, { auth, vouchedBy }),
+    Effect.locally(CallContext.current, { auth, vouchedBy }),
     Effect.matchEffect({ onFailure: explain, onSuccess: answerOf })
   )
 })

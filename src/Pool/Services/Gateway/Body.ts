@@ -1,5 +1,5 @@
 /** An HTTP body while it arrives. It is copied, since a list of one-byte chunks would take far more than its bytes. */
-import { empty } from "../../../Bus/Wire/Bytes.js"
+import { empty } from "../../../Bus/internal/Bytes.js"
 import * as Memory from "./Memory.js"
 import type { BodyFault } from "./Web.js"
 

@@ -4,14 +4,14 @@ import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as Monotonic from "../../../Bus/Monotonic.js"
+import * as MonotonicTime from "../../../Bus/internal/MonotonicTime.js"
 import * as Client from "../../../Rpc/Client.js"
-import * as Names from "../../../Rpc/Names.js"
+import { describe } from "../../../Rpc/Description/ContractToJson.js"
+import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { Service } from "../../../Rpc/Service.js"
-import * as Builtin from "../../../Worker/Builtin.js"
+import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { type Description, Supervisor } from "../Contracts.js"
-import { describe } from "../../../Worker/Describe.js"
-import { type Methods, methodsOf, servicesOf } from "../Discovery.js"
+import { type Methods, methodsOf, servicesOf } from "../Registry/ServiceDiscovery.js"
 import type { Settings } from "./Settings.js"
 
 const PATIENCE = "5 seconds"
@@ -51,7 +51,7 @@ export const make = (
 
     const ask = Effect.gen(function* () {
       const supervisor = yield* Client.make(Supervisor)
-      const found = yield* Builtin.withToken("BKPR_ADMIN")(supervisor.get_workers_status({}, { timeout: PATIENCE }))
+      const found = yield* BuiltInAuth.withToken("BKPR_ADMIN")(supervisor.get_workers_status({}, { timeout: PATIENCE }))
       const names = [...new Set(found.flatMap(servicesOf))].filter((name) => isExposed(name) && !stated.has(name))
       yield* Effect.forEach(
         names,
@@ -71,14 +71,14 @@ export const make = (
           ? Effect.logWarning(`The gateway cannot learn its services' schemas. ${message}`)
           : Effect.void
       }),
-      Effect.zipRight(Effect.map(Monotonic.now, (now) => void (askedAt = now))),
+      Effect.zipRight(Effect.map(MonotonicTime.now, (now) => void (askedAt = now))),
       Effect.withTracerEnabled(false),
       Effect.interruptible
     )
 
     /** All who need an answer share one question. Nobody waits for a supervisor that was silent the last time. */
     const refresh = ({ maxAge, wait }: Need): Effect.Effect<void> =>
-      Effect.flatMap(Monotonic.now, (now) => {
+      Effect.flatMap(MonotonicTime.now, (now) => {
         if (now - askedAt <= maxAge) return Effect.void
         if (asking === undefined || asking.unsafePoll() !== null) asking = fork(onBus(ask))
         if (wait === 0 || lastError === "RequestTimeout") return Effect.void
@@ -98,11 +98,11 @@ export const make = (
       ),
       find: (method, waits) =>
         Effect.suspend(() => {
-          const service = Names.serviceOf(method)
+          const service = MethodName.serviceOf(method)
           const known = (): Methods[number] | undefined => {
             const methods = stated.get(service) ?? learnt.get(service) ?? []
             const named = (key: string): Methods[number] | undefined => methods.find(({ name }) => name === key)
-            return named(method.slice(service.length + 1)) ?? named(Names.ANY)
+            return named(method.slice(service.length + 1)) ?? named(MethodName.ANY)
           }
           if (stated.has(service)) return Effect.succeed(known())
           const isMissing = learnt.get(service) !== null && known() === undefined

@@ -6,14 +6,14 @@ import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { Bus } from "../../../Bus/BusService.js"
-import { quote } from "../../../Bus/Text.js"
-import * as JsonRpc from "../../../Rpc/JsonRpc.js"
-import * as Names from "../../../Rpc/Names.js"
-import * as OpenRpc from "../../../Rpc/OpenRpc.js"
+import { quote } from "../../../Bus/internal/SafeText.js"
+import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
+import * as OpenRpc from "../../../Rpc/Description/OpenRpc.js"
+import * as MethodName from "../../../Rpc/internal/MethodName.js"
+import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { StandardError } from "../../../Rpc/StandardError.js"
-import { type Answer, type Failure, failure } from "../../../Worker/Answer.js"
-import * as Builtin from "../../../Worker/Builtin.js"
+import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
+import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import * as Backend from "./Backend.js"
 import * as Catalogue from "./Catalogue.js"
 import { BACKEND, isLocal } from "./Local.js"
@@ -52,8 +52,8 @@ const oversized: Failure = failure(
 )
 
 /** Without an id it may be one of the standard's examples, which are answered to the letter. */
-const refusal = ({ error, id, isOverLimit }: JsonRpc.Malformed): Failure =>
-  id === JsonRpc.NULL_ID && !isOverLimit
+const refusal = ({ error, id, isOverLimit }: RpcMessage.Malformed): Failure =>
+  id === RpcMessage.NULL_ID && !isOverLimit
     ? { tag: error._tag, error: { code: error.code, message: error.title } }
     : failure(error)
 
@@ -61,7 +61,7 @@ const refuseAll = (members: ReadonlyArray<Message.Member>, isBatch: boolean, why
   Responses.join(members.map(({ id }) => (Metrics.refused(why), id && Responses.print(id, why))), isBatch)
 
 const refuseUnparsed = (why: Failure, status: 413 | 503): Effect.Effect<Reply> =>
-  Effect.succeed({ text: Responses.print(JsonRpc.NULL_ID, Metrics.refused(why)), status })
+  Effect.succeed({ text: Responses.print(RpcMessage.NULL_ID, Metrics.refused(why)), status })
 
 /** The kind alone, since an error's text may quote the params or the token. The service has logged the rest. */
 const logFailure = (method: string, { error }: Failure): Effect.Effect<void> =>
@@ -74,7 +74,7 @@ const logFailure = (method: string, { error }: Failure): Effect.Effect<void> =>
 /** A handler passes its caller's auth on, so one of these would reach a built-in service through it. */
 const builtInTokens: Effect.Effect<ReadonlyArray<string>, never, Bus> = Effect.forEach(
   ["BKPR_SYSTEM", "BKPR_ADMIN", "BKPR_ROUTER"] as const,
-  (name) => Effect.map(Builtin.token(name), Redacted.value)
+  (name) => Effect.map(BuiltInAuth.token(name), Redacted.value)
 )
 
 /** It uses the bus if there is one. When the scope ends, what is under way gets the grace period. */
@@ -89,7 +89,7 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
     const tokens = new Set(yield* onBus(builtInTokens))
     const contracts = new Map(settings.expose.flatMap((each) => typeof each === "string" ? [] : [[each.name, each]]))
     const backendOf = (method: string): Backend.Backend | undefined => {
-      const contract = contracts.get(Names.serviceOf(method))
+      const contract = contracts.get(MethodName.serviceOf(method))
       return contract !== undefined && isLocal(contract) ? contract[BACKEND] : overBus
     }
     if (typeof verifyToken === "string" && backendOf(verifyToken) === undefined) {
@@ -107,11 +107,11 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
     ): Effect.Effect<Answer> => {
       const { id, method: asked } = request
       if (asked === "rpc.discover")
-        return Effect.map(catalogue.all, (all) => JsonRpc.stringify(OpenRpc.make(all, settings)))
+        return Effect.map(catalogue.all, (all) => RpcMessage.stringify(OpenRpc.make(all, settings)))
       const method = asked.includes(".") ? asked : `${settings.defaultService ?? ""}.${asked}`
-      const service = Names.serviceOf(method)
+      const service = MethodName.serviceOf(method)
       // The verifier's answer is for services, and not for the token's holder.
-      const isOurs = method.length <= MAX_NAME && Names.isName(method) && !Names.isReserved(method)
+      const isOurs = method.length <= MAX_NAME && MethodName.isName(method) && !MethodName.isReserved(method)
         && method !== verifyToken
       const backend = isOurs && settings.isExposed(service) ? backendOf(method) : undefined
       if (backend === undefined) return Effect.succeed(Metrics.refused(notFound))
@@ -141,7 +141,7 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
       const print = Responses.printer(admission, isBatch)
       const respond = (member: Message.Member): Effect.Effect<string | undefined> => {
         const { id } = member
-        const isMalformed = member instanceof JsonRpc.Malformed
+        const isMalformed = member instanceof RpcMessage.Malformed
         const answered = Effect.map(
           isMalformed ? Effect.succeed(Metrics.refused(refusal(member))) : run(member, sender, admission),
           (answer) => (admission.finishOne(), answer)

@@ -3,16 +3,16 @@ import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
-import * as Monotonic from "../../../Bus/Monotonic.js"
-import * as LongInteger from "../../../Rpc/Json/LongInteger.js"
+import * as MonotonicTime from "../../../Bus/internal/MonotonicTime.js"
+import * as LongInteger from "../../../Rpc/Codec/Json/LongInteger.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
-import { failure } from "../../../Worker/Answer.js"
 import { Authorization } from "../../../Worker/Authorization.js"
-import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Dispatcher.js"
-import { serving, withExactParams } from "../../../Worker/Request.js"
-import { type Emit, type Handler, Routes } from "../../../Worker/Routes.js"
-import { collector } from "../../../Worker/StreamSender.js"
+import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Serving/Dispatcher.js"
+import { failure } from "../../../Worker/Serving/ErrorResponse.js"
+import { type Emit, type Handler, Routes } from "../../../Worker/Serving/HandlerTable.js"
+import { serving, withExactParams } from "../../../Worker/Serving/Request.js"
+import { collector } from "../../../Worker/Serving/StreamSender.js"
 import type { Backend } from "./Backend.js"
 import * as RequestFibers from "./RequestFibers.js"
 import { noRoom, SMALL_LENGTH } from "./Responses.js"
@@ -49,13 +49,13 @@ export const make = (
         const route = dispatcher.routes.find(method, false)
         const isStream = route.method?.kind === "stream"
         const mayFinish = route.method?.interruptible === false
-        let dueAt = isFire || mayFinish ? Infinity : Monotonic.millisOf(clock) + timeoutMillis
+        let dueAt = isFire || mayFinish ? Infinity : MonotonicTime.millisOf(clock) + timeoutMillis
         const lift = Effect.sync(() => void (dueAt = Infinity))
         const context = serving(
           { method, kind: isFire ? "fire" : isStream ? "stream" : "call" },
           LongInteger.round(params),
           { auth, vouchedBy, callerId: undefined, callerAddress: undefined },
-          { remaining: () => dueAt - Monotonic.millisOf(clock) }
+          { remaining: () => dueAt - MonotonicTime.millisOf(clock) }
         )
         withExactParams(context, () => params)
         const items = collector()

@@ -1,6 +1,6 @@
 /** What a client has sent, as JSON or as a query: its size in memory, known before it is parsed, and its requests. */
-import * as Outline from "../../../Rpc/Json/Outline.js"
-import * as JsonRpc from "../../../Rpc/JsonRpc.js"
+import * as Prescan from "../../../Rpc/Codec/Json/Prescan.js"
+import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import * as Memory from "./Memory.js"
 import * as Params from "./Params.js"
@@ -19,7 +19,7 @@ const PAIR_BYTES = 200
 
 export class Request {
   constructor(
-    readonly id: JsonRpc.Id | undefined,
+    readonly id: RpcMessage.Id | undefined,
     readonly method: string,
     /** Whether the params depend on the method's JSON Schema. */
     readonly needsSchema: boolean,
@@ -27,7 +27,7 @@ export class Request {
   ) {}
 }
 
-export type Member = Request | JsonRpc.Malformed
+export type Member = Request | RpcMessage.Malformed
 
 export interface Message {
   /** About the most that it takes, parsed and printed again for the bus. Both are held until it is answered. */
@@ -41,11 +41,11 @@ export const isOversized = ({ bytes }: Message): boolean => bytes > MAX_BYTES
 /** Whether parsing it could be too much for a gateway that is full. */
 export const isLarge = ({ bytes }: Message): boolean => bytes > Memory.heap.limit / 2
 
-const memberOf = (member: JsonRpc.Request | JsonRpc.Malformed): Member => {
-  if (member instanceof JsonRpc.Malformed) return member
+const memberOf = (member: RpcMessage.Request | RpcMessage.Malformed): Member => {
+  if (member instanceof RpcMessage.Malformed) return member
   const { id, method } = member
   if (typeof member.params !== "object") {
-    return new JsonRpc.Malformed(new RpcError.InvalidRequest({ data: `"params" must be an array or an object` }), id)
+    return new RpcMessage.Malformed(new RpcError.InvalidRequest({ data: `"params" must be an array or an object` }), id)
   }
   const params = member.exactParams?.() ?? member.params
   return Array.isArray(params)
@@ -53,24 +53,24 @@ const memberOf = (member: JsonRpc.Request | JsonRpc.Malformed): Member => {
     : new Request(id, method, false, () => params)
 }
 
-const estimate = (length: number, { commas, containers, indexKeys, keys }: Outline.Outline): number =>
+const estimate = (length: number, { commas, containers, indexKeys, keys }: Prescan.Outline): number =>
   length * TEXT_BYTES + containers * CONTAINER_BYTES + commas * ITEM_BYTES + keys * KEY_BYTES
   + indexKeys * INDEX_KEY_BYTES
 
 /** What is over the limits of a batch or of nesting is never parsed, and takes only its bytes. */
-const bytesOf = (payload: Uint8Array, outline: Outline.Outline, maxBatch: number): number =>
+const bytesOf = (payload: Uint8Array, outline: Prescan.Outline, maxBatch: number): number =>
   outline.members > maxBatch ? payload.length : outline.tooDeep.reduce(
     (bytes, { end, start }) =>
-      bytes + (end - start) - estimate(end - start, Outline.scan(payload.subarray(start, end))),
+      bytes + (end - start) - estimate(end - start, Prescan.scan(payload.subarray(start, end))),
     estimate(payload.length, outline)
   )
 
 export const ofJson = (payload: Uint8Array, maxBatch: number): Message => {
-  const outline = Outline.scan(payload)
+  const outline = Prescan.scan(payload)
   return {
     bytes: bytesOf(payload, outline, maxBatch),
     parse: () => {
-      const parsed = JsonRpc.parseRequest(payload, maxBatch, outline)
+      const parsed = RpcMessage.parseRequest(payload, maxBatch, outline)
       return Array.isArray(parsed) ? parsed.map(memberOf) : memberOf(parsed)
     }
   }
@@ -82,6 +82,6 @@ export const ofQuery = (method: string, query: string): Message => {
   return {
     bytes: 2 * Memory.ofText(query.length) + pairs * PAIR_BYTES,
     parse: () =>
-      new Request(JsonRpc.NULL_ID, method, true, (schema) => Params.fromQuery(new URLSearchParams(query), schema))
+      new Request(RpcMessage.NULL_ID, method, true, (schema) => Params.fromQuery(new URLSearchParams(query), schema))
   }
 }

@@ -1,8 +1,8 @@
 /** Counts what the gateway sends to the bus, and what it refuses. A local service counts its own requests. */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
-import type { Answer, Failure } from "../../../Worker/Answer.js"
-import { MethodMetrics } from "../../../Worker/Metrics.js"
+import { MethodMetrics } from "../../../Worker/Monitoring/MethodMetrics.js"
+import type { Answer, Failure } from "../../../Worker/Serving/ErrorResponse.js"
 
 /** One label for all, since clients choose the names. */
 const metrics = new MethodMetrics("_bkpr.gateway", "forward", false)

@@ -1,7 +1,7 @@
 /** From what a query string or the standard can express to the params that a method's schema asks for. */
-import { parseNumber } from "../../../Rpc/Json/LongInteger.js"
-import { isObject } from "../../../Rpc/JsonRpc.js"
-import { allows, choicesOf, fieldsOf, type Node } from "../../../Rpc/JsonSchemas.js"
+import { parseNumber } from "../../../Rpc/Codec/Json/LongInteger.js"
+import { isObject } from "../../../Rpc/Codec/RpcMessage.js"
+import { allows, choicesOf, fieldsOf, type Node } from "../../../Rpc/Description/JsonSchemaQuery.js"
 
 const NUMBER = /^-?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][+-]?\d+)?$/
 const BOOLEANS: ReadonlyMap<string, boolean> = new Map([

@@ -7,7 +7,7 @@ import * as FiberSet from "effect/FiberSet"
 import * as Runtime from "effect/Runtime"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
-import { isolator } from "../../../Worker/Isolator.js"
+import { isolator } from "../../../Worker/Serving/AsyncContextIsolation.js"
 import type { Admission } from "./Workload.js"
 
 /** Interrupting the wait interrupts the effect, unless it `mayFinish`. Either way it counts until it has ended. */

@@ -1,8 +1,8 @@
 /** A message's responses as text, within the limits of a batch and of memory. */
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
-import * as JsonRpc from "../../../Rpc/JsonRpc.js"
+import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
+import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { type Answer, type Failure, failure } from "../../../Worker/Answer.js"
+import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { Admission } from "./Workload.js"
 
 /** A response this short is within what its request was admitted for. */
@@ -23,20 +23,20 @@ export const unprintable: Failure = failure(
 )
 
 /** As the standard's examples have it: no `data` where there is nothing to add, and its own capitals. */
-export const print = (id: JsonRpc.Id, answer: Answer): string => {
-  if (typeof answer === "string") return JsonRpc.printResult(id, answer)
+export const print = (id: RpcMessage.Id, answer: Answer): string => {
+  if (typeof answer === "string") return RpcMessage.printResult(id, answer)
   const { error, tag } = answer
   const message = tag === "InvalidRequest" ? "Invalid Request" : "title" in error ? error.title : error.message
   const data = tag === "MethodNotFound" ? undefined : error.data ?? undefined
   try {
-    return `{"jsonrpc":"2.0","error":${JsonRpc.stringifyError({ code: error.code, message, data })},"id":${id}}`
+    return `{"jsonrpc":"2.0","error":${RpcMessage.stringifyError({ code: error.code, message, data })},"id":${id}}`
   } catch {
     return print(id, unprintable)
   }
 }
 
 /** Prints each answer as it comes, so that a batch keeps none that it will not send. */
-export const printer = (admission: Admission, isBatch: boolean): (id: JsonRpc.Id, answer: Answer) => string => {
+export const printer = (admission: Admission, isBatch: boolean): (id: RpcMessage.Id, answer: Answer) => string => {
   let length = 0
   return (id, answer) => {
     const text = print(id, answer)

@@ -6,10 +6,10 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { Socket } from "node:net"
-import type { ListenError } from "../../../Bus/Broker/ListenError.js"
-import { ofType } from "../../../Bus/OptionCheck.js"
-import * as Listening from "../../Child/Listening.js"
-import type { Address } from "../../Port.js"
+import { ofType } from "../../../Bus/internal/OptionCheck.js"
+import type { ListenError } from "../../../Bus/ListenError.js"
+import type { Address } from "../../Ports/ListeningPort.js"
+import * as WorkerListener from "../../Ports/WorkerListener.js"
 import type { Endpoint } from "./Endpoint.js"
 import * as HttpSession from "./HttpSession.js"
 import type { Fork, Serve, Session } from "./Session.js"
@@ -77,7 +77,7 @@ export const serve = (
       socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
     }
 
-    const listeners: Array<Listening.Listener> = []
+    const listeners: Array<WorkerListener.Listener> = []
     yield* Effect.addFinalizer(() =>
       Effect.gen(function* () {
         const goOn = yield* Effect.forEach(listeners, ({ release }) => release)
@@ -88,7 +88,7 @@ export const serve = (
       })
     )
     const listen = (name: string, address: Address, serve: Serve): Effect.Effect<string, ListenError> =>
-      Effect.uninterruptible(Effect.map(Listening.listen(name, address, accept(serve)), (listener) => {
+      Effect.uninterruptible(Effect.map(WorkerListener.listen(name, address, accept(serve)), (listener) => {
         listeners.push(listener)
         return listener.at
       }))

@@ -4,15 +4,15 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/Link.js"
-import * as OptionCheck from "../../../Bus/OptionCheck.js"
-import { quote } from "../../../Bus/Text.js"
-import { isObject, MAX_BATCH } from "../../../Rpc/JsonRpc.js"
-import * as Names from "../../../Rpc/Names.js"
-import type { Info } from "../../../Rpc/OpenRpc.js"
+import * as OptionCheck from "../../../Bus/internal/OptionCheck.js"
+import { quote } from "../../../Bus/internal/SafeText.js"
+import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
+import { isObject, MAX_BATCH } from "../../../Rpc/Codec/RpcMessage.js"
+import type { Info } from "../../../Rpc/Description/OpenRpc.js"
+import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { NotAuthorized, NotLoggedIn } from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
-import * as Exposure from "../Exposure.js"
+import * as ExposeList from "../internal/ExposeList.js"
 import type { Local } from "./Local.js"
 
 /** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */
@@ -139,8 +139,8 @@ export const make = <R>(options: Options<Exposed, R>): Checked<Settings> =>
   Effect.gen(function* () {
     yield* ofTypes(options, RULES)
     const { defaultService, expose = [], forwardToken = true, title, verifyToken, version } = options
-    if (typeof verifyToken === "string" && !Exposure.isMethod(verifyToken)) {
-      return yield* invalid("verify_token", `expected ${Exposure.METHOD}`)
+    if (typeof verifyToken === "string" && !ExposeList.isMethod(verifyToken)) {
+      return yield* invalid("verify_token", `expected ${ExposeList.METHOD}`)
     }
     if (verifyToken !== undefined && !forwardToken) {
       return yield* invalid("forward_token", "a gateway that ignores tokens cannot also verify them")
@@ -148,12 +148,12 @@ export const make = <R>(options: Options<Exposed, R>): Checked<Settings> =>
     const names = yield* each(
       "expose",
       expose.map((exposed) => typeof exposed === "string" ? exposed : exposed.name),
-      Exposure.isPattern,
-      Exposure.PATTERN
+      ExposeList.isPattern,
+      ExposeList.PATTERN
     )
     if (names.size === 0) return yield* invalid("expose", "expected the list of the services to serve")
-    const isListed = Exposure.matcher(names)
-    const isExposed = (service: string): boolean => Names.isName(service) && isListed(service)
+    const isListed = ExposeList.matcher(names)
+    const isExposed = (service: string): boolean => MethodName.isName(service) && isListed(service)
     if (defaultService !== undefined && !isExposed(defaultService)) {
       return yield* invalid("default_service", `${quote(defaultService)} is not in "expose"`)
     }

@@ -1,10 +1,10 @@
 /** The gateway's HTTP routes, for its own server and for the `HttpApp` alike. */
 import * as Effect from "effect/Effect"
 import type * as Tracer from "effect/Tracer"
-import { NULL_ID } from "../../../Rpc/JsonRpc.js"
+import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
+import * as Tracing from "../../../Rpc/internal/Tracing.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import * as Tracing from "../../../Rpc/Tracing.js"
-import { failure } from "../../../Worker/Answer.js"
+import { failure } from "../../../Worker/Serving/ErrorResponse.js"
 import { busy, type Endpoint, type Reply } from "./Endpoint.js"
 import * as Guard from "./Guard.js"
 import * as Message from "./Message.js"

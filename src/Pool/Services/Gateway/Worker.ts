@@ -2,7 +2,7 @@
 import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { list, optional } from "../OwnSettings.js"
+import { list, optional } from "../internal/WorkerSettings.js"
 import * as Gateway from "./Gateway.js"
 
 const text = (key: string): Config.Config<string | undefined> => optional(Config.string(key))

@@ -4,8 +4,8 @@ import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
-import * as GivenUp from "../../../Bus/GivenUp.js"
-import { CurrentHost, DEFAULT_GRACE_PERIOD } from "../../../Worker/Host.js"
+import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
+import { CurrentHost, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
 import * as Memory from "./Memory.js"
 
 const MAX_REQUESTS = 10_000
@@ -99,7 +99,7 @@ export const make: Effect.Effect<Workload, never, Scope.Scope> = Effect.gen(func
   const giveUp = (count: number): Effect.Effect<void> => {
     if (hasGivenUp || count === 0) return Effect.void
     hasGivenUp = true
-    GivenUp.add(count)
+    DroppedRequests.add(count)
     return Effect.logWarning(`The grace period is over, and the gateway has ${count} unfinished`)
   }
   const withinGrace: Workload["withinGrace"] = (done, waiting = () => 0) =>

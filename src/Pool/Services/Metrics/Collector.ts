@@ -2,9 +2,9 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { ChildProcess } from "node:child_process"
-import { ANSWER_MILLIS } from "../../../Worker/DeliveryCheck.js"
-import { Ledger } from "./Ledger.js"
-import { isReport, type Question } from "./Messages.js"
+import { ANSWER_MILLIS } from "../../../Worker/Monitoring/DeliveryProbe.js"
+import { isReport, type Question } from "./MetricsIpc.js"
+import { Ledger } from "./MetricsStore.js"
 
 /** How long a scrape waits for a process. One that is blocked shows its last figures. */
 const METRICS_MILLIS = 1_000

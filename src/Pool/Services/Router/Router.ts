@@ -39,4 +39,4 @@ export interface Options {
 export const layer = (
   options: Options = {}
 ): Layer.Layer<never, BusError | CacheError | ConfigError | ConfigFileError, Bus> =>
-  Layer.scopedDiscard(Effect.flatMap(Effect.promise(() => import("./Start.js")), ({ start }) => start(options)))
+  Layer.scopedDiscard(Effect.flatMap(Effect.promise(() => import("./RouterStartup.js")), ({ start }) => start(options)))

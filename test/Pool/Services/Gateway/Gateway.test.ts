@@ -7,7 +7,7 @@ import { createServer } from "node:http"
 import { join } from "node:path"
 import { Gateway } from "../../../../src/gateway.js"
 import { Authorization, Bus, Client, JsonRpc, Method, PromiseClient, Service, Worker } from "../../../../src/index.js"
-import * as Builtin from "../../../../src/Worker/Builtin.js"
+import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { serve, withLogs } from "../../../support/buses.js"
 import { tester } from "../../../support/test.js"
@@ -218,7 +218,7 @@ describe("a gateway", () => {
     const echo = (_, { method }) => Effect.succeed(reached.push(method))
     for (const service of [
       Service.make("demo.inner", { echo: Demo.methods.echo }),
-      Builtin.service("x", { echo: Demo.methods.echo })
+      BuiltInAuth.service("x", { echo: Demo.methods.echo })
     ]) {
       yield* serve(Worker.layer(service, { echo }))
     }
@@ -228,7 +228,7 @@ describe("a gateway", () => {
     ) {
       expect(yield* json(url, message(method))).toEqual(notFound(1))
     }
-    const headers = { authorization: `Bearer ${Redacted.value(yield* Builtin.token("BKPR_ADMIN"))}` }
+    const headers = { authorization: `Bearer ${Redacted.value(yield* BuiltInAuth.token("BKPR_ADMIN"))}` }
     expect((yield* json(url, message("who"), { headers })).error.code).toBe(-403)
     expect(reached).toEqual([])
     for (const [options, cause] of [

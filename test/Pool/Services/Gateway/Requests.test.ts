@@ -3,14 +3,14 @@ import { describe, expect } from "@effect/vitest"
 import { type Clock, Effect, Fiber, FiberRef, Layer, Metric, Option, Redacted, Schema } from "effect"
 import { AsyncLocalStorage } from "node:async_hooks"
 import { Agent } from "node:http"
-import * as GivenUp from "../../../../src/Bus/GivenUp.js"
+import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.js"
 import { Gateway } from "../../../../src/gateway.js"
 import { Bus, Client, Method, RpcError, Service, Worker } from "../../../../src/index.js"
-import { configProvider } from "../../../../src/Pool/Identity.js"
+import { configProvider } from "../../../../src/Pool/Child/WorkerIdentity.js"
 import { Supervisor } from "../../../../src/Pool/Services/Contracts.js"
 import builtIn from "../../../../src/Pool/Services/Gateway/Worker.js"
-import * as Sampler from "../../../../src/Worker/Sampler.js"
-import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
+import * as RateSampler from "../../../../src/Worker/Monitoring/RateSampler.js"
+import { CurrentHost, Host } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually, freePort } from "../../../support/basics.js"
 import { serve, start, take } from "../../../support/buses.js"
 import { tester } from "../../../support/test.js"
@@ -186,12 +186,12 @@ describe("a gateway", () => {
     const { handlers, happened } = demo()
     const expose = [yield* local(Demo, handlers)]
     const open = Effect.provideService(listening({ expose }), CurrentHost, new Host({ gracePeriod: 50 }))
-    const before = GivenUp.total()
+    const before = DroppedRequests.total()
     const quiet = yield* open
     yield* connect(quiet.socketPort)
     yield* json(quiet.url, message("demo.echo"))
     yield* quiet.close
-    expect(GivenUp.total()).toBe(before)
+    expect(DroppedRequests.total()).toBe(before)
 
     const { close, socketPort, url } = yield* open
     yield* http(url, message("demo.wait", {}, "none"))
@@ -202,7 +202,7 @@ describe("a gateway", () => {
     yield* happened("waiting", 1002)
     yield* close
     expect([(yield* caller)._tag, (yield* closed).trim()]).toEqual(["Failure", ""])
-    expect(GivenUp.total() - before).toBe(1003)
+    expect(DroppedRequests.total() - before).toBe(1003)
     expect(logs.filter((line) => line.includes("grace period"))).toEqual([expect.stringContaining("1003 unfinished")])
   })
 
@@ -260,7 +260,7 @@ describe("a gateway", () => {
     )
     const url = `http://127.0.0.1:${port}/jsonrpc`
     const startedAt = performance.now()
-    const sample = Sampler.make(() => [host.gate])
+    const sample = RateSampler.make(() => [host.gate])
 
     const batch = yield* Effect.fork(json(url, `[${Array(100).fill(message("slow.run"))}]`))
     const leaver = yield* Effect.fork(http(url, message("slow.run", {})))

@@ -5,7 +5,7 @@ import { join } from "node:path"
 import chatWorker from "../../../../examples/chat/worker.js"
 import { Gateway } from "../../../../src/gateway.js"
 import { Bus, Client, JsonRpc, Method, RemoteSession, RpcError, Service, Worker } from "../../../../src/index.js"
-import * as Builtin from "../../../../src/Worker/Builtin.js"
+import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { embedded, serve, start, take } from "../../../support/buses.js"
 import { backendBus, client, clientLogin, embeddedFrontend, router, routerLogin } from "../../../support/routing.js"
@@ -189,7 +189,7 @@ describe("a gateway that verifies tokens", () => {
     }
     const { url } = yield* listening({ expose, verifyToken: Effect.succeed })
     expect((yield* http(url, message("who.am"), bearer("x".repeat(8193)))).status).toBe(401)
-    const admin = Redacted.value(yield* Builtin.token("BKPR_ADMIN"))
+    const admin = Redacted.value(yield* BuiltInAuth.token("BKPR_ADMIN"))
     expect((yield* json(url, message("who.am"), bearer(admin))).error.code).toBe(-403)
     expect(ran).toEqual([])
   })

@@ -1,9 +1,9 @@
 import { describe, expect, it } from "@effect/vitest"
 import { ConfigProvider, Effect, Redacted, Stream } from "effect"
 import { Client } from "../../../../src/index.js"
-import { Limiter } from "../../../../src/Pool/Services/Router/Limiter.js"
-import * as Settings from "../../../../src/Pool/Services/Router/Settings.js"
-import * as Builtin from "../../../../src/Worker/Builtin.js"
+import { Limiter } from "../../../../src/Pool/Services/Router/RateLimiter.js"
+import * as RouterSettings from "../../../../src/Pool/Services/Router/RouterSettings.js"
+import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../../support/basics.js"
 import { take } from "../../../support/buses.js"
 import { kinds, LEASE_STALL, range, routerLogin, site, tagOf } from "../../../support/routing.js"
@@ -29,7 +29,7 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
     const me = yield* client
     const isStatus = ({ topic }) => topic === "req/backend/_bkpr/supervisor"
     const crossed = Stream.filter((yield* worker.bus.subscribe("req/#")).messages, (message) => !isStatus(message))
-    const token = Redacted.value(Builtin.tokenFor("BKPR_ROUTER", Redacted.make("backend-1")))
+    const token = Redacted.value(BuiltInAuth.tokenFor("BKPR_ROUTER", Redacted.make("backend-1")))
     const app = { fwd_to: "req/backend/app" }
     const refused = [
       [request("_bkpr.router.bind"), { fwd_to: "req/backend/_bkpr/router", auth: token }, -31601],
@@ -175,7 +175,7 @@ describe("a router's limits", () => {
 })
 
 describe("a router's settings", () => {
-  const read = (json) => Effect.withConfigProvider(Settings.make({}, "backend"), ConfigProvider.fromJson(json))
+  const read = (json) => Effect.withConfigProvider(RouterSettings.make({}, "backend"), ConfigProvider.fromJson(json))
 
   test("are read as Perl writes them, and an empty list exposes nothing", function* () {
     expect(yield* read({ frontend_role: "web", session_timeout: "60", shutdown_wait: 0.5, session_file: false }))
@@ -191,7 +191,7 @@ describe("a router's settings", () => {
     expect([...(yield* read({ forward_properties: ["locale"] })).forwardedProperties]).toEqual(["locale"])
     expect((yield* read({ forward_properties: [] })).forwardedProperties.size).toBe(0)
     for (const name of ["auth", "clid", "addr", "fwd_to", "traceparent", "_bkpr_vouched"]) {
-      expect(String(yield* Effect.flip(Settings.make({ forwardProperties: [name] }, "backend"))))
+      expect(String(yield* Effect.flip(RouterSettings.make({ forwardProperties: [name] }, "backend"))))
         .toMatch(/forward_properties.*belongs to the protocol/)
     }
   }, { stall: 0 })
@@ -211,9 +211,9 @@ describe("a router's settings", () => {
       anonymousRateLimit: "5"
     }
     const absent = Object.fromEntries(Object.keys(wrong).map((name) => [name, undefined]))
-    expect(yield* Settings.make(absent, "backend")).toMatchObject({ sessionSeconds: 1800, rateLimit: 200 })
+    expect(yield* RouterSettings.make(absent, "backend")).toMatchObject({ sessionSeconds: 1800, rateLimit: 200 })
     for (const [name, value] of Object.entries(wrong)) {
-      expect(String(yield* Effect.flip(Settings.make({ [name]: value }, "backend")))).toContain(`${name} is `)
+      expect(String(yield* Effect.flip(RouterSettings.make({ [name]: value }, "backend")))).toContain(`${name} is `)
     }
   }, { stall: 0 })
 

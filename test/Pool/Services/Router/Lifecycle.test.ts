@@ -1,8 +1,8 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Stream } from "effect"
-import * as GivenUp from "../../../../src/Bus/GivenUp.js"
+import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.js"
 import { Bus, Router, Worker } from "../../../../src/index.js"
-import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
+import { CurrentHost, Host } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually } from "../../../support/basics.js"
 import { project } from "../../../support/bkpr.js"
 import { start, take } from "../../../support/buses.js"
@@ -205,9 +205,9 @@ describe("a router", () => {
     yield* ready.await
     yield* Effect.fork((yield* client).app.gated("for ever"))
     yield* eventually(() => worker.events.length === 1)
-    const before = GivenUp.total()
+    const before = DroppedRequests.total()
     yield* Fiber.interrupt(running)
-    expect(GivenUp.total() - before).toBe(1)
+    expect(DroppedRequests.total() - before).toBe(1)
     expect(logs).toEqual([expect.stringContaining("1 routed calls are open")])
     yield* worker.gate.open
   })

@@ -1,10 +1,10 @@
 import { describe, expect } from "@effect/vitest"
 import { Chunk, Effect, Fiber, Redacted, Stream } from "effect"
 import { join } from "node:path"
-import * as GivenUp from "../../../../src/Bus/GivenUp.js"
+import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.js"
 import { RemoteSession } from "../../../../src/index.js"
-import * as Builtin from "../../../../src/Worker/Builtin.js"
-import { CurrentHost, Host } from "../../../../src/Worker/Host.js"
+import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
+import { CurrentHost, Host } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { rawCall, take } from "../../../support/buses.js"
 import { busAt, perlCache } from "../../../support/perl/cache.js"
@@ -67,9 +67,9 @@ describe.for(kinds)("beside a Perl router on $name, ours", (kind) => {
     yield* Effect.forEach(range(40), (n) => app.echo(n), { concurrency: 4 })
     const open = yield* Effect.fork(Effect.forEach(range(8), (n) => app.gated(n), { concurrency: 8 }))
     yield* eventually(() => worker.events.length === 8)
-    const before = GivenUp.total()
+    const before = DroppedRequests.total()
     yield* ours.close
-    expect([logs.filter((line) => /grace period/.test(line)), GivenUp.total()]).toEqual([[], before])
+    expect([logs.filter((line) => /grace period/.test(line)), DroppedRequests.total()]).toEqual([[], before])
     yield* worker.gate.open
     expect(yield* Fiber.join(open)).toEqual(range(8))
   })
@@ -154,7 +154,7 @@ describe("beside a Perl router, ours", () => {
     const [bound, heard] = [yield* client, yield* client]
     const address = ({ id }) => `"priv/${id}@frontend-1"`
     const params = `{"caller_id":"${bound.id}","caller_addr":${address(bound)},"auth_data":9007199254740993}`
-    const auth = Redacted.value(yield* worker.run(Builtin.token("BKPR_ROUTER")))
+    const auth = Redacted.value(yield* worker.run(BuiltInAuth.token("BKPR_ROUTER")))
     const row = `["${heard.id}",[null,${address(heard)},9007199254740995],1,${Date.now() / 1000},"1-2"]`
     yield* worker.bus.publish("msg/backend/_sync/router/set", row, { qos: 1 })
     const bind = `{"jsonrpc":"2.0","id":1,"method":"_bkpr.router.bind","params":${params}}`

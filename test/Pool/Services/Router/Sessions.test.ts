@@ -3,7 +3,7 @@ import { Effect, Fiber, Option, Redacted, Stream } from "effect"
 import { cpSync, readdirSync, statSync } from "node:fs"
 import { join } from "node:path"
 import { Client, RemoteSession, Service, Worker } from "../../../../src/index.js"
-import * as Builtin from "../../../../src/Worker/Builtin.js"
+import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { serve, take } from "../../../support/buses.js"
 import { adjustableClock, HOUR } from "../../../support/clocks.js"
@@ -115,7 +115,7 @@ describe("remote sessions", () => {
     yield* addRouter({}, link.url)
     yield* link.stall
     // The stalled router may be dealt the request. Then a second one goes to the other, as the first is outstanding.
-    const unbind = worker.run(Builtin.withToken("BKPR_ROUTER")(Client.call("_bkpr.router.unbind", { caller_id: id })))
+    const unbind = worker.run(BuiltInAuth.withToken("BKPR_ROUTER")(Client.call("_bkpr.router.unbind", { caller_id: id })))
     yield* Effect.raceAll([unbind, unbind])
     const { messages } = yield* worker.bus.subscribe("req/backend/app")
     const seen = yield* Effect.fork(identities(app))
@@ -226,7 +226,7 @@ describe("remote sessions", () => {
     const id = "a".repeat(22)
     const bind = (more) =>
       Client.call("_bkpr.router.bind", { caller_id: id, caller_addr: `priv/${id}@frontend-1`, ...more })
-    const asRouter = (effect) => worker.run(Builtin.withToken("BKPR_ROUTER")(effect))
+    const asRouter = (effect) => worker.run(BuiltInAuth.withToken("BKPR_ROUTER")(effect))
     expect(yield* tagOf(worker.run(bind({})))).toBe("NotAuthorized")
     expect(yield* asRouter(bind({ auth_data: 7, address: null }))).toBe(1)
     const error = yield* Effect.flip(asRouter(bind({ auth_data: "top\nsecret" })))

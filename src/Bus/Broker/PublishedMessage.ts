@@ -1,0 +1,192 @@
+/** A PUBLISH as the broker holds it: checked once, then forwarded from the publisher's own bytes. */
+import type { Timers } from "../internal/Timers.js"
+import { isPrintable, isWildcard } from "../Mqtt/Packet/Ascii.js"
+import { MalformedPacket, Reader, varIntSize } from "../Mqtt/Packet/DataTypes.js"
+import { Property, PUBLISH } from "../Mqtt/Packet/Publish.js"
+import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
+import { nameProblem, textProblem } from "../Mqtt/Packet/Topic.js"
+import type { Batch } from "../Mqtt/Socket/WriteBatcher.js"
+import { addressOf } from "./ParsedTopic.js"
+import { Violation } from "./ProtocolViolation.js"
+import { MARKS } from "./RpcProperties.js"
+import type { Principal } from "./TopicAcl.js"
+import type { Levels } from "./TopicTrie.js"
+
+/** Roughly what the objects around a held message take. */
+const OVERHEAD = 640
+
+/**
+ * Passes over a string, decoding it only where it is not plain ASCII. A string that a subscriber would refuse
+ * must cost the publisher its connection, and not the subscriber.
+ */
+const checkText = (reader: Reader, isTopic: boolean): void => {
+  const from = reader.offset
+  const { source } = reader
+  let index = reader.skip(reader.uint16())
+  let isPlain = index < reader.offset || !isTopic
+  for (; isPlain && index < reader.offset; index++) {
+    const byte = source[index]!
+    isPlain = isPrintable(byte) && !(isTopic && isWildcard(byte))
+  }
+  if (isPlain) return
+  const problem = (isTopic ? nameProblem : textProblem)(new Reader(source, from, reader.offset).text())
+  if (problem === undefined) return
+  if (isTopic) throw new Violation(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
+  throw new MalformedPacket(`a string ${problem}`)
+}
+
+/** With its two bytes of length. The properties of an ordinary call are shorter, and so are never decoded. */
+const SHORTEST_MARK = 2 + Math.min(...[...MARKS.keys()].map((name) => name.length))
+
+/** Sets the message's marks, and returns where the value of Message Expiry Interval is, or 0. */
+const checkProperties = (reader: Reader, message: Message): number => {
+  let expiryAt = 0
+  let seen = 0
+  while (reader.offset < reader.end) {
+    const id = reader.byte()
+    if (id === Property.user) {
+      const nameAt = reader.offset
+      checkText(reader, false)
+      if (reader.offset - nameAt >= SHORTEST_MARK) {
+        message.marks |= MARKS.get(new Reader(reader.source, nameAt, reader.offset).text()) ?? 0
+      }
+      checkText(reader, false)
+      continue
+    }
+    if (id === Property.responseTopic) checkText(reader, true)
+    else if (id === Property.expiry) expiryAt = reader.skip(4)
+    else if (id === Property.correlationData) reader.skip(reader.uint16())
+    else if (id === Property.contentType) checkText(reader, false)
+    else if (id === Property.topicAlias) throw new Violation(ReasonCode.TopicAliasInvalid, "aliases are not supported")
+    else if (id !== Property.payloadFormat) throw new MalformedPacket(`a client's PUBLISH has no property ${id}`)
+    else if (reader.byte() > 1) throw new Violation(ReasonCode.ProtocolError, "the payload format is neither 0 nor 1")
+    if ((seen & (1 << id)) !== 0) throw new Violation(ReasonCode.ProtocolError, "a property is repeated")
+    seen |= 1 << id
+  }
+  return expiryAt
+}
+
+/** How one subscriber gets a message. */
+export interface Form {
+  readonly qos: 0 | 1
+  readonly retain: boolean
+  /** 0 for none. */
+  readonly subscriptionId: number
+}
+
+export class Message {
+  readonly topic: string
+  readonly levels: Levels
+  /** The only client that may read it, where the topic is private. */
+  readonly owner: string | undefined
+  readonly qos: 0 | 1
+  readonly retain: boolean
+  readonly packetId: number
+  /** The number of clients' queues that hold it. */
+  holders: number = 0
+  /** A bit for each `Mark` that it has. */
+  marks: number = 0
+
+  private readonly topicAt: number
+  private readonly topicEnd: number
+  private readonly propertiesAt: number
+  private readonly payloadAt: number
+  private readonly expiryAt: number
+  private readonly expiry: number
+  private readonly receivedAt: number
+
+  /** Throws `MalformedPacket` or `Violation`. */
+  constructor(public packet: Uint8Array, readonly sender: Principal, private readonly timers: Timers) {
+    const flags = packet[0]!
+    const qos = (flags >> 1) & 3
+    if (qos === 2) throw new Violation(ReasonCode.QosNotSupported, "QoS 2 is not supported")
+    if (qos !== 0 && qos !== 1) throw new MalformedPacket("QoS is 3")
+    if (qos === 0 && (flags & 8) !== 0) throw new MalformedPacket("DUP is set at QoS 0")
+    this.qos = qos
+    this.retain = (flags & 1) !== 0
+
+    const body = new Reader(packet, 1, packet.length)
+    body.varInt()
+    this.topicAt = body.offset
+    this.topic = body.text()
+    this.topicEnd = body.offset
+    this.packetId = qos === 0 ? 0 : body.uint16()
+    if (qos === 1 && this.packetId === 0) throw new MalformedPacket("the packet identifier is 0")
+    this.propertiesAt = body.skip(body.varInt())
+    this.payloadAt = body.offset
+    this.expiryAt = checkProperties(new Reader(packet, this.propertiesAt, this.payloadAt), this)
+    this.expiry = this.expiryAt === 0 ? 0 : new Reader(packet, this.expiryAt, this.payloadAt).uint32()
+    this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
+
+    const { levels, owner } = addressOf(this.topic)
+    this.levels = levels
+    this.owner = owner
+  }
+
+  get payloadSize(): number {
+    return this.packet.length - this.payloadAt
+  }
+
+  get payload(): Uint8Array {
+    return this.packet.subarray(this.payloadAt)
+  }
+
+  /** The memory that holding it takes. */
+  get cost(): number {
+    return this.packet.length + this.topic.length + 32 * this.levels.length + OVERHEAD
+  }
+
+  /** Milliseconds since it came; 0 for a message that never expires, for which the clock is not read. */
+  get age(): number {
+    return this.expiryAt === 0 ? 0 : this.timers.now() - this.receivedAt
+  }
+
+  /** Milliseconds. */
+  get timeLeft(): number {
+    return this.expiryAt === 0 ? Infinity : this.expiry * 1000 - this.age
+  }
+
+  get isExpired(): boolean {
+    return this.timeLeft <= 0
+  }
+
+  get chunkSize(): number {
+    return this.packet.buffer.byteLength
+  }
+
+  /** Called before it is held: as a view, it would keep alive the whole chunk that it was read in. */
+  detach(): void {
+    if (this.chunkSize > this.packet.length + OVERHEAD / 4) this.packet = new Uint8Array(this.packet)
+  }
+
+  size(qos: 0 | 1, subscriptionId: number): number {
+    const remaining = this.remainingSize(qos, this.propertiesSize(subscriptionId))
+    return 1 + varIntSize(remaining) + remaining
+  }
+
+  /** Adds the packet for one subscriber. Without `withPayload`, the caller sends `payload` after it. */
+  writeTo(batch: Batch, { qos, retain, subscriptionId }: Form, packetId: number, withPayload: boolean): void {
+    const { packet } = this
+    const properties = this.propertiesSize(subscriptionId)
+    const remaining = this.remainingSize(qos, properties)
+    const end = withPayload ? packet.length : this.payloadAt
+    const writer = batch.reserve(1 + varIntSize(remaining) + remaining - (packet.length - end))
+    writer.byte((PUBLISH << 4) | (qos << 1) | (retain ? 1 : 0)).varInt(remaining)
+    for (let index = this.topicAt; index < this.topicEnd; index++) writer.byte(packet[index]!)
+    if (qos === 1) writer.uint16(packetId)
+    writer.varInt(properties)
+    if (subscriptionId !== 0) writer.byte(Property.subscriptionId).varInt(subscriptionId)
+    const expiryAt = writer.offset + this.expiryAt - this.propertiesAt
+    writer.raw(packet.subarray(this.propertiesAt, end), end - this.propertiesAt)
+    const waited = Math.floor(this.age / 1000)
+    if (waited > 0) writer.setUint32(expiryAt, Math.max(0, this.expiry - waited))
+  }
+
+  private propertiesSize(subscriptionId: number): number {
+    return this.payloadAt - this.propertiesAt + (subscriptionId === 0 ? 0 : 1 + varIntSize(subscriptionId))
+  }
+
+  private remainingSize(qos: 0 | 1, properties: number): number {
+    return this.topicEnd - this.topicAt + 2 * qos + varIntSize(properties) + properties + this.payloadSize
+  }
+}

@@ -1,0 +1,89 @@
+/** What the broker reads of the calls that it carries. docs/wire.md describes these properties and topics. */
+import * as Bytes from "../internal/Bytes.js"
+import { decodePublish, encodePublish, type Publish } from "../Mqtt/Packet/Publish.js"
+import { nameProblem } from "../Mqtt/Packet/Topic.js"
+import type { Message } from "./PublishedMessage.js"
+
+/** On a call: its id, which its caller never repeats. It also asks for word of a drop. */
+const CALL_ID = "_bkpr_nack"
+const DROPPED = "_bkpr_dropped"
+const DECLINED = "_bkpr_declined"
+const TTL = "_bkpr_ttl"
+/** A router's name for the remote caller. */
+const ADDRESS = "addr"
+
+/** The user properties whose presence a `Message` notes as it is read. */
+export const Mark = { declined: 1, stream: 2, firstFrame: 4 } as const
+
+export const MARKS: ReadonlyMap<string, number> = new Map([
+  [DECLINED, Mark.declined],
+  ["_bkpr_stream", Mark.stream],
+  ["_bkpr_worker", Mark.firstFrame]
+])
+
+/** A cancellation and a stream's first frame are far smaller than this. */
+const MAX_PARSED_BYTES = 1024
+const MAX_KEY_LENGTH = 256
+
+const propertyOf = ({ userProperties }: Publish, name: string): string | undefined =>
+  userProperties?.find(([found]) => found === name)?.[1]
+
+const key = (message: Publish, id: unknown, replyTopic: string | undefined): string | undefined => {
+  const caller = propertyOf(message, ADDRESS) ?? replyTopic
+  if (caller === undefined || (typeof id !== "string" && typeof id !== "number")) return undefined
+  const text = `${id} ${caller}`
+  return text.length <= MAX_KEY_LENGTH ? text : undefined
+}
+
+const bodyOf = ({ payload }: Publish): { readonly id?: unknown, readonly read?: unknown } => {
+  try {
+    return payload.length > MAX_PARSED_BYTES ? {} : JSON.parse(Bytes.toText(payload)) ?? {}
+  } catch {
+    return {}
+  }
+}
+
+/** Names a call among those of all callers. */
+export const keyOfCall = ({ packet }: Message): string | undefined => {
+  const call = decodePublish(packet)
+  return key(call, propertyOf(call, CALL_ID), call.responseTopic)
+}
+
+/** The call that a frame answers. */
+export const keyOfFrame = ({ packet }: Message): string | undefined => {
+  const frame = decodePublish(packet)
+  return key(frame, bodyOf(frame).id, frame.topic)
+}
+
+/** The call that a message cancels, if it is a cancellation. */
+export const keyOfCancellation = ({ levels, packet }: Message): string | undefined => {
+  if (levels[3] !== "control" || levels[2] !== "_bkpr" || levels[0] !== "req") return undefined
+  const control = decodePublish(packet)
+  const { id, read } = bodyOf(control)
+  return read === undefined ? key(control, id, control.responseTopic) : undefined
+}
+
+export const timesDeclined = ({ packet }: Message): number => Number(propertyOf(decodePublish(packet), DECLINED))
+
+/** Whether it asks an application's service for work, and is within its deadline. */
+export const isOpenRequest = (message: Message): boolean => {
+  const { levels } = message
+  if (levels[0] !== "req" || levels.slice(2).some((level) => level.startsWith("_")) || message.isExpired) return false
+  return !(Number(propertyOf(decodePublish(message.packet), TTL)) <= message.age)
+}
+
+/** The PUBLISH that tells a caller of a drop, where it has asked to be told. */
+export const noticeOfDrop = (message: Message, reason: string): Uint8Array | undefined => {
+  if (message.qos === 0) return undefined
+  const call = decodePublish(message.packet)
+  const { correlationData, responseTopic, userProperties = [] } = call
+  if (responseTopic === undefined || propertyOf(call, CALL_ID) === undefined) return undefined
+  if (nameProblem(responseTopic) !== undefined) return undefined
+  return encodePublish({
+    topic: responseTopic,
+    payload: Bytes.empty,
+    qos: 0,
+    correlationData,
+    userProperties: [...userProperties.filter(([name]) => name !== DROPPED), [DROPPED, reason]]
+  })
+}

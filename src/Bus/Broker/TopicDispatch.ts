@@ -1,0 +1,201 @@
+import * as DroppedRequests from "../internal/DroppedRequests.js"
+import { RecentKeys } from "../internal/RecentKeys.js"
+import type { Timers } from "../internal/Timers.js"
+import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
+import { describeClient, type Journal, quoteTopic } from "./BrokerLog.js"
+import type { Resolved } from "./Limits.js"
+import { Message } from "./PublishedMessage.js"
+import { Retained } from "./RetainedMessages.js"
+import * as RpcProperties from "./RpcProperties.js"
+import { type DropReason, Group, type Host, type Job } from "./SharedSubscription.js"
+import type { Subscription } from "./Subscription.js"
+import { type Levels, Trie } from "./TopicTrie.js"
+
+/** Cancellations are remembered for the workers that join later: up to this many, and for this long or more. */
+const MAX_CANCELLED = 50_000
+const CANCELLED_MILLIS = 60_000
+
+/** Bounds on the remembered matches: their number, and for each its targets and characters together. */
+const MAX_MATCHED = 4096
+const LARGEST_MATCH = 256
+
+const isShared = (filter: string): boolean => filter.startsWith("$share/")
+
+/** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
+export class Router implements Host {
+  sharedBytes: number = 0
+  private readonly targets: Trie<Set<Subscription | Group>> = new Trie()
+  /** The targets of recent topics, until a subscription changes. */
+  private readonly matched: Map<string, ReadonlyArray<Subscription | Group>> = new Map()
+  private readonly groups: Map<string, Group> = new Map()
+  private readonly retained: Retained
+  private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
+
+  constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: Journal) {
+    this.retained = new Retained(limits, timers)
+  }
+
+  /** Returns the reason code for PUBACK. */
+  publish(message: Message): number {
+    if (!message.sender.mayWrite(message.levels)) {
+      this.report(message, "refused", "not authorized")
+      return ReasonCode.NotAuthorized
+    }
+    return this.route(message)
+  }
+
+  private route(message: Message): number {
+    if (message.retain && !this.retained.store(message)) {
+      this.report(message, message.qos === 1 ? "refused" : "did not retain", "the store of retained messages is full")
+      if (message.qos === 1) return ReasonCode.QuotaExceeded
+      // The publisher cannot be told, so at least no stale value is served in its name.
+      this.retained.delete(message.levels)
+    }
+
+    const cancelled = this.sharedBytes === 0 ? undefined : RpcProperties.keyOfCancellation(message)
+    if (cancelled !== undefined) this.cancelled.add(cancelled, this.timers.now())
+
+    let isTaken = false
+    let refusal: number | undefined
+    for (const target of this.targetsOf(message)) {
+      const code = target instanceof Group ? this.offer(target, message) : this.deliver(target, message)
+      if (code === ReasonCode.Success) isTaken = true
+      else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code
+    }
+    return refusal ?? (isTaken ? ReasonCode.Success : ReasonCode.NoMatchingSubscribers)
+  }
+
+  subscribe(filter: string, subscription: Subscription): void {
+    if (isShared(filter)) this.groupOf(filter, subscription).join(subscription)
+    else this.add(subscription.levels, subscription)
+  }
+
+  /** After a SUBSCRIBE has replaced the options of a subscription. */
+  refresh(filter: string): void {
+    this.groups.get(filter)?.dispatch()
+  }
+
+  sendRetained(filter: string, subscription: Subscription): void {
+    if (isShared(filter)) return
+    for (const message of this.retained.matchedBy(subscription.levels)) this.deliver(subscription, message, true)
+  }
+
+  unsubscribe(filter: string, subscription: Subscription): void {
+    if (isShared(filter)) this.groups.get(filter)!.leave(subscription)
+    else this.delete(subscription.levels, subscription)
+  }
+
+  /** Removes a client that has gone, and returns to their groups the jobs that it did not finish. */
+  disconnect(subscriptions: ReadonlyMap<string, Subscription>, jobs: ReadonlyArray<Job>, wasClean: boolean): void {
+    const affected = new Map<Group, Array<Job>>()
+    for (const [filter, subscription] of subscriptions) {
+      const group = this.groups.get(filter)
+      if (group === undefined) {
+        this.delete(subscription.levels, subscription)
+      } else {
+        group.remove(subscription)
+        affected.set(group, [])
+      }
+    }
+    for (const job of jobs) {
+      const group = this.groupOf(job.group.filter, job.holder!)
+      if (!affected.has(group)) affected.set(group, [])
+      affected.get(group)!.push(job)
+    }
+    for (const [group, returned] of affected) {
+      group.takeBack(returned)
+      group.recover(wasClean, subscriptions.has(group.filter))
+    }
+  }
+
+  onEnded(group: Group): void {
+    this.groups.delete(group.filter)
+    this.delete(group.lastMember.levels, group)
+  }
+
+  onDropped(job: Job, reason: DropReason): void {
+    const { group, message } = job
+    this.journal.warn("dropped messages", () => {
+      const why = reason === "unserved"
+        ? "no member was left to take it"
+        : `it was delivered ${this.limits.maxDeliveries} times and never acknowledged`
+      const name = quoteTopic(group.filter, group.lastMember.client)
+      return `${name} dropped a message to ${quoteTopic(message.topic, message.sender)}: ${why}`
+    })
+    if (reason === "unserved" && this.isUnreported(job)) DroppedRequests.add(1)
+    const packet = RpcProperties.noticeOfDrop(message, reason)
+    if (packet === undefined) return
+    const notice = new Message(packet, message.sender, this.timers)
+    // A frontend's client may not write even its own private topic, which no other client can read.
+    if (notice.owner === message.sender.clientId) this.route(notice)
+    else this.publish(notice)
+  }
+
+  isCancelled(message: Message): boolean {
+    return !this.cancelled.isEmpty && this.cancelled.has(RpcProperties.keyOfCall(message))
+  }
+
+  /** Reports the requests that end with the broker. `unsent` were in the queues of members. */
+  shutDown(unsent: ReadonlyArray<Job>): void {
+    const jobs = [...unsent, ...[...this.groups.values()].flatMap((group) => group.backlog)]
+    const count = jobs.filter((job) => this.isUnreported(job)).length
+    DroppedRequests.add(count)
+    if (count > 0) this.journal.warn("lost requests", () => `stopped, and gave up the requests that waited: ${count}`)
+  }
+
+  private isUnreported({ isCounted, message }: Job): boolean {
+    return !isCounted && RpcProperties.isOpenRequest(message) && !this.isCancelled(message)
+  }
+
+  private targetsOf({ levels, topic }: Message): ReadonlyArray<Subscription | Group> {
+    let found = this.matched.get(topic)
+    if (found !== undefined) return found
+    found = this.targets.matching(levels).flatMap((targets) => [...targets])
+    if (this.matched.size === MAX_MATCHED) this.matched.clear()
+    if (found.length + topic.length <= LARGEST_MATCH) this.matched.set(topic, found)
+    return found
+  }
+
+  private deliver(subscription: Subscription, message: Message, retain?: boolean): number {
+    if (!subscription.mayRead(message)) return ReasonCode.NoMatchingSubscribers
+    if (subscription.fits(message)) subscription.send(message, undefined, retain)
+    else this.report(message, "skipped", `it is over the packet limit of ${describeClient(subscription.client)}`)
+    return ReasonCode.Success
+  }
+
+  private offer(group: Group, message: Message): number {
+    const code = group.offer(message)
+    if (code === ReasonCode.QuotaExceeded) this.report(message, "refused", "its shared group is full")
+    else if (code >= 0x80) this.report(message, "refused", "it is over the packet limit of every member of its group")
+    return code
+  }
+
+  private report({ sender, topic }: Message, action: string, why: string): void {
+    this.journal.warn(
+      "refused messages",
+      () => `${action} a message from ${describeClient(sender)} to ${quoteTopic(topic, sender)}: ${why}`
+    )
+  }
+
+  private groupOf(filter: string, member: Subscription): Group {
+    let group = this.groups.get(filter)
+    if (group === undefined) {
+      this.groups.set(filter, group = new Group(filter, member, this))
+      this.add(member.levels, group)
+    }
+    return group
+  }
+
+  private add(filter: Levels, target: Subscription | Group): void {
+    this.matched.clear()
+    const targets = this.targets.get(filter)
+    if (targets === undefined) this.targets.set(filter, new Set([target]))
+    else targets.add(target)
+  }
+
+  private delete(filter: Levels, target: Subscription | Group): void {
+    this.matched.clear()
+    const targets = this.targets.get(filter)
+    if (targets?.delete(target) && targets.size === 0) this.targets.delete(filter)
+  }
+}

@@ -1,0 +1,119 @@
+/** Getting a link: which broker to try, for how long, and when to try again. */
+import * as Effect from "effect/Effect"
+import * as Random from "effect/Random"
+import * as Schedule from "effect/Schedule"
+import { BusError } from "../BusError.js"
+import { quote } from "../internal/SafeText.js"
+import type { Hello } from "./MqttJsAdapter.js"
+import type { Settings } from "./MqttSettings.js"
+import { Link } from "./NetworkConnection.js"
+import { ReasonCode } from "./Packet/ReasonCode.js"
+import type { Endpoint } from "./Socket/Endpoint.js"
+import * as WillFallback from "./WillFallback.js"
+
+/** The longest that one broker of a cluster may keep the others from being tried. */
+const ATTEMPT_MILLIS = 10_000
+
+const backOff = Schedule.exponential("50 millis").pipe(
+  Schedule.union(Schedule.spaced("4 seconds")),
+  Schedule.jitteredWith({ min: 0.5, max: 1.25 })
+)
+
+const PASSING_REFUSALS: ReadonlyArray<number | undefined> = [
+  ReasonCode.ServerUnavailable,
+  ReasonCode.ServerBusy,
+  ReasonCode.QuotaExceeded,
+  0x9f // Connection rate exceeded
+]
+
+const mayPass = (error: BusError): boolean =>
+  error.reason === "Unreachable" || PASSING_REFUSALS.includes(error.reasonCode)
+
+export type Identity = Omit<Hello, "username" | "password">
+
+export const helloFor = ({ password, username }: Endpoint, identity: Identity): Hello =>
+  ({ ...identity, username, password })
+
+type Open = (endpoint: Endpoint, attemptMillis: number) => Effect.Effect<Link, BusError>
+
+/** A link can come up in the very turn in which its attempt times out or is interrupted. This closes such a one. */
+const leavingNoneOpen = <E>(identity: Identity, use: (open: Open) => Effect.Effect<Link, E>): Effect.Effect<Link, E> =>
+  Effect.suspend(() => {
+    let latest: Link | undefined
+    const open: Open = (endpoint, attemptMillis) => {
+      const openWith: WillFallback.Open = (hello) =>
+        Effect.suspend(() => {
+          latest?.abandon()
+          latest = undefined
+          return Link.open(endpoint, hello, (link) => latest = link)
+        })
+      return WillFallback.connect(endpoint, helloFor(endpoint, identity), openWith, () => latest !== undefined, attemptMillis)
+    }
+    return Effect.onError(Effect.interruptible(use(open)), () => Effect.sync(() => latest?.abandon()))
+  })
+
+/** Tries each broker once, in random order. Of several failures it keeps one that may pass, and every message. */
+const round = (settings: Settings, open: Open): Effect.Effect<Link, BusError> =>
+  Effect.gen(function* () {
+    const millis = Math.min(ATTEMPT_MILLIS, settings.timeoutMillis / settings.endpoints.length)
+    const failures: Array<BusError> = []
+    const messages: Array<string> = []
+    for (const endpoint of yield* Random.shuffle(settings.endpoints)) {
+      const result = yield* open(endpoint, millis).pipe(
+        Effect.timeoutFail({
+          duration: millis,
+          onTimeout: () => new BusError({ reason: "Unreachable", message: `no answer in ${Math.round(millis)} ms` })
+        }),
+        Effect.either
+      )
+      if (result._tag === "Right") return result.right
+      failures.push(result.left)
+      // A user name with no password may be a token.
+      const user = result.left.reason === "Refused" && endpoint.password !== undefined
+        ? ` as ${quote(endpoint.username ?? "")}`
+        : ""
+      messages.push(`${endpoint.label}${user}: ${result.left.message}`)
+    }
+    const { reason, reasonCode } = failures.find(mayPass) ?? failures[0]!
+    const message = `Cannot connect to bus ${quote(settings.id)} at ${messages.join("; at ")}`
+    return yield* new BusError({ reason, reasonCode, message })
+  })
+
+/** Runs rounds for as long as `persists` says, and logs a failure only where it differs from the last. */
+const rounds = (
+  settings: Settings,
+  open: Open,
+  persists: (error: BusError) => boolean
+): Effect.Effect<Link, BusError> =>
+  Effect.suspend(() => {
+    let logged = ""
+    return round(settings, open).pipe(
+      Effect.tapError((error) => {
+        const gist = `${error.reason} ${error.reasonCode}`
+        if (!persists(error) || gist === logged) return Effect.void
+        logged = gist
+        return Effect.logWarning(`${error.message}. Trying again.`)
+      }),
+      Effect.retry({ schedule: backOff, while: persists })
+    )
+  })
+
+/** The first connection: a wrong password or certificate fails at once, and an absent broker after the timeout. */
+export const first = (settings: Settings, identity: Identity): Effect.Effect<Link, BusError> =>
+  leavingNoneOpen(identity, (open) => {
+    let last: BusError | undefined
+    const trying = rounds(settings, open, (error) => mayPass(last = error))
+    if (settings.triesForEver) return trying
+    const labels = settings.endpoints.map((endpoint) => endpoint.label).join(", ")
+    const silence = `Cannot connect to bus ${
+      quote(settings.id)
+    } at ${labels}: no answer in ${settings.timeoutMillis} ms`
+    return Effect.timeoutFail(trying, {
+      duration: settings.timeoutMillis,
+      onTimeout: () => last ?? new BusError({ reason: "Unreachable", message: silence })
+    })
+  })
+
+/** A later connection: even a refusal may be a broker that has not loaded its users yet. */
+export const again = (settings: Settings, identity: Identity): Effect.Effect<Link> =>
+  leavingNoneOpen(identity, (open) => Effect.orDie(rounds(settings, open, () => true)))

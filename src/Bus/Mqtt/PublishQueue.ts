@@ -1,0 +1,228 @@
+/** Messages on their way out: waiting for a connection or for room in the broker's window, then for their PUBACK. */
+import { BusError } from "../BusError.js"
+import { IdMap } from "../internal/IdMap.js"
+import { Line, type Place } from "../internal/LinkedQueue.js"
+import { quote } from "../internal/SafeText.js"
+import { LAST_CONTROL_ID } from "./MqttJsAdapter.js"
+import { type Limits, type Link, MAX_PACKET_SIZE } from "./NetworkConnection.js"
+import * as Packet from "./Packet/Publish.js"
+import { describeReason, ReasonCode } from "./Packet/ReasonCode.js"
+import * as Topic from "./Packet/Topic.js"
+
+export const MAX_WAITING = 50_000
+export const MAX_WAITING_BYTES = 64 * 1024 * 1024
+
+const PUBLISH_IDS = 0xffff - LAST_CONTROL_ID
+
+export type Outgoing = Packet.Publish<Uint8Array | string>
+
+/** `unheard`: the broker said that nobody is subscribed. Only some brokers do, and only at QoS 1. */
+export type Outcome = "sent" | "unheard" | BusError
+
+export interface Sending {
+  /** Stops caring for the outcome. Returns true where the message had not left, and now never will. */
+  withdraw(): boolean
+}
+
+class Entry implements Sending {
+  readonly qos: number
+  readonly retain: boolean
+  readonly expectsReply: boolean
+  readonly size: number
+  /** Only while it waits. */
+  packet: Uint8Array | undefined
+  place: Place<Entry> | undefined
+
+  constructor(
+    private readonly outbox: Outbox,
+    { message, size }: Packet.Draft,
+    public done: ((outcome: Outcome) => void) | undefined
+  ) {
+    this.qos = message.qos
+    this.retain = message.retain ?? false
+    this.expectsReply = message.responseTopic !== undefined
+    this.size = size
+  }
+
+  withdraw(): boolean {
+    this.done = undefined
+    return this.place !== undefined && this.outbox.remove(this.place)
+  }
+}
+
+const neverLeft: Sending = { withdraw: () => true }
+
+const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
+  if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
+  if (isPlain && message.topic !== "" && message.responseTopic !== "") return undefined
+  const topic = Topic.nameProblem(message.topic)
+  if (topic !== undefined) return `The topic ${quote(message.topic)} ${topic}`
+  const responseTopic = message.responseTopic === undefined ? undefined : Topic.nameProblem(message.responseTopic)
+  if (responseTopic !== undefined) return `The response topic ${responseTopic}`
+  const contentType = message.contentType === undefined ? undefined : Topic.textProblem(message.contentType)
+  if (contentType !== undefined) return `The content type ${contentType}`
+  for (const [name, value] of message.userProperties ?? []) {
+    const problem = Topic.textProblem(name) ?? Topic.textProblem(value)
+    if (problem !== undefined) return `The user property ${quote(name)} ${problem}`
+  }
+  return undefined
+}
+
+const tooLarge = (size: number, limit: number): BusError =>
+  new BusError({ reason: "TooLarge", message: `The message is too large: ${size} bytes, over the limit of ${limit}` })
+
+/** Sending what CONNACK rules out would cost the whole connection. */
+const breachOf = (entry: Entry, limits: Limits): BusError | undefined => {
+  if (entry.size > limits.packetSize) return tooLarge(entry.size, limits.packetSize)
+  const lacking = entry.retain && !limits.retain ? "retained messages" : entry.qos > 0 && !limits.qos1 ? "QoS 1" : ""
+  return lacking === ""
+    ? undefined
+    : new BusError({ reason: "Invalid", message: `The broker does not offer ${lacking}` })
+}
+
+const outcomeOf = (reasonCode: number): Outcome => {
+  if (reasonCode < ReasonCode.UnspecifiedError)
+    return reasonCode === ReasonCode.NoMatchingSubscribers ? "unheard" : "sent"
+  const reason = reasonCode === ReasonCode.QuotaExceeded
+    ? "Full"
+    : reasonCode === ReasonCode.PacketTooLarge
+    ? "TooLarge"
+    : "Refused"
+  return new BusError({ reason, reasonCode, message: `The broker refused the message: ${describeReason(reasonCode)}` })
+}
+
+export class Outbox {
+  private readonly waiting: Line<Entry> = new Line()
+  private waitingBytes: number = 0
+  private unconfirmed: IdMap<Entry> = new IdMap()
+  private lastId: number = LAST_CONTROL_ID
+  private link: Link | undefined
+  private isClosed: boolean = false
+  /** Called whenever nothing is left to send or to be confirmed. */
+  onIdle: (() => void) | undefined
+
+  constructor(private readonly busId: string) {}
+
+  /** How many messages have not left yet. */
+  get backlog(): number {
+    return this.waiting.size
+  }
+
+  get isIdle(): boolean {
+    return this.waiting.size === 0 && this.unconfirmed.size === 0
+  }
+
+  /** `done` is called once, perhaps before this returns: at QoS 0 when the message is written, at QoS 1 on PUBACK. */
+  send(message: Outgoing, done?: (outcome: Outcome) => void): Sending {
+    const draft = new Packet.Draft(message)
+    const refusal = this.refusalOf(draft)
+    if (refusal !== undefined) {
+      done?.(refusal)
+      return neverLeft
+    }
+    const entry = new Entry(this, draft, done)
+    if (this.waiting.size === 0 && this.mayTransmit(entry)) {
+      this.transmit(entry, draft)
+    } else {
+      entry.packet = draft.encode()
+      entry.place = this.waiting.push(entry)
+      this.waitingBytes += entry.size
+    }
+    return entry
+  }
+
+  /** Returns whether the confirmed message expects a reply. */
+  onPuback({ packetId, reasonCode }: Packet.Puback): boolean {
+    const entry = this.unconfirmed.get(packetId)
+    if (entry === undefined) return false
+    this.unconfirmed.delete(packetId)
+    entry.done?.(outcomeOf(reasonCode))
+    this.pump()
+    return entry.expectsReply && reasonCode === ReasonCode.Success
+  }
+
+  pump(): void {
+    for (let next = this.waiting.first; next !== undefined; next = this.waiting.first) {
+      if (!this.mayTransmit(next.item)) return
+      this.remove(next)
+      this.transmit(next.item, undefined)
+    }
+    if (this.unconfirmed.size === 0) this.onIdle?.()
+  }
+
+  attach(link: Link): void {
+    this.link = link
+    this.pump()
+  }
+
+  /** Unconfirmed messages are never sent again from here: only their sender knows whether that is safe. */
+  detach(reasonCode?: number): void {
+    this.link = undefined
+    const lost = this.unconfirmed.values()
+    this.unconfirmed = new IdMap()
+    const message = `The connection to bus ${quote(this.busId)} was lost before the broker confirmed the message`
+    for (const entry of lost) entry.done?.(new BusError({ reason: "Unconfirmed", reasonCode, message }))
+  }
+
+  close(): void {
+    this.isClosed = true
+    this.detach()
+    for (let next = this.waiting.first; next !== undefined; next = this.waiting.first) {
+      this.remove(next)
+      next.item.done?.(closed(this.busId))
+    }
+  }
+
+  private refusalOf(draft: Packet.Draft): BusError | undefined {
+    if (this.isClosed) return closed(this.busId)
+    const problem = problemOf(draft)
+    if (problem !== undefined) return new BusError({ reason: "Invalid", message: problem })
+    const limit = this.link?.limits.packetSize ?? MAX_PACKET_SIZE
+    if (draft.size > limit) return tooLarge(draft.size, limit)
+    if (this.waiting.size < MAX_WAITING && this.waitingBytes + draft.size <= MAX_WAITING_BYTES) return undefined
+    return new BusError({
+      reason: "Full",
+      message: `${this.waiting.size} messages (${this.waitingBytes} bytes) already wait for bus ${quote(this.busId)}`
+    })
+  }
+
+  remove(place: Place<Entry>): boolean {
+    if (!this.waiting.remove(place)) return false
+    this.waitingBytes -= place.item.size
+    return true
+  }
+
+  private mayTransmit(entry: Entry): boolean {
+    const link = this.link
+    if (link === undefined || link.failure !== undefined || link.batch.isCongested) return false
+    return entry.qos === 0 || this.unconfirmed.size < Math.min(link.limits.receiveMaximum, PUBLISH_IDS)
+  }
+
+  /** Without `draft`, the entry has waited, and is encoded. */
+  private transmit(entry: Entry, draft: Packet.Draft | undefined): void {
+    const link = this.link!
+    const breach = breachOf(entry, link.limits)
+    if (breach !== undefined) return entry.done?.(breach)
+    const packetId = entry.qos === 0 ? 0 : this.nextId()
+    if (draft !== undefined) {
+      draft.writeTo(link.batch.reserve(draft.size), packetId)
+    } else {
+      if (packetId !== 0) Packet.setPacketId(entry.packet!, packetId)
+      link.write(entry.packet!)
+      entry.packet = undefined
+    }
+    if (packetId === 0) entry.done?.("sent")
+    else this.unconfirmed.add(packetId, entry)
+    link.batch.count()
+  }
+
+  private nextId(): number {
+    do {
+      this.lastId = this.lastId === 0xffff ? LAST_CONTROL_ID + 1 : this.lastId + 1
+    } while (this.unconfirmed.has(this.lastId))
+    return this.lastId
+  }
+}
+
+export const closed = (busId: string): BusError =>
+  new BusError({ reason: "Closed", message: `Bus ${quote(busId)} is closed` })

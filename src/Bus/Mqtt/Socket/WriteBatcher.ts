@@ -1,0 +1,106 @@
+import { Writer } from "../Packet/DataTypes.js"
+import { HIGH_WATER, type Socket } from "./Socket.js"
+
+/**
+ * A batch with this many messages goes out before its turn ends. Otherwise all calls in flight travel as one bunch, and
+ * caller, broker and worker take turns where they could work at once. It is half of what a worker takes by default.
+ */
+const BATCH_MESSAGES = 32
+/** What Node reads at once. */
+const BATCH_BYTES = 64 * 1024
+
+/** Buffers to use again. A stream of new ones makes V8 collect the whole heap several times a second. */
+const spares: Array<Writer> = []
+const MAX_SPARES = 16
+/** A smaller buffer comes out of Node's own pool. */
+const SMALLEST_SPARE = 4096
+
+const recycle = (writer: Writer): void => {
+  const { length } = writer.target
+  if (length < SMALLEST_SPARE || length > BATCH_BYTES || spares.length === MAX_SPARES) return
+  writer.offset = 0
+  spares.push(writer)
+}
+
+const settled = Promise.resolve()
+
+/** Joins the packets of one turn into one write: a system call costs more than all else that a message needs. */
+export class Batch {
+  /** Held only until the write, so that an idle connection holds no buffer. */
+  private writer: Writer | undefined
+  /** The messages in it, as counted by `count`. */
+  private messages: number = 0
+  /** False while the socket keeps what it is given, or each small write would hold a large buffer. */
+  private mayBorrow: boolean = false
+  private isEndComing: boolean = false
+
+  /** `onFlushed` runs after each deferred write, when a congested sender may have room again. */
+  constructor(private readonly socket: Socket, private readonly onFlushed: () => void) {}
+
+  get isEmpty(): boolean {
+    return this.writer === undefined
+  }
+
+  get unsent(): number {
+    return (this.writer?.offset ?? 0) + this.socket.buffered()
+  }
+
+  get isCongested(): boolean {
+    return this.unsent >= HIGH_WATER
+  }
+
+  /** The caller writes one packet of `size` bytes, at once. */
+  reserve(size: number): Writer {
+    this.expectEnd()
+    if (this.writer !== undefined && this.writer.offset + size > BATCH_BYTES) this.flush()
+    const writer = this.writer ??= (this.mayBorrow && size <= BATCH_BYTES ? spares.pop() : undefined)
+      ?? new Writer(size)
+    if (writer.offset + size <= writer.target.length) return writer
+    const grown = new Writer(Math.min((writer.offset + size) * 4, BATCH_BYTES))
+    return this.writer = grown.raw(writer.written, writer.offset)
+  }
+
+  /** Called behind each message that took work to make. */
+  count(): void {
+    if (++this.messages >= BATCH_MESSAGES) this.flush()
+  }
+
+  push(packet: Uint8Array): void {
+    if (packet.length < BATCH_BYTES) return void this.reserve(packet.length).raw(packet, packet.length)
+    this.expectEnd()
+    this.flush()
+    this.socket.write(packet)
+  }
+
+  /** Runs `read`, and writes what it and the fibers that it wakes have pushed, without waiting for the event loop. */
+  during(read: () => void): void {
+    const wasComing = this.isEndComing
+    this.isEndComing = true
+    try {
+      read()
+    } finally {
+      if (!wasComing) void settled.then(this.endOfTurn)
+    }
+  }
+
+  flush(): void {
+    const { writer } = this
+    this.writer = undefined
+    this.messages = 0
+    if (writer === undefined) return
+    // What has to wait gets memory of its own, or a few bytes would hold a whole slab of Node's pool.
+    this.mayBorrow = this.socket.write(this.socket.buffered() > 0 ? new Uint8Array(writer.written) : writer.written)
+    if (this.mayBorrow) recycle(writer)
+  }
+
+  private expectEnd(): void {
+    if (!this.isEndComing) this.socket.defer(this.endOfTurn)
+    this.isEndComing = true
+  }
+
+  private readonly endOfTurn = (): void => {
+    this.isEndComing = false
+    this.flush()
+    this.onFlushed()
+  }
+}

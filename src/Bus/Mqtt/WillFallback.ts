@@ -1,0 +1,100 @@
+/**
+ * Connecting to a broker that cannot take a will. Perl's ToyBroker reads one as the login, and sends no CONNACK. A slow
+ * broker looks the same at first, so a connection that has gone without its will keeps trying to leave one.
+ */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { BusError } from "../BusError.js"
+import * as MonotonicTime from "../internal/MonotonicTime.js"
+import { randomId } from "../internal/RandomId.js"
+import type { Hello } from "./MqttJsAdapter.js"
+import { Link } from "./NetworkConnection.js"
+import type { Endpoint } from "./Socket/Endpoint.js"
+
+/** How long a CONNECT with a will goes unanswered before one without is tried. */
+const PATIENCE_MILLIS = 1_000
+
+/** The pauses between later tries grow fourfold, because ToyBroker logs each as a wrong login. */
+const FIRST_PAUSE_MILLIS = 1_000
+const LONGEST_PAUSE_MILLIS = 3_600_000
+const RETRY_MILLIS = 10_000
+
+export const COST = "Nobody is told when a worker or a router dies: idempotent calls are not sent again, "
+  + "and a stream breaks only after 20 s of silence"
+
+/** The brokers that are taken to answer no will. The other connections of their bus need not find that out again. */
+const withoutWills = new WeakSet<Endpoint>()
+
+export type Open = (hello: Hello) => Effect.Effect<Link, BusError>
+
+/** Succeeds where a CONNECT without a will is answered, with the milliseconds that it took. */
+const probe = (endpoint: Endpoint, hello: Hello): Effect.Effect<number, BusError> =>
+  Effect.gen(function* () {
+    const startedAt = yield* MonotonicTime.now
+    let link: Link | undefined
+    yield* Effect.ensuring(
+      Link.open(endpoint, { ...hello, clientId: randomId(), will: undefined }, (opened) => link = opened),
+      Effect.sync(() => link?.abandon())
+    )
+    return (yield* MonotonicTime.now) - startedAt
+  })
+
+const isSilence = (error: BusError): boolean => error.reason === "Unreachable" && error.reasonCode === undefined
+
+/**
+ * Connects with the will if the broker answers that. It goes without where the broker has passed over two CONNECTs with
+ * a will, and between them answered one without. `hasDialled` says whether the latest `open` got a socket.
+ */
+export const connect = (
+  endpoint: Endpoint,
+  hello: Hello,
+  open: Open,
+  hasDialled: () => boolean,
+  attemptMillis: number
+): Effect.Effect<Link, BusError> =>
+  Effect.gen(function* () {
+    const plain = open({ ...hello, will: undefined })
+    if (hello.will === undefined || withoutWills.has(endpoint)) return yield* plain
+    const patience = Math.min(PATIENCE_MILLIS, attemptMillis / 4)
+    const first = yield* Effect.raceFirst(
+      open(hello),
+      Effect.zipRight(Effect.sleep(patience), Effect.orElse(probe(endpoint, hello), () => Effect.never))
+    ).pipe(Effect.catchIf((error) => isSilence(error) && hasDialled(), () => probe(endpoint, hello)))
+    if (first instanceof Link) return first
+
+    const second = yield* Effect.timeoutOption(open(hello), patience / 2 + 2 * first).pipe(
+      Effect.catchIf(isSilence, () => Effect.succeedNone)
+    )
+    if (Option.isSome(second)) return second.value
+    const link = yield* plain
+    if (withoutWills.has(endpoint)) return link
+    withoutWills.add(endpoint)
+    const finding = `The broker at ${endpoint.label} does not answer a CONNECT that has a will, like Perl's ToyBroker`
+    return yield* Effect.as(Effect.logWarning(`${finding}. Going on without wills. ${COST}.`), link)
+  })
+
+/**
+ * Leaves the will of `link` on a second connection, as soon as the broker takes one, and until `link` ends. To connect
+ * `link` anew would cost the calls that it holds.
+ */
+export const leaveLater = (link: Link, hello: Hello): Effect.Effect<void> =>
+  Effect.suspend(() => {
+    const { endpoint } = link
+    let second: Link | undefined
+    const hold = Effect.gen(function* () {
+      const open = Link.open(endpoint, { ...hello, clientId: randomId() }, (opened) => second = opened)
+      const { closed } = yield* Effect.timeout(open, RETRY_MILLIS)
+      if (withoutWills.delete(endpoint)) yield* Effect.logInfo(`The broker at ${endpoint.label} takes wills again`)
+      yield* closed
+    })
+    const keepTrying = Effect.gen(function* () {
+      for (let pause = FIRST_PAUSE_MILLIS; ; pause = Math.min(pause * 4, LONGEST_PAUSE_MILLIS)) {
+        yield* Effect.sleep(pause)
+        yield* Effect.ignore(hold)
+      }
+    })
+    return Effect.ensuring(
+      Effect.raceFirst(link.closed, keepTrying),
+      Effect.sync(() => second?.abandon(link.isWillDue))
+    )
+  })

@@ -1,0 +1,51 @@
+/** `bkpr broker` */
+import * as Console from "effect/Console"
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as BrokerConfig from "../../Bus/Config/BrokerConfig.js"
+import * as BusConfig from "../../Bus/Config/BusConfig.js"
+import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
+import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
+import type { PoolError } from "../../Pool/PoolError.js"
+import * as Signals from "../../Pool/Process/Signals.js"
+import * as EmbeddedBrokers from "../../Pool/Services/EmbeddedBrokers.js"
+import { type CliError, usage } from "../internal/CliError.js"
+
+interface Flags {
+  readonly configDir: string | undefined
+  readonly host: string | undefined
+  readonly port: number | undefined
+  readonly json: boolean
+}
+
+/** The flags move a listener, and leave its logins and TLS in force. */
+const plans = Effect.fnUntraced(function* ({ configDir, host, port }: Flags) {
+  if (port !== undefined && (port < 0 || port > 65_535)) return yield* usage("--port must be from 0 to 65535")
+  if (host === "") return yield* usage("--host needs an address")
+  const folder = yield* ConfigFile.findFolder(configDir)
+  const has = (kind: ConfigFile.Kind): boolean => folder !== undefined && ConfigFile.exists(folder, kind)
+  const isMoved = host !== undefined || port !== undefined
+  const configured: ReadonlyArray<BrokerConfig.Plan> = has("broker")
+    ? (yield* BrokerConfig.load(folder)).brokers
+    : has("bus")
+    ? [yield* Effect.flatMap(BusConfig.select({ configDir: folder }), (bus) =>
+        BrokerConfig.forBus(isMoved && !BrokerConfig.canServe(bus) ? { ...bus, url: undefined } : bus))]
+    : [{ name: BrokerConfig.settings.broker.default, listeners: [{}] }]
+  if (isMoved && configured.flatMap(({ listeners }) => listeners).length > 1) {
+    return yield* usage(`--host and --port move one listener, and ${ConfigFile.NAMES.broker} in ${folder} has several`)
+  }
+  return configured.map((plan) => ({
+    ...plan,
+    listeners: plan.listeners.map((one) => ({ ...one, host: host ?? one.host, port: port ?? one.port }))
+  }))
+})
+
+export const run = (flags: Flags): Effect.Effect<void, CliError | ConfigFileError | PoolError> =>
+  Effect.gen(function* () {
+    const stopAsked = yield* Deferred.make<void>()
+    yield* Signals.onStop(() => Deferred.unsafeDone(stopAsked, Effect.void))
+    for (const listener of yield* Effect.flatMap(plans(flags), EmbeddedBrokers.start)) {
+      yield* Console.log(flags.json ? JSON.stringify(listener) : EmbeddedBrokers.describe(listener))
+    }
+    yield* Deferred.await(stopAsked)
+  }).pipe(Effect.scoped)

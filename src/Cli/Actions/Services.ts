@@ -1,0 +1,68 @@
+/** `bkpr services` */
+import * as Effect from "effect/Effect"
+import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
+import { printable, quote } from "../../Bus/internal/SafeText.js"
+import {
+  countProcesses,
+  type Methods,
+  methodsOf,
+  type ProcessCounts,
+  servicesOf
+} from "../../Pool/Services/Registry/ServiceDiscovery.js"
+import { signatureOf } from "../../Rpc/Description/MethodSignature.js"
+import * as MethodName from "../../Rpc/internal/MethodName.js"
+import { type BusFlags, PATIENCE, statuses, withBus } from "../internal/BusConnection.js"
+import { CliError, ExitCode } from "../internal/CliError.js"
+import { count, paint, print, toJson } from "../internal/TerminalOutput.js"
+
+interface Listing extends ProcessCounts {
+  readonly name: string
+  /** Null where no worker describes it, as none of Perl's does. */
+  readonly methods: Methods | null
+}
+
+const headingOf = ({ listeners, methods, name, workers }: Listing): string =>
+  `${paint("1", printable(name))}  ${count(workers, "worker")}`
+  + (listeners === 0 ? "" : `, ${count(listeners, "listener")} (notifications only)`)
+  + (methods === null ? ", which did not describe it" : "")
+
+const linesOf = (listing: Listing, inFull: boolean): Array<string> => [
+  headingOf(listing),
+  ...(listing.methods ?? []).flatMap((method) => {
+    const { description, error, idempotent, kind, params, result } = method
+    const schemas = Object.entries(inFull ? { params, result, error } : {}).filter(([, schema]) =>
+      schema !== undefined
+    )
+    return [
+      printable(`  ${kind.padEnd(12)}  ${signatureOf(method)}${idempotent ? ", idempotent" : ""}`),
+      ...description === undefined ? [] : [paint("2", `${" ".repeat(16)}${printable(description)}`)],
+      ...schemas.map(([part, schema]) => `${part}: ${toJson(schema, 2)}`.replace(/^/gm, " ".repeat(16)))
+    ]
+  })
+]
+
+export const run = (flags: BusFlags & { readonly service: string | undefined }): Effect.Effect<void, Error> =>
+  Effect.gen(function* () {
+    const { json, service } = flags
+    const found = yield* statuses({})
+    const live = [...new Set(found.flatMap(servicesOf))].filter((name) => !MethodName.isReserved(name)).sort()
+    if (service !== undefined && !live.includes(service)) {
+      const advice = live.length === 0 ? "" : `; ${printable(DidYouMean.advice(service, live))}`
+      return yield* new CliError({
+        message: `No worker serves ${quote(service)}${advice}`,
+        exitCode: ExitCode.failure
+      })
+    }
+    const listings = yield* Effect.forEach(
+      service === undefined ? live : [service],
+      (name) =>
+        Effect.map(methodsOf(name, found, PATIENCE), (methods): Listing => ({
+          name,
+          ...countProcesses(name, found),
+          methods
+        })),
+      { concurrency: 16 }
+    )
+    const text = listings.map((listing) => linesOf(listing, service !== undefined).join("\n")).join("\n\n")
+    yield* print(json ? toJson(listings, 2) : text || "No worker serves anything.")
+  }).pipe(withBus(flags))

@@ -1,0 +1,88 @@
+/** A command's connection to a bus. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
+import type * as Scope from "effect/Scope"
+import { dirname } from "node:path"
+import * as Bus from "../../Bus/Bus.js"
+import * as BusConfig from "../../Bus/Config/BusConfig.js"
+import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
+import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
+import { printable } from "../../Bus/internal/SafeText.js"
+import * as PoolConfig from "../../Pool/Config/PoolConfig.js"
+import { type Filter, named, type Status, Supervisor } from "../../Pool/Services/Contracts.js"
+import * as Client from "../../Rpc/Client.js"
+import type { CallError } from "../../Rpc/RpcError.js"
+import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
+import * as OtherBuses from "../../Worker/internal/OtherBuses.js"
+import { entryOf } from "../../Worker/Logging/LogFormat.js"
+import { CliError, ExitCode } from "./CliError.js"
+
+export interface BusFlags {
+  readonly configDir: string | undefined
+  readonly busId: string | undefined
+  readonly json: boolean
+}
+
+/** Someone is waiting at the terminal, so a bus's `timeout` is cut to this. */
+export const PATIENCE: Duration.Duration = Duration.seconds(5)
+
+export const impatient = (bus: BusConfig.Bus): BusConfig.Bus => {
+  const own = Duration.decode(bus.timeout ?? 0)
+  return { ...bus, timeout: Duration.isZero(own) ? PATIENCE : Duration.min(own, PATIENCE) }
+}
+
+const busOf = ({ busId, configDir }: BusFlags): Effect.Effect<BusConfig.Bus, ConfigFileError> =>
+  Effect.catchAll(BusConfig.select({ configDir, busId }), (error) =>
+    PoolConfig.load(configDir).pipe(
+      Effect.map(({ file, pools }) => ({ file, ids: [...new Set(pools.map((pool) => pool.bus_id))] })),
+      Effect.filterOrFail(({ ids }) => busId === undefined && ids.length === 1),
+      Effect.mapError(() => error),
+      Effect.flatMap(({ file, ids }) => BusConfig.select({ configDir: dirname(file), busId: ids[0] }))
+    ))
+
+/** With `tells`, the loss and the return of the bus are noted on stderr. */
+export const withBus =
+  (flags: BusFlags, tells: boolean = false) =>
+  <A, E>(command: Effect.Effect<A, E, Bus.Bus | Scope.Scope>): Effect.Effect<A, E | Bus.BusError | ConfigFileError> =>
+    Effect.gen(function* () {
+      const bus = yield* busOf(flags)
+      const others = OtherBuses.fromConfig(yield* ConfigFile.folder(flags.configDir, "bus"), bus)
+      let isTelling = false
+      const logger = Logger.make((options) =>
+        isTelling && process.stderr.write(`bkpr: ${printable(entryOf(options).message)}\n`)
+      )
+      return yield* Effect.sync(() => isTelling = tells).pipe(
+        Effect.zipRight(Effect.scoped(command)),
+        Effect.provideService(OtherBuses.BusGroup, others),
+        Effect.provide(Layer.provideMerge(Bus.layer(impatient(bus)), Logger.replace(Logger.defaultLogger, logger)))
+      )
+    })
+
+/** Calls a built-in service with the admin token, and puts its failures in an operator's words. */
+export const asAdmin =
+  (service: string) => <A, R>(call: Effect.Effect<A, CallError, R>): Effect.Effect<A, CliError, R | Bus.Bus> =>
+    Effect.flatMap(Bus.Bus, ({ id }) =>
+      Effect.mapError(BuiltInAuth.withToken("BKPR_ADMIN")(call), (error) => {
+        const exitCode = error._tag === "MethodNotAvailable"
+          ? ExitCode.notRunning
+          : error._tag === "InvalidParams"
+          ? ExitCode.usage
+          : ExitCode.failure
+        const message = error._tag === "MethodNotAvailable"
+          ? `No ${service} runs on the bus ${id}. Is a pool running?`
+          : error._tag === "NotAuthorized"
+          ? `The ${service} refused our token. Give the bus ${id} the auth_salt that its pools have.`
+          : printable(error.message)
+        return new CliError({ message, exitCode })
+      }))
+
+export const statuses = (
+  filter: Filter,
+  timeout: Duration.DurationInput = PATIENCE
+): Effect.Effect<ReadonlyArray<Status>, CliError, Bus.Bus> =>
+  Effect.flatMap(Client.make(Supervisor), (supervisor) => supervisor.get_workers_status(filter, { timeout })).pipe(
+    Effect.map((found) => found.map(named)),
+    asAdmin("supervisor")
+  )

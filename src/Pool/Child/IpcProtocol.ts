@@ -1,0 +1,99 @@
+/** What a pool and its worker processes tell each other, as JSON over Node's IPC channel. */
+import * as Duration from "effect/Duration"
+import * as Predicate from "effect/Predicate"
+import * as Redacted from "effect/Redacted"
+import type { BusOptions } from "../../Bus/BusOptions.js"
+import type { Format } from "../../Worker/Logging/LogFormat.js"
+import type { WorkerSpec } from "../Config/PoolConfig.js"
+
+/** A worker runs the copy of this package that its project has installed, which need not be the pool's. */
+export const VERSION = 1
+
+/** The pool's only message. It carries the config, so that a file edited since cannot break a respawn. */
+export interface Start {
+  readonly version: number
+  readonly pool: string
+  readonly configDir: string
+  readonly worker: WorkerSpec
+  readonly source: Source
+  readonly bus: Exposed
+  readonly format: Format
+  /** Milliseconds between heartbeats. */
+  readonly pulse: number
+}
+
+export type Source =
+  | { readonly _tag: "BuiltIn" }
+  | { readonly _tag: "File", readonly path: string }
+  /** `from` is the real folder whose node_modules has it. */
+  | { readonly _tag: "Package", readonly name: string, readonly from?: string | undefined }
+
+/** All that it takes to load a worker's module. */
+export type Wanted = Pick<Start, "configDir" | "source" | "worker">
+
+export const isWanted = (message: unknown): message is Wanted =>
+  Predicate.isRecord(message) && Predicate.isString(message.configDir) && Predicate.isRecord(message.source)
+  && Predicate.isRecord(message.worker)
+
+export const isStart = (message: unknown): message is Start =>
+  Predicate.hasProperty(message, "version") && Predicate.isNumber(message.version) && isWanted(message)
+
+/** Under a key of our own, since the worker's code can use the channel too. `waiting` asks for `Start` again. */
+export type Report =
+  | { readonly bkpr: "waiting" }
+  | { readonly bkpr: "ready" }
+  | { readonly bkpr: "beat", readonly memory: number }
+  | { readonly bkpr: "stopped" }
+  | { readonly bkpr: "failed", readonly error: string }
+  /** The process's total so far. One of an earlier release does not count. */
+  | { readonly bkpr: "given up", readonly total: number }
+
+export const isReport = (message: unknown): message is Report =>
+  Predicate.isRecord(message) && (
+    message.bkpr === "waiting" || message.bkpr === "ready" || message.bkpr === "stopped"
+    || (message.bkpr === "beat" && Predicate.isNumber(message.memory))
+    || (message.bkpr === "failed" && Predicate.isString(message.error))
+    || (message.bkpr === "given up" && Number.isSafeInteger(message.total) && Number(message.total) >= 0)
+  )
+
+/** Begins each line of the worker's logger on stdout. Any other line is stray output, for the pool to format. */
+export const MARK = "\x1e"
+
+/** Milliseconds past the grace period for a worker to release its resources, before it is killed. */
+export const RELEASE_TIME = 5000
+
+const reveal = (secret: string | Redacted.Redacted | undefined): string | undefined =>
+  Redacted.isRedacted(secret) ? Redacted.value(secret) : secret
+
+const hide = (text: string | undefined): Redacted.Redacted | undefined =>
+  text === undefined ? undefined : Redacted.make(text)
+
+const millis = (duration: Duration.DurationInput | undefined): number | undefined =>
+  duration === undefined ? undefined : Duration.toMillis(duration)
+
+type Exposed = Omit<BusOptions, "password" | "authSalt" | "tls"> & {
+  readonly password: string | undefined
+  readonly authSalt: string | undefined
+  readonly tls: (Omit<NonNullable<BusOptions["tls"]>, "key"> & { readonly key: string | undefined }) | undefined
+}
+
+/** As plain JSON, secrets included. */
+export const exposeBus = (bus: BusOptions): Exposed => ({
+  ...bus,
+  url: bus.url && [bus.url].flat().map((url) => reveal(url)!),
+  password: reveal(bus.password),
+  authSalt: reveal(bus.authSalt),
+  tls: bus.tls && { ...bus.tls, key: reveal(bus.tls.key) },
+  timeout: millis(bus.timeout),
+  keepAlive: millis(bus.keepAlive)
+})
+
+export const restoreBus = (bus: Exposed): BusOptions => ({
+  ...bus,
+  password: hide(bus.password),
+  authSalt: hide(bus.authSalt),
+  tls: bus.tls && { ...bus.tls, key: hide(bus.tls.key) }
+})
+
+/** Gives a built-in worker a secret that is the same in each of its processes, for as long as the pool runs. */
+export const SEED_VARIABLE = "BEEKEEPER_POOL_SEED"

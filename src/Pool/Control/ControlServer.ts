@@ -1,0 +1,113 @@
+/** A pool's side of its control socket. */
+import * as Effect from "effect/Effect"
+import * as FiberSet from "effect/FiberSet"
+import type * as Scope from "effect/Scope"
+import { createServer, type Server, type Socket } from "node:net"
+import { reason } from "../../Bus/Config/ConfigFile.js"
+import * as PoolFolders from "../Config/PoolFolders.js"
+import { PoolError } from "../PoolError.js"
+import { REPAIR_EVERY, type Reply, SILENCE, type Status, UNKNOWN_COMMAND } from "./ControlProtocol.js"
+import * as PoolLock from "./PoolLock.js"
+import * as PoolProcessLookup from "./PoolProcessLookup.js"
+
+export interface Handlers {
+  readonly status: Effect.Effect<Status>
+  /** Makes a round trip to each service. */
+  readonly problems: Effect.Effect<ReadonlyArray<string>>
+  readonly reload: (progress: (text: string) => void) => Effect.Effect<void, PoolError>
+  /** Only asks for the stop. */
+  readonly stop: Effect.Effect<void>
+}
+
+const MAX_CLIENTS = 64
+/** Milliseconds between the empty lines that tell a slow answer from a frozen pool. */
+const PULSE = 2000
+
+const send = (socket: Socket, reply: typeof Reply.Type): void => void socket.write(`${JSON.stringify(reply)}\n`)
+
+const answer = (socket: Socket, command: string, handlers: Handlers): Effect.Effect<void> => {
+  const pulse = setInterval(() => socket.write("\n"), PULSE).unref()
+  socket.once("close", () => clearInterval(pulse))
+  return Effect.gen(function* () {
+    if (command === "check") {
+      const problems = yield* handlers.problems
+      return send(socket, { status: { ...yield* handlers.status, problems } })
+    }
+    if (command === "reload") yield* handlers.reload((progress) => send(socket, { progress }))
+    else if (command === "stop") yield* handlers.stop
+    else if (command !== "status") return yield* new PoolError({ message: UNKNOWN_COMMAND })
+    send(socket, { status: yield* handlers.status })
+  }).pipe(
+    Effect.catchAll(({ message }) => Effect.sync(() => send(socket, { error: message }))),
+    // Whoever asked for the stop learns of its end when this process exits.
+    Effect.ensuring(Effect.sync(() => command === "stop" ? socket.unref() : socket.end()))
+  )
+}
+
+/** Why a pool has no control socket. */
+export interface Trouble {
+  readonly message: string
+  readonly isDiskFull: boolean
+}
+
+export interface ControlServer {
+  readonly trouble: () => Trouble | undefined
+  /** Makes the socket again whenever it is missing, and logs how that goes. */
+  readonly maintain: Effect.Effect<never>
+  /** For those who wait for the stop. */
+  readonly announce: (text: string) => void
+}
+
+const troubleIn = (state: string) => (error: NodeJS.ErrnoException): Trouble => ({
+  message: `Cannot make a control socket in ${state}: ${reason(error)}. BEEKEEPER_STATE_DIR names another folder.`,
+  isDiskFull: PoolFolders.isFull(error)
+})
+
+const TAKEN: Trouble = { message: "Another pool of this name has taken over the control socket.", isDiskFull: false }
+
+/** Becomes the pool of this name and answers commands. Undefined if it runs already. */
+export const start = (poolId: string, handlers: Handlers): Effect.Effect<
+  ControlServer | undefined,
+  never,
+  Scope.Scope
+> =>
+  Effect.gen(function* () {
+    const fork = yield* FiberSet.makeRuntime()
+    const stoppers = new Set<Socket>()
+    const onSocket = (socket: Socket): void => {
+      let heard = ""
+      socket.on("error", () => {}).on("close", () => stoppers.delete(socket)).setTimeout(SILENCE, () => socket.destroy())
+      socket.setEncoding("utf8").on("data", function onData(text: string) {
+        heard += text
+        if (!heard.includes("\n") && heard.length < 100) return
+        socket.off("data", onData)
+        if (heard.trim() === "stop") stoppers.add(socket)
+        fork(answer(socket, heard.trim(), handlers))
+      })
+    }
+    const lock = yield* PoolLock.make(poolId, (): Server =>
+      Object.assign(createServer(onSocket), { maxConnections: MAX_CLIENTS }))
+    const onFailure = troubleIn(PoolFolders.state())
+    const claim = Effect.match(lock.claim, { onSuccess: (isOurs) => isOurs ? undefined : TAKEN, onFailure })
+
+    let trouble = yield* claim
+    if (trouble === TAKEN) return undefined
+    yield* PoolProcessLookup.hold(poolId)
+
+    const warn = Effect.suspend(() =>
+      trouble ? Effect.logWarning(`Only signals will reach the pool. ${trouble.message}`) : Effect.void)
+    const repair = Effect.gen(function* () {
+      const before = trouble
+      trouble = yield* claim
+      if (trouble === undefined) yield* Effect.logWarning("The control socket was missing, and has been made")
+      else if (trouble.message !== before?.message) yield* warn
+    })
+    return {
+      trouble: () => trouble,
+      maintain: Effect.zipRight(
+        warn,
+        Effect.forever(Effect.delay(Effect.whenEffect(repair, lock.isMissing), REPAIR_EVERY))
+      ),
+      announce: (progress) => stoppers.forEach((socket) => send(socket, { progress }))
+    }
+  })

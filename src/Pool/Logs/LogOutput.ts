@@ -1,0 +1,116 @@
+/** Where the lines of a pool and of its workers go: stdout in the foreground, and files. */
+import * as Effect from "effect/Effect"
+import type * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import { mkdirSync } from "node:fs"
+import { appendFile } from "node:fs/promises"
+import { hostname } from "node:os"
+import { dirname, join } from "node:path"
+import { stripVTControlCharacters } from "node:util"
+import { reason } from "../../Bus/Config/ConfigFile.js"
+import * as LogFormat from "../../Worker/Logging/LogFormat.js"
+import * as Loggers from "../../Worker/Logging/Loggers.js"
+import { slug } from "../Child/WorkerIdentity.js"
+import type { WorkerSpec } from "../Config/PoolConfig.js"
+import * as PoolFolders from "../Config/PoolFolders.js"
+import { PoolError } from "../PoolError.js"
+import * as BufferedLogWriter from "./BufferedLogWriter.js"
+
+export interface WorkerLog {
+  readonly write: (line: string) => void
+  /** For what a process printed past its logger. */
+  readonly stray: (level: LogFormat.Level, pid: number | undefined, text: string) => void
+}
+
+export interface Output {
+  readonly format: LogFormat.Format
+  /** For the pool's own messages. */
+  readonly logger: Layer.Layer<never>
+  readonly worker: (worker: WorkerSpec) => Effect.Effect<WorkerLog, PoolError>
+  /** Opens another `log_file` for the pool's own messages. They go there once the result has run. */
+  readonly prepareOwn: (logFile: string | undefined) => Effect.Effect<Effect.Effect<void>, PoolError>
+  /** A sentence for each log that is losing lines right now. */
+  readonly troubles: () => ReadonlyArray<string>
+}
+
+export interface Options {
+  readonly poolId: string
+  /** Without it, lines go to stdout. */
+  readonly logDir: string | undefined
+  readonly logFile: string | undefined
+  readonly level: LogFormat.Level | undefined
+  readonly json: boolean
+}
+
+/** A file that cannot be opened at all is a mistake to report now, unlike a disk that is full. */
+const prepare = (path: string): Effect.Effect<void, PoolError> =>
+  Effect.tryPromise({
+    try: async () => {
+      // The asynchronous form reports a full disk as a missing folder.
+      mkdirSync(dirname(path), { recursive: true })
+      await appendFile(path, "", { mode: BufferedLogWriter.FILE_MODE })
+    },
+    catch: (error) => error as NodeJS.ErrnoException
+  }).pipe(Effect.catchAll((error) =>
+    PoolFolders.isFull(error)
+      ? Effect.void
+      : new PoolError({ message: `Cannot open the log file ${path}: ${reason(error)}` })))
+
+export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const { json, level, logDir, logFile, poolId } = options
+    const format = json ? "json" : logDir === undefined && process.stdout.isTTY ? "pretty" : "plain"
+    const origin = { pool: poolId, host: hostname() }
+    const sinks = new Map<string, BufferedLogWriter.Sink>()
+    const troubles = new Map<string, string>()
+    const line = (service: string, pid: number, level: LogFormat.Level, message: string): string =>
+      LogFormat.format({ level, date: new Date(), message, annotations: {} }, { service, ...origin, pid }, format)
+
+    const sink = (name: string, target: BufferedLogWriter.Target): BufferedLogWriter.Sink => {
+      const warn = (message: string): void => write(line("pool", process.pid, "warning", message))
+      const found = sinks.get(name) ?? BufferedLogWriter.make(target, {
+        onLoss: (why) => {
+          troubles.set(name, `Log lines for ${name} are being lost: ${why}`)
+          warn(troubles.get(name)!)
+        },
+        onRecovery: (lost) => {
+          troubles.delete(name)
+          warn(`${lost} log lines for ${name} were lost`)
+        }
+      })
+      sinks.set(name, found)
+      return found
+    }
+
+    const writer = Effect.fnUntraced(function* (name: string, stated: string | undefined) {
+      const path = stated ?? (logDir && join(logDir, `${name}.log`))
+      if (path) yield* prepare(path)
+      const file = path ? sink(path, BufferedLogWriter.file(path, dirname(path) === logDir)) : undefined
+      const stdout = logDir ? undefined : sink("stdout", (text, done) => process.stdout.write(text, done))
+      return (line: string): void => {
+        stdout?.write(line)
+        file?.write(format === "pretty" ? stripVTControlCharacters(line) : line)
+      }
+    })
+
+    // The sink hears of the error through its callback.
+    if (logDir === undefined) process.stdout.on("error", () => {})
+    yield* Effect.addFinalizer(() => Effect.forEach(sinks.values(), ({ flush }) => flush, { concurrency: "unbounded" }))
+    let own: WorkerLog["write"] = yield* writer("pool", logFile)
+    const write = (line: string): void => own(line)
+
+    return {
+      format,
+      logger: Loggers.lines({ service: "pool", pool: poolId, level, format, write }),
+      troubles: () => [...troubles.values()],
+      prepareOwn: (logFile) => Effect.map(writer("pool", logFile), (next) => Effect.sync(() => void (own = next))),
+      worker: ({ log_file, name }) => {
+        const service = slug(name)
+        return Effect.map(writer(service, log_file), (write) => ({
+          write,
+          // A program's colours would otherwise be spelt out as escapes.
+          stray: (level, pid = 0, text) => write(line(service, pid, level, stripVTControlCharacters(text)))
+        }))
+      }
+    }
+  })

@@ -1,0 +1,62 @@
+/** A listener: through the pool in a worker process, and else on a port of its own. */
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { Socket } from "node:net"
+import { ListenError } from "../../Bus/ListenError.js"
+import { Identity } from "../Child/WorkerIdentity.js"
+import * as ListeningPort from "./ListeningPort.js"
+import { type Ask, isTell, type Tell } from "./PortMessages.js"
+
+export interface Listener {
+  readonly at: string
+  /** No connection comes after it. It succeeds with whether another process may go on with the port. */
+  readonly release: Effect.Effect<boolean>
+}
+
+let lastId = 0
+
+const throughPool = (
+  name: string,
+  address: ListeningPort.Address,
+  onSocket: (socket: Socket) => void
+): Effect.Effect<Listener, ListenError> =>
+  Effect.gen(function* () {
+    const id = ++lastId
+    let onAnswer: (answer?: Tell) => void = () => {}
+    const onMessage = (message: unknown, socket: unknown): void => {
+      if (!isTell(message) || message.id !== id) return
+      if (message.bkpr !== "connection") onAnswer(message)
+      else if (socket) onSocket(socket as Socket)
+    }
+    const onDisconnect = (): void => onAnswer()
+    process.on("message", onMessage).on("disconnect", onDisconnect)
+    const detach = Effect.sync(() => process.off("message", onMessage).off("disconnect", onDisconnect))
+    /** No answer means that the pool has died. */
+    const ask = (message: Ask): Effect.Effect<Tell | undefined> =>
+      Effect.async((resume) => {
+        onAnswer = (answer) => resume(Effect.succeed(answer))
+        process.send!(message, (error: Error | null) => error && onAnswer())
+      })
+
+    const answer = yield* ask({ bkpr: "listen", id, name, address })
+    if (answer?.bkpr !== "listening") {
+      const { code, message } = answer?.bkpr === "unable" ? answer : { code: "EPIPE", message: "The pool has gone" }
+      return yield* Effect.zipRight(detach, new ListenError({ message, code, cause: undefined }))
+    }
+    const left = Effect.zipLeft(ask({ bkpr: "unlisten", id }), detach)
+    return { at: answer.at, release: Effect.map(left, (last) => last?.bkpr === "unlistened" && last.hasSuccessor) }
+  })
+
+/** `onSocket` may get a socket that is paused. */
+export const listen = (
+  name: string,
+  address: ListeningPort.Address,
+  onSocket: (socket: Socket) => void
+): Effect.Effect<Listener, ListenError> =>
+  Effect.flatMap(Effect.serviceOption(Identity), (identity) =>
+    Option.isSome(identity) && process.connected
+      ? throughPool(name, address, onSocket)
+      : Effect.map(ListeningPort.open(address, onSocket), ({ at, close }) => ({
+        at,
+        release: Effect.sync(() => (close(), false))
+      })))

@@ -1,0 +1,69 @@
+/** From a pool's config to what its arbiter runs. */
+import * as Effect from "effect/Effect"
+import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
+import * as IpcProtocol from "../Child/IpcProtocol.js"
+import type { PoolConfig, WorkerSpec } from "../Config/PoolConfig.js"
+import * as Release from "../Deploy/Release.js"
+import type { Output } from "../Logs/LogOutput.js"
+import type { PoolError } from "../PoolError.js"
+import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
+import type { Recipe } from "./Arbiter.js"
+import * as ChildProcess from "./ChildProcess.js"
+
+/** `--debug` and `debug` lower the level, unless the config asks for a lower one still. */
+export const withDebug = <A extends Pick<WorkerSpec, "debug" | "log_level">>(settings: A, flag: boolean): A => {
+  const debug = flag || settings.debug
+  const stated = flag && settings.log_level !== "trace" ? undefined : settings.log_level
+  return { ...settings, debug, log_level: stated ?? (debug ? "debug" : "info") }
+}
+
+export interface Options {
+  readonly debug: boolean
+  readonly origin: Release.Origin
+  readonly output: Output
+  readonly builtIns: ReadonlyArray<BuiltInWorkers.BuiltIn>
+}
+
+/** The workers that get processes of their own. */
+export const children = ({ pool }: PoolConfig, builtIns: ReadonlyArray<BuiltInWorkers.BuiltIn>): ReadonlyArray<WorkerSpec> =>
+  pool.workers.filter(({ module, name, worker_count }) =>
+    worker_count > 0 && BuiltInWorkers.find(builtIns, module ?? name)?.runs !== "pool")
+
+export const make = (config: PoolConfig, { builtIns, debug, origin, output }: Options): Effect.Effect<
+  ReadonlyArray<Recipe>,
+  ConfigFileError | PoolError
+> =>
+  Effect.forEach(children(config, builtIns), Effect.fnUntraced(function* (worker) {
+    const loaded = yield* Release.locate(config, worker, origin, builtIns)
+    const log = yield* output.worker(worker)
+    const launch = (release: Release.Release): ChildProcess.Launch => ({
+      release,
+      log,
+      start: {
+        version: IpcProtocol.VERSION,
+        pool: config.pool.pool_id,
+        configDir: release.configDir,
+        worker: withDebug(worker, debug),
+        source: release.source,
+        bus: IpcProtocol.exposeBus(config.bus),
+        format: output.format,
+        pulse: Math.max(50, Math.min(1000, worker.hang_timeout * 250 || 1000))
+      }
+    })
+    // A respawn runs the release that was loaded, and not one half deployed, for as long as that exists.
+    const present = Effect.suspend(() =>
+      Release.isIntact(loaded) ? Effect.succeed(loaded) : Effect.zipLeft(
+        Release.locate({ ...config, folder: Release.configFolder(origin) }, worker, origin, builtIns),
+        Effect.logWarning(`The files that ${worker.name} was loaded from are gone; it starts from the present ones`)
+      ))
+    return {
+      name: worker.name,
+      count: worker.worker_count,
+      maxMemory: worker.max_memory * 2 ** 20,
+      run: (reports) =>
+        Effect.matchEffect(present, {
+          onSuccess: (release) => ChildProcess.run(launch(release), reports),
+          onFailure: ({ message }) => Effect.succeed({ _tag: "Failed", error: message } as const)
+        })
+    } satisfies Recipe
+  }))

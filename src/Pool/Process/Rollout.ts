@@ -1,0 +1,124 @@
+/** The changes that take several steps. Each starts a replacement, waits until it serves, and retires the old. */
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
+import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
+import { PoolError } from "../PoolError.js"
+import type { RestartOptions, RolloutOptions } from "../Services/PoolApi.js"
+import type { Arbiter, Child, Recipe, Slot } from "./Arbiter.js"
+
+/** How long new code must stay up before any old process is given up for it. */
+const PROBATION = "500 millis"
+
+export const UNCHANGED = "Nothing was reloaded, and the old workers keep serving."
+
+const booted = (child: Child): Effect.Effect<void, PoolError> => Deferred.await(child.booted)
+
+const gone = (child: Child): Effect.Effect<string> => Deferred.await(child.gone)
+
+const all = <A, E, R>(items: Iterable<A>, f: (item: A) => Effect.Effect<unknown, E, R>): Effect.Effect<void, E, R> =>
+  Effect.forEach(items, f, { concurrency: "unbounded", discard: true })
+
+const holders = (slots: ReadonlyArray<Slot>): ReadonlyArray<Child> => slots.flatMap((slot) => slot.child ?? [])
+
+const proves = (child: Child): Effect.Effect<void, PoolError> =>
+  booted(child).pipe(
+    Effect.zipRight(Effect.timeoutOption(gone(child), PROBATION)),
+    Effect.flatMap((why) => why._tag === "None" ? Effect.void : new PoolError({ message: why.value }))
+  )
+
+const replace = (arbiter: Arbiter, slot: Slot, check: typeof booted): Effect.Effect<Child, PoolError> =>
+  arbiter.candidate(slot.recipe).pipe(
+    Effect.tap(check),
+    Effect.tap((child) => arbiter.swap(slot, child)),
+    Effect.scoped
+  )
+
+const counter = (total: number, { onProgress }: RolloutOptions): (child: Child, old?: Child) => Effect.Effect<void> => {
+  let done = 0
+  return (child, old) =>
+    onProgress?.({ worker: child.recipe.name, pid: child.pid, replaces: old?.pid, done: ++done, total }) ?? Effect.void
+}
+
+/** Fails with the first process that does not boot. */
+export const start = (arbiter: Arbiter, recipes: ReadonlyArray<Recipe>): Effect.Effect<void, PoolError> =>
+  Effect.zipRight(arbiter.configure(recipes), Effect.flatMap(arbiter.slots, (slots) => all(holders(slots), booted)))
+
+/**
+ * First one process of each worker proves the new config and code. Only then does anything change, beginning with
+ * `onCommit`. It ends when the last old process has gone.
+ */
+export const reload = (
+  arbiter: Arbiter,
+  recipes: ReadonlyArray<Recipe>,
+  options: RolloutOptions & { readonly onCommit: Effect.Effect<void> }
+): Effect.Effect<void, PoolError> =>
+  Effect.gen(function* () {
+    const report = counter(recipes.reduce((sum, { count }) => sum + count, 0), options)
+    const before = yield* Effect.scoped(Effect.gen(function* () {
+      const proven = yield* Effect.forEach(recipes, arbiter.candidate)
+      yield* Effect.mapError(all(proven, proves), ({ message }) =>
+        new PoolError({ message: `${UNCHANGED} ${message}` }))
+      const before = new Map((yield* arbiter.slots).map((slot) => [slot, slot.child]))
+      yield* Effect.zipRight(arbiter.configure(recipes, proven), options.onCommit)
+      return before
+    }))
+    const slots = yield* arbiter.slots
+    const old = [...before.values()].flatMap((child) => child ?? [])
+    const renew = Effect.fnUntraced(function* (slot: Slot) {
+      const held = slot.child
+      if (held?.recipe === slot.recipe) return yield* Effect.andThen(booted(held), () => report(held, before.get(slot)))
+      yield* Effect.sleep(options.delay ?? 0)
+      yield* report(yield* replace(arbiter, slot, booted), held)
+    })
+    yield* all(recipes, (recipe) => Effect.forEach(slots.filter((slot) => slot.recipe === recipe), renew)).pipe(
+      Effect.mapError(({ message }) =>
+        new PoolError({ message: `The reload stopped part of the way, so old and new workers both serve. ${message}` })),
+      Effect.tapError(() => all(old.filter(({ isRetired }) => isRetired), gone))
+    )
+    yield* all(old, gone)
+  })
+
+export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effect<void, PoolError> =>
+  Effect.gen(function* () {
+    const { worker } = options
+    const slots = yield* arbiter.slots
+    const chosen = slots.filter(({ recipe }) => worker === undefined || recipe.name === worker)
+    if (worker !== undefined && chosen.length === 0) {
+      const names = [...new Set(slots.map(({ recipe }) => recipe.name))]
+      return yield* new PoolError({ message: `The pool runs no worker "${worker}"; ${DidYouMean.advice(worker, names)}` })
+    }
+    const report = counter(chosen.length, options)
+    const retired: Array<Child> = []
+    for (const [index, slot] of chosen.entries()) {
+      if (index > 0) yield* Effect.sleep(options.delay ?? 0)
+      const old = slot.child
+      // The code on disk may have changed here too.
+      const isFirst = chosen[index - 1]?.recipe !== slot.recipe
+      yield* report(yield* replace(arbiter, slot, isFirst ? proves : booted), old)
+      if (old) retired.push(old)
+    }
+    yield* all(retired, gone)
+  })
+
+/** The least milliseconds that a process lives, so that a `max_memory` below its size at rest is no busy loop. */
+const LEAST_LIFE = 5000
+
+const mebibytes = (bytes: number): string => `${Math.round(bytes / 2 ** 20)} MiB`
+
+/** Replaces the process that is furthest over its `max_memory`, if there is one. */
+export const recycle = (arbiter: Arbiter): Effect.Effect<void, PoolError> =>
+  Effect.gen(function* () {
+    const now = yield* MonotonicTime.now
+    const excess = ({ child, recipe }: Slot): number =>
+      child?.readyAt === undefined || now - child.spawnedAt < LEAST_LIFE || recipe.maxMemory === 0
+        ? 0
+        : (child.memory ?? 0) - recipe.maxMemory
+    const [slot] = (yield* arbiter.slots).filter((slot) => excess(slot) > 0).sort((a, b) => excess(b) - excess(a))
+    if (slot?.child === undefined) return
+    const { memory = 0, pid } = slot.child
+    const why = `uses ${mebibytes(memory)}, over its max_memory of ${mebibytes(slot.recipe.maxMemory)}`
+    yield* Effect.logWarning(`Worker ${slot.recipe.name} (pid ${pid}) ${why}; replacing it`)
+    yield* replace(arbiter, slot, booted)
+    slot.restarts++
+  })

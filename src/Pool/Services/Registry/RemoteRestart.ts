@@ -1,0 +1,92 @@
+/** A pool's side of a remote restart. */
+import * as Effect from "effect/Effect"
+import * as FiberSet from "effect/FiberSet"
+import type * as Scope from "effect/Scope"
+import { quote, shorten } from "../../../Bus/internal/SafeText.js"
+import { isStandalone } from "../../../Worker/Monitoring/StandaloneStatus.js"
+import { Identity } from "../../Child/WorkerIdentity.js"
+import type { PoolError } from "../../PoolError.js"
+import { describe } from "../../Process/Supervisor.js"
+import { matches, type Order, type Restart } from "../Contracts.js"
+import { type RolloutOptions, Supervision } from "../PoolApi.js"
+import type { Workers } from "./StatusTable.js"
+
+/** How many restarts may wait for their turn, and how many the pool's status tells of. */
+const MAX_RESTARTS = 8
+const MAX_STEPS = 32
+
+export interface Restarts {
+  readonly latest: () => ReadonlyArray<Restart>
+  readonly ofWorkers: (order: Order | null) => Effect.Effect<void>
+  readonly ofPool: (order: Order | null) => Effect.Effect<void>
+}
+
+export const make = (
+  workers: Workers,
+  onChange: Effect.Effect<void>
+): Effect.Effect<Restarts, never, Identity | Supervision | Scope.Scope> =>
+  Effect.gen(function* () {
+    const { host, pool } = yield* Identity
+    const supervision = yield* Supervision
+    const running = yield* FiberSet.make()
+    const latest = new Map<string, Restart>()
+
+    /** It returns at once, so that a pool's stop has no handler to wait for. */
+    const begin = Effect.fnUntraced(function* (
+      order: Order | null,
+      what: string,
+      rollout: (options: RolloutOptions) => Effect.Effect<void, PoolError>
+    ) {
+      const id = order?._bkpr?.id
+      let state: Restart = { id: id ?? "", isOver: false, steps: [], done: 0 }
+      const update = (change: Partial<Restart>): Effect.Effect<void> => {
+        state = { ...state, ...change }
+        if (id !== undefined) latest.set(id, state)
+        const spare = [...latest.values()].find(({ isOver }) => isOver)
+        if (latest.size > MAX_RESTARTS + 1 && spare !== undefined) latest.delete(spare.id)
+        return onChange
+      }
+      const step = (text: string): Effect.Effect<void> =>
+        update({ steps: [...state.steps, text].slice(-MAX_STEPS), done: state.done + 1 })
+      if ((yield* FiberSet.size(running)) >= MAX_RESTARTS) {
+        const error = `${MAX_RESTARTS} restarts are waiting already`
+        return yield* Effect.zipRight(
+          Effect.logWarning(`Not restarting ${what}: ${error}`),
+          update({ isOver: true, error })
+        )
+      }
+      yield* Effect.zipRight(Effect.logInfo(`Restarting ${what}, as asked over the bus`), update({}))
+      yield* FiberSet.run(
+        running,
+        Effect.matchEffect(rollout({ onProgress: (progress) => step(describe(progress)), onWarning: step }), {
+          onFailure: ({ message }) => update({ isOver: true, error: shorten(message, 2000) }),
+          onSuccess: () => update({ isOver: true })
+        })
+      )
+    })
+
+    return {
+      latest: () => [...latest.values()],
+      ofWorkers: Effect.fnUntraced(function* (order) {
+        const children = yield* supervision.children
+        if (!children.some(({ worker }) => matches(order, { host, pool, class: worker }))) return
+        const worker = order?.class || undefined
+        const delay = (order?.delay ?? 0) * 1000
+        const what = worker === undefined ? "all workers" : `the workers of ${quote(worker)}`
+        yield* begin(order, what, (options) => supervision.restart({ ...options, worker, delay }))
+      }),
+      ofPool: Effect.fnUntraced(function* (order) {
+        const filter = { host: order?.host, pool: order?.pool }
+        if (!matches(filter, { host, pool })) return
+        const pools = [...workers].flatMap(([, status]) =>
+          matches(filter, status) && !isStandalone(status.pool) ? [`${status.host}:${status.pool}`] : []
+        )
+        const before = new Set(pools.filter((name) => name < `${host}:${pool}`)).size
+        yield* begin(
+          order,
+          "the pool",
+          (options) => Effect.delay(supervision.reload(options), before * (order?.delay ?? 0) * 1000)
+        )
+      })
+    }
+  })

@@ -1,0 +1,141 @@
+/** The supervisor: any pool's takes any worker's report, and all of them share one table. */
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import * as MonotonicTime from "../../../Bus/internal/MonotonicTime.js"
+import { shorten } from "../../../Bus/internal/SafeText.js"
+import * as RpcError from "../../../Rpc/RpcError.js"
+import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
+import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.js"
+import * as RateSampler from "../../../Worker/Monitoring/RateSampler.js"
+import { REPORT_SECONDS } from "../../../Worker/Monitoring/StatusReporter.js"
+import * as Worker from "../../../Worker/Worker.js"
+import { Identity } from "../../Child/WorkerIdentity.js"
+import {
+  type Filter,
+  keyOf,
+  matches,
+  named,
+  type PoolState,
+  type Status,
+  Supervisor,
+  SUPERVISOR_CLASS
+} from "../Contracts.js"
+import { type ChildStatus, Supervision } from "../PoolApi.js"
+import * as RemoteRestart from "./RemoteRestart.js"
+import { Fleet, type Workers } from "./StatusTable.js"
+import { byClass, totalsOf } from "./StatusTotals.js"
+
+const MAX_WORKERS = 10_000
+
+/** For this long after a process has ended, a report of its that was still on the way is undone. */
+const MOURNING_MILLIS = 30_000
+
+/** A killed worker cannot say that it has gone, nor a blocked one that it is there. Its pool knows. */
+const vouch = (
+  workers: Workers,
+  { host, pool }: Identity["Type"]
+): (children: ReadonlyArray<ChildStatus>, now: number) => void => {
+  const lastSeen = new Map<number, number>()
+  return (children, now) => {
+    const alive = new Set(children.flatMap(({ pid }) => pid ?? []))
+    for (const pid of alive) lastSeen.set(pid, now)
+    for (const [pid, seenAt] of lastSeen) {
+      const key = keyOf({ host, pool, pid })
+      if (alive.has(pid)) workers.touch(key)
+      else if (workers.get(key) !== undefined) workers.delete(key)
+      if (now - seenAt > MOURNING_MILLIS) lastSeen.delete(pid)
+    }
+  }
+}
+
+/** Keeps the status of the pool's own process in the table, and returns the restarts that it tells of. */
+const represent = (
+  workers: Workers
+): Effect.Effect<RemoteRestart.Restarts, never, Fleet | Identity | Supervision | Scope.Scope> =>
+  Effect.gen(function* () {
+    const identity = yield* Identity
+    const { host, pid, pool, worker } = identity
+    const supervision = yield* Supervision
+    const { queue, started } = yield* Fleet
+    const isStale = Effect.unsafeMakeLatch()
+    const restarts = yield* RemoteRestart.make(workers, isStale.open)
+    const sample = RateSampler.make(() => [])
+    const check = vouch(workers, identity)
+    const failing = new Set<string>()
+
+    const publish = Effect.gen(function* () {
+      const children = yield* supervision.children
+      check(children, yield* MonotonicTime.now)
+      const starting = children.filter(({ state, worker }) => state === "starting" && !failing.has(worker))
+      const state: PoolState = {
+        processes: children.map(({ lastError, pid, restarts, state, worker }) => ({
+          class: worker,
+          pid,
+          state,
+          restarts,
+          error: lastError && shorten(lastError.split("\n", 1)[0]!, 200)
+        })),
+        starting: [...new Set(starting.map(({ worker }) => worker))],
+        restarts: restarts.latest()
+      }
+      const { latency, ...rates } = sample()
+      const _bkpr = { startedAt: ProcessStartTime.startedAt(), latency, services: [], class: worker, pool: state }
+      workers.set(keyOf(identity), { class: SUPERVISOR_CLASS, host, pool, pid, ...rates, queue: queue(), _bkpr })
+    })
+    yield* Effect.acquireRelease(
+      publish,
+      () =>
+        Effect.zipWith(supervision.children, MonotonicTime.now, (children, now) => {
+          check(children, now)
+          workers.delete(keyOf(identity))
+        })
+    )
+
+    const onChange = (children: ReadonlyArray<ChildStatus>): Effect.Effect<void> => {
+      for (const { state, worker } of children) if (state === "failed to boot") failing.add(worker)
+      for (const { state, worker } of children) if (state === "ready") failing.delete(worker)
+      return isStale.open
+    }
+    yield* Effect.forkScoped(Stream.runForEach(supervision.changes, onChange))
+    yield* Effect.forkScoped(started.whenOpen(isStale.open))
+    yield* Effect.timeoutOption(isStale.await, REPORT_SECONDS * 1000).pipe(
+      Effect.zipRight(isStale.close),
+      Effect.zipRight(publish),
+      // A big pool's start is thousands of changes.
+      Effect.zipRight(Effect.sleep("100 millis")),
+      Effect.forever,
+      Effect.forkScoped
+    )
+    return restarts
+  })
+
+const handlers = Effect.gen(function* () {
+  const workers = yield* (yield* Fleet).workers
+  const restarts = yield* represent(workers)
+  const find = (filter: Filter | null): Array<Status> =>
+    [...workers].flatMap(([, status]) => matches(filter, status) || matches(filter, named(status)) ? [status] : [])
+  return {
+    worker_status: (status) => {
+      const known = workers.get(keyOf(status))
+      if (known === undefined && workers.size() >= MAX_WORKERS) {
+        return Effect.fail(new RpcError.Overloaded({ data: `the supervisors know ${MAX_WORKERS} workers already` }))
+      }
+      // A Perl worker's memory and CPU come from the supervisor of its host.
+      return Effect.sync(() => workers.set(keyOf(status), { mem: known?.mem, cpu: known?.cpu, ...status }))
+    },
+    worker_exit: (place) => Effect.sync(() => workers.delete(keyOf(place))),
+    get_workers_status: (filter) => Effect.sync(() => find(filter)),
+    get_services_status: (filter) =>
+      Effect.sync(() => Object.fromEntries([...byClass(find(filter))].map(([name, group]) => [name, totalsOf(group)]))),
+    restart_workers: restarts.ofWorkers,
+    restart_pool: restarts.ofPool
+  } satisfies Worker.Handlers<typeof Supervisor>
+})
+
+export default Worker.layer(Supervisor, handlers).pipe(
+  Layer.provide(
+    BuiltInAuth.authorization(({ method }) => /\.worker_(status|exit)$/.test(method) ? "BKPR_SYSTEM" : "BKPR_ADMIN")
+  )
+)

@@ -1,0 +1,97 @@
+/** From the backend to the frontends: responses, notifications and word of deaths. Payloads cross as they are. */
+import * as Effect from "effect/Effect"
+import { BusError } from "../../../Bus/BusError.js"
+import { quote } from "../../../Bus/internal/SafeText.js"
+import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
+import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
+import { inboxTopic } from "../../../Rpc/internal/MethodName.js"
+import * as RpcError from "../../../Rpc/RpcError.js"
+import { deathTopic, Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import { RouterContract } from "../../../Worker/internal/RouterContract.js"
+import { MethodMetrics } from "../../../Worker/Monitoring/MethodMetrics.js"
+import type { Parts } from "./ForwardToBackend.js"
+import type { Frontend } from "./FrontendConnection.js"
+import { idOfResponse } from "./InFlightCalls.js"
+import { serviceIn } from "./RequestValidator.js"
+
+/** The service in the will of a router's backend connection, to which responses may have been dealt. */
+export const FORWARDER = "_bkpr.forwarder"
+
+/** A broker's word of a drop also holds the request's `auth`, so properties cross only by name. */
+const CROSSING: ReadonlySet<string> = new Set([
+  Property.frame,
+  Property.worker,
+  Property.end,
+  Property.dropped,
+  Property.callId
+])
+
+const ADDRESS = /^priv\/(\w{16,23})@/
+const DESTINATION = /^msg\/([\w-]+)(?:\/[\w-]+){1,100}(?:@([\w-]+))?$/
+
+const COMPLAINT_MILLIS = 10_000
+
+export class Outbound {
+  private readonly metrics: MethodMetrics = new MethodMetrics(RouterContract.name, "notify", true)
+  private complainedAt: number = -Infinity
+
+  constructor(private readonly parts: Parts, private readonly frontends: ReadonlyArray<Frontend>) {}
+
+  onResponse(frontend: Frontend, message: Publish, isCut: boolean): void {
+    const { correlationData, payload } = message
+    const callerId = ADDRESS.exec(propertyOf(message, Property.callerAddress) ?? "")?.[1]
+    if (callerId === undefined) return this.complain(`A response on ${quote(message.topic)} has no valid "addr"`)
+    const idOf = (): RpcMessage.Id | undefined =>
+      payload.length === 0 ? propertyOf(message, Property.callId) : idOfResponse(payload)
+    const id = (propertyOf(message, Property.frame) ?? "0") === "0" ? idOf() : undefined
+    if (id !== undefined) this.parts.ledger.settle(callerId, id)
+
+    const topic = inboxTopic(callerId)
+    const onFailed = (error: BusError): void => {
+      this.complain(`A response was not delivered to ${frontend.id}. ${error.message}`)
+      const id = error.reason === "TooLarge" ? idOf() : undefined
+      if (id === undefined) return
+      const instead = new RpcError.MessageTooLarge({ data: "the response is over the frontend's size limit" })
+      frontend.deliver({ topic, payload: RpcMessage.printError(id, instead), correlationData })
+    }
+    if (isCut) return onFailed(new BusError({ reason: "TooLarge", message: "It is over the size limit" }))
+    const userProperties = message.userProperties!.filter(([name]) => CROSSING.has(name))
+    frontend.deliver({ topic, payload, correlationData, userProperties }, onFailed)
+  }
+
+  onNotification(message: Publish, isCut: boolean): void {
+    const { sessions, settings } = this.parts
+    const destination = propertyOf(message, Property.forwardTo) ?? ""
+    const [, role, name] = DESTINATION.exec(destination) ?? []
+    if (isCut || role !== settings.frontendRole) {
+      this.metrics.onTurnedAway(isCut ? "MessageTooLarge" : "InvalidRequest")
+      return this.complain(
+        `A notification for ${quote(destination)} is too large, or is not for ${settings.frontendRole}`
+      )
+    }
+    const startedAt = this.metrics.onStart()
+    const onFailed = (error: BusError): void => {
+      this.metrics.onError(error.reason === "TooLarge" ? "MessageTooLarge" : "Overloaded")
+      this.complain(`A notification was not delivered. ${error.message}`)
+    }
+    // A client that reconnects may land on another frontend and say nothing, so a private one goes to each.
+    for (const topic of name === undefined ? [destination] : sessions.at(name).map(inboxTopic)) {
+      for (const frontend of this.frontends) frontend.deliver({ topic, payload: message.payload }, onFailed)
+    }
+    this.metrics.onEnd(startedAt)
+  }
+
+  onDeath({ payload, topic }: Publish): void {
+    const { backend: { settings: { role } }, settings } = this.parts
+    const service = serviceIn(topic, `${deathTopic(role)}/`, settings)
+    if (service === undefined && topic !== deathTopic(role, FORWARDER)) return
+    for (const frontend of this.frontends) frontend.announceDeath(service, payload)
+  }
+
+  private complain(text: string): void {
+    const { backend } = this.parts
+    if (backend.timers.now() - this.complainedAt < COMPLAINT_MILLIS) return
+    this.complainedAt = backend.timers.now()
+    backend.run(Effect.logError(text))
+  }
+}

@@ -1,0 +1,120 @@
+/** What a message from a frontend must be to cross, and which of its properties cross with it. */
+import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
+import { textProblem } from "../../../Bus/Mqtt/Packet/Topic.js"
+import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
+import * as CustomProperties from "../../../Rpc/internal/CustomProperties.js"
+import * as MethodName from "../../../Rpc/internal/MethodName.js"
+import type { StandardError } from "../../../Rpc/internal/StandardError.js"
+import * as RpcError from "../../../Rpc/RpcError.js"
+import { MAX_TTL_MILLIS, Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import type { Settings } from "./RouterSettings.js"
+
+const MAX_PROPERTIES = 16
+const MAX_CORRELATION_BYTES = 256
+/** Also keeps a topic within the 200 levels that brokers take, on pain of the router's connection. */
+const MAX_TOPIC_LENGTH = 256
+
+const REPLY_TOPIC = /^priv\/(\w{16,23})$/
+const PATH = /^[\w-]+(?:\/[\w-]+)*$/
+const DIGITS = /^(?:0|[1-9]\d{0,14})$/
+
+/** A request that may cross. */
+export interface Passed {
+  readonly topic: string
+  readonly service: string
+  /** Absent in fire and forget. Of a batch, the first. */
+  readonly id: RpcMessage.Id | undefined
+  /** The members of a batch, or 1. */
+  readonly count: number
+  readonly ttlMillis: number | undefined
+  /** Whether the caller takes frames. */
+  readonly isStream: boolean
+  /** Without `traceparent`, which the router may replace. */
+  readonly properties: Array<readonly [string, string]>
+}
+
+/** The sender's id, which is its session's secret. */
+export const callerOf = (message: Publish): string | undefined => REPLY_TOPIC.exec(message.responseTopic ?? "")?.[1]
+
+export const correlationOf = ({ correlationData }: Publish): Uint8Array | undefined =>
+  correlationData !== undefined && correlationData.length <= MAX_CORRELATION_BYTES ? correlationData : undefined
+
+const numberIn = (message: Publish, name: string): string | undefined => {
+  const text = propertyOf(message, name)
+  return text !== undefined && DIGITS.test(text) ? text : undefined
+}
+
+/** The service that `topic` names below `prefix`, where a frontend may reach it. */
+export const serviceIn = (topic: string | undefined, prefix: string, settings: Settings): string | undefined => {
+  if (topic === undefined || topic.length > MAX_TOPIC_LENGTH || !topic.startsWith(prefix)) return undefined
+  const path = topic.slice(prefix.length)
+  const service = path.replaceAll("/", ".")
+  return PATH.test(path) && settings.isExposed(service) ? service : undefined
+}
+
+const propertyProblem = (message: Publish): string | undefined => {
+  const properties = message.userProperties ?? []
+  if (properties.length > MAX_PROPERTIES) return `it has over ${MAX_PROPERTIES} properties`
+  if (properties.some(([name], index) => properties.findIndex(([other]) => other === name) < index)) {
+    return "a property is repeated"
+  }
+  if (message.correlationData !== correlationOf(message)) {
+    return `its correlation data is over ${MAX_CORRELATION_BYTES} bytes`
+  }
+  return undefined
+}
+
+const listedIn = (message: Publish, { forwardedProperties }: Settings): Passed["properties"] =>
+  forwardedProperties.size === 0 ? [] : (message.userProperties ?? []).filter(([name]) => forwardedProperties.has(name))
+
+/** The payload is parsed, because a Perl worker runs whatever method it names, and goes on as the bytes that came. */
+export const screen = (message: Publish, isCut: boolean, role: string, settings: Settings): Passed | StandardError => {
+  if (isCut || message.payload.length > settings.maxRequestSize) {
+    return new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` })
+  }
+  const problem = propertyProblem(message)
+  if (problem !== undefined) return new RpcError.InvalidRequest({ data: problem })
+  const topic = propertyOf(message, Property.forwardTo)
+  const service = serviceIn(topic, `req/${role}/`, settings)
+  // The same answer as for a service that does not exist, so that it tells nothing.
+  if (service === undefined) return new RpcError.MethodNotAvailable()
+
+  const parsed = RpcMessage.parseRequest(message.payload)
+  const requests = Array.isArray(parsed) ? parsed : [parsed]
+  let id: RpcMessage.Id | undefined
+  for (const request of requests) {
+    if (request instanceof RpcMessage.Malformed) return request.error
+    const { method } = request
+    if (MethodName.serviceOf(method) !== service || MethodName.isReserved(method) || !MethodName.isName(method)) {
+      return new RpcError.MethodNotFound()
+    }
+    id ??= request.id
+  }
+
+  const properties = listedIn(message, settings)
+  const listedProblem = CustomProperties.problem(properties)
+    ?? (properties.some(([, value]) => textProblem(value) !== undefined) ? "a property is not plain text" : undefined)
+  if (listedProblem !== undefined) return new RpcError.InvalidRequest({ data: listedProblem })
+  const ttl = numberIn(message, Property.ttl)
+  const ttlMillis = ttl !== undefined && Number(ttl) <= MAX_TTL_MILLIS ? Number(ttl) : undefined
+  if (ttlMillis !== undefined) properties.push([Property.ttl, ttl!])
+  const callId = numberIn(message, Property.callId)
+  if (callId !== undefined) properties.push([Property.callId, callId])
+  const isStream = propertyOf(message, Property.stream) !== undefined
+  if (isStream) properties.push([Property.stream, "1"])
+  return { topic: topic!, service, id, count: requests.length, ttlMillis, isStream, properties }
+}
+
+/** A payload over this size is not parsed just to refuse it. */
+const MAX_REFUSED_BYTES = 64 * 1024
+
+/** The answer to a request that does not cross, or undefined where nobody could match one. */
+export const refusal = (message: Publish, error: StandardError): string | undefined => {
+  const callId = numberIn(message, Property.callId)
+  if (callId !== undefined) return RpcMessage.printError(callId, error)
+  if (message.payload.length > MAX_REFUSED_BYTES) return undefined
+  const parsed = RpcMessage.parseRequest(message.payload)
+  if (!Array.isArray(parsed)) return parsed.id === undefined ? undefined : RpcMessage.printError(parsed.id, error)
+  // An error for each member would let a small batch draw a large answer.
+  return parsed.some(({ id }) => id !== undefined) ? RpcMessage.printError(RpcMessage.NULL_ID, error) : undefined
+}

@@ -1,0 +1,201 @@
+/** Which subscriptions a router holds at each moment, and in which order it gives them up on a stop. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { BusError } from "../../../Bus/BusError.js"
+import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
+import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
+import { shared } from "../../../Rpc/internal/MethodName.js"
+import { controlTopic, deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import { Tap } from "./ConditionalSubscription.js"
+import { HOLD_MILLIS, Inbound, type Parts } from "./ForwardToBackend.js"
+import { Outbound } from "./ForwardToFrontend.js"
+import { Frontend } from "./FrontendConnection.js"
+import type { Standing } from "./PeerLeases.js"
+import * as ResponseAddresses from "./ResponseAddresses.js"
+
+const TICK_MILLIS = 250
+
+/** After its backend's return, a router that is not needed gives the workers this long to reconnect too. */
+const REJOIN_MILLIS = 5_000
+
+/** Past the grace period: for the answers that workers give at its end, and then for leaving the last lanes. */
+const OVERTIME_MILLIS = 500
+const LEAVE_MILLIS = 1_000
+
+/** While a stop waits for calls: the pause before each check whether a Perl router takes their responses. */
+const PERL_CHECK_MILLIS = 250
+
+const lanes = (topic: string): Array<string> => [shared(`${topic}-1`), shared(`${topic}-2`)]
+
+const all = (taps: ReadonlyArray<Tap>): Effect.Effect<void, BusError> =>
+  Effect.forEach(taps, (tap) => tap.adjust, { concurrency: "unbounded", discard: true })
+
+export class Station {
+  private state: "serving" | "draining" | "leaving" = "serving"
+  private readonly frontends: Array<Frontend> = []
+  private readonly requests: Map<Frontend, Tap> = new Map()
+  /** Every tap but those for requests. */
+  private readonly taps: Array<Tap>
+  private readonly inbound: Inbound
+  private readonly outbound: Outbound
+  private freshAt: number = -Infinity
+  private rejoinAt: number = -Infinity
+
+  constructor(private readonly parts: Parts) {
+    const { backend, sessions, settings } = parts
+    const isWanted = (): boolean =>
+      this.state !== "leaving" && this.frontends.some((frontend) => this.deliversTo(frontend))
+    this.inbound = new Inbound(parts)
+    this.outbound = new Outbound(parts, this.frontends)
+    this.taps = [
+      // On the session table's connection, so that notifications and changes of address keep their order.
+      new Tap(sessions.home.connection, {
+        filters: lanes(`msg/${settings.frontendRole}`),
+        qos: 0,
+        onMessage: (message, _ack, isCut) => this.outbound.onNotification(message, isCut),
+        isWanted
+      }),
+      new Tap(backend, {
+        filters: [shared(`${deathTopic(backend.settings.role)}/#`)],
+        qos: 0,
+        onMessage: (message) => this.outbound.onDeath(message),
+        isWanted
+      })
+    ]
+  }
+
+  /** The frontends whose requests it takes. */
+  get served(): Array<string> {
+    return this.state === "serving" ? [...this.requests].flatMap(([{ id }, tap]) => tap.isOpen ? [id] : []) : []
+  }
+
+  get start(): Effect.Effect<void, never, Scope.Scope> {
+    return Effect.gen(this, function* () {
+      const { backend, sessions } = this.parts
+      sessions.home.onRenewed = () => this.inbound.release()
+      yield* backend.watch((isOnline) => {
+        this.rejoinAt = backend.timers.now() + REJOIN_MILLIS
+        if (!isOnline) this.frontends.forEach((frontend) => frontend.announceDeath())
+        this.poke()
+      })
+      yield* Effect.sync(() => this.poke()).pipe(
+        Effect.zipRight(Effect.sleep(TICK_MILLIS)),
+        Effect.forever,
+        Effect.interruptible,
+        Effect.forkScoped
+      )
+    })
+  }
+
+  /** Succeeds once the frontend's requests are being taken, unless a bus is away. */
+  add(connection: Connection): Effect.Effect<void, BusError, Scope.Scope> {
+    const { backend, sessions } = this.parts
+    const { id: backendId, role } = backend.settings
+    const frontend = new Frontend(connection)
+    const responses = new Tap(backend, {
+      filters: ResponseAddresses.all(frontend.id).map((lane) => shared(lane)),
+      qos: 0,
+      onMessage: (message, _ack, isCut) => this.outbound.onResponse(frontend, message, isCut),
+      isWanted: () => this.state !== "leaving" && this.deliversTo(frontend)
+    })
+    // A group for each backend bus, since nobody knows which of them has the call.
+    const controls = new Tap(connection, {
+      filters: [`$share/BKPR-${backendId}/${controlTopic(role, "#")}`],
+      qos: 0,
+      onMessage: (message) => this.inbound.onControl(frontend, message),
+      isWanted: () => this.state !== "leaving" && backend.isOnline
+    })
+    let hasOpened = false
+    const requests: Tap = new Tap(connection, {
+      filters: lanes(`req/${role}`),
+      qos: 1,
+      onMessage: (message, ack, isCut) => this.inbound.onRequest(frontend, message, ack, isCut),
+      isWanted: () => {
+        const now = backend.timers.now()
+        if (sessions.isFresh) this.freshAt = now
+        return this.state === "serving" && connection.isOnline && responses.isOpen && now - this.freshAt < HOLD_MILLIS
+          && (now >= this.rejoinAt || !this.isCovered(frontend, (bus) => bus !== backendId))
+      },
+      onChange: () => {
+        // Whatever was on its way while a bus was away is lost, and so may be what waited while there was no router.
+        if (requests.isOpen && (hasOpened || !this.isCovered(frontend, () => true))) frontend.announceDeath()
+        hasOpened ||= requests.isOpen
+        for (const circle of sessions.circles) circle.hello()
+      }
+    })
+    this.frontends.push(frontend)
+    this.taps.push(responses, controls)
+    this.requests.set(frontend, requests)
+    return connection.watch(() => this.poke()).pipe(
+      Effect.zipRight(all([...this.taps])),
+      Effect.zipRight(requests.adjust)
+    )
+  }
+
+  /** Takes no more requests, and sees to it that those which it has taken get their responses. */
+  drain(graceMillis: number): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
+      const { backend, ledger, sessions, settings } = this.parts
+      const isLast = (isOn: (bus: string) => boolean): Array<Frontend> =>
+        this.frontends.filter((frontend) => !this.isCovered(frontend, isOn))
+      let isDone = false
+      yield* backend.within(
+        graceMillis + OVERTIME_MILLIS,
+        Effect.gen(this, function* () {
+          this.state = "draining"
+          for (const circle of sessions.circles) circle.hello()
+          // Of several routers that stop at once, at least the last to say so knows that none stays.
+          yield* sessions.confirmed
+          for (const frontend of isLast(() => true)) frontend.announceDeath()
+          yield* Effect.ignore(all([...this.requests.values()]))
+          yield* Effect.forEach(this.frontends, ({ caughtUp }) => caughtUp, { concurrency: "unbounded" })
+          yield* Effect.raceFirst(this.answered, this.leaveToPerl)
+          isDone = true
+          if (isLast((bus) => bus === backend.settings.id).length > 0) yield* Effect.sleep(settings.shutdownMillis)
+        })
+      )
+      if (!isDone) {
+        yield* Effect.logWarning(
+          `The grace period of ${graceMillis} ms is over, and ${ledger.size} routed calls are open`
+        )
+        // Another router of this bus still delivers the responses for a frontend that it covers.
+        const orphaned = isLast((bus) => bus === backend.settings.id).flatMap(({ id }) => ResponseAddresses.all(id))
+        DroppedRequests.add(orphaned.reduce((sum, lane) => sum + ledger.sizeOf(lane), this.inbound.heldCount))
+        for (const { connection } of this.frontends) connection.leavesWill = true
+      }
+      this.state = "leaving"
+      yield* backend.within(LEAVE_MILLIS, Effect.zipRight(Effect.ignore(all(this.taps)), backend.caughtUp))
+      ledger.tell()
+    })
+  }
+
+  private get answered(): Effect.Effect<void> {
+    return Effect.suspend(() => this.parts.ledger.size === 0 ? Effect.void : Effect.delay(this.answered, 10))
+  }
+
+  private get leaveToPerl(): Effect.Effect<never> {
+    const { ledger } = this.parts
+    return Effect.forEach(this.frontends, ({ id }) => ledger.leaveToPerl(id), { concurrency: "unbounded" }).pipe(
+      Effect.delay(PERL_CHECK_MILLIS),
+      Effect.forever
+    )
+  }
+
+  private poke(): void {
+    this.inbound.release()
+    for (const tap of this.taps) tap.poke()
+    // A drain closes these itself, once it has warned the clients.
+    if (this.state === "serving") this.requests.forEach((tap) => tap.poke())
+  }
+
+  /** While a frontend is away, its messages are better left to a router that has it, or else held for its return. */
+  private deliversTo(frontend: Frontend): boolean {
+    return frontend.connection.isOnline || !this.isCovered(frontend, (bus) => bus === this.parts.backend.settings.id)
+  }
+
+  /** Whether another router, on such a backend bus, takes the frontend's requests. */
+  private isCovered({ id }: Frontend, isOn: (bus: string) => boolean): boolean {
+    const covers = ({ bus, frontends }: Standing): boolean => isOn(bus) && frontends.includes(id)
+    return this.parts.sessions.circles.some(({ peers }) => [...peers.values()].some(covers))
+  }
+}

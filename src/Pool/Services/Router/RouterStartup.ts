@@ -1,0 +1,157 @@
+/** Puts a router together: its settings, the session table, its connections, and its place in the worker. */
+import * as ConfigError from "effect/ConfigError"
+import * as Deferred from "effect/Deferred"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as ExecutionStrategy from "effect/ExecutionStrategy"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import * as Schedule from "effect/Schedule"
+import * as Scope from "effect/Scope"
+import { BusError } from "../../../Bus/BusError.js"
+import type { Bus } from "../../../Bus/BusService.js"
+import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
+import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
+import { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
+import type * as Mqtt from "../../../Bus/Mqtt/MqttSettings.js"
+import * as Tracing from "../../../Rpc/internal/Tracing.js"
+import { deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import type { CacheError } from "../../../Worker/Cache/CacheError.js"
+import type { Doubt } from "../../../Worker/Cache/Replica.js"
+import * as OtherBuses from "../../../Worker/internal/OtherBuses.js"
+import { CurrentHost, DEFAULT_GRACE_PERIOD, Host, type Served } from "../../../Worker/Serving/WorkerRuntime.js"
+import * as BindHandlers from "./BindHandlers.js"
+import { FORWARDER } from "./ForwardToFrontend.js"
+import { Ledger } from "./InFlightCalls.js"
+import type { Standing } from "./PeerLeases.js"
+import { PerlRelay } from "./PerlUnbindRelay.js"
+import type { Options } from "./Router.js"
+import { Station } from "./RouterLifecycle.js"
+import * as RouterSettings from "./RouterSettings.js"
+import { Sessions } from "./SessionTable.js"
+
+/** Once one frontend is up, how long a start waits for the others. They join when they can. */
+const OTHER_FRONTENDS_MILLIS = 2_000
+
+const BIND_CONCURRENCY = 512
+
+type Failure = BusError | ConfigError.ConfigError | ConfigFileError
+
+const BESIDE_PERL = "This router runs beside a Perl router, and has no dump of its sessions: Perl sends none on a "
+  + "single bus. Clients that logged in earlier may be anonymous at this router until they log in again or Perl "
+  + "renews their session. Logouts are passed on to Perl. See docs/perl.md for the safe order of steps."
+
+const NO_DUMP = "No router answered this one's request for a dump of the sessions. If others are running, it may lack "
+  + "theirs, and those clients are anonymous at this router."
+
+const WAS_AWAY = "This router lost its bus for a while, and runs beside a Perl router. A logout that Perl took "
+  + "meanwhile is unknown here, and that session goes on until it is ended again or expires."
+
+const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArray<Mqtt.Settings>, Failure> =>
+  Effect.gen(function* () {
+    const buses = options.frontends ?? (yield* Effect.flatMap(
+      Effect.promise(() => import("../../../Bus/Config/BusConfig.js")),
+      (BusConfig) => BusConfig.others(undefined, { role })
+    ))
+    const all = yield* Effect.forEach(buses, (bus) => OtherBuses.settingsOf({ ...bus, id: bus.id ?? role, role }))
+    if (all.length > 0 && new Set(all.map(({ id }) => id)).size === all.length) return all
+    const problem = all.length === 0 ? `no bus has the role "${role}"` : "two frontends have one id"
+    return yield* Effect.fail(ConfigError.InvalidData(["frontend_role"], problem))
+  })
+
+/** A wrong password fails the start, and so does reaching no frontend at all. Later, each is tried for ever. */
+const connect = (
+  station: Station,
+  frontends: ReadonlyArray<Mqtt.Settings>
+): Effect.Effect<void, BusError, Scope.Scope> =>
+  Effect.gen(function* () {
+    const [first, all] = [yield* Deferred.make<void, BusError>(), yield* Deferred.make<void, BusError>()]
+    let isStarting = true
+    let missing = frontends.length
+    const fail = (error: BusError): Effect.Effect<unknown> =>
+      isStarting
+        ? Effect.zipRight(Deferred.fail(first, error), Deferred.fail(all, error))
+        : Effect.logError(`${error.message}. Trying again.`)
+    for (const settings of frontends) {
+      const will = { topic: deathTopic(settings.role), payload: "" }
+      const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+      yield* Connection.make({ ...settings, triesForEver: true }, { will }).pipe(
+        Effect.tapError(fail),
+        Effect.retry(Schedule.spaced("10 seconds")),
+        Effect.flatMap((connection) => station.add(connection)),
+        Effect.tap(() => Deferred.succeed(first, undefined)),
+        Effect.tap(() => --missing === 0 ? Deferred.succeed(all, undefined) : Effect.void),
+        Effect.catchAll(fail),
+        Scope.extend(scope),
+        Effect.interruptible,
+        Effect.forkScoped
+      )
+    }
+    const duration = Math.max(...frontends.map((each) => each.triesForEver ? Infinity : each.timeoutMillis))
+    const message = `The router reached none of ${frontends.map(({ id }) => id).join(", ")} within ${duration} ms`
+    const onTimeout = (): BusError => new BusError({ reason: "Unreachable", message })
+    yield* Effect.timeoutFail(Deferred.await(first), { duration, onTimeout })
+    yield* Effect.timeoutOption(Deferred.await(all), OTHER_FRONTENDS_MILLIS)
+    isStarting = false
+  })
+
+export const start = (options: Options): Effect.Effect<void, Failure | CacheError, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const main = yield* MqttBus.connection
+    const own = main.settings
+    const settings = yield* RouterSettings.make(options, own.role)
+    const frontends = yield* frontendsOf(options, settings.frontendRole)
+    const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentHost))
+
+    let station: Station | undefined
+    const perl = new PerlRelay(main, settings.frontendRole)
+    const warnOfPerl = yield* Effect.once(Effect.logWarning(BESIDE_PERL))
+    const onDoubt = (doubt: Doubt): Effect.Effect<void> => {
+      if (doubt !== "perl") return doubt === "silent" ? Effect.logWarning(NO_DUMP) : Effect.void
+      perl.hasSeenPerl = true
+      return warnOfPerl
+    }
+    const standing = (): Standing => ({ bus: own.id, frontends: station?.served ?? [] })
+    // Before this router joins the group, so that a lone one hears at once that the group is empty.
+    yield* perl.start
+    const sessions = yield* Sessions.make(settings, options.backends, standing, onDoubt, perl.hasSeenPerl)
+    if (perl.hasSeenPerl && !sessions.hasPerlDump) yield* warnOfPerl
+    // Not even a dump makes up for that: Perl forgets a deletion after a minute.
+    yield* sessions.home.connection.watch((isOnline) => {
+      if (isOnline && (perl.hasSeenPerl || sessions.hasPerlDump)) main.run(Effect.logWarning(WAS_AWAY))
+    })
+    const backend = yield* Connection.make(own, { will: { topic: deathTopic(own.role, FORWARDER), payload: "" } })
+    const ledger = new Ledger(backend, sessions.home)
+    yield* ledger.start
+    const clock = yield* Effect.clock
+    const tracer = yield* Effect.tracer
+    const running = station = new Station({
+      settings,
+      backend,
+      sessions,
+      ledger,
+      tracer: Tracing.isInstalled(tracer) ? tracer : undefined,
+      nanos: () => clock.unsafeCurrentTimeNanos()
+    })
+
+    // With a host of its own it outlasts the drain, in which a login that is under way still has to bind.
+    const binding = new Host({ concurrency: BIND_CONCURRENCY, gracePeriod: "1 second" })
+    yield* Layer.build(BindHandlers.layer(sessions, perl, settings.frontendRole)).pipe(
+      Effect.provideService(CurrentHost, binding)
+    )
+
+    // Forked before the drain is added, so that the frontends outlast it.
+    const links = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+    const graceMillis = host?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD)
+    const inner = [...binding.served][0]!
+    const served: Served = {
+      ...inner,
+      isReady: () => inner.isReady() && backend.isOnline && sessions.isFresh && running.served.length > 0,
+      drain: Effect.uninterruptible(yield* Effect.cached(Effect.zipRight(running.drain(graceMillis), binding.drain)))
+    }
+    yield* Effect.acquireRelease(
+      Effect.sync(() => host?.served.add(served)),
+      () => Effect.ensuring(served.drain, Effect.sync(() => host?.served.delete(served)))
+    )
+    yield* Scope.extend(Effect.zipRight(running.start, connect(running, frontends)), links)
+  })

@@ -1,0 +1,178 @@
+/**
+ * The session changes since the last snapshot. Without them, a crash of the only router would undo recent logouts.
+ * The routers of a pool append to one file for each minute, which goes once a later snapshot exists.
+ */
+import * as Effect from "effect/Effect"
+import * as Runtime from "effect/Runtime"
+import type * as Scope from "effect/Scope"
+import { appendFileSync, mkdirSync } from "node:fs"
+import { readdir, readFile, rm, stat } from "node:fs/promises"
+import { basename, dirname, join } from "node:path"
+import { CacheError } from "../../../Worker/Cache/CacheError.js"
+import * as CacheProtocol from "../../../Worker/Cache/CacheProtocol.js"
+import * as EntryVersion from "../../../Worker/Cache/EntryVersion.js"
+
+const RETRY_EVERY = "1 second"
+const COMPLAINT_MILLIS = 30_000
+
+/** Bounds the work of an attempt that fails. */
+const ROWS_A_WRITE = 1_000
+
+/** A line's key, unless what follows it shows a login. */
+const MAYBE_LOGOUT = /^\["(\w{16,23})(?:$|"(?!,\[))/
+
+const minuteOf = (millis: number): number => Math.floor(millis / 60_000)
+
+const unlessMissing = <A>(fallback: A) => (error: unknown): Promise<A> =>
+  (error as NodeJS.ErrnoException).code === "ENOENT" ? Promise.resolve(fallback) : Promise.reject(error)
+
+interface Part {
+  readonly path: string
+  readonly minute: number
+}
+
+/** Oldest first. */
+const partsOf = async (file: string): Promise<Array<Part>> => {
+  const names = await readdir(dirname(file)).catch(unlessMissing([]))
+  return names.flatMap((name) => {
+    const [, base, minute] = /^(.*)\.(\d+)\.journal$/.exec(name) ?? []
+    return base === basename(file) ? [{ path: join(dirname(file), name), minute: Number(minute) }] : []
+  }).sort((a, b) => a.minute - b.minute)
+}
+
+/** A device, which may never end, counts as one damaged line. */
+const linesOf = async (path: string): Promise<Array<string>> =>
+  (await stat(path)).isFile() ? (await readFile(path, "utf8")).split("\n") : ["?"]
+
+const readParts = async (file: string): Promise<{ rows: Array<CacheProtocol.Row>, damage: Array<string> }> => {
+  const rows: Array<CacheProtocol.Row> = []
+  const damage: Array<string> = []
+  const doubtful = new Set<string>()
+  for (const { path } of await partsOf(file)) {
+    let damaged = 0
+    for (const line of await linesOf(path).catch(unlessMissing([]))) {
+      const row = CacheProtocol.toRow(CacheProtocol.parse(line))
+      if (row !== undefined) {
+        rows.push(row)
+        doubtful.delete(row.key)
+      } else if (line !== "") {
+        const key = MAYBE_LOGOUT.exec(line)?.[1]
+        if (key !== undefined) doubtful.add(key)
+        damaged++
+      }
+    }
+    if (damaged > 0) damage.push(`The journal ${path} is damaged: ${damaged} of its lines cannot be read.`)
+  }
+  const time = Date.now() / 1000
+  for (const key of doubtful) rows.push({ key, value: null, version: EntryVersion.dated(1, time), time, writer: undefined })
+  return { rows, damage }
+}
+
+/** A damaged line is logged. Where it may be a logout and its client id can be read, that session is ended. */
+export const read = (file: string): Effect.Effect<Array<CacheProtocol.Row>, CacheError> =>
+  Effect.gen(function* () {
+    const { damage, rows } = yield* Effect.tryPromise({
+      try: () => readParts(file),
+      catch: (cause) =>
+        new CacheError({ reason: "File", message: `Cannot read the journal of ${file}: ${String(cause)}` })
+    })
+    for (const what of damage) {
+      yield* Effect.logError(
+        `${what} A session whose logout can still be made out is ended; any other logout in them is undone. `
+          + `To end every session, stop all routers and delete ${file} and its journals.`
+      )
+    }
+    return rows
+  })
+
+/**
+ * Runs `save`, and removes the parts that the snapshot covers: those that were complete before it began. Recent ones
+ * stay, as another router may yet replace the snapshot with one that it began earlier.
+ */
+export const pruneAround = async (file: string, save: () => Promise<void>): Promise<void> => {
+  const sizeOf = (path: string): Promise<number> => stat(path).then(({ size }) => size, () => NaN)
+  const minute = minuteOf(Date.now())
+  // Later minutes are from before the wall clock was set back.
+  const old = (await partsOf(file).catch(() => [])).filter((part) => Math.abs(part.minute - minute) >= 2)
+  const sizes = await Promise.all(old.map(({ path }) => sizeOf(path)))
+  await save()
+  for (const [index, { path }] of old.entries()) {
+    if (await sizeOf(path) === sizes[index]) await rm(path, { force: true })
+  }
+}
+
+export class Journal {
+  /** The sessions whose change is not written yet. Each waits once, so this never outgrows the table. */
+  private readonly unwritten: Set<string> = new Set()
+  private isFailing: boolean = false
+  private isDue: boolean = false
+  private complainedAt: number = -Infinity
+
+  /** `print` gives the fields of a session's row. */
+  static open(file: string, print: (key: string) => string | undefined): Effect.Effect<Journal, never, Scope.Scope> {
+    return Effect.gen(function* () {
+      const journal = new Journal(file, print, yield* Effect.runtime<never>())
+      const flush = Effect.sync(() => journal.flush())
+      yield* Effect.addFinalizer(() => flush)
+      yield* flush.pipe(Effect.delay(RETRY_EVERY), Effect.forever, Effect.interruptible, Effect.forkScoped)
+      return journal
+    })
+  }
+
+  private constructor(
+    private readonly file: string,
+    private readonly print: (key: string) => string | undefined,
+    private readonly runtime: Runtime.Runtime<never>
+  ) {}
+
+  /** Writes the session's row before the end of the turn, or as soon as the disk takes it. */
+  add(key: string): void {
+    this.unwritten.add(key)
+    if (this.isDue || this.isFailing) return
+    this.isDue = true
+    setImmediate(() => this.flush())
+  }
+
+  /** Writes all that waits. Gives the reason where it cannot. */
+  flush(): string | undefined {
+    this.isDue = false
+    try {
+      while (this.unwritten.size > 0) this.writeSome()
+    } catch (cause) {
+      this.onFailed(cause)
+      return (cause as NodeJS.ErrnoException).code ?? "unknown error"
+    }
+    if (this.isFailing) this.log(Effect.logInfo(`The journal of ${this.file} is complete again`))
+    this.isFailing = false
+    this.complainedAt = -Infinity
+    return undefined
+  }
+
+  private writeSome(): void {
+    const keys: Array<string> = []
+    let text = ""
+    for (const key of this.unwritten) {
+      const fields = this.print(key)
+      // The line break comes first, so that a line that was cut short does not spoil the next.
+      if (fields !== undefined) text += `\n[${fields}]`
+      if (keys.push(key) === ROWS_A_WRITE) break
+    }
+    if (this.isFailing) mkdirSync(dirname(this.file), { recursive: true, mode: 0o700 })
+    appendFileSync(`${this.file}.${minuteOf(Date.now())}.journal`, text, { mode: 0o600 })
+    for (const key of keys) this.unwritten.delete(key)
+  }
+
+  private onFailed(cause: unknown): void {
+    this.isFailing = true
+    if (performance.now() - this.complainedAt < COMPLAINT_MILLIS) return
+    this.complainedAt = performance.now()
+    for (const key of this.unwritten) if (this.print(key) === undefined) this.unwritten.delete(key)
+    this.log(Effect.logError(
+      `Cannot write the journal of ${this.file}: ${String(cause)}. Until it can, a crash undoes logins and logouts.`
+    ))
+  }
+
+  private log(line: Effect.Effect<void>): void {
+    Runtime.runFork(this.runtime, line)
+  }
+}

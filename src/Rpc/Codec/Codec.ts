@@ -1,0 +1,216 @@
+/** A schema, as the functions that turn its values into JSON and back. docs/values.md has the rules. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Either from "effect/Either"
+import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
+import * as Schema from "effect/Schema"
+import type * as AST from "effect/SchemaAST"
+import * as Eager from "../internal/Eager.js"
+import { describeIssues, type Issue, withLogText } from "../internal/StandardError.js"
+import * as FastCodec from "./FastCodec.js"
+import * as LongInteger from "./Json/LongInteger.js"
+import * as Json from "./Json/Stringify.js"
+import { memoized } from "./SchemaAst.js"
+import { rewrite } from "./SchemaRewrite.js"
+import * as UndefinedAndBigInts from "./UndefinedAndBigInts.js"
+import { type Faults, findFaults, oneFault, type Parse } from "./ValidationErrors.js"
+
+export type { Faults } from "./ValidationErrors.js"
+
+/** Where the schema is synchronous and the value fits, the effects that these functions return are done already. */
+export interface Codec {
+  /** Whether `decode` is to be given a `LongInteger` for each integer that a double would round. */
+  readonly isExact: boolean
+  /** The encoded value, with its declared fields only. JSON may yet be unable to hold it. */
+  encode(value: unknown): Effect.Effect<unknown, Faults>
+  /** The JSON text of that. */
+  print(value: unknown, options?: Json.Options): Effect.Effect<string, Faults>
+  /**
+   * The same, where there is a quick way to it. Otherwise `print` has the text, or the faults. The text is in pieces, a
+   * few for each field of the schema, so it is not for values that are collected in numbers.
+   */
+  tryPrint(value: unknown): string | undefined
+  decode(json: unknown): Effect.Effect<unknown, Faults>
+  /** The same, but no params, null, `[]` and `{}` all stand for the one of them that the schema takes. */
+  decodeParams(json: unknown): Effect.Effect<unknown, Faults>
+}
+
+/** Any JSON, with its long integers kept, for a program that only passes it on or prints it. */
+export const Verbatim: Schema.Schema<unknown> = Schema.Unknown.annotations({ title: "verbatim" })
+
+/** For a method that has no such schema: null goes out, and whatever comes in is ignored. */
+const nothing: Codec = {
+  isExact: false,
+  encode: () => Effect.succeed(null),
+  print: () => Effect.succeed("null"),
+  tryPrint: () => "null",
+  decode: () => Effect.void,
+  decodeParams: () => Effect.void
+}
+
+const TOO_DEEP: Faults = oneFault([], "JSON cannot hold a value that contains itself, or is nested so deeply")
+
+/** A recursive schema follows such a value until the stack is full. */
+const isOverflow = (thrown: unknown): boolean => thrown instanceof RangeError && /call stack/i.test(thrown.message)
+
+/** The text of an encoded value. */
+export const stringify = (encoded: unknown, options?: Json.Options): Effect.Effect<string, Faults> => {
+  try {
+    return Effect.succeed(Json.print(encoded, options))
+  } catch (thrown) {
+    if (thrown instanceof Json.NotJson) return Effect.fail(oneFault(thrown.path, thrown.reason))
+    const expected = "JSON cannot hold a value whose getter or toJSON throws"
+    return Effect.fail([{ path: [], message: `${expected}: ${String(thrown)}`, expected }])
+  }
+}
+
+const isNone = (json: unknown): boolean =>
+  json === null || json === undefined || (typeof json === "object" && Object.keys(json).length === 0)
+
+class SchemaCodec implements Codec {
+  readonly isExact: boolean
+  private readonly shortcut: FastCodec.Shortcut | undefined
+  private readonly encoder: Parse
+  private readonly decoder: Parse
+  private readonly hasUndefinedItems: boolean
+  private readonly needsRestoring: boolean
+
+  constructor(private readonly ast: AST.AST) {
+    const schema = Schema.make<unknown>(rewrite(ast))
+    const hasBigInts = UndefinedAndBigInts.hasBigInts(ast)
+    this.shortcut = FastCodec.make(ast)
+    this.encoder = ParseResult.encodeUnknown(schema)
+    this.decoder = ParseResult.decodeUnknown(schema)
+    this.isExact = hasBigInts || ast === Verbatim.ast
+    this.hasUndefinedItems = UndefinedAndBigInts.hasUndefinedItems(ast)
+    this.needsRestoring = hasBigInts || this.hasUndefinedItems
+  }
+
+  encode(value: unknown): Effect.Effect<unknown, Faults> {
+    try {
+      const encoded = this.explained(this.run(this.encoder, value), value, this.encoder)
+      return this.hasUndefinedItems ? Eager.flatMap(encoded, this.keepingUndefined) : encoded
+    } catch (thrown) {
+      if (isOverflow(thrown)) return Effect.fail(TOO_DEEP)
+      throw thrown
+    }
+  }
+
+  print(value: unknown, options?: Json.Options): Effect.Effect<string, Faults> {
+    return Eager.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
+  }
+
+  tryPrint(value: unknown): string | undefined {
+    if (this.shortcut === undefined || this.hasUndefinedItems) return undefined
+    try {
+      const text = this.shortcut.print(value) ?? "null"
+      return text === FastCodec.MISS ? undefined : text
+    } catch {
+      return undefined
+    }
+  }
+
+  decode(json: unknown): Effect.Effect<unknown, Faults> {
+    const restored = this.restore(json)
+    const decoded = this.run(this.decoder, restored)
+    // JSON has no undefined, so it travels as null.
+    return Eager.isDone(decoded) ? decoded : this.recover(decoded, restored, json === null ? [undefined] : [])
+  }
+
+  decodeParams(json: unknown): Effect.Effect<unknown, Faults> {
+    const restored = this.restore(json)
+    const decoded = this.run(this.decoder, restored)
+    if (Eager.isDone(decoded)) return decoded
+    return this.recover(decoded, restored, isNone(json) ? [null, undefined, {}, []] : [])
+  }
+
+  private restore(json: unknown): unknown {
+    return this.needsRestoring ? UndefinedAndBigInts.restore(json, this.ast) : json
+  }
+
+  /** Tries the other values that `json` may stand for. The faults are those of `json` itself. */
+  private recover(
+    decoded: Effect.Effect<unknown, ParseResult.ParseIssue>,
+    json: unknown,
+    others: ReadonlyArray<unknown>
+  ): Effect.Effect<unknown, Faults> {
+    const attempts = others.filter((other) => other !== json).reduce<typeof decoded>(
+      (earlier, other) =>
+        Eager.catchAll(earlier, (issue) => Effect.mapError(this.run(this.decoder, other), () => issue)),
+      decoded
+    )
+    return this.explained(attempts, json, this.decoder)
+  }
+
+  private run(parse: Parse, value: unknown): Effect.Effect<unknown, ParseResult.ParseIssue> {
+    const copy = this.shortcut === undefined ? FastCodec.MISS : this.shortcut.copy(value)
+    if (copy !== FastCodec.MISS) return Effect.succeed(copy)
+    const parsed = parse(value)
+    return Either.isEither(parsed) && Either.isRight(parsed) ? Effect.succeed(parsed.right) : parsed
+  }
+
+  private explained(
+    parsed: Effect.Effect<unknown, ParseResult.ParseIssue>,
+    value: unknown,
+    parse: Parse
+  ): Effect.Effect<unknown, Faults> {
+    if (Eager.isDone(parsed)) return parsed
+    return Effect.catchAll(parsed, (first) => Effect.flip(findFaults(first, value, parse)))
+  }
+
+  private readonly keepingUndefined = (encoded: unknown): Effect.Effect<unknown, Faults> => {
+    const path = UndefinedAndBigInts.lostUndefined(encoded, this.ast)
+    return path === undefined
+      ? Effect.succeed(encoded)
+      : Effect.fail(oneFault(path, "JSON cannot hold undefined in a list where the schema also allows null"))
+  }
+}
+
+const codecOf: (ast: AST.AST) => Codec = memoized((ast) => new SchemaCodec(ast))
+
+export const make = (ast: AST.AST | undefined): Codec => ast === undefined ? nothing : codecOf(ast)
+
+/** Each path with what was expected there, and no value. */
+export const expectationsOf = (faults: Faults): ReadonlyArray<Issue> =>
+  faults.map(({ expected, path }) => ({ path, message: expected }))
+
+export const describe = (faults: Faults): string => describeIssues(expectationsOf(faults))
+
+/** For the sender of the value, who may see it again. A log gets the expectations. */
+export const issuesOf = (faults: Faults): ReadonlyArray<Issue> =>
+  withLogText(faults.map(({ message, path }) => ({ path, message })), describe(faults))
+
+export const orFail = <A, E>(
+  converted: Effect.Effect<A, Faults>,
+  toError: (faults: Faults) => E
+): Effect.Effect<A, E> => Eager.isDone(converted) ? converted : Effect.mapError(converted, toError)
+
+/** For values that are kept as JSON text. A schema that waits for something fails here. */
+export interface SyncCodec {
+  /** A failure has each path with what was expected there. */
+  print(value: unknown): Either.Either<string, string>
+  parse(text: string): Option.Option<unknown>
+}
+
+const runSync = <A>(effect: Effect.Effect<A, Faults>): Exit.Exit<A, Faults> =>
+  Eager.isDone(effect) ? effect : Effect.runSyncExit(effect)
+
+export const makeSync = (ast: AST.AST): SyncCodec => {
+  const codec = make(ast)
+  const explain = (cause: Cause.Cause<Faults>): string =>
+    Option.match(Cause.failureOption(cause), { onSome: describe, onNone: () => "its schema threw, or is asynchronous" })
+  return {
+    print: (value) =>
+      Exit.match(runSync(codec.print(value, { depth: 3 })), {
+        onFailure: (cause) => Either.left(explain(cause)),
+        onSuccess: Either.right
+      }),
+    parse: (text) => {
+      const json: unknown = JSON.parse(text)
+      const decoded = runSync(codec.decode(codec.isExact ? LongInteger.restore(json, text) : json))
+      return Exit.isSuccess(decoded) ? Option.some(decoded.value) : Option.none()
+    }
+  }
+}

@@ -1,0 +1,221 @@
+/** JSON-RPC 2.0 messages as text, with no transport. */
+import { quote } from "../../Bus/internal/SafeText.js"
+import { digits } from "../internal/Digits.js"
+import { STANDARD, type StandardError, type Tag } from "../internal/StandardError.js"
+import * as RpcError from "../RpcError.js"
+import * as LongInteger from "./Json/LongInteger.js"
+import * as Prescan from "./Json/Prescan.js"
+import { print } from "./Json/Stringify.js"
+
+export const MAX_BATCH = 1000
+
+/** An id as its JSON text, so that it goes back exactly as it came. */
+export type Id = string
+
+export const NULL_ID: Id = "null"
+
+export interface Request {
+  readonly method: string
+  readonly params: unknown
+  /** Absent in fire and forget, and in notifications. */
+  readonly id: Id | undefined
+  /** Gives the params with a `LongInteger` for each integer that `params` rounds. Absent where there is none. */
+  readonly exactParams?: (() => unknown) | undefined
+}
+
+/** Something in a request's place that is not one. */
+export class Malformed {
+  constructor(readonly error: StandardError, readonly id: Id = NULL_ID, readonly isOverLimit: boolean = false) {}
+}
+
+export interface ErrorObject {
+  readonly code: number | string
+  readonly message: string
+  readonly data?: unknown
+}
+
+type Json = Readonly<Record<string, unknown>>
+
+export const isObject = (value: unknown): value is Json =>
+  typeof value === "object" && value !== null && !Array.isArray(value)
+
+const TOO_DEEP = `nested deeper than ${Prescan.MAX_DEPTH} levels`
+
+/** A double rounds a long id, so its digits are taken from the text: for each value, in their order there. */
+const digitsIn = (text: string): (id: number) => Id => {
+  let found: Map<number, Array<string>> | undefined
+  return (id) => {
+    if (found === undefined) {
+      found = new Map()
+      for (const [, written] of text.matchAll(/"id"\s*:\s*(-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)/g)) {
+        if (found.get(Number(written))?.push(written!) === undefined) found.set(Number(written), [written!])
+      }
+    }
+    return found.get(id)?.shift() ?? JSON.stringify(id)
+  }
+}
+
+const invalid = (data: string, id?: Id, isOverLimit?: boolean): Malformed =>
+  new Malformed(new RpcError.InvalidRequest({ data }), id, isOverLimit)
+
+const tooMany = (maxBatch: number): Malformed => invalid(`a batch holds at most ${maxBatch} requests`, NULL_ID, true)
+
+const toRequest = (
+  value: unknown,
+  text: string,
+  isTooDeep: boolean,
+  exact: (() => unknown) | undefined,
+  digitsOf?: (id: number) => Id
+): Request | Malformed => {
+  if (!isObject(value)) return invalid("expected an object")
+  let id: Id | undefined
+  if (typeof value.id === "number")
+    id = Number.isSafeInteger(value.id) ? digits(value.id) : (digitsOf ?? digitsIn(text))(value.id)
+  else if (typeof value.id === "string" || value.id === null) id = JSON.stringify(value.id)
+  else if (value.id !== undefined) return invalid(`"id" must be a string, a number or null`)
+  if (isTooDeep) return invalid(TOO_DEEP, id, true)
+  if (value.jsonrpc !== "2.0") return invalid(`"jsonrpc" must be "2.0"`, id)
+  if (typeof value.method !== "string") return invalid(`"method" must be a string`, id)
+  const exactParams = exact && ((): unknown => (exact() as Json).params ?? null)
+  return { method: value.method, params: value.params ?? null, id, exactParams }
+}
+
+/** A parsed message. */
+export interface Parsed {
+  readonly value: unknown
+  readonly text: string
+  readonly outline: Prescan.Outline
+}
+
+/** Throws a `SyntaxError`, or a `TypeError` where it is not UTF-8. What is nested too deeply is not parsed. */
+export const parse = (payload: Uint8Array, outline: Prescan.Outline): Parsed => {
+  const text = Prescan.textToParse(payload, outline)
+  return { value: JSON.parse(text), text, outline }
+}
+
+/** `index` is that of a batch's member, or 0. */
+export const isTooDeep = ({ outline }: Parsed, index: number): boolean =>
+  outline.tooDeep.length > 0 && outline.tooDeep.some((member) => member.index === index)
+
+/** Gives the value with its long integers, which it reads at the first call. Undefined where it has none. */
+export const exactOf = ({ text, value }: Parsed): (() => unknown) | undefined => {
+  if (!LongInteger.mayOccurIn(text)) return undefined
+  let exact: unknown
+  return () => exact ??= LongInteger.restore(value, text)
+}
+
+/** A request, or the members of a batch. A message over the limits is refused before it is parsed. */
+export const parseRequest = (
+  payload: Uint8Array,
+  maxBatch: number = MAX_BATCH,
+  outline: Prescan.Outline = Prescan.scanIfLong(payload)
+): Request | Malformed | Array<Request | Malformed> => {
+  if (outline.members > maxBatch) return tooMany(maxBatch)
+  let parsed: Parsed
+  try {
+    parsed = parse(payload, outline)
+  } catch (cause) {
+    // The parser's own message quotes the text, which may hold a secret.
+    return new Malformed(new RpcError.ParseError({ data: cause instanceof SyntaxError ? "not JSON" : "not UTF-8" }))
+  }
+  const { text, value } = parsed
+  const exact = exactOf(parsed)
+  if (!Array.isArray(value)) return toRequest(value, text, isTooDeep(parsed, 0), exact)
+  if (value.length === 0) return invalid("the batch is empty")
+  if (value.length > maxBatch) return tooMany(maxBatch)
+  const digitsOf = digitsIn(text)
+  return value.map((member, index) =>
+    toRequest(member, text, isTooDeep(parsed, index), exact && (() => (exact() as Array<unknown>)[index]), digitsOf)
+  )
+}
+
+/** What came to a client: a response, a notification, or, as undefined, nothing that it could match. */
+export type Incoming = {
+  readonly id: unknown
+  readonly body: Json
+  readonly text: string
+  readonly isTooDeep: boolean
+} | undefined
+
+export const parseIncoming = (payload: Uint8Array): Incoming => {
+  const outline = Prescan.scanIfLong(payload)
+  if (outline.members > 0) return undefined
+  try {
+    const parsed = parse(payload, outline)
+    const { text, value: body } = parsed
+    return isObject(body) ? { id: body.id, body, text, isTooDeep: isTooDeep(parsed, 0) } : undefined
+  } catch {
+    return undefined
+  }
+}
+
+/** The same, with its long integers. */
+export const exactly = (incoming: NonNullable<Incoming>): NonNullable<Incoming> =>
+  ({ ...incoming, body: LongInteger.restore(incoming.body, incoming.text) })
+
+export const notificationOf = ({ body, isTooDeep, text }: NonNullable<Incoming>): Request | undefined => {
+  const request = toRequest(body, text, isTooDeep, undefined)
+  return request instanceof Malformed || request.id !== undefined ? undefined : request
+}
+
+const TAGS: ReadonlyMap<number, Tag> = new Map(Object.entries(STANDARD).map(([tag, { code }]) => [code, tag as Tag]))
+
+export const isStandardCode = (code: number): boolean => TAGS.has(code)
+
+const invalidResponse = (method: string, data: string): RpcError.CallError =>
+  new RpcError.InvalidResponse({ method, data })
+
+const textOf = (message: unknown): string => {
+  try {
+    return typeof message === "string" ? message : stringify(message ?? "")
+  } catch {
+    return ""
+  }
+}
+
+/** Perl writes numbers as strings at times. A code such as "22E02" or "007" is no number, though. */
+const codeOf = (code: unknown): unknown => {
+  if (code instanceof LongInteger.LongInteger) return code.toJSON()
+  return typeof code === "string" && /^-?(?:0|[1-9]\d{0,14})$/.test(code) ? Number(code) : code
+}
+
+/** The error of a response, or undefined where it has a result. */
+export const errorOf = ({ body, isTooDeep }: NonNullable<Incoming>, method: string): RpcError.CallError | undefined => {
+  if (isTooDeep) return invalidResponse(method, TOO_DEEP)
+  const error = body.error ?? undefined
+  if (error === undefined)
+    return "result" in body ? undefined : invalidResponse(method, `it has neither "result" nor "error"`)
+  const code = isObject(error) ? codeOf(error.code) : undefined
+  const message = textOf(isObject(error) ? error.message : error)
+  const data = isObject(error) ? error.data : undefined
+  if (typeof code === "string") return new RpcError.TextCodeError({ code, message, data })
+  if (typeof code !== "number" || !Number.isInteger(code)) {
+    return invalidResponse(method, `its "error" has no whole number or text as "code", and says ${quote(message, 500)}`)
+  }
+  const tag = TAGS.get(code)
+  if (tag === undefined) return new RpcError.ApplicationError({ code, message, data })
+  const isUsual = message.toLowerCase() === STANDARD[tag].title.toLowerCase()
+  return new RpcError[tag]({ method, data, message: isUsual ? undefined : message })
+}
+
+/** Throws where JSON cannot hold the value, with its path. */
+export const stringify = (value: unknown): string => print(value)
+
+/** For an error object, whose `data` often holds the `Error` that was its cause. Throws as `stringify` does. */
+export const stringifyError = (error: ErrorObject): string => print(error, { takesErrors: true })
+
+/** Whether JSON text is an array or an object, as the standard asks of params. */
+export const isStructured = (text: string): boolean => text[0] === "{" || text[0] === "["
+
+/** `method` is a checked name, which needs no escaping, and `params` is JSON text. */
+export const printRequest = (method: string, params: string, id?: number): string =>
+  `{"jsonrpc":"2.0","method":"${method}","params":${params}${id === undefined ? "" : `,"id":${digits(id)}`}}`
+
+export const printResult = (id: Id, result: string): string => `{"jsonrpc":"2.0","id":${id},"result":${result}}`
+
+/** Throws as `stringify` does. */
+export const printError = (id: Id, error: ErrorObject | StandardError): string => {
+  const message = "title" in error ? error.title : error.message
+  const text = stringifyError({ code: error.code, message, data: error.data ?? null })
+  return `{"jsonrpc":"2.0","id":${id},"error":${text}}`
+}

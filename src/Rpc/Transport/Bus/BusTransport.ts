@@ -1,0 +1,252 @@
+/** The client's transport over a bus. There is one for each connection, however many clients use it. */
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as FiberId from "effect/FiberId"
+import * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type { BusError } from "../../../Bus/BusError.js"
+import type { Bus } from "../../../Bus/BusService.js"
+import { IdMap } from "../../../Bus/internal/IdMap.js"
+import { Inbox } from "../../../Bus/internal/StreamBuffer.js"
+import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
+import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
+import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
+import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
+import { closed } from "../../../Bus/Mqtt/PublishQueue.js"
+import * as RpcMessage from "../../Codec/RpcMessage.js"
+import * as MethodName from "../../internal/MethodName.js"
+import * as RpcError from "../../RpcError.js"
+import type { Notification, Outbound, Transport } from "../Transport.js"
+import * as Envelope from "./Envelope.js"
+import { inflate, isDeflated } from "./Inflate.js"
+import { PendingCall, type Switchboard } from "./PendingCall.js"
+import { PendingStream } from "./PendingStream.js"
+import { idAtStart, Unreadable } from "./UnreadableResponse.js"
+import { deathTopic, Property, propertyOf } from "./WireProtocol.js"
+
+/** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
+const RECOVERY_MILLIS = 15_000
+
+type Listener = (notification: Notification, incoming: NonNullable<RpcMessage.Incoming>, size: number) => void
+
+const callers = new WeakMap<Connection, Caller>()
+
+/**
+ * Runs `setUp` in the connection's own fiber and scope, so that no caller's interruption leaves it half done. Callers
+ * share one attempt, and the first after a failure makes another.
+ */
+const shared = <A>(
+  connection: Connection,
+  setUp: Effect.Effect<A, BusError, Scope.Scope>
+): Effect.Effect<A, BusError> => {
+  let outcome: Effect.Effect<A, BusError> | undefined
+  return Effect.suspend(() => {
+    if (outcome !== undefined) return outcome
+    const attempt = Deferred.unsafeMake<A, BusError>(FiberId.none)
+    outcome = attempt
+    connection.run(Effect.flatMap(Effect.exit(Scope.extend(setUp, connection.scope)), (exit) => {
+      outcome = Exit.isSuccess(exit) ? exit : undefined
+      return Deferred.done(attempt, exit)
+    }))
+    return attempt
+  })
+}
+
+export class Caller implements Transport, Switchboard {
+  readonly inbox: string
+  readonly pending: IdMap<PendingCall> = new IdMap()
+  isClosed: boolean = false
+  private lastId: number = 0
+  /** Those who listen for notifications addressed to this client. */
+  private readonly listeners: Set<Listener> = new Set()
+  /** By service, with "" for all of them. */
+  private readonly disturbedAt: Map<string, number> = new Map()
+  private readonly ready: Effect.Effect<Transport, BusError>
+  private readonly readyForDeaths: Effect.Effect<Transport, BusError>
+
+  /** Ready for responses; with `hearsDeaths` also for workers' wills, which only some calls need. */
+  static get(hearsDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
+    return Effect.flatMap(MqttBus.connection, (connection) => {
+      const caller = callers.get(connection) ?? new Caller(connection)
+      callers.set(connection, caller)
+      return hearsDeaths ? caller.readyForDeaths : caller.ready
+    })
+  }
+
+  private constructor(readonly connection: Connection) {
+    this.inbox = MethodName.inboxTopic(connection.clientId)
+    this.ready = shared(connection, Effect.as(this.openInbox(), this))
+    this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.hearDeaths()))
+  }
+
+  call(request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, RpcError.CallError> {
+    const id = ++this.lastId
+    const response = Effect.async<unknown, RpcError.CallError>((resume) =>
+      new PendingCall(this, id, request, resume).start()
+    )
+    if (!isInterruptible) return response
+    // What a canceler of `Effect.async` would do, in half the steps.
+    return Effect.uninterruptible(Effect.catchAllCause(Effect.interruptible(response), (cause) => {
+      this.pending.get(id)?.abandon()
+      return Effect.failCause(cause)
+    }))
+  }
+
+  stream(
+    request: Outbound
+  ): Effect.Effect<Stream.Stream<unknown, RpcError.CallError>, RpcError.CallError, Scope.Scope> {
+    return Effect.suspend(() => {
+      let call: PendingStream | undefined
+      const abandon = Effect.sync(() => call?.abandon())
+      const started = Effect.async<unknown, RpcError.CallError>((resume) => {
+        call = new PendingStream(this, ++this.lastId, request, resume)
+        call.start()
+        return abandon
+      })
+      return Effect.addFinalizer(() => abandon).pipe(Effect.zipRight(started), Effect.map(() => call!.items))
+    })
+  }
+
+  fire(request: Outbound): Effect.Effect<void, RpcError.CallError> {
+    const options = { responseTopic: this.inbox, id: undefined, ttlMillis: request.timeoutMillis, isStream: false }
+    return Effect.matchEffect(
+      this.connection.publish(Envelope.forRequest(this.connection.settings, request, options), request.timeoutMillis),
+      {
+        onFailure: (error) => Effect.fail(Envelope.toCallError(error, request.method)),
+        onSuccess: (heard) =>
+          heard ? Effect.void : Effect.fail(new RpcError.MethodNotAvailable({ method: request.method }))
+      }
+    )
+  }
+
+  notify(request: Outbound): Effect.Effect<void, RpcError.CallError> {
+    return Effect.mapBoth(this.connection.publish(Envelope.forNotification(this.connection.settings, request)), {
+      onFailure: (error) => Envelope.toCallError(error, request.method),
+      onSuccess: () => undefined
+    })
+  }
+
+  listen(
+    pattern: string,
+    isExact: boolean = false
+  ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope> {
+    return Effect.gen(this, function* () {
+      const inbox = new Inbox<Notification>()
+      const offer: Listener = ({ method, params }, incoming, size) => {
+        if (!MethodName.matches(pattern, method)) return
+        inbox.offer({ method, params: isExact ? RpcMessage.exactly(incoming).body.params ?? null : params }, size)
+      }
+      yield* Effect.acquireRelease(
+        Effect.sync(() => this.listeners.add(offer)),
+        () => Effect.sync(() => void (this.listeners.delete(offer), inbox.end()))
+      )
+      const role = this.connection.settings.role
+      yield* this.connection.listen(
+        MethodName.notificationTopic(role, pattern),
+        { qos: 0 },
+        {
+          onMessage: (message) => {
+            const incoming = RpcMessage.parseIncoming(message.payload)
+            const notification = incoming && RpcMessage.notificationOf(incoming)
+            // A broker's ACLs see only the topic, so the payload may not name another method.
+            if (notification === undefined || message.topic !== MethodName.notificationTopic(role, notification.method))
+              return
+            offer(notification, incoming!, message.payload.length)
+          },
+          onRefused: (error) => inbox.end(error)
+        }
+      )
+      return inbox.stream((notification) => notification)
+    })
+  }
+
+  isRecovering(service: string): boolean {
+    const since = this.connection.timers.now() - RECOVERY_MILLIS
+    return [service, ""].some((key) => (this.disturbedAt.get(key) ?? -Infinity) > since)
+  }
+
+  private openInbox(): Effect.Effect<void, BusError, Scope.Scope> {
+    const { connection } = this
+    return Effect.gen(this, function* () {
+      yield* connection.listen(
+        this.inbox,
+        { qos: 0 },
+        { onMessage: (message, _ack, isCut) => this.onMessage(message, isCut) }
+      )
+      yield* connection.watch((isOnline) => this.onConnection(isOnline))
+      yield* Effect.addFinalizer(() => Effect.sync(() => {
+        this.isClosed = true
+        this.each((call) => call.abandon(closed(connection.settings.id)))
+      }))
+    })
+  }
+
+  private hearDeaths(): Effect.Effect<void, BusError, Scope.Scope> {
+    const topic = deathTopic(this.connection.settings.role)
+    return this.connection.listen(
+      `${topic}/#`,
+      { qos: 0 },
+      { onMessage: (will) => this.onDeath(will.topic.slice(topic.length + 1), will) }
+    ).pipe(Effect.catchIf(
+      (error) => error.reason === "Refused",
+      (error) => Effect.logWarning(`${error.message}. A dead worker's calls will wait for their timeout.`)
+    ))
+  }
+
+  private each(visit: (call: PendingCall) => void): void {
+    for (const call of this.pending.values()) visit(call)
+  }
+
+  private disturb(service: string): void {
+    const now = this.connection.timers.now()
+    for (const [key, at] of this.disturbedAt) if (at < now - RECOVERY_MILLIS) this.disturbedAt.delete(key)
+    this.disturbedAt.set(service, now)
+  }
+
+  private onConnection(isOnline: boolean): void {
+    this.disturb("")
+    this.each((call) => call.onConnection(isOnline))
+  }
+
+  private onDeath(path: string, will: Publish): void {
+    const service = path.replaceAll("/", ".")
+    const worker = new TextDecoder().decode(will.payload)
+    this.disturb(service)
+    this.each((call) => call.onDeath(service || undefined, worker))
+  }
+
+  private onMessage(message: Publish, isCut: boolean): void {
+    const { payload } = message
+    if (isDeflated(payload) && !isCut) return void inflate(payload).then((body) => this.onPayload(body, message))
+    if (isCut) {
+      const why = `the response is over ${MAX_PACKET_SIZE} bytes`
+      return this.onUnreadable(new Unreadable("MessageTooLarge", why, idAtStart(payload)))
+    }
+    if (payload.length > 0) return this.onPayload(payload, message)
+    const dropped = propertyOf(message, Property.dropped)
+    if (dropped !== undefined) this.pending.get(Number(propertyOf(message, Property.callId)))?.onDropped(dropped)
+  }
+
+  private onUnreadable({ id, tag, why }: Unreadable): void {
+    if (id !== undefined) return this.pending.get(id)?.onUnreadable(tag, why)
+    this.connection.run(Effect.logWarning(`A response names no call, so its call will time out: ${why}`))
+  }
+
+  private onPayload(payload: Uint8Array | Unreadable, message: Publish): void {
+    if (payload instanceof Unreadable) return this.onUnreadable(payload)
+    const incoming = RpcMessage.parseIncoming(payload)
+    if (incoming === undefined) {
+      return this.onUnreadable(new Unreadable("InvalidResponse", "the response is no JSON object", idAtStart(payload)))
+    }
+    if (incoming.id === undefined) {
+      const notification = RpcMessage.notificationOf(incoming)
+      if (notification !== undefined) {
+        for (const offer of this.listeners) offer(notification, incoming, payload.length)
+      }
+    } else if (typeof incoming.id === "number" || typeof incoming.id === "string") {
+      // A response that matches nothing is late, or a second one.
+      this.pending.get(Number(incoming.id))?.onResponse(incoming, message)
+    }
+  }
+}

@@ -1,0 +1,34 @@
+/** Which transport a client gets: that of the innermost layer, be it a bus or a direct one. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import type { BusError } from "../../Bus/BusError.js"
+import { Bus, TRANSPORT_KEY } from "../../Bus/BusService.js"
+import { Caller } from "./Bus/BusTransport.js"
+import type { Transport as Carrier } from "./Transport.js"
+
+/**
+ * What a client requires. A `Bus` layer provides it, and so do `JsonRpc.layerHttp` and `JsonRpc.layerSocket`, which
+ * provide no `Bus`.
+ */
+export interface Transport extends Bus {
+  /** For types only: as a subtype, this requirement is met wherever `Bus` is. */
+  readonly isTransport: true
+}
+
+const Direct = Context.GenericTag<Transport, Carrier | undefined>(TRANSPORT_KEY)
+
+export const layer = <E>(make: Effect.Effect<Carrier, E, Scope.Scope>): Layer.Layer<Transport, E> =>
+  Layer.scoped(Direct, make)
+
+/** The built-in services stay on the bus whatever is provided, so that their tokens never leave it. */
+export const get = (name: string, hearsDeaths: boolean): Effect.Effect<Carrier, BusError, Transport> =>
+  Effect.contextWithEffect((context: Context.Context<never>) => {
+    const direct = Option.getOrUndefined(Context.getOption(context, Direct))
+    const isForBus = direct === undefined
+      || (name.startsWith("_bkpr.") && Option.isSome(Context.getOption(context, Bus)))
+    // Where no direct transport has met the requirement, a bus has.
+    return isForBus ? Caller.get(hearsDeaths) as Effect.Effect<Carrier, BusError, Transport> : Effect.succeed(direct)
+  })

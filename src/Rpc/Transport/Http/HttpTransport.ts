@@ -1,0 +1,160 @@
+/** The client's transport over HTTP: one POST for each request. It is safe in a browser. */
+import * as FetchHttpClient from "@effect/platform/FetchHttpClient"
+import * as HttpClient from "@effect/platform/HttpClient"
+import type * as HttpClientError from "@effect/platform/HttpClientError"
+import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
+import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import * as Predicate from "effect/Predicate"
+import * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import { BusError } from "../../../Bus/BusError.js"
+import { concat } from "../../../Bus/internal/Bytes.js"
+import type { Rule } from "../../../Bus/internal/OptionCheck.js"
+import { quote } from "../../../Bus/internal/SafeText.js"
+import * as RpcError from "../../RpcError.js"
+import { Calls } from "../ClientCore.js"
+import * as DirectTransport from "../DirectTransport.js"
+import type { Outbound, Transport } from "../Transport.js"
+
+/** Where an HTTP server is, and what to send it. */
+export interface Options extends DirectTransport.Options {
+  /** `http://` or `https://`, with the path. A user and a password in it go as basic authentication. */
+  readonly url: string | Redacted.Redacted
+  /** Sent with every request. */
+  readonly headers?: Readonly<Record<string, string | Redacted.Redacted | undefined>> | undefined
+  /** Makes the requests, in place of `fetch`. */
+  readonly client?: HttpClient.HttpClient | undefined
+}
+
+const RULES: Readonly<Record<string, Rule>> = {
+  headers: ["an object of names and strings", (value) => Predicate.isRecord(value) && !(Symbol.iterator in value)],
+  client: ["an HttpClient", (value) => Predicate.hasProperty(value, HttpClient.TypeId)]
+}
+
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/
+const HEADER_VALUE = /^[\x20-\x7e]*$/
+
+/** The errors that come before anything has been sent. */
+const NOT_CONNECTED =
+  /^(ECONNREFUSED|ENOTFOUND|EAI_|E(HOST|NET)UNREACH|ERR_TLS_|ERR_SSL_WRONG|UNABLE_TO_)|CERT|CONNECT_TIMEOUT/
+
+/** A redirect would turn the POST into a GET, or take the headers to another host. */
+const overFetch: Layer.Layer<HttpClient.HttpClient> = Layer.suspend(() =>
+  Layer.provide(Layer.fresh(FetchHttpClient.layer), Layer.succeed(FetchHttpClient.RequestInit, { redirect: "manual" }))
+)
+
+const percentDecoded = (text: string): string =>
+  text.replace(/%([0-9a-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
+
+const headersOf = (
+  { password, username }: URL,
+  given: Options["headers"]
+): Effect.Effect<Record<string, string>, RpcError.TransportError> => {
+  const headers: Record<string, string> = { accept: "application/json" }
+  if (username || password) headers.authorization = `Basic ${btoa(percentDecoded(`${username}:${password}`))}`
+  for (const [name, value] of Object.entries(given ?? {})) {
+    if (value === undefined) continue
+    const text = headers[name.toLowerCase()] = Redacted.isRedacted(value) ? Redacted.value(value) : value
+    if (!HEADER_NAME.test(name) || typeof text === "object" || !HEADER_VALUE.test(text)) {
+      return DirectTransport.invalid(
+        `The header ${quote(name)} is not valid: expected a token with printable ASCII as its value`
+      )
+    }
+  }
+  return Effect.succeed(headers)
+}
+
+const bodyOf = (
+  response: HttpClientResponse.HttpClientResponse,
+  method: string
+): Effect.Effect<Uint8Array, HttpClientError.ResponseError | RpcError.MessageTooLarge> => {
+  const parts: Array<Uint8Array> = []
+  let size = 0
+  return Stream.runForEach(response.stream, (part) => {
+    parts.push(part)
+    if ((size += part.length) <= DirectTransport.MAX_SIZE) return Effect.void
+    return new RpcError.MessageTooLarge({ method, data: `the response is over ${DirectTransport.MAX_SIZE} bytes` })
+  }).pipe(
+    Effect.catchIf((error) => error._tag === "ResponseError" && error.reason === "EmptyBody", () => Effect.void),
+    Effect.map(() => concat(parts, size))
+  )
+}
+
+export const make = (
+  options: Options,
+  fallback: Layer.Layer<HttpClient.HttpClient> = overFetch
+): Effect.Effect<Transport, RpcError.TransportError, Scope.Scope> =>
+  Effect.gen(function* () {
+    yield* DirectTransport.checkOptions(options, RULES)
+    const url = yield* DirectTransport.parseUrl(
+      options.url,
+      ({ protocol }) => /^https?:$/.test(protocol),
+      "http:// or https://"
+    )
+    const post = HttpClientRequest.post(url.origin + url.pathname + url.search, {
+      headers: yield* headersOf(url, options.headers)
+    })
+    const client = options.client ?? (yield* Effect.provide(HttpClient.HttpClient, yield* Layer.build(fallback)))
+    const released = Effect.unsafeMakeLatch()
+    let isReleased = false
+    yield* Effect.addFinalizer(() => Effect.zipRight(Effect.sync(() => isReleased = true), released.open))
+
+    const failed = (error: HttpClientError.HttpClientError): RpcError.TransportError => {
+      if (error._tag === "ResponseError" && error.reason === "StatusCode") return badStatus(error.response.status)
+      const { code, text } = DirectTransport.rootOf(error)
+      return NOT_CONNECTED.test(code)
+        ? new RpcError.TransportError({ reason: "Unreachable", message: `Cannot connect to ${url.origin}: ${text}` })
+        : new RpcError.TransportError({ reason: "Lost", message: `The request to ${url.origin} failed: ${text}` })
+    }
+
+    const badStatus = (status: number, body?: Uint8Array): RpcError.TransportError => {
+      const said = body?.length ? `: ${quote(new TextDecoder().decode(body.subarray(0, 1000)).trim(), 200)}` : ""
+      const message = `${url.origin} answered with the HTTP status ${status}${said}`
+      return new RpcError.TransportError({ reason: "Status", status, message })
+    }
+
+    const exchange = Effect.fnUntraced(function* (request: Outbound, params: string | undefined, isCall: boolean) {
+      const { ambient, method, traceparent } = request
+      // What a handler has only inherited is its caller's secret, and no business of another server.
+      const auth = ambient.isAuthStated ? ambient.auth : undefined
+      if (auth !== undefined && !HEADER_VALUE.test(auth)) {
+        return yield* new RpcError.InvalidRequest({ method, data: "a bearer token must be printable ASCII" })
+      }
+      const calls = new Calls()
+      const { text } = isCall ? calls.open(method, params, request.isExact) : calls.tell(method, params)
+      const response = yield* client.execute(post.pipe(
+        HttpClientRequest.bodyText(text, "application/json"),
+        HttpClientRequest.setHeaders({
+          ...auth && { authorization: `Bearer ${auth}` },
+          ...traceparent && { traceparent }
+        })
+      ))
+      const body = yield* bodyOf(response, method)
+      const isFine = response.status >= 200 && response.status < 300
+      if (isFine && !isCall) return undefined
+      const answer = calls.receive(body).find(({ _tag }) => _tag !== "Notification")
+      // Some servers give their JSON-RPC errors an HTTP status to match.
+      if (answer?._tag === "Failure" && (isFine || answer.error._tag !== "InvalidResponse")) return yield* answer.error
+      if (!isFine) return yield* badStatus(response.status, body)
+      if (answer?._tag === "Result") return answer.result
+      return yield* new RpcError.InvalidResponse({ method, data: "it holds no response" })
+    })
+
+    return DirectTransport.toTransport({
+      send: (request, params, isCall) =>
+        isReleased ? DirectTransport.closed(url.origin) : exchange(request, params, isCall).pipe(
+          Effect.catchTags({ RequestError: failed, ResponseError: failed }),
+          // The call has its span already, and the client's own would record the headers.
+          Effect.withTracerEnabled(false),
+          Effect.interruptible,
+          Effect.raceFirst(
+            Effect.zipRight(Effect.interruptible(released.await), Effect.suspend(() => DirectTransport.closed(url.origin)))
+          ),
+          Effect.timeoutFail({ duration: request.timeoutMillis, onTimeout: () => DirectTransport.timedOut(request) })
+        ),
+      listen: () => new BusError({ reason: "Invalid", message: "An HTTP server cannot send notifications" })
+    }, options)
+  })

@@ -1,0 +1,133 @@
+/** Cuts a stream of bytes into JSON objects and arrays, which may come back to back and be split anywhere. */
+import { empty } from "../../../Bus/internal/Bytes.js"
+import { MAX_DEPTH } from "../../Codec/Json/Prescan.js"
+
+/**
+ * - `broken`: a text is not JSON. Reading goes on at the next line that begins with a bracket.
+ * - `foreign`: the peer speaks something else, and nothing more is read. Skipping ahead here would let a web page
+ *   reach a plain socket through the body of an HTTP request.
+ * - `too large`: nothing more is read.
+ */
+export type Fault = "broken" | "foreign" | "too large"
+
+type State = "between" | "value" | "string" | "escape" | "after string" | "skipping" | "line start" | "dead"
+
+const [LINE, QUOTE, COMMA, COLON, BACKSLASH] = [0x0a, 0x22, 0x2c, 0x3a, 0x5c]
+
+const isSpace = (byte: number): boolean => byte === 0x20 || byte === LINE || byte === 0x0d || byte === 0x09
+const opens = (byte: number): boolean => byte === 0x7b || byte === 0x5b
+const closes = (byte: number): boolean => byte === 0x7d || byte === 0x5d
+
+/**
+ * A stopping gateway sends this between two texts, to ask for new calls on a new connection. To any other client it is
+ * white space.
+ */
+export const GOODBYE = "\t \t  \t"
+
+/** Every byte that matters is ASCII, and no part of a longer UTF-8 character is, so nothing needs decoding. */
+export class Framer {
+  hasSeenGoodbye: boolean = false
+  private state: State = "between"
+  private readonly closers: Array<number> = []
+  private held: Uint8Array = empty
+  private size: number = 0
+  private spaces: string = ""
+
+  constructor(private readonly maxSize: number) {}
+
+  /** Whether a text has begun, and not ended. */
+  get isMidText(): boolean {
+    return this.closers.length > 0
+  }
+
+  /** The same, or whether the rest of a broken line is still to come. */
+  get isMidway(): boolean {
+    return this.state !== "between" && this.state !== "line start" && this.state !== "dead"
+  }
+
+  /** What `chunk` completes, in order. */
+  push(chunk: Uint8Array): Array<Uint8Array | Fault> {
+    const found: Array<Uint8Array | Fault> = []
+    let start = 0
+    for (let index = 0; index < chunk.length && this.state !== "dead"; index++) {
+      if (this.closers.length === 0) start = index
+      const event = this.step(chunk[index]!)
+      if (event === undefined) continue
+      if (event === "end") found.push(this.take(chunk.subarray(start, index + 1)))
+      else found.push(this.fail(event, chunk[index] === LINE))
+    }
+    if (this.closers.length > 0 && !this.hold(chunk.subarray(start))) found.push(this.fail("too large"))
+    return found
+  }
+
+  private step(byte: number): "end" | Fault | undefined {
+    switch (this.state) {
+      case "string":
+        if (byte === QUOTE) this.state = "after string"
+        else if (byte === BACKSLASH) this.state = "escape"
+        return byte < 0x20 ? "broken" : undefined
+      case "escape":
+        this.state = "string"
+        return byte < 0x20 ? "broken" : undefined
+      case "after string":
+        if (isSpace(byte)) return undefined
+        // A lost quote shows here. The brackets alone would wait for an end that never comes.
+        return byte === COMMA || byte === COLON || closes(byte) ? this.inValue(byte) : "broken"
+      case "between":
+        if (!isSpace(byte)) return opens(byte) ? this.inValue(byte) : "foreign"
+        this.spaces = (this.spaces + String.fromCharCode(byte)).slice(-GOODBYE.length)
+        this.hasSeenGoodbye ||= this.spaces === GOODBYE
+        return undefined
+      case "line start":
+      case "skipping":
+        if (this.state === "line start" && opens(byte)) return this.inValue(byte)
+        this.state = byte === LINE ? "line start" : "skipping"
+        return undefined
+      default:
+        return this.inValue(byte)
+    }
+  }
+
+  private inValue(byte: number): "end" | Fault | undefined {
+    this.state = byte === QUOTE ? "string" : "value"
+    // Well past what the parser takes, so that it is the one to explain the limit.
+    if (opens(byte)) return this.closers.push(byte + 2) > MAX_DEPTH * 4 ? "broken" : undefined
+    if (!closes(byte)) return undefined
+    if (this.closers.pop() !== byte) return "broken"
+    return this.closers.length === 0 ? "end" : undefined
+  }
+
+  /** Copies, since a list of one-byte chunks would take far more memory than its bytes. */
+  private hold(part: Uint8Array): boolean {
+    const size = this.size + part.length
+    if (size > this.maxSize) return false
+    if (size > this.held.length) {
+      const grown = new Uint8Array(Math.min(size * 2, this.maxSize))
+      grown.set(this.held.subarray(0, this.size))
+      this.held = grown
+    }
+    this.held.set(part, this.size)
+    this.size = size
+    return true
+  }
+
+  private take(last: Uint8Array): Uint8Array | Fault {
+    const isWhole = this.size === 0
+    if (isWhole ? last.length > this.maxSize : !this.hold(last)) return this.fail("too large")
+    const text = isWhole ? last : this.held.subarray(0, this.size)
+    this.reset("between")
+    return text
+  }
+
+  private fail(fault: Fault, isAtLineEnd: boolean = false): Fault {
+    this.reset(fault !== "broken" ? "dead" : isAtLineEnd ? "line start" : "skipping")
+    return fault
+  }
+
+  private reset(state: State): void {
+    this.state = state
+    this.closers.length = this.size = 0
+    this.held = empty
+    this.spaces = ""
+  }
+}

@@ -1,0 +1,49 @@
+/** What the typed client needs from whatever carries its messages. Values here are JSON, already encoded. */
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type * as Stream from "effect/Stream"
+import type { BusError } from "../../Bus/BusError.js"
+import type { Ambient } from "../internal/CallContext.js"
+import type { CallError } from "../RpcError.js"
+
+/** A class, because V8 may decide to allocate every object of a literal as old, and with it keep its params alive. */
+export class Outbound {
+  constructor(
+    readonly service: string,
+    /** The full name, checked. */
+    readonly method: string,
+    /** JSON text. */
+    readonly params: string,
+    readonly address: string | undefined,
+    /** Infinite where there is no deadline. */
+    readonly timeoutMillis: number,
+    readonly idempotent: boolean,
+    readonly ambient: Ambient,
+    readonly traceparent: string | undefined,
+    /** Whether the response is to have a `LongInteger` for each integer that a double would round. */
+    readonly isExact: boolean = false
+  ) {}
+}
+
+/** A notification, as it came. */
+export interface Notification {
+  /** The full name, such as `shop.cart.emptied`. */
+  readonly method: string
+  readonly params: unknown
+}
+
+export interface Transport {
+  /** Only where a server may have any names: what it calls a contract's method. */
+  readonly nameOf?: (service: string, key: string) => string
+  /** `isInterruptible` is the state of the fiber that runs the effect, and runs it once. */
+  call(request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, CallError>
+  /** Succeeds once a worker has started the stream. */
+  stream(request: Outbound): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
+  fire(request: Outbound): Effect.Effect<void, CallError>
+  notify(request: Outbound): Effect.Effect<void, CallError>
+  /** `pattern` is a method's full name, `service.*` or `*`. `isExact` is as for a response. */
+  listen(
+    pattern: string,
+    isExact?: boolean
+  ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope>
+}

@@ -1,0 +1,36 @@
+/** Requests by name whose answers keep their long integers, for the tools that only show them. */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import type { BusError } from "../../Bus/BusError.js"
+import type { Bus } from "../../Bus/BusService.js"
+import { Verbatim } from "../Codec/Codec.js"
+import * as Method from "../Method.js"
+import type { CallError } from "../RpcError.js"
+import { Caller } from "../Transport/Bus/BusTransport.js"
+import type { Notification } from "../Transport/Transport.js"
+import { type Options, Stub } from "./ClientStub.js"
+import { listenOn } from "./ListenByName.js"
+
+const anyCall = Method.call({ params: Verbatim, result: Verbatim })
+const anyStream = Method.stream({ params: Verbatim, item: Verbatim })
+
+// With no declared error and no middleware, a stub fails only with the framework's errors.
+
+/** `method` is a checked name. */
+export const call = (method: string, params: unknown, options?: Options): Effect.Effect<unknown, CallError, Bus> =>
+  Effect.flatMap(
+    Caller.get(false),
+    (transport) => new Stub(transport, method, anyCall).call(params, options) as Effect.Effect<unknown, CallError>
+  )
+
+export const stream = (method: string, params: unknown, options?: Options): Stream.Stream<unknown, CallError, Bus> =>
+  Stream.flatMap(
+    Caller.get(true),
+    (transport) => new Stub(transport, method, anyStream).stream(params, options) as Stream.Stream<unknown, CallError>
+  )
+
+export const listen = (
+  pattern: string
+): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Bus | Scope.Scope> =>
+  Effect.flatMap(Caller.get(false), (transport) => listenOn(transport, pattern, true))

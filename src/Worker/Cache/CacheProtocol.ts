@@ -1,0 +1,60 @@
+/** The topics and payloads of a shared cache. docs/wire.md describes them. */
+import { toText } from "../../Bus/internal/Bytes.js"
+import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
+import * as Prescan from "../../Rpc/Codec/Json/Prescan.js"
+
+export const Property = {
+  /** On a change: its number among those that its writer has sent on this bus, so that a gap shows. */
+  sequence: "_bkpr_seq",
+  /** On a change: its sender's wall clock, in seconds, so that a clock that is set differently shows. */
+  sentAt: "_bkpr_time",
+  /** On a change that follows others of its writer, none yet confirmed: the key's version before the first of them. */
+  base: "_bkpr_base",
+  /** On a request for a dump: send it part by part, each with the Response Topic at which to ask for the next. */
+  parts: "_bkpr_parts"
+} as const
+
+export const setTopic = (role: string, name: string): string => `msg/${role}/_sync/${name}/set`
+
+export const dumpTopic = (role: string, name: string): string => `req/${role}/_sync/${name}/dump`
+
+export const replyTopic = (clientId: string, name: string): string => `priv/${clientId}/sync-${name}`
+
+export const nextPartTopic = (clientId: string, name: string): string => `priv/${clientId}/part-${name}`
+
+/** An entry as it travels. A null value is a deletion. */
+export interface Row {
+  readonly key: string
+  readonly value: unknown
+  readonly version: number
+  /** Seconds since the epoch. */
+  readonly time: number
+  readonly writer: unknown
+  /** The writer knew of no other's write above this version. */
+  readonly base?: number | undefined
+}
+
+/** Perl writes numbers as strings at times, and keys as numbers. */
+export const toRow = (json: unknown): Row | undefined => {
+  if (!Array.isArray(json) || json.length < 4) return undefined
+  const [key, value, version, time, writer] = json as Array<unknown>
+  const isScalar = (field: unknown): boolean => typeof field === "string" || typeof field === "number"
+  if (!isScalar(key) || !isScalar(version) || !isScalar(time)) return undefined
+  const row = { key: String(key), value, version: Number(version), time: Number(time), writer }
+  return Number.isSafeInteger(row.version + 1) && Number.isFinite(row.time) ? row : undefined
+}
+
+/** Has more digits than a dated version, which is in nearly every row. */
+const MAYBE_UNSAFE = /[^\d.](?:\d{17}|9\d{15})/
+
+/** Undefined where it is not JSON, or is nested too deeply. An integer that a double would round is a `LongInteger`. */
+export const parse = (payload: Uint8Array | string): unknown => {
+  try {
+    if (typeof payload !== "string" && Prescan.scanIfLong(payload).tooDeep.length > 0) return undefined
+    const text = typeof payload === "string" ? payload : toText(payload)
+    const json: unknown = JSON.parse(text)
+    return MAYBE_UNSAFE.test(text) ? LongInteger.restore(json, text) : json
+  } catch {
+    return undefined
+  }
+}

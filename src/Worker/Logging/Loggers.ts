@@ -1,0 +1,66 @@
+/** The two places that a log entry goes to: lines, and the bus. */
+import * as Effect from "effect/Effect"
+import * as FiberRef from "effect/FiberRef"
+import * as HashSet from "effect/HashSet"
+import * as Layer from "effect/Layer"
+import * as Logger from "effect/Logger"
+import { hostname } from "node:os"
+import type { Bus } from "../../Bus/BusService.js"
+import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import { printRequest } from "../../Rpc/Codec/RpcMessage.js"
+import * as LogFormat from "./LogFormat.js"
+
+/** Behind this many unsent messages an entry is kept off the bus, so that logging never crowds calls out. */
+const MAX_BACKLOG = 1000
+
+/** Settings of the logger. */
+export interface LogOptions {
+  /** The name that entries carry. */
+  readonly service: string
+  readonly pool?: string | undefined
+  /** The least grave level that is logged. Default: `"info"`. */
+  readonly level?: LogFormat.Level | undefined
+  /** Default: `"pretty"` where the lines go to a terminal, else `"plain"`. */
+  readonly format?: LogFormat.Format | undefined
+  /** Takes each entry's text, with no final newline. Default: standard error. */
+  readonly write?: ((line: string) => void) | undefined
+}
+
+const sourceOf = ({ pool = "", service }: LogOptions): LogFormat.Source =>
+  ({ service, pool, host: hostname(), pid: process.pid })
+
+/** Effect's minimum level does the coarse filtering, which a fiber may change. This parts the levels that share one. */
+const sink = ({ level = "info" }: LogOptions, take: (entry: LogFormat.Entry) => void): Logger.Logger<unknown, void> =>
+  Logger.make((options) => {
+    const entry = LogFormat.entryOf(options)
+    const isBelow = LogFormat.numberOf(entry.level) > LogFormat.numberOf(level)
+    if (!isBelow || LogFormat.EFFECT_LEVELS[entry.level] !== LogFormat.EFFECT_LEVELS[level]) take(entry)
+  })
+
+/** Makes `logger` the only one, beside the one that adds entries to spans. */
+export const only = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> =>
+  Layer.scopedDiscard(Effect.locallyScoped(FiberRef.currentLoggers, HashSet.make(logger, Logger.tracerLogger)))
+
+/** Lines alone, in place of every other logger. It needs no bus, so it can log the bus's own troubles. */
+export const lines = (options: LogOptions): Layer.Layer<never> => {
+  const source = sourceOf(options)
+  const style = options.format ?? (options.write === undefined && process.stderr.isTTY ? "pretty" : "plain")
+  const write = options.write ?? ((line) => void process.stderr.write(`${line}\n`))
+  return Layer.provideMerge(
+    only(sink(options, (entry) => write(LogFormat.format(entry, source, style)))),
+    Logger.minimumLogLevel(LogFormat.EFFECT_LEVELS[options.level ?? "info"])
+  )
+}
+
+/** Adds a logger that publishes to `log/LEVEL/NAME`. */
+export const bus = (options: LogOptions): Layer.Layer<never, never, Bus> =>
+  Logger.addEffect(Effect.map(MqttBus.connection, ({ outbox }) => {
+    const source = sourceOf(options)
+    const name = options.service.replace(/[^\w.-]+/g, "-") || "-"
+    return sink(options, (entry) => {
+      if (outbox.backlog >= MAX_BACKLOG) return
+      const level = LogFormat.numberOf(entry.level)
+      const params = { level, ...source, message: LogFormat.textOf(entry), tstamp: entry.date.getTime() / 1000 }
+      outbox.send({ topic: `log/${level}/${name}`, payload: printRequest(entry.level, JSON.stringify(params)), qos: 0 })
+    })
+  }))

@@ -1,0 +1,192 @@
+/** Whether the broker brings a service's requests to this worker and carries its responses, found out with probes. */
+import * as Effect from "effect/Effect"
+import { sequential } from "effect/ExecutionStrategy"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
+import { BusError } from "../../Bus/BusError.js"
+import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
+import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
+import { ReasonCode } from "../../Bus/Mqtt/Packet/ReasonCode.js"
+import type { Outcome } from "../../Bus/Mqtt/PublishQueue.js"
+import { printRequest, printResult } from "../../Rpc/Codec/RpcMessage.js"
+import * as MethodName from "../../Rpc/internal/MethodName.js"
+import { controlTopic, PING, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
+import type { Intake } from "../Serving/Admission.js"
+import * as Reply from "../Serving/Reply.js"
+
+/** The user property of a probe and of its answer. Its value is the probe's `Route`. */
+export const PROBE = "_bkpr_probe"
+
+/**
+ * `service` is the topic of real requests, which any worker of the service may take. `own` is a shared subscription
+ * below it that only this worker has. `census` is the control topic, where only workers that know no probes answer.
+ */
+type Route = "service" | "own" | "census"
+
+/** Time is counted in ticks, so that a blocked event loop is not taken for a silent broker. */
+const TICK_MILLIS = 50
+const TICKS = 60
+const TICKS_A_ROUND = 5
+/** The census gets this long before the first probe of the service's topic. */
+const CENSUS_TICKS = 2
+
+/** How long to wait for a check's result. One that fails takes longer than its ticks on a busy host. */
+export const ANSWER_MILLIS = 2 * TICKS * TICK_MILLIS
+
+const CENSUS_EVERY_MILLIS = 60_000
+const FOREIGN_MILLIS = 10 * 60_000
+/** A broker logs each refusal, so after one no probe is tried for this long. */
+const REFUSED_MILLIS = 10 * 60_000
+const EXPIRY_SECONDS = 5
+
+/** With no time left, a worker of an earlier release answers it before its authorization and handlers. */
+const REQUEST = printRequest("_bkpr.probe", "null", 0)
+const RESPONSE = printResult("0", "null")
+
+export const isProbe = (message: Publish): boolean => propertyOf(message, PROBE) !== undefined
+
+interface Findings {
+  readonly answered: Set<string>
+  /** Whether anything came by this worker's subscription to the service's requests. */
+  hasReceived: boolean
+}
+
+export class DeliveryCheck {
+  private readonly connection: Connection
+  private readonly service: string
+  private findings: Findings | undefined
+  private isListening: boolean = false
+  private censusAt: number = -Infinity
+  /** When a worker that knows no probes last answered. */
+  private foreignAt: number = -Infinity
+  /** When the broker's ACLs last kept this login from sending or receiving a probe. */
+  private refusedAt: number = -Infinity
+  private latest: { readonly isDelivered: boolean } | undefined
+  private readonly oneAtATime: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
+
+  /** `isWanted` says whether the worker means to get requests right now. */
+  constructor(private readonly intake: Intake, private readonly isWanted: () => boolean) {
+    this.connection = intake.desk.connection
+    this.service = intake.desk.dispatcher.routes.service.name
+  }
+
+  /** Sees each message of the service's request topic. Returns true for a probe, which it has then dealt with. */
+  onRequest(message: Publish, ack: () => void): boolean {
+    if (this.findings !== undefined) this.findings.hasReceived = true
+    if (!isProbe(message)) return false
+    this.answer(message, ack)
+    return true
+  }
+
+  /**
+   * Succeeds with false only where probes went out for all its ticks and did not come back. `hasForeignWorkers` says
+   * that the service has workers that would log or count a probe, as Perl's do. Whoever asks during a check gets
+   * its result, or one that fails would outlast the patience of those behind it.
+   */
+  run(hasForeignWorkers: boolean): Effect.Effect<boolean> {
+    return Effect.suspend(() => {
+      const stale = this.latest
+      return this.oneAtATime.withPermits(1)(Effect.gen(this, function* () {
+        if (this.latest === undefined || this.latest === stale)
+          this.latest = { isDelivered: yield* this.check(hasForeignWorkers) }
+        return this.latest.isDelivered
+      }))
+    })
+  }
+
+  private check(hasForeignWorkers: boolean): Effect.Effect<boolean> {
+    return Effect.gen(this, function* () {
+      if (this.isExcused) return true
+      yield* this.listen
+      const findings = this.findings = { answered: new Set<string>(), hasReceived: false }
+      const { timers } = this.connection
+      if (timers.now() - this.censusAt >= CENSUS_EVERY_MILLIS) {
+        this.censusAt = timers.now()
+        this.send("census", 0)
+      }
+      for (let tick = 0; tick < TICKS; tick++) {
+        const { answered, hasReceived } = findings
+        const isMixed = hasForeignWorkers || timers.now() - this.foreignAt < FOREIGN_MILLIS
+        if (this.isExcused || (hasReceived && answered.size > 0)) return true
+        if (answered.has("own") && (isMixed || answered.has("service"))) return true
+        // QoS 0 passes by a backlog, and a window that calls have used up. Only QoS 1 is told of a refusal.
+        const qos = (this.intake.jobs.size === 0 && !hasReceived) || tick === TICKS / 2 ? 1 : 0
+        if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", qos)
+        const isLate = tick > TICKS / 2
+        // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
+        if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || isLate)) {
+          // Some brokers deal in turn, and the earlier probes may all wait for workers with no room.
+          this.send("service", isLate && answered.has("own") ? 0 : qos)
+        }
+        yield* Effect.sleep(TICK_MILLIS)
+      }
+      return false
+    }).pipe(
+      // Without the subscriptions, nothing can be found out.
+      Effect.catchAll((error) => Effect.as(Effect.sync(() => this.onOutcome(error)), true)),
+      Effect.ensuring(Effect.sync(() => this.findings = undefined))
+    )
+  }
+
+  /** A worker with no room is not due any request. */
+  private get isExcused(): boolean {
+    const { lane } = this.intake.desk
+    const isRefused = this.connection.timers.now() - this.refusedAt < REFUSED_MILLIS
+    return isRefused || !this.isWanted() || lane.running >= lane.limit || lane.calls.size > 0
+  }
+
+  private topicOf(route: Route): string {
+    const { role } = this.connection.settings
+    if (route === "census") return controlTopic(role, this.service)
+    const topic = MethodName.requestTopic(role, this.service)
+    return route === "service" ? topic : `${topic}/_bkpr/${this.intake.desk.name}`
+  }
+
+  /** For as long as the connection: a late probe that found no listener would hold a place in the broker's window. */
+  private get listen(): Effect.Effect<void, BusError> {
+    const { connection } = this
+    return Effect.gen(this, function* () {
+      if (this.isListening) return
+      const scope = yield* Scope.fork(connection.scope, sequential)
+      yield* Effect.all([
+        connection.listen(MethodName.inboxTopic(connection.clientId), { qos: 0 }, {
+          onMessage: (message) => this.onAnswer(message)
+        }),
+        connection.listen(MethodName.shared(this.topicOf("own")), { qos: 1 }, {
+          onMessage: (message, ack) => this.answer(message, ack)
+        })
+      ], { concurrency: "unbounded" }).pipe(
+        Scope.extend(scope),
+        Effect.onError(() => Scope.close(scope, Exit.void))
+      )
+      this.isListening = true
+    })
+  }
+
+  private send(route: Route, qos: 0 | 1): void {
+    this.connection.outbox.send({
+      topic: this.topicOf(route),
+      payload: route === "census" ? PING : REQUEST,
+      qos,
+      responseTopic: MethodName.inboxTopic(this.connection.clientId),
+      expiry: EXPIRY_SECONDS,
+      userProperties: [[PROBE, route], [Property.ttl, "0"]]
+    }, (outcome) => this.onOutcome(outcome))
+  }
+
+  private onOutcome(outcome: Outcome): void {
+    if (outcome instanceof BusError && outcome.reasonCode === ReasonCode.NotAuthorized)
+      this.refusedAt = this.connection.timers.now()
+  }
+
+  private answer(probe: Publish, ack: () => void): void {
+    Reply.publish(this.connection, probe, RESPONSE, [[PROBE, propertyOf(probe, PROBE) ?? ""]], ack)
+  }
+
+  private onAnswer(message: Publish): void {
+    const route = propertyOf(message, PROBE)
+    if (route === undefined) this.foreignAt = this.connection.timers.now()
+    // Only the census is answered with nothing.
+    if (message.payload.length > 0) this.findings?.answered.add(route ?? "service")
+  }
+}

@@ -1,0 +1,61 @@
+/** A worker process's answers to `bkpr services` and `bkpr doctor`, as the service `_bkpr.worker.ID`. */
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import type * as Scope from "effect/Scope"
+import type { Bus } from "../../Bus/BusService.js"
+import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
+import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
+import * as MethodName from "../../Rpc/internal/MethodName.js"
+import * as RpcError from "../../Rpc/RpcError.js"
+import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
+import * as BuiltInAuth from "../internal/BuiltInAuth.js"
+import * as Reply from "../Serving/Reply.js"
+import type { Served } from "../Serving/WorkerRuntime.js"
+
+/** The services whose requests the broker does not deliver. Those in `foreign` have workers that know no probes. */
+export const undelivered = (served: ReadonlyArray<Served>, foreign: unknown): Effect.Effect<Array<string>> =>
+  Effect.filter(
+    served,
+    (each) => each.checkDelivery(Array.isArray(foreign) && foreign.includes(each.service.name)),
+    { negate: true, concurrency: "unbounded" }
+  ).pipe(Effect.map((failed) => [...new Set(failed.map(({ service }) => service.name))]))
+
+const describe = Effect.fnUntraced(function* (all: ReadonlyArray<Served>, name: unknown) {
+  const served = all.filter(({ service }) => service.name === name)
+  if (served[0] === undefined) return undefined
+  const { describe } = yield* Effect.promise(() => import("../../Rpc/Description/ContractToJson.js"))
+  const methods = Object.fromEntries(served.flatMap(({ service }) => Object.entries(service.methods)))
+  return describe({ name: served[0].service.name, methods })
+})
+
+/** It passes the worker's limit and its metrics by: a busy worker answers too, and its figures stay its own. */
+export const serve = (id: string, served: () => ReadonlyArray<Served>): Effect.Effect<void, never, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const connection = yield* MqttBus.connection
+    const token = Redacted.value(yield* BuiltInAuth.token("BKPR_ADMIN"))
+    const service = `_bkpr.worker.${id}`
+    const answer = Effect.fnUntraced(function* (message: Publish) {
+      const request = RpcMessage.parseRequest(message.payload)
+      if (!("method" in request) || request.id === undefined) return
+      const reply = (text: string): void => Reply.respond(connection, message, text, undefined, undefined, () => {})
+      if (propertyOf(message, Property.auth) !== token)
+        return reply(RpcMessage.printError(request.id, new RpcError.NotAuthorized()))
+      const params = RpcMessage.isObject(request.params) ? request.params : {}
+      const result = request.method === `${service}.check`
+        ? yield* undelivered(served(), params.foreign)
+        : yield* describe(served(), params.service)
+      reply(
+        result === undefined
+          ? RpcMessage.printError(request.id, new RpcError.MethodNotFound())
+          : RpcMessage.printResult(request.id, JSON.stringify(result))
+      )
+    })
+    yield* Effect.ignoreLogged(
+      connection.listen(
+        MethodName.requestTopic(connection.settings.role, service),
+        { qos: 0 },
+        { onMessage: (message) => connection.run(answer(message)) }
+      )
+    )
+  })

@@ -1,0 +1,90 @@
+/** A process's rates since the last look, from the metrics that its workers keep anyway. */
+import * as Metric from "effect/Metric"
+import type { MetricLabel } from "effect/MetricLabel"
+import * as MetricState from "effect/MetricState"
+import type { Gate } from "../Serving/ConcurrencyLimiter.js"
+import { Name } from "./MethodMetrics.js"
+
+/** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
+type Latency = ReadonlyArray<readonly [lower: number, upper: number, count: number]>
+
+/** Rates a second, `load` and `cpu` in percent, and `mem` in KiB. */
+export type Sample = Readonly<Record<"cps" | "nps" | "err" | "load" | "mem" | "cpu", number>> & {
+  readonly latency: Latency
+}
+
+export const round = (value: number): number => Math.round(value * 100) / 100
+
+interface Reading {
+  readonly at: number
+  readonly cpuMicros: number
+  readonly activeMillis: number
+  /** By metric name. For the durations it is the sum of those that held a slot. */
+  readonly totals: ReadonlyMap<string, number>
+  /** Cumulative counts, by upper bound. */
+  readonly buckets: ReadonlyMap<number, number>
+}
+
+/** What a gateway forwards waits without a slot. */
+const holdsSlot = (tags: ReadonlyArray<MetricLabel>): boolean =>
+  !tags.some(({ key, value }) => key === "service" && value === "_bkpr.gateway")
+
+const read = (): Reading => {
+  const totals = new Map<string, number>()
+  const buckets = new Map<number, number>()
+  const add = <K>(map: Map<K, number>, key: K, amount: number): unknown => map.set(key, (map.get(key) ?? 0) + amount)
+  for (const { metricKey: { name, tags }, metricState: state } of Metric.unsafeSnapshot()) {
+    if (MetricState.isCounterState(state)) add(totals, name, Number(state.count))
+    if (name !== Name.duration || !MetricState.isHistogramState(state)) continue
+    if (holdsSlot(tags)) add(totals, name, state.sum)
+    for (const [bound, count] of state.buckets) add(buckets, bound, count)
+  }
+  const { system, user } = process.cpuUsage()
+  const activeMillis = performance.eventLoopUtilization().active
+  return { at: performance.now(), cpuMicros: system + user, activeMillis, totals, buckets }
+}
+
+const latencyBetween = (before: Reading, after: Reading): Latency => {
+  let [lower, below] = [0, 0]
+  return [...after.buckets].flatMap(([bound, total]) => {
+    const count = total - (before.buckets.get(bound) ?? 0)
+    // JSON has no infinity, so the last bucket ends where it begins.
+    const bucket = [lower, bound === Infinity ? lower : bound, count - below] as const
+    lower = bound
+    below = count
+    return bucket[2] > 0 ? [bucket] : []
+  })
+}
+
+/** A look sooner than this after the last repeats it, since rates over a moment say nothing. */
+const LEAST_MILLIS = 900
+
+export const make = (gates: () => ReadonlyArray<Gate>): () => Sample => {
+  const total = (field: "running" | "limit"): number => gates().reduce((sum, gate) => sum + gate[field], 0)
+  let [before, wereRunning] = [read(), total("running")]
+  let sample: Omit<Sample, "mem"> = { cps: 0, nps: 0, err: 0, load: 0, cpu: 0, latency: [] }
+  return () => {
+    if (performance.now() - before.at >= LEAST_MILLIS) {
+      const after = read()
+      const millis = after.at - before.at
+      const rate = (name: string): number =>
+        ((after.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000 / millis
+      // A handler's time is counted when it ends, so where none has, those that are running stand in.
+      const busy = rate(Name.duration) || total("running")
+      // One that has run for an hour has still held only one slot.
+      const handlers = wereRunning + (rate(Name.calls) + rate(Name.notifications)) * millis / 1000
+      const slots = Math.min(busy, handlers) / (total("limit") || Infinity)
+      sample = {
+        cps: round(rate(Name.calls)),
+        nps: round(rate(Name.notifications)),
+        err: round(rate(Name.errors)),
+        load: round(100 * Math.min(Math.max(slots, (after.activeMillis - before.activeMillis) / millis), 1)),
+        cpu: round((after.cpuMicros - before.cpuMicros) / 10 / millis),
+        latency: latencyBetween(before, after)
+      }
+      before = after
+      wereRunning = total("running")
+    }
+    return { ...sample, mem: Math.round(process.memoryUsage.rss() / 1024) }
+  }
+}

@@ -1,0 +1,83 @@
+/** The reports of workers outside any pool. The services that a process has on one `Bus` make one worker. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Option from "effect/Option"
+import * as Scope from "effect/Scope"
+import { hostname } from "node:os"
+import type { Bus } from "../../Bus/BusService.js"
+import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
+import type { Gate } from "../Serving/ConcurrencyLimiter.js"
+import type { Served } from "../Serving/WorkerRuntime.js"
+import * as StatusReporter from "./StatusReporter.js"
+import * as StatusSender from "./StatusSender.js"
+
+/** Provided by a pool, which reports for its workers under its own name. */
+export const InPool: Context.Tag<"InPool", true> = Context.GenericTag<"InPool", true>("effect-beekeeper/InPool")
+
+/** No `pool_id` of ours has brackets. Perl's supervisor signals the pids that are listed under its own. */
+const poolName = (number: number): string => number === 1 ? "(standalone)" : `(standalone-${number})`
+
+export const isStandalone = (pool: string): boolean => pool.startsWith("(standalone")
+
+interface Group {
+  readonly members: Map<Served, Gate>
+  readonly lock: Effect.Semaphore
+  running?: { readonly scope: Scope.CloseableScope, readonly report: Effect.Effect<void> } | undefined
+}
+
+const groups = new WeakMap<Connection, Group>()
+
+/** Supervisors tell workers by host, pool and pid, so each connection of one process needs a pool name of its own. */
+const numbers = new Set<number>()
+
+const takeNumber: Effect.Effect<number, never, Scope.Scope> = Effect.acquireRelease(
+  Effect.sync(() => {
+    let number = 1
+    while (numbers.has(number)) number++
+    numbers.add(number)
+    return number
+  }),
+  (number) => Effect.sync(() => numbers.delete(number))
+)
+
+const join = Effect.fnUntraced(function* (group: Group, served: Served, gate: Gate) {
+  const { members } = group
+  members.set(served, gate)
+  if (group.running !== undefined) return yield* group.running.report
+  const scope = yield* Scope.make()
+  const pool = poolName(yield* Scope.extend(takeNumber, scope))
+  const report = yield* Scope.extend(
+    StatusReporter.start(
+      { class: served.service.name, host: hostname(), pool, pid: process.pid },
+      { served: () => [...members.keys()], gates: () => [...new Set(members.values())] },
+      yield* Scope.extend(StatusSender.cautious, scope)
+    ),
+    scope
+  )
+  group.running = { scope, report }
+})
+
+const leave = (group: Group, served: Served): Effect.Effect<void> =>
+  Effect.suspend(() => {
+    const { members, running } = group
+    members.delete(served)
+    if (members.size > 0 || running === undefined) return Effect.void
+    group.running = undefined
+    return Scope.close(running.scope, Exit.void)
+  })
+
+/** Keeps a service in this process's reports until the scope ends. `isBare` is for a layer outside `Worker.run`. */
+export const report = (served: Served, gate: Gate, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const connection = yield* MqttBus.connection
+    const { endpoints, forwardTo } = connection.settings
+    // A frontend has no supervisor, and a test that watches its in-memory bus should see only its own traffic.
+    const isUnwatched = forwardTo !== undefined || (isBare && endpoints[0]?.label === "memory")
+    if (isUnwatched || Option.isSome(yield* Effect.serviceOption(InPool))) return
+    const group: Group = groups.get(connection) ?? { members: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
+    groups.set(connection, group)
+    const locked = group.lock.withPermits(1)
+    yield* Effect.acquireRelease(locked(join(group, served, gate)), () => locked(leave(group, served)))
+  })

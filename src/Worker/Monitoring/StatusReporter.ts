@@ -1,0 +1,74 @@
+/** What a worker process tells the supervisors of itself. Where none listens, nothing comes of it. */
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { Bus } from "../../Bus/BusService.js"
+import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
+import type { Gate } from "../Serving/ConcurrencyLimiter.js"
+import type { Served } from "../Serving/WorkerRuntime.js"
+import * as Introspection from "./Introspection.js"
+import * as ProcessStartTime from "./ProcessStartTime.js"
+import * as RateSampler from "./RateSampler.js"
+import type { Send } from "./StatusSender.js"
+
+/** Workers report this often. */
+export const REPORT_SECONDS = 5
+
+export interface Place {
+  readonly class: string
+  readonly host: string
+  readonly pool: string
+  readonly pid: number
+}
+
+export interface Subject {
+  readonly served: () => ReadonlyArray<Served>
+  readonly gates: () => ReadonlyArray<Gate>
+}
+
+const namesOf = (served: ReadonlyArray<Served>): Array<string> =>
+  [...new Set(served.map(({ service }) => service.name))]
+
+/** One that is draining, or has stopped taking calls and has no notifications, does neither. */
+const servesOrHears = (served: Served): boolean =>
+  served.takesCalls()
+  || (served.isReady() && Object.values(served.service.methods).some(({ kind }) => kind === "notification"))
+
+/** Reports at once and then in turn, and its exit when the scope ends. Succeeds with a report out of turn. */
+export const start = (
+  place: Place,
+  subject: Subject,
+  send: Send
+): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
+  Effect.gen(function* () {
+    const connection = yield* MqttBus.connection
+    const id = randomId()
+    yield* Introspection.serve(id, subject.served)
+    const sample = RateSampler.make(subject.gates)
+    const queue = (): Array<string> => namesOf(subject.served().filter((served) => served.takesCalls()))
+    const services = (): Array<string> => namesOf(subject.served().filter(servesOrHears))
+    const gist = (): string => `${connection.isOnline} ${queue().join()} ${services().join()}`
+    let reported: string
+    let reports = 0
+    const report = Effect.suspend(() => {
+      reported = gist()
+      const { latency, ...rates } = sample()
+      const startedAt = ProcessStartTime.startedAt()
+      const _bkpr = { startedAt, latency, services: services(), id, probes: true, reports: ++reports }
+      return send("worker_status", { ...place, ...rates, queue: queue(), _bkpr })
+    })
+    yield* Effect.acquireRelease(report, () => send("worker_exit", place))
+
+    // A change in what it serves, and a reconnect, are reported within a second.
+    const untilDue = Effect.gen(function* () {
+      for (let second = 0; second < REPORT_SECONDS && gist() === reported; second++) yield* Effect.sleep("1 second")
+    })
+    // On the real clock, or a test that moves its own by a day would wait for 17,280 reports.
+    yield* Effect.forever(Effect.zipRight(untilDue, report)).pipe(
+      Effect.withClock(Clock.make()),
+      Effect.interruptible,
+      Effect.forkScoped
+    )
+    return report
+  })

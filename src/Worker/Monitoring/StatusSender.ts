@@ -1,0 +1,83 @@
+/** How a worker's reports get to the supervisors. A failure costs only the report. */
+import * as Effect from "effect/Effect"
+import * as Redacted from "effect/Redacted"
+import * as Scope from "effect/Scope"
+import type { BusError } from "../../Bus/BusError.js"
+import type { Bus } from "../../Bus/BusService.js"
+import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
+import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
+import { ReasonCode } from "../../Bus/Mqtt/Packet/ReasonCode.js"
+import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
+import * as MethodName from "../../Rpc/internal/MethodName.js"
+import { NotAuthorized } from "../../Rpc/RpcError.js"
+import { Property } from "../../Rpc/Transport/Bus/WireProtocol.js"
+import * as BuiltInAuth from "../internal/BuiltInAuth.js"
+
+export type Send = (method: "worker_status" | "worker_exit", params: object) => Effect.Effect<void>
+
+const SUPERVISOR = "_bkpr.supervisor"
+
+/** The longest that a start or a stop waits for its report to be taken. */
+const SEND_MILLIS = 1_000
+
+/** How long nothing is sent after a refusal. */
+const PAUSE_MILLIS = 10 * 60_000
+
+const WRONG_SALT = "The supervisors refuse this worker's reports, so bkpr top does not show it, and Perl's sinkhole "
+  + "may refuse its calls. Give its bus the pools' auth_salt, as the option authSalt."
+
+/** With a `responseTopic` the report is a call. */
+const publisher: Effect.Effect<
+  (method: string, params: object, responseTopic?: string) => Effect.Effect<unknown, BusError>,
+  never,
+  Bus
+> = Effect.zipWith(MqttBus.connection, BuiltInAuth.token("BKPR_SYSTEM"), (connection, token) =>
+  (method, params, responseTopic) =>
+    Effect.suspend(() =>
+      !connection.isOnline ? Effect.void : connection.publish({
+        topic: MethodName.requestTopic(connection.settings.role, SUPERVISOR),
+        payload: RpcMessage.printRequest(`${SUPERVISOR}.${method}`, JSON.stringify(params), responseTopic ? 1 : undefined),
+        qos: 1,
+        responseTopic,
+        userProperties: [[Property.auth, Redacted.value(token)]]
+      }, SEND_MILLIS)
+    ))
+
+/** For a pool's worker, which has its supervisor's login and salt. */
+export const plain: Effect.Effect<Send, never, Bus> = Effect.map(
+  publisher,
+  (publish): Send => (method, params) => Effect.ignoreLogged(publish(method, params))
+)
+
+/**
+ * For a worker that may lack the rights or the salt. Brokers and supervisors log each report that they refuse, so it
+ * pauses after one. From its second status on it asks for an answer, until a supervisor has taken one.
+ */
+export const cautious: Effect.Effect<Send, never, Bus | Scope.Scope> = Effect.gen(function* () {
+  const connection = yield* MqttBus.connection
+  const publish = yield* publisher
+  const inbox = `${MethodName.inboxTopic(connection.clientId)}/report-${randomId()}`
+  let refusedAt = -Infinity
+  let verdict: "taken" | "refused" | undefined
+  let statuses = 0
+  const onMessage = ({ payload }: Publish): void => {
+    const error = RpcMessage.parseIncoming(payload)?.body.error
+    if (!RpcMessage.isObject(error) || Number(error.code) !== new NotAuthorized().code) return void (verdict = "taken")
+    if (verdict === undefined) connection.run(Effect.logWarning(WRONG_SALT))
+    verdict = "refused"
+    refusedAt = performance.now()
+  }
+  const listen = Scope.extend(connection.listen(inbox, { qos: 0 }, { onMessage }), yield* Effect.scope)
+  // Some brokers refuse by hanging up.
+  const onError = ({ reasonCode }: BusError): void => {
+    if (reasonCode === ReasonCode.NotAuthorized) refusedAt = performance.now()
+  }
+  return (method, params) =>
+    Effect.gen(function* () {
+      if (performance.now() - refusedAt < PAUSE_MILLIS) return
+      const asks = method === "worker_status" && ++statuses > 1 && verdict !== "taken"
+      if (asks && statuses === 2) yield* Effect.ignoreLogged(listen)
+      yield* publish(method, params, asks ? inbox : undefined)
+    }).pipe(Effect.tapError((error) => Effect.sync(() => onError(error))), Effect.ignoreLogged)
+})

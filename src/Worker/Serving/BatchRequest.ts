@@ -1,0 +1,42 @@
+/** The members of a JSON-RPC batch, which run one after another, and the answers so far. */
+import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
+import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
+import * as RpcError from "../../Rpc/RpcError.js"
+import { type Answer, failure, print } from "./ErrorResponse.js"
+
+export type Member = RpcMessage.Request | RpcMessage.Malformed
+
+export class Batch {
+  private readonly responses: Array<string> = []
+  private answered: number = 0
+  private size: number = 0
+
+  constructor(readonly members: ReadonlyArray<Member>) {}
+
+  /** The first request that has no answer. What is malformed is answered on the way to it. */
+  next(): RpcMessage.Request | undefined {
+    let member
+    while ((member = this.members[this.answered]) instanceof RpcMessage.Malformed) this.record(failure(member.error))
+    return member
+  }
+
+  get unanswered(): ReadonlyArray<RpcMessage.Request> {
+    return this.members.slice(this.answered).flatMap((member) => member instanceof RpcMessage.Malformed ? [] : member)
+  }
+
+  /** Answers `next`. Results past the size limit are not kept: a thousand large ones could exhaust the process. */
+  record(answer: Answer): void {
+    const { id } = this.members[this.answered++]!
+    if (id === undefined) return
+    const response = print(id, answer)
+    if ((this.size += response.length) <= MAX_PACKET_SIZE) return void this.responses.push(response)
+    const data = `the batch's results are over ${MAX_PACKET_SIZE} bytes`
+    this.responses.push(print(id, failure(new RpcError.MessageTooLarge({ data }))))
+  }
+
+  /** The response, with `rest` for each request that has no answer. Undefined where no member expects one. */
+  print(rest: Answer | undefined): string | undefined {
+    while (rest !== undefined && this.next() !== undefined) this.record(rest)
+    return this.responses.length === 0 ? undefined : `[${this.responses.join(",")}]`
+  }
+}

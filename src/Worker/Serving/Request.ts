@@ -1,0 +1,110 @@
+import * as Option from "effect/Option"
+import * as Redacted from "effect/Redacted"
+import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
+import type { Ambient, Deadline, Voucher } from "../../Rpc/internal/CallContext.js"
+import { isReserved } from "../../Rpc/internal/CustomProperties.js"
+import type { Info } from "../../Rpc/internal/Middleware.js"
+import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
+
+/** The MQTT message that carried a request. */
+export interface RequestMessage {
+  readonly topic: string
+  readonly qos: number
+  readonly responseTopic: string | undefined
+  readonly correlationData: Uint8Array | undefined
+  readonly contentType: string | undefined
+  /** The seconds that were left of the message's life when the broker delivered it. */
+  readonly expiry: number | undefined
+  /** Those of the application, without the protocol's own. A name that came twice has its first value. */
+  readonly userProperties: Readonly<Record<string, string | undefined>>
+}
+
+/** The call or notification that a handler is serving. */
+export interface Request extends Info {
+  /** As they came, before decoding. */
+  readonly params: unknown
+  /** The caller's authentication data. */
+  readonly auth: Option.Option<Redacted.Redacted>
+  /**
+   * Who has checked `auth`: a router, which takes it from a session that a handler bound, or a gateway that verifies
+   * tokens. Where this is undefined, `auth` is only what the caller claims.
+   */
+  readonly vouchedBy?: Voucher | undefined
+  /** The session of a remote client, where the request began on a frontend bus. */
+  readonly callerId: Option.Option<Redacted.Redacted>
+  /** Undefined where the request did not come over a bus. */
+  readonly message?: RequestMessage | undefined
+}
+
+/** What a handler's fiber carries. `Client.withAuth` changes the fields of `Ambient`, and leaves the rest. */
+export interface Serving extends Ambient {
+  readonly request: Request
+  /** Where a router delivers to the remote client, if this very request came through one. */
+  readonly callerAddress: string | undefined
+}
+
+export const isServing = (ambient: Ambient): ambient is Serving => "request" in ambient
+
+/** Who sent a message. */
+export interface Sender {
+  readonly auth: string | undefined
+  readonly callerId: string | undefined
+  readonly callerAddress: string | undefined
+  readonly vouchedBy?: Voucher | undefined
+  readonly message?: RequestMessage | undefined
+}
+
+const describe = (message: Publish): RequestMessage => {
+  const { contentType, correlationData, expiry, qos, responseTopic, topic } = message
+  const userProperties: Record<string, string> = Object.create(null)
+  for (const [name, value] of message.userProperties ?? []) if (!isReserved(name)) userProperties[name] ??= value
+  return { topic, qos, responseTopic, correlationData, contentType, expiry, userProperties }
+}
+
+/** Only a router sets `addr`, Perl's too, and it lets no `auth` cross but that of the session. */
+const voucherOf = (message: Publish): Voucher | undefined => {
+  if (propertyOf(message, Property.callerAddress) !== undefined) return "router"
+  const named = propertyOf(message, Property.vouchedBy)
+  return named === "router" || named === "gateway" ? named : undefined
+}
+
+export const senderOf = (message: Publish): Sender => {
+  const auth = propertyOf(message, Property.auth)
+  return {
+    auth,
+    callerId: propertyOf(message, Property.callerId),
+    callerAddress: propertyOf(message, Property.callerAddress),
+    vouchedBy: auth === undefined ? undefined : voucherOf(message),
+    message: describe(message)
+  }
+}
+
+const secret = (text: string | undefined): Option.Option<Redacted.Redacted> =>
+  text === undefined ? Option.none() : Option.some(Redacted.make(text))
+
+export const serving = (info: Info, params: unknown, sender: Sender, deadline: Deadline | undefined): Serving => ({
+  auth: sender.auth,
+  vouchedBy: sender.vouchedBy,
+  callerId: sender.callerId,
+  callerAddress: sender.callerAddress,
+  deadline,
+  request: {
+    method: info.method,
+    kind: info.kind,
+    params,
+    auth: secret(sender.auth),
+    vouchedBy: sender.vouchedBy,
+    callerId: secret(sender.callerId),
+    message: sender.message
+  }
+})
+
+const exactParams: WeakMap<Request, () => unknown> = new WeakMap()
+
+/** `params` gives them with a `LongInteger` for each integer that `request.params` rounds. */
+export const withExactParams = (context: Serving, params: (() => unknown) | undefined): Serving => {
+  if (params !== undefined) exactParams.set(context.request, params)
+  return context
+}
+
+export const exactParamsOf = (request: Request): unknown => exactParams.get(request)?.() ?? request.params
