@@ -30,7 +30,7 @@ import * as EmbeddedBrokers from "./Services/EmbeddedBrokers.js"
 import * as Audit from "./Services/Gateway/Audit.js"
 import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
 import * as HealthCheck from "./Services/Metrics/HealthCheck.js"
-import type { Supervision } from "./Services/PoolApi.js"
+import type { PoolApi } from "./Services/PoolApi.js"
 
 /** Plain JSON without secrets, since a daemon gets it as an argument. */
 export interface Options extends DropPrivileges.Account {
@@ -85,8 +85,8 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     const logDir = foreground ? undefined : PoolFolders.logs(poolId)
     const stopAsked = yield* Deferred.make<void>()
     const hangUps = yield* Queue.dropping<void>(1)
-    const started = yield* Deferred.make<Supervision["Type"]>()
-    let supervision: Supervision["Type"] | undefined
+    const started = yield* Deferred.make<PoolApi["Type"]>()
+    let supervision: PoolApi["Type"] | undefined
     let state: ControlProtocol.Status["state"] = "starting"
     let isOnline = (): boolean => false
     let configDir = resolve(options.configDir)

@@ -14,7 +14,7 @@ import { withoutNulls } from "../Bus/internal/BusOptionCheck.js"
 import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 import { quote } from "../Bus/internal/SafeText.js"
 import * as CallContext from "./internal/CallContext.js"
-import { type Around as Erased, Stub } from "./internal/ClientStub.js"
+import { type Around as Erased, ClientStub } from "./internal/ClientStub.js"
 import * as CustomProperties from "./internal/CustomProperties.js"
 import { listenOn } from "./internal/ListenByName.js"
 import * as MethodName from "./internal/MethodName.js"
@@ -70,7 +70,7 @@ export type Client<S extends Service, Extra = never> = {
 /** Runs around each request, and may run `next` again. Of a stream it wraps the start. */
 export type Middleware<E = never, R = never> = Around.Middleware<Around.Info, CallError, E, R>
 
-const member = (stub: Stub, kind: Method.Method["kind"]): unknown => {
+const member = (stub: ClientStub, kind: Method.Method["kind"]): unknown => {
   if (kind === "stream") return stub.stream.bind(stub)
   if (kind === "call") return Object.assign(stub.call.bind(stub), { fire: stub.fire.bind(stub) })
   return Object.assign(stub.notify.bind(stub), { listen: stub.listen })
@@ -113,7 +113,7 @@ export const make = <S extends Service, E = never, R = never>(service: S, option
     return Object.fromEntries(
       methods.map((
         [key, method]
-      ) => [key, member(new Stub(transport, nameOf(key), method, around, options.timeout), method.kind)])
+      ) => [key, member(new ClientStub(transport, nameOf(key), method, around, options.timeout), method.kind)])
     ) as Client<S, Exclude<E, CallError | Around.Declared>>
   })
 
@@ -121,14 +121,14 @@ const anyJson = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
 
 const untyped = <A>(
   method: string,
-  use: (stub: Stub) => Effect.Effect<A, unknown>
+  use: (stub: ClientStub) => Effect.Effect<A, unknown>
 ): Effect.Effect<A, CallError, Transport> =>
   typeof method !== "string" ? new InvalidRequest({ data: "the method's name is not a string" }) : Effect.flatMap(
     CurrentTransport.get(method, false),
     (transport) =>
       (transport.nameOf === undefined ? MethodName.isMethodName(method) : method !== "")
         // With no declared error and no middleware, a stub fails only with the framework's errors.
-        ? use(new Stub(transport, method, anyJson)) as Effect.Effect<A, CallError>
+        ? use(new ClientStub(transport, method, anyJson)) as Effect.Effect<A, CallError>
         : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${MethodName.NAME_RULE}` }))
   )
 

@@ -10,7 +10,7 @@ import * as CallContext from "../Rpc/internal/CallContext.js"
 import { type CallError, InvalidParams, InvalidRequest } from "../Rpc/RpcError.js"
 import * as BuiltInAuth from "./internal/BuiltInAuth.js"
 import { RouterContract } from "./internal/RouterContract.js"
-import { isServing } from "./Serving/Request.js"
+import { isRequestContext } from "./Serving/Request.js"
 
 /** What a session holds. */
 export interface Binding {
@@ -33,7 +33,7 @@ const ask = (
 /** Binds the session of the request's caller, in place of any earlier binding. The request must come from a router. */
 export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
   Effect.flatMap(FiberRef.get(CallContext.current), (ambient) => {
-    if (!isServing(ambient) || ambient.callerId === undefined || ambient.callerAddress === undefined) {
+    if (!isRequestContext(ambient) || ambient.callerId === undefined || ambient.callerAddress === undefined) {
       return new InvalidRequest({ data: "only the handler of a request from a router can bind a session" })
     }
     const problem = OptionCheck.problem(binding, BINDING_RULES)

@@ -13,7 +13,7 @@ import type { Bus } from "../Bus/BusService.js"
 import { textSize } from "../Bus/internal/Bytes.js"
 import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 import { quote } from "../Bus/internal/SafeText.js"
-import { Inbox } from "../Bus/internal/StreamBuffer.js"
+import { StreamBuffer } from "../Bus/internal/StreamBuffer.js"
 import * as Codec from "../Rpc/Codec/Codec.js"
 import { stringify } from "../Rpc/Codec/RpcMessage.js"
 import { CacheError } from "./Cache/CacheError.js"
@@ -111,7 +111,7 @@ export const make = <A, I>(
         Either.mapLeft((why) => invalid(`The cache ${name} cannot take the value: ${why}`))
       )
 
-    const readers = new Set<Inbox<Texts>>()
+    const readers = new Set<StreamBuffer<Texts>>()
     const replica = yield* Replica.make<string>({
       name,
       buses,
@@ -150,7 +150,7 @@ export const make = <A, I>(
         )
       ),
       changes: Effect.acquireRelease(
-        Effect.tap(Effect.sync(() => new Inbox<Texts>()), (reader) => void readers.add(reader)),
+        Effect.tap(Effect.sync(() => new StreamBuffer<Texts>()), (reader) => void readers.add(reader)),
         (reader) => Effect.sync(() => void (readers.delete(reader), reader.end()))
       ).pipe(
         Effect.map((reader) =>

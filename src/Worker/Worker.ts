@@ -17,11 +17,11 @@ import type { Service } from "../Rpc/Service.js"
 import { Authorization } from "./Authorization.js"
 import { serve } from "./Serving/BusServer.js"
 import type { Dispatcher, Middleware as Erased } from "./Serving/Dispatcher.js"
-import { type Handler, Routes } from "./Serving/HandlerTable.js"
+import { type Handler, HandlerTable } from "./Serving/HandlerTable.js"
 import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Serving/HandlerTypes.js"
-import { isServing, type Request } from "./Serving/Request.js"
+import { isRequestContext, type Request } from "./Serving/Request.js"
 import * as RequestScope from "./Serving/RequestScope.js"
-import { CurrentHost, Host } from "./Serving/WorkerRuntime.js"
+import { CurrentWorker, WorkerRuntime } from "./Serving/WorkerRuntime.js"
 
 export type { Handlers } from "./Serving/HandlerTypes.js"
 export type { Request, RequestMessage } from "./Serving/Request.js"
@@ -44,14 +44,14 @@ const checkOptions = (options: object, rules: Readonly<Record<string, OptionChec
 }
 
 const withHost = <A, R>(
-  use: (host: Host) => Effect.Effect<A>,
+  use: (host: WorkerRuntime) => Effect.Effect<A>,
   otherwise: Effect.Effect<A, never, R>
 ): Effect.Effect<A, never, R> =>
-  Effect.flatMap(Effect.serviceOption(CurrentHost), Option.match({ onNone: () => otherwise, onSome: use }))
+  Effect.flatMap(Effect.serviceOption(CurrentWorker), Option.match({ onNone: () => otherwise, onSome: use }))
 
 /** Outside `run`, each layer is a worker of its own. */
-const ownHost: Effect.Effect<Host, never, Scope.Scope> = Effect.suspend(() => {
-  const host = new Host({}, true)
+const ownHost: Effect.Effect<WorkerRuntime, never, Scope.Scope> = Effect.suspend(() => {
+  const host = new WorkerRuntime({}, true)
   return Effect.as(
     Effect.forkScoped(Effect.zipRight(Effect.interruptible(host.stopRequested.await), host.drain)),
     host
@@ -77,7 +77,7 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
     const start = Effect.gen(function* () {
       const built = Effect.isEffect(handlers) ? yield* (handlers as Effect.Effect<H, E, R>) : handlers
       const dispatcher: Dispatcher = {
-        routes: new Routes(service, built as Record<string, Handler>),
+        routes: new HandlerTable(service, built as Record<string, Handler>),
         authorize: yield* Authorization,
         middleware: options.middleware as Erased | undefined,
         debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false),
@@ -85,7 +85,7 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
       }
       yield* serve(dispatcher, host, options)
     })
-    yield* Effect.provideService(start, CurrentHost, host)
+    yield* Effect.provideService(start, CurrentWorker, host)
   }))))
 
 /**
@@ -103,9 +103,9 @@ export const run = <A, E, R>(services: Layer.Layer<A, E, R>, options: {
   Effect.scopedWith((scope) =>
     Effect.gen(function* () {
       yield* checkOptions(options, { gracePeriod: OptionCheck.duration, onReady: ["an Effect", Effect.isEffect] })
-      const host = new Host(options)
+      const host = new WorkerRuntime(options)
       yield* Layer.buildWithScope(services, scope).pipe(
-        Effect.provideService(CurrentHost, host),
+        Effect.provideService(CurrentWorker, host),
         Effect.zipRight(options.onReady ?? Effect.void),
         Effect.zipRight(host.stopRequested.await),
         Effect.ensuring(host.drain)
@@ -128,7 +128,7 @@ export const stopAccepting = <S extends Service>(
   only?: "calls" | "notifications" | ReadonlyArray<keyof S["methods"] & string>
 ): Effect.Effect<void> =>
   withHost((host) => {
-    const matching = [...host.served].filter((served) => served.service.name === service.name)
+    const matching = [...host.services].filter((served) => served.service.name === service.name)
     if (matching.length === 0) return Effect.dieMessage(`This worker does not serve ${service.name}`)
     if (typeof only === "string" && only !== "calls" && only !== "notifications") {
       return Effect.dieMessage(`Worker.stopAccepting takes "calls", "notifications" or a list, not ${quote(only)}`)
@@ -143,5 +143,5 @@ export const stopAccepting = <S extends Service>(
 /** The request that this fiber is serving, for code that is not handed it. */
 export const request: Effect.Effect<Option.Option<Request>> = Effect.map(
   FiberRef.get(CallContext.current),
-  (ambient) => isServing(ambient) ? Option.some(ambient.request) : Option.none()
+  (ambient) => isRequestContext(ambient) ? Option.some(ambient.request) : Option.none()
 )

@@ -6,8 +6,8 @@ import { promisify } from "node:util"
 import * as MqttBus from "../../src/Bus/Mqtt/MqttBus.js"
 import { MAX_WAITING } from "../../src/Bus/Mqtt/PublishQueue.js"
 import { Authorization, Bus, Worker } from "../../src/index.js"
-import { Caller } from "../../src/Rpc/Transport/Bus/BusTransport.js"
-import { CurrentHost, Host } from "../../src/Worker/Serving/WorkerRuntime.js"
+import { BusTransport } from "../../src/Rpc/Transport/Bus/BusTransport.js"
+import { CurrentWorker, WorkerRuntime } from "../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually, freePort } from "../support/basics.js"
 import { brokers, embedded, start, take } from "../support/buses.js"
 import { Echo, echoClient, echoWorker, range } from "../support/echo.js"
@@ -269,9 +269,9 @@ describe("connection faults", () => {
       .toBe(`The broker refused the subscription to "$share/BKPR/req/backend/test/echo": not authorized (0x87)`)
 
     between.tamper = () => {}
-    const host = new Host({})
-    yield* Effect.provideService(echoWorker(between.url), CurrentHost, host)
-    const [served] = host.served
+    const host = new WorkerRuntime({})
+    yield* Effect.provideService(echoWorker(between.url), CurrentWorker, host)
+    const [served] = host.services
     const client = yield* echoClient(between.url)
     const news = yield* client.bus.subscribe("news")
     expect(served.isReady()).toBe(true)
@@ -319,7 +319,7 @@ describe("connection faults", () => {
     const outcomes = new Set(yield* Fiber.joinAll(calls))
     outcomes.delete("ok")
     expect([...outcomes]).toEqual([expect.stringMatching(/RequestTimeout|Overloaded/)])
-    expect((yield* Effect.provide(Caller.get(false), client.context)).pending.size).toBe(0)
+    expect((yield* Effect.provide(BusTransport.get(false), client.context)).pending.size).toBe(0)
     expect(yield* client.echo("after")).toBe("after")
   }, { skip: lacks("mosquitto"), stall: 2000 })
 

@@ -1,7 +1,7 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Redacted } from "effect"
 import { connect, createServer } from "node:net"
-import { CurrentHost, Host } from "../../src/Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, WorkerRuntime } from "../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually } from "../support/basics.js"
 import { project } from "../support/bkpr.js"
 import { embedded, take } from "../support/buses.js"
@@ -52,7 +52,7 @@ describe("a worker that stops on Perl's ToyBroker", () => {
     const started = []
     const worker = yield* echoWorker(login, (n) => Effect.suspend(() => (started.push(n), Effect.never)), {
       concurrency: 1
-    }).pipe(Effect.provideService(CurrentHost, new Host({ gracePeriod: 400 })))
+    }).pipe(Effect.provideService(CurrentWorker, new WorkerRuntime({ gracePeriod: 400 })))
     const client = yield* echoClient(login)
     yield* Effect.forEach([1, 2, 3], (n) => client.echo.fire(n))
     yield* Effect.all([eventually(() => started.length === 1), worker.close])

@@ -7,7 +7,7 @@ import * as Rollout from "../../src/Pool/Process/Rollout.js"
 const fake = (name: string, count: number, options: { life?: Duration.DurationInput, boots?: number } = {}) => {
   const starts: Array<number> = []
   const ends: Array<number> = []
-  const recipe: Arbiter.Recipe = {
+  const recipe: Arbiter.LaunchSpec = {
     name,
     count,
     maxMemory: 0,
@@ -70,7 +70,7 @@ describe("the arbiter", () => {
       })
       const pool = yield* Effect.withClock(arbiter, stepped)
       const [crashing, large] = [fake("a", 1, { life: "2 minutes" }), fake("b", 1)]
-      const run: Arbiter.Recipe["run"] = (reports) => (reports.memory(2), large.recipe.run(reports))
+      const run: Arbiter.LaunchSpec["run"] = (reports) => (reports.memory(2), large.recipe.run(reports))
       yield* finish(Rollout.start(pool, [crashing.recipe, { ...large.recipe, maxMemory: 1, run }]))
       while (crashing.starts.length < 4) {
         step -= 3_600_000

@@ -10,9 +10,9 @@ import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
-import { Identity } from ${JSON.stringify(`${ROOT}dist/Pool/Child/WorkerIdentity.js`)}
+import { WorkerIdentity as Identity } from ${JSON.stringify(`${ROOT}dist/Pool/Child/WorkerIdentity.js`)}
 import * as Pool from ${JSON.stringify(`${ROOT}dist/Pool/Pool.js`)}
-import { Supervision } from ${JSON.stringify(`${ROOT}dist/Pool/Services/PoolApi.js`)}
+import { PoolApi as Supervision } from ${JSON.stringify(`${ROOT}dist/Pool/Services/PoolApi.js`)}
 
 const tell = (value) => Effect.sync(() => console.error(JSON.stringify(value)))
 const resident = Layer.scopedDiscard(Effect.gen(function* () {

@@ -2,7 +2,7 @@ import { describe, expect } from "@effect/vitest"
 import { Effect, Layer, Metric, Redacted, Schema } from "effect"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { PING } from "../../src/Rpc/Transport/Bus/WireProtocol.js"
-import { CurrentHost } from "../../src/Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker } from "../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually } from "../support/basics.js"
 import { brokers, embedded, start, take } from "../support/buses.js"
 import { mosquitto } from "../support/mosquitto.js"
@@ -17,7 +17,7 @@ const worker = (name: string, bus: string | Bus.Options, { concurrency = 64, ref
     const seen = { checks: 0, calls: 0 }
     const ended = yield* Effect.makeLatch()
     let host
-    const handlers = Effect.map(CurrentHost, (found) => {
+    const handlers = Effect.map(CurrentWorker, (found) => {
       host = found
       return { "*": () => (seen.calls++, handler?.() ?? ended.await) }
     })

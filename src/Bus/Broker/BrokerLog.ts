@@ -35,7 +35,7 @@ export const describeClient = ({ account, clientId, username = "" }: Principal):
   `client ${quote(abridge(clientId))}${account === undefined ? "" : ` of user ${quote(username)}`}`
 
 /** The broker's way to Effect's logger. */
-export class Journal {
+export class BrokerLog {
   private readonly counts: Map<Kind, number> = new Map()
 
   constructor(private readonly runtime: Runtime.Runtime<never>, private readonly timers: Timers) {}

@@ -1,11 +1,11 @@
 import { quote } from "../internal/SafeText.js"
 import type { Timer, Timers } from "../internal/Timers.js"
 import { MalformedPacket } from "../Mqtt/Packet/DataTypes.js"
-import { Framer } from "../Mqtt/Packet/PacketFramer.js"
+import { PacketFramer } from "../Mqtt/Packet/PacketFramer.js"
 import { decodePuback, PUBACK, PUBLISH, typeOf } from "../Mqtt/Packet/Publish.js"
 import { describeReason, ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import type { Socket, SocketEvents } from "../Mqtt/Socket/Socket.js"
-import { describeClient, type Journal, type Kind } from "./BrokerLog.js"
+import { describeClient, type BrokerLog, type Kind } from "./BrokerLog.js"
 import { Liveness } from "./ClientLiveness.js"
 import { Session } from "./ClientSubscriptions.js"
 import * as ControlPackets from "./ControlPackets.js"
@@ -22,19 +22,19 @@ import type { Router } from "./TopicDispatch.js"
 export interface Hub {
   readonly limits: Resolved
   readonly timers: Timers
-  readonly journal: Journal
+  readonly journal: BrokerLog
   readonly router: Router
   readonly budget: Budget
-  readonly connections: Set<Connection>
+  readonly connections: Set<ClientConnection>
   /** Those past CONNECT, by client id. */
-  readonly clients: Map<string, Connection>
+  readonly clients: Map<string, ClientConnection>
 }
 
 const CONNECT_HEADER = 0x10
 
 /** One socket, from its first byte to its end. */
-export class Connection implements SocketEvents {
-  private readonly framer: Framer
+export class ClientConnection implements SocketEvents {
+  private readonly framer: PacketFramer
   private readonly outbox: Outbox
   private session: Session | undefined
   private will: Uint8Array | undefined
@@ -46,7 +46,7 @@ export class Connection implements SocketEvents {
   constructor(private readonly hub: Hub, private readonly socket: Socket, private readonly access: Access) {
     const { budget, limits, timers } = hub
     const firstLimit = Math.min(MAX_CONNECT_SIZE, limits.maxPacketSize)
-    this.framer = new Framer(firstLimit, (packet, size) => this.onPacket(packet, size))
+    this.framer = new PacketFramer(firstLimit, (packet, size) => this.onPacket(packet, size))
     this.liveness = new Liveness(timers, socket, () => this.outbox.pump())
     this.outbox = new Outbox(socket, limits, budget, this.liveness, () =>
       this.expel("slow readers", new Violation(ReasonCode.QuotaExceeded, "the client reads too slowly")))

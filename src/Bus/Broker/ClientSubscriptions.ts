@@ -1,6 +1,6 @@
 import { describeReason, ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { filterProblem, parseFilter } from "../Mqtt/Packet/Topic.js"
-import { describeClient, type Journal, quoteTopic } from "./BrokerLog.js"
+import { describeClient, type BrokerLog, quoteTopic } from "./BrokerLog.js"
 import * as ControlPackets from "./ControlPackets.js"
 import type { Outbox } from "./DeliveryQueue.js"
 import { Violation } from "./ProtocolViolation.js"
@@ -23,7 +23,7 @@ export class Session {
     readonly client: Principal,
     private readonly outbox: Outbox,
     private readonly router: Router,
-    private readonly journal: Journal
+    private readonly journal: BrokerLog
   ) {}
 
   subscribe({ messageId = 0, properties, subscriptions }: ControlPackets.Subscribe): void {

@@ -2,7 +2,7 @@ import { Fifo } from "../internal/Fifo.js"
 import { IdMap } from "../internal/IdMap.js"
 import { pubackSize, writePuback } from "../Mqtt/Packet/Publish.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
-import { Batch } from "../Mqtt/Socket/WriteBatcher.js"
+import { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
 import type { Liveness } from "./ClientLiveness.js"
 import type { Resolved } from "./Limits.js"
 import type { Form, Message } from "./PublishedMessage.js"
@@ -60,7 +60,7 @@ export class Outbox {
   retries: number = 0
   lastTries: number = 0
 
-  private readonly batch: Batch
+  private readonly batch: WriteBatcher
   /** QoS 0 waits only for the socket, and QoS 1 also for the window. */
   private readonly queues: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
   /** Null for a message that is the client's own. */
@@ -83,7 +83,7 @@ export class Outbox {
     readonly liveness: Liveness,
     private readonly onOverflow: () => void
   ) {
-    this.batch = new Batch(socket, () => this.pump())
+    this.batch = new WriteBatcher(socket, () => this.pump())
     budget.outboxes.add(this)
   }
 

@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { Timers } from "../internal/Timers.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
-import { Journal } from "./BrokerLog.js"
-import { Connection, type Hub } from "./ClientConnection.js"
+import { BrokerLog } from "./BrokerLog.js"
+import { ClientConnection, type Hub } from "./ClientConnection.js"
 import { Budget } from "./DeliveryQueue.js"
 import { type Limits, resolve, type Resolved } from "./Limits.js"
 import { type Access, open } from "./TopicAcl.js"
@@ -14,7 +14,7 @@ export type { Access, Limits }
 
 export interface Engine {
   readonly limits: Resolved
-  readonly journal: Journal
+  readonly journal: BrokerLog
   /** Serves a socket until either side ends it. Without `access`, anyone may do anything. */
   accept(socket: Socket, access?: Access): void
 }
@@ -24,7 +24,7 @@ export const make = (options?: Limits): Effect.Effect<Engine, never, Scope.Scope
   Effect.gen(function* () {
     const limits = resolve(options)
     const timers = yield* Timers.make
-    const journal = new Journal(yield* Effect.runtime<never>(), timers)
+    const journal = new BrokerLog(yield* Effect.runtime<never>(), timers)
     const router = new Router(limits, timers, journal)
     const budget = new Budget()
     const hub: Hub = { limits, timers, journal, router, budget, connections: new Set(), clients: new Map() }
@@ -40,7 +40,7 @@ export const make = (options?: Limits): Effect.Effect<Engine, never, Scope.Scope
 
     const accept = (socket: Socket, access: Access = open): void => {
       if (!isOpen) return socket.destroy()
-      const connection = new Connection(hub, socket, access)
+      const connection = new ClientConnection(hub, socket, access)
       hub.connections.add(connection)
       socket.attach(connection)
     }

@@ -5,7 +5,7 @@ import { MalformedPacket, Reader, varIntSize } from "../Mqtt/Packet/DataTypes.js
 import { Property, PUBLISH } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { nameProblem, textProblem } from "../Mqtt/Packet/Topic.js"
-import type { Batch } from "../Mqtt/Socket/WriteBatcher.js"
+import type { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
 import { addressOf } from "./ParsedTopic.js"
 import { Violation } from "./ProtocolViolation.js"
 import { MARKS } from "./RpcProperties.js"
@@ -165,7 +165,7 @@ export class Message {
   }
 
   /** Adds the packet for one subscriber. Without `withPayload`, the caller sends `payload` after it. */
-  writeTo(batch: Batch, { qos, retain, subscriptionId }: Form, packetId: number, withPayload: boolean): void {
+  writeTo(batch: WriteBatcher, { qos, retain, subscriptionId }: Form, packetId: number, withPayload: boolean): void {
     const { packet } = this
     const properties = this.propertiesSize(subscriptionId)
     const remaining = this.remainingSize(qos, properties)

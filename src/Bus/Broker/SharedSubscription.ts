@@ -10,7 +10,7 @@ import type { Subscription } from "./Subscription.js"
 /** A message that a group answers for, from its arrival until a member acknowledges it. */
 export interface Job {
   readonly message: Message
-  group: Group
+  group: SharedSubscription
   deliveries: number
   /** The member that was last given it. */
   holder: Subscription | undefined
@@ -30,7 +30,7 @@ export interface Host {
   sharedBytes: number
   isCancelled(message: Message): boolean
   onDropped(job: Job, reason: DropReason): void
-  onEnded(group: Group): void
+  onEnded(group: SharedSubscription): void
 }
 
 /** A full group looks through its queue for expired messages no more often than this, in milliseconds. */
@@ -44,7 +44,7 @@ const UNDETACHED_BYTES = 128 * 1024
 const LARGEST_CHUNK = 64 * 1024
 
 /** A shared subscription: one queue, from which each message goes to the member with the least to do. */
-export class Group {
+export class SharedSubscription {
   private readonly members: Members
   private readonly waiting: Fifo<Job> = new Fifo()
   /** Returned by dead members. They go before those that wait, but never hold them up. */

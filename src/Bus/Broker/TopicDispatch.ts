@@ -2,12 +2,12 @@ import * as DroppedRequests from "../internal/DroppedRequests.js"
 import { RecentKeys } from "../internal/RecentKeys.js"
 import type { Timers } from "../internal/Timers.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
-import { describeClient, type Journal, quoteTopic } from "./BrokerLog.js"
+import { describeClient, type BrokerLog, quoteTopic } from "./BrokerLog.js"
 import type { Resolved } from "./Limits.js"
 import { Message } from "./PublishedMessage.js"
 import { Retained } from "./RetainedMessages.js"
 import * as RpcProperties from "./RpcProperties.js"
-import { type DropReason, Group, type Host, type Job } from "./SharedSubscription.js"
+import { type DropReason, SharedSubscription, type Host, type Job } from "./SharedSubscription.js"
 import type { Subscription } from "./Subscription.js"
 import { type Levels, Trie } from "./TopicTrie.js"
 
@@ -24,14 +24,14 @@ const isShared = (filter: string): boolean => filter.startsWith("$share/")
 /** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
 export class Router implements Host {
   sharedBytes: number = 0
-  private readonly targets: Trie<Set<Subscription | Group>> = new Trie()
+  private readonly targets: Trie<Set<Subscription | SharedSubscription>> = new Trie()
   /** The targets of recent topics, until a subscription changes. */
-  private readonly matched: Map<string, ReadonlyArray<Subscription | Group>> = new Map()
-  private readonly groups: Map<string, Group> = new Map()
+  private readonly matched: Map<string, ReadonlyArray<Subscription | SharedSubscription>> = new Map()
+  private readonly groups: Map<string, SharedSubscription> = new Map()
   private readonly retained: Retained
   private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
 
-  constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: Journal) {
+  constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: BrokerLog) {
     this.retained = new Retained(limits, timers)
   }
 
@@ -58,7 +58,7 @@ export class Router implements Host {
     let isTaken = false
     let refusal: number | undefined
     for (const target of this.targetsOf(message)) {
-      const code = target instanceof Group ? this.offer(target, message) : this.deliver(target, message)
+      const code = target instanceof SharedSubscription ? this.offer(target, message) : this.deliver(target, message)
       if (code === ReasonCode.Success) isTaken = true
       else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code
     }
@@ -87,7 +87,7 @@ export class Router implements Host {
 
   /** Removes a client that has gone, and returns to their groups the jobs that it did not finish. */
   disconnect(subscriptions: ReadonlyMap<string, Subscription>, jobs: ReadonlyArray<Job>, wasClean: boolean): void {
-    const affected = new Map<Group, Array<Job>>()
+    const affected = new Map<SharedSubscription, Array<Job>>()
     for (const [filter, subscription] of subscriptions) {
       const group = this.groups.get(filter)
       if (group === undefined) {
@@ -108,7 +108,7 @@ export class Router implements Host {
     }
   }
 
-  onEnded(group: Group): void {
+  onEnded(group: SharedSubscription): void {
     this.groups.delete(group.filter)
     this.delete(group.lastMember.levels, group)
   }
@@ -147,7 +147,7 @@ export class Router implements Host {
     return !isCounted && RpcProperties.isOpenRequest(message) && !this.isCancelled(message)
   }
 
-  private targetsOf({ levels, topic }: Message): ReadonlyArray<Subscription | Group> {
+  private targetsOf({ levels, topic }: Message): ReadonlyArray<Subscription | SharedSubscription> {
     let found = this.matched.get(topic)
     if (found !== undefined) return found
     found = this.targets.matching(levels).flatMap((targets) => [...targets])
@@ -163,7 +163,7 @@ export class Router implements Host {
     return ReasonCode.Success
   }
 
-  private offer(group: Group, message: Message): number {
+  private offer(group: SharedSubscription, message: Message): number {
     const code = group.offer(message)
     if (code === ReasonCode.QuotaExceeded) this.report(message, "refused", "its shared group is full")
     else if (code >= 0x80) this.report(message, "refused", "it is over the packet limit of every member of its group")
@@ -177,23 +177,23 @@ export class Router implements Host {
     )
   }
 
-  private groupOf(filter: string, member: Subscription): Group {
+  private groupOf(filter: string, member: Subscription): SharedSubscription {
     let group = this.groups.get(filter)
     if (group === undefined) {
-      this.groups.set(filter, group = new Group(filter, member, this))
+      this.groups.set(filter, group = new SharedSubscription(filter, member, this))
       this.add(member.levels, group)
     }
     return group
   }
 
-  private add(filter: Levels, target: Subscription | Group): void {
+  private add(filter: Levels, target: Subscription | SharedSubscription): void {
     this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets === undefined) this.targets.set(filter, new Set([target]))
     else targets.add(target)
   }
 
-  private delete(filter: Levels, target: Subscription | Group): void {
+  private delete(filter: Levels, target: Subscription | SharedSubscription): void {
     this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets?.delete(target) && targets.size === 0) this.targets.delete(filter)

@@ -4,9 +4,9 @@ import * as Random from "effect/Random"
 import * as Schedule from "effect/Schedule"
 import { BusError } from "../BusError.js"
 import { quote } from "../internal/SafeText.js"
-import type { Hello } from "./MqttJsAdapter.js"
+import type { ConnectFields } from "./MqttJsAdapter.js"
 import type { Settings } from "./MqttSettings.js"
-import { Link } from "./NetworkConnection.js"
+import { NetworkConnection } from "./NetworkConnection.js"
 import { ReasonCode } from "./Packet/ReasonCode.js"
 import type { Endpoint } from "./Socket/Endpoint.js"
 import * as WillFallback from "./WillFallback.js"
@@ -29,23 +29,23 @@ const PASSING_REFUSALS: ReadonlyArray<number | undefined> = [
 const mayPass = (error: BusError): boolean =>
   error.reason === "Unreachable" || PASSING_REFUSALS.includes(error.reasonCode)
 
-export type Identity = Omit<Hello, "username" | "password">
+export type Identity = Omit<ConnectFields, "username" | "password">
 
-export const helloFor = ({ password, username }: Endpoint, identity: Identity): Hello =>
+export const helloFor = ({ password, username }: Endpoint, identity: Identity): ConnectFields =>
   ({ ...identity, username, password })
 
-type Open = (endpoint: Endpoint, attemptMillis: number) => Effect.Effect<Link, BusError>
+type Open = (endpoint: Endpoint, attemptMillis: number) => Effect.Effect<NetworkConnection, BusError>
 
 /** A link can come up in the very turn in which its attempt times out or is interrupted. This closes such a one. */
-const leavingNoneOpen = <E>(identity: Identity, use: (open: Open) => Effect.Effect<Link, E>): Effect.Effect<Link, E> =>
+const leavingNoneOpen = <E>(identity: Identity, use: (open: Open) => Effect.Effect<NetworkConnection, E>): Effect.Effect<NetworkConnection, E> =>
   Effect.suspend(() => {
-    let latest: Link | undefined
+    let latest: NetworkConnection | undefined
     const open: Open = (endpoint, attemptMillis) => {
       const openWith: WillFallback.Open = (hello) =>
         Effect.suspend(() => {
           latest?.abandon()
           latest = undefined
-          return Link.open(endpoint, hello, (link) => latest = link)
+          return NetworkConnection.open(endpoint, hello, (link) => latest = link)
         })
       return WillFallback.connect(endpoint, helloFor(endpoint, identity), openWith, () => latest !== undefined, attemptMillis)
     }
@@ -53,7 +53,7 @@ const leavingNoneOpen = <E>(identity: Identity, use: (open: Open) => Effect.Effe
   })
 
 /** Tries each broker once, in random order. Of several failures it keeps one that may pass, and every message. */
-const round = (settings: Settings, open: Open): Effect.Effect<Link, BusError> =>
+const round = (settings: Settings, open: Open): Effect.Effect<NetworkConnection, BusError> =>
   Effect.gen(function* () {
     const millis = Math.min(ATTEMPT_MILLIS, settings.timeoutMillis / settings.endpoints.length)
     const failures: Array<BusError> = []
@@ -84,7 +84,7 @@ const rounds = (
   settings: Settings,
   open: Open,
   persists: (error: BusError) => boolean
-): Effect.Effect<Link, BusError> =>
+): Effect.Effect<NetworkConnection, BusError> =>
   Effect.suspend(() => {
     let logged = ""
     return round(settings, open).pipe(
@@ -99,7 +99,7 @@ const rounds = (
   })
 
 /** The first connection: a wrong password or certificate fails at once, and an absent broker after the timeout. */
-export const first = (settings: Settings, identity: Identity): Effect.Effect<Link, BusError> =>
+export const first = (settings: Settings, identity: Identity): Effect.Effect<NetworkConnection, BusError> =>
   leavingNoneOpen(identity, (open) => {
     let last: BusError | undefined
     const trying = rounds(settings, open, (error) => mayPass(last = error))
@@ -115,5 +115,5 @@ export const first = (settings: Settings, identity: Identity): Effect.Effect<Lin
   })
 
 /** A later connection: even a refusal may be a broker that has not loaded its users yet. */
-export const again = (settings: Settings, identity: Identity): Effect.Effect<Link> =>
+export const again = (settings: Settings, identity: Identity): Effect.Effect<NetworkConnection> =>
   leavingNoneOpen(identity, (open) => Effect.orDie(rounds(settings, open, () => true)))

@@ -15,10 +15,10 @@ import * as ConnectRetry from "./ConnectRetry.js"
 import { describeBlock } from "./KeepAlive.js"
 import type { FilterOptions, Will } from "./MqttJsAdapter.js"
 import type { Settings } from "./MqttSettings.js"
-import { Stall } from "./NagleWorkaround.js"
-import type { Link, LinkEvents } from "./NetworkConnection.js"
+import { NagleWorkaround } from "./NagleWorkaround.js"
+import type { NetworkConnection, NetworkEvents } from "./NetworkConnection.js"
 import { encodePublish } from "./Packet/Publish.js"
-import { closed, Outbox, type Outgoing } from "./PublishQueue.js"
+import { closed, PublishQueue, type Outgoing } from "./PublishQueue.js"
 import { type Listener, type Membership, Subscriptions } from "./Subscriptions.js"
 import * as WillFallback from "./WillFallback.js"
 
@@ -50,12 +50,12 @@ const noAck = (): void => {}
 
 export class Connection {
   readonly clientId: string = randomId()
-  readonly outbox: Outbox
+  readonly outbox: PublishQueue
   /** Set by an owner that leaves work undone, so that others hear of it as they would of a crash. */
   leavesWill: boolean = false
   private readonly subscriptions: Subscriptions
   private readonly watchers: Set<(isOnline: boolean) => void> = new Set()
-  private link: Link | undefined
+  private link: NetworkConnection | undefined
   private loss: BusError | undefined
   private isClosed: boolean = false
 
@@ -88,7 +88,7 @@ export class Connection {
     /** For what should last exactly as long as the connection. */
     readonly scope: Scope.Scope
   ) {
-    this.outbox = new Outbox(settings.id)
+    this.outbox = new PublishQueue(settings.id)
     this.subscriptions = new Subscriptions(timers, {
       onRefused: (error) => this.run(Effect.logError(error.message)),
       onUnclaimed: (ack) => options.isMember ? undefined : ack()
@@ -231,7 +231,7 @@ export class Connection {
     return `Bus ${quote(this.settings.id)} did not ${what} within ${millis} ms`
   }
 
-  private attach(link: Link, identity: ConnectRetry.Identity): void {
+  private attach(link: NetworkConnection, identity: ConnectRetry.Identity): void {
     this.link = link
     this.loss = undefined
     // It ends with the link, which outlasts the fibers of the scope.
@@ -251,9 +251,9 @@ export class Connection {
     })
   }
 
-  private eventsOf(link: Link): LinkEvents {
+  private eventsOf(link: NetworkConnection): NetworkEvents {
     const makeAck = (this.settings.orderedAcks ? AckOrder.ordered : AckOrder.unordered)((id) => link.acknowledge(id))
-    const stall = new Stall(() => this.timers.now())
+    const stall = new NagleWorkaround(() => this.timers.now())
     let awaitsReply = false
     return {
       onPublish: (message, isCut) => {

@@ -5,7 +5,7 @@
 import * as Redacted from "effect/Redacted"
 import mqtt, { type IClientOptions, type IConnackPacket, type MqttClient } from "mqtt"
 import { Duplex } from "readable-stream"
-import { Framer } from "./Packet/PacketFramer.js"
+import { PacketFramer } from "./Packet/PacketFramer.js"
 import { MAX_SIZE, type UserProperties } from "./Packet/Publish.js"
 import { byName } from "./Packet/UserProperties.js"
 
@@ -18,7 +18,7 @@ export interface Will {
 }
 
 /** What goes into CONNECT. */
-export interface Hello {
+export interface ConnectFields {
   readonly clientId: string
   readonly username?: string | undefined
   readonly password?: Redacted.Redacted | undefined
@@ -37,7 +37,7 @@ export interface FilterOptions {
   readonly userProperties?: UserProperties | undefined
 }
 
-export interface ControlEvents {
+export interface AdapterEvents {
   /** One whole packet to send. */
   onOutput(packet: Uint8Array): void
   onConnected(connack: IConnackPacket): void
@@ -62,14 +62,14 @@ const controlIds = (): NonNullable<IClientOptions["messageIdProvider"]> => {
   }
 }
 
-export class Control {
+export class MqttJsAdapter {
   private readonly stream: Duplex
   private readonly client: MqttClient
   private isEnded: boolean = false
 
-  constructor(hello: Hello, events: ControlEvents) {
+  constructor(hello: ConnectFields, events: AdapterEvents) {
     // MQTT.js writes a packet in pieces, and no PUBLISH may get between them.
-    const output = new Framer(MAX_SIZE, (packet) => events.onOutput(packet))
+    const output = new PacketFramer(MAX_SIZE, (packet) => events.onOutput(packet))
     this.stream = new Duplex({
       read: () => {},
       write: (chunk: Uint8Array, _encoding, done) => {

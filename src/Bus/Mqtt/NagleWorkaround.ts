@@ -14,7 +14,7 @@ const ACQUITTAL = 4
 /** How often one nudge is left out, to see whether they are still needed. */
 const RECHECK_MILLIS = 30_000
 
-export class Stall {
+export class NagleWorkaround {
   private isNudging: boolean = false
   private longSilences: number = 0
   private suspicion: number = SUSPICION

@@ -4,15 +4,15 @@ import { BusError } from "../BusError.js"
 import type { ConnackProperties } from "../ConnectionState.js"
 import { quote } from "../internal/SafeText.js"
 import { describeBlock, KeepAlive } from "./KeepAlive.js"
-import { Control, type Hello } from "./MqttJsAdapter.js"
+import { MqttJsAdapter, type ConnectFields } from "./MqttJsAdapter.js"
 import { MalformedPacket, Reader } from "./Packet/DataTypes.js"
 import { decodeDisconnect, DISCONNECT, encodeDisconnect } from "./Packet/Disconnect.js"
-import { Framer } from "./Packet/PacketFramer.js"
+import { PacketFramer } from "./Packet/PacketFramer.js"
 import * as Packet from "./Packet/Publish.js"
 import { describeReason, ReasonCode } from "./Packet/ReasonCode.js"
 import type { Endpoint } from "./Socket/Endpoint.js"
 import type { Socket } from "./Socket/Socket.js"
-import { Batch } from "./Socket/WriteBatcher.js"
+import { WriteBatcher } from "./Socket/WriteBatcher.js"
 
 /** The largest packet that we send. */
 export const MAX_PACKET_SIZE = 16 * 1024 * 1024
@@ -35,7 +35,7 @@ export interface Limits {
   readonly subscriptionIds: boolean
 }
 
-export interface LinkEvents {
+export interface NetworkEvents {
   /** With `isCut`, the packet was over the size limit, and its payload is incomplete. */
   onPublish(message: Packet.Publish, isCut: boolean): void
   onPuback(puback: Packet.Puback): void
@@ -56,9 +56,9 @@ const failureOf = (cause: Error): BusError => {
   return new BusError({ reason: TLS_FAILURE.test(code) ? "Untrusted" : "Unreachable", message })
 }
 
-export class Link {
-  readonly batch: Batch
-  readonly control: Control
+export class NetworkConnection {
+  readonly batch: WriteBatcher
+  readonly control: MqttJsAdapter
   connack!: ConnackProperties
   limits!: Limits
   readonly hasWill: boolean
@@ -66,19 +66,19 @@ export class Link {
   isWillDue: boolean = true
   private hasSentConnect: boolean = false
   /** Set by the owner before it subscribes or publishes. */
-  events: LinkEvents | undefined
+  events: NetworkEvents | undefined
   /** Why the link ended, once it has. */
   failure: BusError | undefined
   private keepAlive: KeepAlive | undefined
   private readonly ended: Effect.Latch = Effect.unsafeMakeLatch()
-  private readonly framer: Framer = new Framer(MAX_INCOMING_SIZE, (packet, size) => this.onPacket(packet, size))
+  private readonly framer: PacketFramer = new PacketFramer(MAX_INCOMING_SIZE, (packet, size) => this.onPacket(packet, size))
 
   /** Dials and shakes hands. `onLink` gets the link before the handshake. Interrupting it gives the attempt up. */
-  static open(endpoint: Endpoint, hello: Hello, onLink: (link: Link) => void): Effect.Effect<Link, BusError> {
+  static open(endpoint: Endpoint, hello: ConnectFields, onLink: (link: NetworkConnection) => void): Effect.Effect<NetworkConnection, BusError> {
     return Effect.async((resume) => {
-      let link: Link | undefined
+      let link: NetworkConnection | undefined
       const abort = endpoint.dial(
-        (socket) => onLink(link = new Link(socket, endpoint, hello, resume)),
+        (socket) => onLink(link = new NetworkConnection(socket, endpoint, hello, resume)),
         (cause) => resume(Effect.fail(failureOf(cause)))
       )
       return Effect.sync(() => link === undefined ? abort() : link.abandon())
@@ -88,18 +88,18 @@ export class Link {
   private constructor(
     private readonly socket: Socket,
     readonly endpoint: Endpoint,
-    hello: Hello,
+    hello: ConnectFields,
     /** Only its first call counts. */
-    private readonly settle: (outcome: Effect.Effect<Link, BusError>) => void
+    private readonly settle: (outcome: Effect.Effect<NetworkConnection, BusError>) => void
   ) {
     this.hasWill = hello.will !== undefined
-    this.batch = new Batch(socket, () => this.events?.onWritable())
+    this.batch = new WriteBatcher(socket, () => this.events?.onWritable())
     socket.attach({
       onData: (chunk) => this.batch.during(() => this.onData(chunk)),
       onDrain: () => this.events?.onWritable(),
       onClose: (cause) => this.fail(failureOf(cause ?? new Error("the broker closed the connection")))
     })
-    this.control = new Control(hello, {
+    this.control = new MqttJsAdapter(hello, {
       onOutput: (packet) => {
         this.hasSentConnect = true
         this.write(packet)

@@ -1,10 +1,10 @@
 /** Messages on their way out: waiting for a connection or for room in the broker's window, then for their PUBACK. */
 import { BusError } from "../BusError.js"
 import { IdMap } from "../internal/IdMap.js"
-import { Line, type Place } from "../internal/LinkedQueue.js"
+import { LinkedQueue, type QueueNode } from "../internal/LinkedQueue.js"
 import { quote } from "../internal/SafeText.js"
 import { LAST_CONTROL_ID } from "./MqttJsAdapter.js"
-import { type Limits, type Link, MAX_PACKET_SIZE } from "./NetworkConnection.js"
+import { type Limits, type NetworkConnection, MAX_PACKET_SIZE } from "./NetworkConnection.js"
 import * as Packet from "./Packet/Publish.js"
 import { describeReason, ReasonCode } from "./Packet/ReasonCode.js"
 import * as Topic from "./Packet/Topic.js"
@@ -31,10 +31,10 @@ class Entry implements Sending {
   readonly size: number
   /** Only while it waits. */
   packet: Uint8Array | undefined
-  place: Place<Entry> | undefined
+  place: QueueNode<Entry> | undefined
 
   constructor(
-    private readonly outbox: Outbox,
+    private readonly outbox: PublishQueue,
     { message, size }: Packet.Draft,
     public done: ((outcome: Outcome) => void) | undefined
   ) {
@@ -91,12 +91,12 @@ const outcomeOf = (reasonCode: number): Outcome => {
   return new BusError({ reason, reasonCode, message: `The broker refused the message: ${describeReason(reasonCode)}` })
 }
 
-export class Outbox {
-  private readonly waiting: Line<Entry> = new Line()
+export class PublishQueue {
+  private readonly waiting: LinkedQueue<Entry> = new LinkedQueue()
   private waitingBytes: number = 0
   private unconfirmed: IdMap<Entry> = new IdMap()
   private lastId: number = LAST_CONTROL_ID
-  private link: Link | undefined
+  private link: NetworkConnection | undefined
   private isClosed: boolean = false
   /** Called whenever nothing is left to send or to be confirmed. */
   onIdle: (() => void) | undefined
@@ -150,7 +150,7 @@ export class Outbox {
     if (this.unconfirmed.size === 0) this.onIdle?.()
   }
 
-  attach(link: Link): void {
+  attach(link: NetworkConnection): void {
     this.link = link
     this.pump()
   }
@@ -186,7 +186,7 @@ export class Outbox {
     })
   }
 
-  remove(place: Place<Entry>): boolean {
+  remove(place: QueueNode<Entry>): boolean {
     if (!this.waiting.remove(place)) return false
     this.waitingBytes -= place.item.size
     return true

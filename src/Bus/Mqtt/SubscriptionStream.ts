@@ -6,7 +6,7 @@ import { BusError } from "../BusError.js"
 import type { Message, SubscribeOptions, Subscription } from "../BusService.js"
 import * as BusOptionCheck from "../internal/BusOptionCheck.js"
 import { quote } from "../internal/SafeText.js"
-import { Inbox } from "../internal/StreamBuffer.js"
+import { StreamBuffer } from "../internal/StreamBuffer.js"
 import { Connection } from "./MqttConnection.js"
 import type { FilterOptions } from "./MqttJsAdapter.js"
 import { MAX_PACKET_SIZE } from "./NetworkConnection.js"
@@ -59,7 +59,7 @@ export const subscribe = (
     const connection = isMember
       ? yield* Connection.make(main.settings, { receiveMaximum: options.prefetch ?? PREFETCH, isMember })
       : main
-    const inbox = new Inbox<readonly [Publish, () => void]>(options.capacity)
+    const inbox = new StreamBuffer<readonly [Publish, () => void]>(options.capacity)
     const unacknowledged = new Set<() => void>()
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {

@@ -4,7 +4,7 @@ import { textSize } from "../internal/Bytes.js"
 import { quote } from "../internal/SafeText.js"
 import type { Timers } from "../internal/Timers.js"
 import type { FilterOptions } from "./MqttJsAdapter.js"
-import type { Limits, Link } from "./NetworkConnection.js"
+import type { Limits, NetworkConnection } from "./NetworkConnection.js"
 import type { Publish } from "./Packet/Publish.js"
 import { describeReason, ReasonCode } from "./Packet/ReasonCode.js"
 import * as Topic from "./Packet/Topic.js"
@@ -95,7 +95,7 @@ export class Subscriptions {
   /** Also those that were left and may still get messages. */
   private readonly byId: Map<number, Entry> = new Map()
   private lastId: number = LAST_SUBSCRIPTION_ID
-  private link: Link | undefined
+  private link: NetworkConnection | undefined
 
   constructor(private readonly timers: Timers, private readonly events: Events) {}
 
@@ -132,7 +132,7 @@ export class Subscriptions {
   }
 
   /** Subscribes to everything on a new link, and calls `done` when the broker has answered. */
-  attach(link: Link, done: () => void): void {
+  attach(link: NetworkConnection, done: () => void): void {
     this.link = link
     let open = this.wanted.size + 1
     const answered = (): void => void (--open === 0 && done())
@@ -192,7 +192,7 @@ export class Subscriptions {
     return entry
   }
 
-  private request(link: Link, entry: Entry, done?: () => void, isRetry: boolean = false): void {
+  private request(link: NetworkConnection, entry: Entry, done?: () => void, isRetry: boolean = false): void {
     const onAnswer = (reasonCode: number): void => {
       entry.isActive = reasonCode < ReasonCode.UnspecifiedError
       if (entry.isActive) this.notify(entry)
@@ -205,7 +205,7 @@ export class Subscriptions {
       link.control.subscribe(entry.filter, entry.options, link.limits.subscriptionIds ? entry.id : undefined, onAnswer)
   }
 
-  private refused(link: Link, entry: Entry, reasonCode: number, isRetry: boolean): void {
+  private refused(link: NetworkConnection, entry: Entry, reasonCode: number, isRetry: boolean): void {
     // A client id is a secret on a frontend bus.
     const filter = quote(entry.filter.replace(/^priv\/[^/]+/, "priv/…"))
     const message = `The broker refused the subscription to ${filter}: ${describeReason(reasonCode)}`

@@ -7,8 +7,8 @@ import * as Option from "effect/Option"
 import type { BusError } from "../BusError.js"
 import * as MonotonicTime from "../internal/MonotonicTime.js"
 import { randomId } from "../internal/RandomId.js"
-import type { Hello } from "./MqttJsAdapter.js"
-import { Link } from "./NetworkConnection.js"
+import type { ConnectFields } from "./MqttJsAdapter.js"
+import { NetworkConnection } from "./NetworkConnection.js"
 import type { Endpoint } from "./Socket/Endpoint.js"
 
 /** How long a CONNECT with a will goes unanswered before one without is tried. */
@@ -25,15 +25,15 @@ export const COST = "Nobody is told when a worker or a router dies: idempotent c
 /** The brokers that are taken to answer no will. The other connections of their bus need not find that out again. */
 const withoutWills = new WeakSet<Endpoint>()
 
-export type Open = (hello: Hello) => Effect.Effect<Link, BusError>
+export type Open = (hello: ConnectFields) => Effect.Effect<NetworkConnection, BusError>
 
 /** Succeeds where a CONNECT without a will is answered, with the milliseconds that it took. */
-const probe = (endpoint: Endpoint, hello: Hello): Effect.Effect<number, BusError> =>
+const probe = (endpoint: Endpoint, hello: ConnectFields): Effect.Effect<number, BusError> =>
   Effect.gen(function* () {
     const startedAt = yield* MonotonicTime.now
-    let link: Link | undefined
+    let link: NetworkConnection | undefined
     yield* Effect.ensuring(
-      Link.open(endpoint, { ...hello, clientId: randomId(), will: undefined }, (opened) => link = opened),
+      NetworkConnection.open(endpoint, { ...hello, clientId: randomId(), will: undefined }, (opened) => link = opened),
       Effect.sync(() => link?.abandon())
     )
     return (yield* MonotonicTime.now) - startedAt
@@ -47,11 +47,11 @@ const isSilence = (error: BusError): boolean => error.reason === "Unreachable" &
  */
 export const connect = (
   endpoint: Endpoint,
-  hello: Hello,
+  hello: ConnectFields,
   open: Open,
   hasDialled: () => boolean,
   attemptMillis: number
-): Effect.Effect<Link, BusError> =>
+): Effect.Effect<NetworkConnection, BusError> =>
   Effect.gen(function* () {
     const plain = open({ ...hello, will: undefined })
     if (hello.will === undefined || withoutWills.has(endpoint)) return yield* plain
@@ -60,7 +60,7 @@ export const connect = (
       open(hello),
       Effect.zipRight(Effect.sleep(patience), Effect.orElse(probe(endpoint, hello), () => Effect.never))
     ).pipe(Effect.catchIf((error) => isSilence(error) && hasDialled(), () => probe(endpoint, hello)))
-    if (first instanceof Link) return first
+    if (first instanceof NetworkConnection) return first
 
     const second = yield* Effect.timeoutOption(open(hello), patience / 2 + 2 * first).pipe(
       Effect.catchIf(isSilence, () => Effect.succeedNone)
@@ -77,12 +77,12 @@ export const connect = (
  * Leaves the will of `link` on a second connection, as soon as the broker takes one, and until `link` ends. To connect
  * `link` anew would cost the calls that it holds.
  */
-export const leaveLater = (link: Link, hello: Hello): Effect.Effect<void> =>
+export const leaveLater = (link: NetworkConnection, hello: ConnectFields): Effect.Effect<void> =>
   Effect.suspend(() => {
     const { endpoint } = link
-    let second: Link | undefined
+    let second: NetworkConnection | undefined
     const hold = Effect.gen(function* () {
-      const open = Link.open(endpoint, { ...hello, clientId: randomId() }, (opened) => second = opened)
+      const open = NetworkConnection.open(endpoint, { ...hello, clientId: randomId() }, (opened) => second = opened)
       const { closed } = yield* Effect.timeout(open, RETRY_MILLIS)
       if (withoutWills.delete(endpoint)) yield* Effect.logInfo(`The broker at ${endpoint.label} takes wills again`)
       yield* closed

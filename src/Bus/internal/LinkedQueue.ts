@@ -1,18 +1,18 @@
-export interface Place<A> {
+export interface QueueNode<A> {
   readonly item: A
-  before: Place<A> | undefined
-  after: Place<A> | undefined
-  isInLine: boolean
+  before: QueueNode<A> | undefined
+  after: QueueNode<A> | undefined
+  isQueued: boolean
 }
 
 /** A queue that any item can leave in constant time, so that what is withdrawn holds no memory. */
-export class Line<A> {
+export class LinkedQueue<A> {
   size: number = 0
-  first: Place<A> | undefined
-  private last: Place<A> | undefined
+  first: QueueNode<A> | undefined
+  private last: QueueNode<A> | undefined
 
-  push(item: A): Place<A> {
-    const place: Place<A> = { item, before: this.last, after: undefined, isInLine: true }
+  push(item: A): QueueNode<A> {
+    const place: QueueNode<A> = { item, before: this.last, after: undefined, isQueued: true }
     if (this.last === undefined) this.first = place
     else this.last.after = place
     this.last = place
@@ -25,14 +25,14 @@ export class Line<A> {
   }
 
   /** Returns false where the item had already left. */
-  remove(place: Place<A>): boolean {
-    if (!place.isInLine) return false
+  remove(place: QueueNode<A>): boolean {
+    if (!place.isQueued) return false
     if (place.before === undefined) this.first = place.after
     else place.before.after = place.after
     if (place.after === undefined) this.last = place.before
     else place.after.before = place.before
     place.before = place.after = undefined
-    place.isInLine = false
+    place.isQueued = false
     this.size--
     return true
   }

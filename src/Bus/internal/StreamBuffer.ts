@@ -9,7 +9,7 @@ export const CAPACITY = 10_000
 const CAPACITY_BYTES = 64 * 1024 * 1024
 
 /** A bounded buffer from a callback to a `Stream`. Overflow fails the stream, so that no gap goes unnoticed. */
-export class Inbox<A, E = never> {
+export class StreamBuffer<A, E = never> {
   private readonly items: Fifo<readonly [item: A, size: number]> = new Fifo()
   private readonly changed: Effect.Latch = Effect.unsafeMakeLatch()
   private bytes: number = 0

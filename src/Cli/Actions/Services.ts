@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
 import { printable, quote } from "../../Bus/internal/SafeText.js"
+import { signatureOf } from "../../Pool/Services/Registry/MethodSignature.js"
 import {
   countProcesses,
   type Methods,
@@ -9,7 +10,6 @@ import {
   type ProcessCounts,
   servicesOf
 } from "../../Pool/Services/Registry/ServiceDiscovery.js"
-import { signatureOf } from "../../Rpc/Description/MethodSignature.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import { type BusFlags, PATIENCE, statuses, withBus } from "../internal/BusConnection.js"
 import { CliError, ExitCode } from "../internal/CliError.js"

@@ -55,7 +55,7 @@ export const withBus =
       )
       return yield* Effect.sync(() => isTelling = tells).pipe(
         Effect.zipRight(Effect.scoped(command)),
-        Effect.provideService(OtherBuses.BusGroup, others),
+        Effect.provideService(OtherBuses.OtherBuses, others),
         Effect.provide(Layer.provideMerge(Bus.layer(impatient(bus)), Logger.replace(Logger.defaultLogger, logger)))
       )
     })

@@ -10,9 +10,9 @@ import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import { PoolError } from "../PoolError.js"
 import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
 import type { Wanted } from "./IpcProtocol.js"
-import type { Identity } from "./WorkerIdentity.js"
+import type { WorkerIdentity } from "./WorkerIdentity.js"
 
-export type WorkerLayer = Layer.Layer<never, unknown, Bus | Identity>
+export type WorkerLayer = Layer.Layer<never, unknown, Bus | WorkerIdentity>
 
 const resolvePackage = async (name: string, configDir: string, from: string = configDir): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")

@@ -4,13 +4,13 @@ import * as Layer from "effect/Layer"
 import type { Bus } from "../../Bus/BusService.js"
 import * as StatusReporter from "../../Worker/Monitoring/StatusReporter.js"
 import * as StatusSender from "../../Worker/Monitoring/StatusSender.js"
-import { CurrentHost } from "../../Worker/Serving/WorkerRuntime.js"
-import { Identity } from "./WorkerIdentity.js"
+import { CurrentWorker } from "../../Worker/Serving/WorkerRuntime.js"
+import { WorkerIdentity } from "./WorkerIdentity.js"
 
 /** To be built after the worker's services. */
-export const layer: Layer.Layer<never, never, Bus | Identity> = Layer.scopedDiscard(Effect.gen(function* () {
-  const { gate, served } = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentHost)))
-  const { host, pid, pool, worker } = yield* Identity
-  const subject: StatusReporter.Subject = { served: () => [...served], gates: () => [gate] }
+export const layer: Layer.Layer<never, never, Bus | WorkerIdentity> = Layer.scopedDiscard(Effect.gen(function* () {
+  const { limiter, services } = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentWorker)))
+  const { host, pid, pool, worker } = yield* WorkerIdentity
+  const subject: StatusReporter.Subject = { served: () => [...services], gates: () => [limiter] }
   yield* StatusReporter.start({ class: worker, host, pool, pid }, subject, yield* StatusSender.plain)
 }))

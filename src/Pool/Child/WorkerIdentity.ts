@@ -3,7 +3,7 @@ import * as Context from "effect/Context"
 import type { WorkerSpec } from "../Config/PoolConfig.js"
 
 /** Who a worker is, for status reports. A service in the pool's own process has one too. */
-export class Identity extends Context.Tag("effect-beekeeper/Identity")<Identity, {
+export class WorkerIdentity extends Context.Tag("effect-beekeeper/Identity")<WorkerIdentity, {
   readonly host: string
   readonly pool: string
   /** Its name in pool.config.json. */

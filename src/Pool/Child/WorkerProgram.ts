@@ -17,7 +17,7 @@ import * as HeapTuning from "./HeapTuning.js"
 import * as IpcProtocol from "./IpcProtocol.js"
 import * as ModuleLoader from "./ModuleLoader.js"
 import * as StatusReports from "./StatusReports.js"
-import { configProvider, Identity, slug } from "./WorkerIdentity.js"
+import { configProvider, WorkerIdentity, slug } from "./WorkerIdentity.js"
 
 /** What every worker process runs beside the user's layer, with the same `Bus` and `Identity`. */
 const withExtras = (layer: ModuleLoader.WorkerLayer): ModuleLoader.WorkerLayer =>
@@ -42,10 +42,10 @@ export const run = (start: IpcProtocol.Start, onReady: Effect.Effect<void>): Eff
     const bus = IpcProtocol.restoreBus(start.bus)
     const Environment = Loggers.bus(log).pipe(
       Layer.provideMerge(Bus.layer(bus)),
-      Layer.provideMerge(Layer.succeed(OtherBuses.BusGroup, OtherBuses.fromConfig(start.configDir, bus))),
+      Layer.provideMerge(Layer.succeed(OtherBuses.OtherBuses, OtherBuses.fromConfig(start.configDir, bus))),
       // Under the bus, so that its own troubles are logged too.
       Layer.provideMerge(Loggers.lines(log)),
-      Layer.provideMerge(Layer.succeed(Identity, { host: hostname(), pool, worker: worker.name, pid: process.pid }))
+      Layer.provideMerge(Layer.succeed(WorkerIdentity, { host: hostname(), pool, worker: worker.name, pid: process.pid }))
     )
     yield* Worker.run(withExtras(layer), {
       concurrency: worker.concurrency,

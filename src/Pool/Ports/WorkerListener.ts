@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/ListenError.js"
-import { Identity } from "../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../Child/WorkerIdentity.js"
 import * as ListeningPort from "./ListeningPort.js"
 import { type Ask, isTell, type Tell } from "./PortMessages.js"
 
@@ -53,7 +53,7 @@ export const listen = (
   address: ListeningPort.Address,
   onSocket: (socket: Socket) => void
 ): Effect.Effect<Listener, ListenError> =>
-  Effect.flatMap(Effect.serviceOption(Identity), (identity) =>
+  Effect.flatMap(Effect.serviceOption(WorkerIdentity), (identity) =>
     Option.isSome(identity) && process.connected
       ? throughPool(name, address, onSocket)
       : Effect.map(ListeningPort.open(address, onSocket), ({ at, close }) => ({

@@ -29,7 +29,7 @@ export interface Reports {
 }
 
 /** One worker of the config. */
-export interface Recipe {
+export interface LaunchSpec {
   readonly name: string
   /** At least 1. */
   readonly count: number
@@ -40,7 +40,7 @@ export interface Recipe {
 }
 
 export interface Child {
-  readonly recipe: Recipe
+  readonly recipe: LaunchSpec
   /** By the wall clock, for show. `spawnedAt` and `readyAt` are monotonic. */
   readonly startedAt: number
   readonly spawnedAt: number
@@ -56,7 +56,7 @@ export interface Child {
 
 /** The place of one process, and its history. */
 export interface Slot {
-  recipe: Recipe
+  recipe: LaunchSpec
   child?: Child | undefined
   /** Set while the slot backs off. Each wait is a new object, so a timer can tell whether it still counts. */
   wait?: { readonly state: "crashed" | "failed to boot" } | undefined
@@ -70,9 +70,9 @@ export interface Arbiter {
   readonly changes: Stream.Stream<ReadonlyArray<ChildStatus>>
   readonly slots: Effect.Effect<ReadonlyArray<Slot>>
   /** Sets what should run. Processes that run already stay, until `swap` replaces them. */
-  readonly configure: (recipes: ReadonlyArray<Recipe>, proven?: ReadonlyArray<Child>) => Effect.Effect<void>
+  readonly configure: (recipes: ReadonlyArray<LaunchSpec>, proven?: ReadonlyArray<Child>) => Effect.Effect<void>
   /** Starts a process outside any slot. It is stopped with the scope, unless it has a slot by then. */
-  readonly candidate: (recipe: Recipe) => Effect.Effect<Child, never, Scope.Scope>
+  readonly candidate: (recipe: LaunchSpec) => Effect.Effect<Child, never, Scope.Scope>
   /** Gives a slot to a candidate, and retires the process that held it. */
   readonly swap: (slot: Slot, candidate: Child) => Effect.Effect<void, PoolError>
   /** Stops all processes, and waits for them. */
@@ -152,7 +152,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     }))), delay))
   })
 
-  const spawn = Effect.fnUntraced(function* (recipe: Recipe) {
+  const spawn = Effect.fnUntraced(function* (recipe: LaunchSpec) {
     const child: Child = {
       recipe,
       startedAt: yield* Clock.currentTimeMillis,
@@ -194,7 +194,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     }
   })
 
-  const configure = Effect.fnUntraced(function* (recipes: ReadonlyArray<Recipe>, proven: ReadonlyArray<Child> = []) {
+  const configure = Effect.fnUntraced(function* (recipes: ReadonlyArray<LaunchSpec>, proven: ReadonlyArray<Child> = []) {
     const before = slots
     slots = recipes.flatMap((recipe) => {
       // Where there are too many, those that serve stay.

@@ -7,7 +7,7 @@ import * as Release from "../Deploy/Release.js"
 import type { Output } from "../Logs/LogOutput.js"
 import type { PoolError } from "../PoolError.js"
 import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
-import type { Recipe } from "./Arbiter.js"
+import type { LaunchSpec } from "./Arbiter.js"
 import * as ChildProcess from "./ChildProcess.js"
 
 /** `--debug` and `debug` lower the level, unless the config asks for a lower one still. */
@@ -30,7 +30,7 @@ export const children = ({ pool }: PoolConfig, builtIns: ReadonlyArray<BuiltInWo
     worker_count > 0 && BuiltInWorkers.find(builtIns, module ?? name)?.runs !== "pool")
 
 export const make = (config: PoolConfig, { builtIns, debug, origin, output }: Options): Effect.Effect<
-  ReadonlyArray<Recipe>,
+  ReadonlyArray<LaunchSpec>,
   ConfigFileError | PoolError
 > =>
   Effect.forEach(children(config, builtIns), Effect.fnUntraced(function* (worker) {
@@ -65,5 +65,5 @@ export const make = (config: PoolConfig, { builtIns, debug, origin, output }: Op
           onSuccess: (release) => ChildProcess.run(launch(release), reports),
           onFailure: ({ message }) => Effect.succeed({ _tag: "Failed", error: message } as const)
         })
-    } satisfies Recipe
+    } satisfies LaunchSpec
   }))

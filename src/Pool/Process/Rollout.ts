@@ -5,7 +5,7 @@ import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
 import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
 import { PoolError } from "../PoolError.js"
 import type { RestartOptions, RolloutOptions } from "../Services/PoolApi.js"
-import type { Arbiter, Child, Recipe, Slot } from "./Arbiter.js"
+import type { Arbiter, Child, LaunchSpec, Slot } from "./Arbiter.js"
 
 /** How long new code must stay up before any old process is given up for it. */
 const PROBATION = "500 millis"
@@ -41,7 +41,7 @@ const counter = (total: number, { onProgress }: RolloutOptions): (child: Child, 
 }
 
 /** Fails with the first process that does not boot. */
-export const start = (arbiter: Arbiter, recipes: ReadonlyArray<Recipe>): Effect.Effect<void, PoolError> =>
+export const start = (arbiter: Arbiter, recipes: ReadonlyArray<LaunchSpec>): Effect.Effect<void, PoolError> =>
   Effect.zipRight(arbiter.configure(recipes), Effect.flatMap(arbiter.slots, (slots) => all(holders(slots), booted)))
 
 /**
@@ -50,7 +50,7 @@ export const start = (arbiter: Arbiter, recipes: ReadonlyArray<Recipe>): Effect.
  */
 export const reload = (
   arbiter: Arbiter,
-  recipes: ReadonlyArray<Recipe>,
+  recipes: ReadonlyArray<LaunchSpec>,
   options: RolloutOptions & { readonly onCommit: Effect.Effect<void> }
 ): Effect.Effect<void, PoolError> =>
   Effect.gen(function* () {

@@ -14,7 +14,7 @@ import { PoolError } from "../PoolError.js"
 import { CurrentPorts, SharedPorts } from "../Ports/SharedPorts.js"
 import * as Audit from "../Services/Gateway/Audit.js"
 import * as InProcessServices from "../Services/InProcessServices.js"
-import { type Progress, type RolloutOptions, Supervision } from "../Services/PoolApi.js"
+import { type Progress, type RolloutOptions, PoolApi } from "../Services/PoolApi.js"
 import * as Arbiter from "./Arbiter.js"
 import * as DroppedRequestTotals from "./DroppedRequestTotals.js"
 import * as FileWatcher from "./FileWatcher.js"
@@ -23,14 +23,14 @@ import * as Rollout from "./Rollout.js"
 
 export interface Options extends LaunchSpecs.Options {
   readonly config: PoolConfig.PoolConfig
-  readonly recipes: ReadonlyArray<Arbiter.Recipe>
+  readonly recipes: ReadonlyArray<Arbiter.LaunchSpec>
   readonly foreground: boolean
   readonly watch: boolean
   readonly hangUps: Queue.Dequeue<void>
-  readonly onCreated: (service: Supervision["Type"]) => void
+  readonly onCreated: (service: PoolApi["Type"]) => void
   /** Told of the config that a reload has put in force. */
   readonly onConfig: (config: PoolConfig.PoolConfig) => void
-  readonly onReady: (service: Supervision["Type"]) => Effect.Effect<void>
+  readonly onReady: (service: PoolApi["Type"]) => Effect.Effect<void>
 }
 
 export const describe = ({ done, pid, replaces, total, worker }: Progress): string =>
@@ -113,7 +113,7 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
       yield* Effect.logInfo(`Pool ${poolId} reloaded`)
     })
 
-    const service = Supervision.of({
+    const service = PoolApi.of({
       children: arbiter.children,
       changes: arbiter.changes,
       reload: (rollout) => inTurn(reload(rollout)),
@@ -122,7 +122,7 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
     options.onCreated(service)
 
     // They see the workers come, and go.
-    const residents = yield* Effect.provideService(InProcessServices.start(config, options.builtIns), Supervision, service)
+    const residents = yield* Effect.provideService(InProcessServices.start(config, options.builtIns), PoolApi, service)
     yield* Effect.addFinalizer(() =>
       Effect.all([Effect.sync(() => ports.close()), FiberSet.clear(rollouts), arbiter.drain])
     )

@@ -1,9 +1,9 @@
 /** The workers that come with the package. */
 import type * as Layer from "effect/Layer"
 import type { Bus } from "../../Bus/BusService.js"
-import type { Identity } from "../Child/WorkerIdentity.js"
-import type { Supervision } from "./PoolApi.js"
-import type { Fleet } from "./Registry/StatusTable.js"
+import type { WorkerIdentity } from "../Child/WorkerIdentity.js"
+import type { PoolApi } from "./PoolApi.js"
+import type { StatusTable } from "./Registry/StatusTable.js"
 
 interface Entry<Where, R> {
   /** What pool.config.json may call it: the short name first, then Perl's. */
@@ -16,7 +16,7 @@ interface Entry<Where, R> {
  * One that runs in a `"child"` is like a user's worker. One that runs in the `"pool"` is there without being asked
  * for; its entry in the config gives its settings, or turns it off with a `worker_count` of 0.
  */
-export type BuiltIn = Entry<"child", Bus | Identity> | Entry<"pool", Bus | Fleet | Identity | Supervision>
+export type BuiltIn = Entry<"child", Bus | WorkerIdentity> | Entry<"pool", Bus | StatusTable | WorkerIdentity | PoolApi>
 
 export const all: ReadonlyArray<BuiltIn> = [
   {

@@ -12,13 +12,13 @@ import { hostname } from "node:os"
 import type { Bus } from "../../Bus/BusService.js"
 import * as OtherBuses from "../../Worker/internal/OtherBuses.js"
 import { InPool } from "../../Worker/Monitoring/StandaloneStatus.js"
-import { CurrentHost, type Host } from "../../Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, type WorkerRuntime } from "../../Worker/Serving/WorkerRuntime.js"
 import * as Worker from "../../Worker/Worker.js"
-import { configProvider, Identity } from "../Child/WorkerIdentity.js"
+import { configProvider, WorkerIdentity } from "../Child/WorkerIdentity.js"
 import type { PoolConfig, WorkerSpec } from "../Config/PoolConfig.js"
 import { PoolError } from "../PoolError.js"
 import type { BuiltIn } from "./BuiltInWorkers.js"
-import type { Supervision } from "./PoolApi.js"
+import type { PoolApi } from "./PoolApi.js"
 import * as StatusTable from "./Registry/StatusTable.js"
 
 interface Resident {
@@ -50,17 +50,17 @@ const scopeWithin = Effect.acquireRelease(Scope.make(), (scope) =>
 export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Effect.Effect<
   Effect.Effect<void, PoolError>,
   PoolError,
-  Bus | Supervision | Scope.Scope
+  Bus | PoolApi | Scope.Scope
 > =>
   Effect.gen(function* () {
-    const hosts: Array<Host> = []
+    const hosts: Array<WorkerRuntime> = []
     const fleet = yield* Scope.extend(
-      StatusTable.make(() => hosts.flatMap(({ served }) => [...served])),
+      StatusTable.make(() => hosts.flatMap(({ services }) => [...services])),
       yield* Effect.scopeWith((scope) => Scope.fork(scope, sequential))
     )
     const together = yield* Effect.scopeWith((scope) => Scope.fork(scope, parallel))
     const noteHost = Layer.effectDiscard(
-      Effect.map(Effect.serviceOption(CurrentHost), Option.map((host) => hosts.push(host)))
+      Effect.map(Effect.serviceOption(CurrentWorker), Option.map((host) => hosts.push(host)))
     )
 
     const fibers = yield* Effect.forEach(
@@ -74,8 +74,8 @@ export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Eff
           gracePeriod: GRACE_PERIOD,
           onReady: Effect.asVoid(Deferred.succeed(ready, undefined))
         }).pipe(
-          Effect.provideService(Identity, { host: hostname(), pool: config.pool.pool_id, worker, pid: process.pid }),
-          Effect.provideService(StatusTable.Fleet, fleet),
+          Effect.provideService(WorkerIdentity, { host: hostname(), pool: config.pool.pool_id, worker, pid: process.pid }),
+          Effect.provideService(StatusTable.StatusTable, fleet),
           Effect.provideService(InPool, true),
           Effect.withConfigProvider(configProvider(spec ?? {})),
           Effect.catchAllCause((cause) =>
@@ -95,6 +95,6 @@ export const start = (config: PoolConfig, builtIns: ReadonlyArray<BuiltIn>): Eff
     yield* fleet.started.open
     return Effect.forEach(fibers, Fiber.join, { concurrency: "unbounded", discard: true })
   }).pipe(
-    Effect.provideService(OtherBuses.BusGroup, OtherBuses.fromConfig(config.folder, config.bus)),
+    Effect.provideService(OtherBuses.OtherBuses, OtherBuses.fromConfig(config.folder, config.bus)),
     (residents) => Effect.flatMap(scopeWithin, (scope) => Scope.extend(residents, scope))
   )

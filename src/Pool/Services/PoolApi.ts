@@ -42,7 +42,7 @@ export interface RestartOptions extends RolloutOptions {
   readonly worker?: string | undefined
 }
 
-export class Supervision extends Context.Tag("effect-beekeeper/Supervision")<Supervision, {
+export class PoolApi extends Context.Tag("effect-beekeeper/Supervision")<PoolApi, {
   readonly children: Effect.Effect<ReadonlyArray<ChildStatus>>
   /** The present children, and then each change but that of memory. A slow reader gets only the latest. */
   readonly changes: Stream.Stream<ReadonlyArray<ChildStatus>>

@@ -71,7 +71,7 @@ const isNone = (json: unknown): boolean =>
 
 class SchemaCodec implements Codec {
   readonly isExact: boolean
-  private readonly shortcut: FastCodec.Shortcut | undefined
+  private readonly shortcut: FastCodec.FastCodec | undefined
   private readonly encoder: Parse
   private readonly decoder: Parse
   private readonly hasUndefinedItems: boolean

@@ -10,7 +10,7 @@ import { isPlain } from "./Json/Stringify.js"
 /** The value does not fit. */
 export const MISS: unique symbol = Symbol("miss")
 
-export interface Shortcut {
+export interface FastCodec {
   /** Returns what the parser would, or `MISS`. */
   readonly copy: (value: unknown) => unknown
   /** `JSON.stringify` of that, mostly without the copy. It is `MISS` too where that might change a value. */
@@ -20,32 +20,32 @@ export interface Shortcut {
 // eslint-disable-next-line no-control-regex
 const NEEDS_ESCAPES = /["\\\x00-\x1f\ud800-\udfff]/
 
-const ofString: Shortcut = {
+const ofString: FastCodec = {
   copy: (value) => typeof value === "string" ? value : MISS,
   print: (value) => typeof value !== "string" ? MISS : NEEDS_ESCAPES.test(value) ? JSON.stringify(value) : `"${value}"`
 }
 
-const ofNumber: Shortcut = {
+const ofNumber: FastCodec = {
   copy: (value) => typeof value === "number" ? value : MISS,
   print: (value) => Number.isFinite(value) && !Object.is(value, -0) ? digits(value as number) : MISS
 }
 
-const ofBoolean: Shortcut = {
+const ofBoolean: FastCodec = {
   copy: (value) => typeof value === "boolean" ? value : MISS,
   print: (value) => typeof value === "boolean" ? `${value}` : MISS
 }
 
 /** The other half of the depth is for the schema around the value. */
-const printPlain: Shortcut["print"] = (value) => isPlain(value, MAX_DEPTH / 2) ? JSON.stringify(value) : MISS
+const printPlain: FastCodec["print"] = (value) => isPlain(value, MAX_DEPTH / 2) ? JSON.stringify(value) : MISS
 
-const ofUnknown: Shortcut = { copy: (value) => value, print: printPlain }
+const ofUnknown: FastCodec = { copy: (value) => value, print: printPlain }
 
-const ofConstant = (constant: unknown): Shortcut => ({
+const ofConstant = (constant: unknown): FastCodec => ({
   copy: (value) => value === constant ? value : MISS,
   print: (value) => value === constant ? printPlain(value) : MISS
 })
 
-const ofPrimitive = (ast: AST.AST): Shortcut | undefined => {
+const ofPrimitive = (ast: AST.AST): FastCodec | undefined => {
   switch (ast._tag) {
     case "StringKeyword":
       return ofString
@@ -62,12 +62,12 @@ const ofPrimitive = (ast: AST.AST): Shortcut | undefined => {
   }
 }
 
-const printCopy = (copy: Shortcut["copy"]): Shortcut["print"] => (value) => {
+const printCopy = (copy: FastCodec["copy"]): FastCodec["print"] => (value) => {
   const checked = copy(value)
   return checked === MISS ? MISS : printPlain(checked)
 }
 
-const ofRefinement = (ast: AST.Refinement, from: Shortcut): Shortcut => {
+const ofRefinement = (ast: AST.Refinement, from: FastCodec): FastCodec => {
   const copy = (value: unknown): unknown => {
     const checked = from.copy(value)
     return checked !== MISS && ast.filter(checked, AST.defaultParseOption, ast)._tag === "None" ? checked : MISS
@@ -78,8 +78,8 @@ const ofRefinement = (ast: AST.Refinement, from: Shortcut): Shortcut => {
 /** `JSON.stringify` is slow to start, and wins on a longer list. */
 const LONGEST_PRINTED = 64
 
-const ofArray = (item: Shortcut): Shortcut => {
-  const each = (convert: Shortcut["copy"], value: unknown): Array<unknown> | typeof MISS => {
+const ofArray = (item: FastCodec): FastCodec => {
+  const each = (convert: FastCodec["copy"], value: unknown): Array<unknown> | typeof MISS => {
     if (!Array.isArray(value)) return MISS
     const items: Array<unknown> = new Array(value.length)
     for (let index = 0; index < value.length; index++) {
@@ -90,7 +90,7 @@ const ofArray = (item: Shortcut): Shortcut => {
   const copy = (value: unknown): unknown => each(item.copy, value)
   const printLong = printCopy(copy)
   const printItem = (value: unknown): unknown => item.print(value) ?? "null"
-  const print: Shortcut["print"] = (value) => {
+  const print: FastCodec["print"] = (value) => {
     if (Array.isArray(value) && value.length > LONGEST_PRINTED) return printLong(value)
     const texts = each(printItem, value)
     // Joined, because a string that is added up keeps a node for each piece.
@@ -104,7 +104,7 @@ type Fields = Record<PropertyKey, unknown>
 const isStruct = (value: unknown): value is Fields =>
   typeof value === "object" && value !== null && !Array.isArray(value)
 
-const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: ReadonlyArray<Shortcut>): Shortcut => {
+const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: ReadonlyArray<FastCodec>): FastCodec => {
   const fields = signatures.map(({ isOptional, name }, index) => {
     const key = `${JSON.stringify(name)}:`
     return { isOptional, name, type: types[index]!, first: `{${key}`, next: `,${key}` }
@@ -143,7 +143,7 @@ const firstOf = <A>(attempts: ReadonlyArray<(value: unknown) => A>) => (value: u
   return MISS
 }
 
-const ofUnion = (members: ReadonlyArray<Shortcut>): Shortcut => ({
+const ofUnion = (members: ReadonlyArray<FastCodec>): FastCodec => ({
   copy: firstOf(members.map(({ copy }) => copy)),
   print: firstOf(members.map(({ print }) => print))
 })
@@ -153,14 +153,14 @@ const isPrimitive = (ast: AST.AST): boolean =>
 
 const all = (
   asts: ReadonlyArray<AST.AST>,
-  combine: (parts: ReadonlyArray<Shortcut>) => Shortcut
-): Shortcut | undefined => {
+  combine: (parts: ReadonlyArray<FastCodec>) => FastCodec
+): FastCodec | undefined => {
   const parts = asts.map(make)
   return parts.every((part) => part !== undefined) ? combine(parts) : undefined
 }
 
 /** Undefined where the schema has a transformation, or anything else that only the parser knows. */
-export const make = (ast: AST.AST): Shortcut | undefined => {
+export const make = (ast: AST.AST): FastCodec | undefined => {
   if (AST.ParseOptionsAnnotationId in ast.annotations || AST.DecodingFallbackAnnotationId in ast.annotations)
     return undefined
   switch (ast._tag) {

@@ -6,7 +6,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"
 import { Bus, TRANSPORT_KEY } from "../../Bus/BusService.js"
-import { Caller } from "./Bus/BusTransport.js"
+import { BusTransport } from "./Bus/BusTransport.js"
 import type { Transport as Carrier } from "./Transport.js"
 
 /**
@@ -30,5 +30,5 @@ export const get = (name: string, hearsDeaths: boolean): Effect.Effect<Carrier, 
     const isForBus = direct === undefined
       || (name.startsWith("_bkpr.") && Option.isSome(Context.getOption(context, Bus)))
     // Where no direct transport has met the requirement, a bus has.
-    return isForBus ? Caller.get(hearsDeaths) as Effect.Effect<Carrier, BusError, Transport> : Effect.succeed(direct)
+    return isForBus ? BusTransport.get(hearsDeaths) as Effect.Effect<Carrier, BusError, Transport> : Effect.succeed(direct)
   })

@@ -8,7 +8,7 @@ import * as OptionCheck from "../../Bus/internal/OptionCheck.js"
 import { printable, shorten } from "../../Bus/internal/SafeText.js"
 import * as RpcMessage from "../Codec/RpcMessage.js"
 import * as RpcError from "../RpcError.js"
-import type { Outbound, Transport } from "./Transport.js"
+import type { OutgoingRequest, Transport } from "./Transport.js"
 
 /** Of a response, as on a bus. */
 export const MAX_SIZE = 16 * 1024 * 1024
@@ -24,11 +24,11 @@ export interface Options {
 
 export interface Channel {
   /** `params` is standard, and the timeout of a notification is finite. A notification's result means nothing. */
-  send(request: Outbound, params: string | undefined, isCall: boolean): Effect.Effect<unknown, RpcError.CallError>
+  send(request: OutgoingRequest, params: string | undefined, isCall: boolean): Effect.Effect<unknown, RpcError.CallError>
   readonly listen: Transport["listen"]
 }
 
-export const timedOut = ({ method, timeoutMillis }: Outbound): RpcError.RequestTimeout =>
+export const timedOut = ({ method, timeoutMillis }: OutgoingRequest): RpcError.RequestTimeout =>
   new RpcError.RequestTimeout({ method, data: `no response in ${Math.round(timeoutMillis)} ms` })
 
 export const closed = (label: string): RpcError.TransportError =>
@@ -78,11 +78,11 @@ const standard = (params: string): string | undefined =>
   params === "null" ? undefined : RpcMessage.isStructured(params) ? params : `[${params}]`
 
 export const toTransport = (channel: Channel, { prefix }: Options): Transport => {
-  const send = (request: Outbound, isCall: boolean): Effect.Effect<unknown, RpcError.CallError> =>
+  const send = (request: OutgoingRequest, isCall: boolean): Effect.Effect<unknown, RpcError.CallError> =>
     request.address === undefined
       ? channel.send(request, standard(request.params), isCall)
       : Effect.fail(new RpcError.InvalidRequest({ method: request.method, data: "only a bus has addresses" }))
-  const tell = (request: Outbound): Effect.Effect<void, RpcError.CallError> =>
+  const tell = (request: OutgoingRequest): Effect.Effect<void, RpcError.CallError> =>
     Effect.asVoid(send({ ...request, timeoutMillis: Math.min(request.timeoutMillis, SEND_MILLIS) }, false))
   return {
     nameOf: (service, key) => prefix === "" ? key : `${prefix ?? service}.${key}`,

@@ -3,11 +3,11 @@ import type * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BusError } from "../../Bus/BusError.js"
-import type { Ambient } from "../internal/CallContext.js"
+import type { CallContext } from "../internal/CallContext.js"
 import type { CallError } from "../RpcError.js"
 
 /** A class, because V8 may decide to allocate every object of a literal as old, and with it keep its params alive. */
-export class Outbound {
+export class OutgoingRequest {
   constructor(
     readonly service: string,
     /** The full name, checked. */
@@ -18,7 +18,7 @@ export class Outbound {
     /** Infinite where there is no deadline. */
     readonly timeoutMillis: number,
     readonly idempotent: boolean,
-    readonly ambient: Ambient,
+    readonly ambient: CallContext,
     readonly traceparent: string | undefined,
     /** Whether the response is to have a `LongInteger` for each integer that a double would round. */
     readonly isExact: boolean = false
@@ -36,11 +36,11 @@ export interface Transport {
   /** Only where a server may have any names: what it calls a contract's method. */
   readonly nameOf?: (service: string, key: string) => string
   /** `isInterruptible` is the state of the fiber that runs the effect, and runs it once. */
-  call(request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, CallError>
+  call(request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, CallError>
   /** Succeeds once a worker has started the stream. */
-  stream(request: Outbound): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
-  fire(request: Outbound): Effect.Effect<void, CallError>
-  notify(request: Outbound): Effect.Effect<void, CallError>
+  stream(request: OutgoingRequest): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
+  fire(request: OutgoingRequest): Effect.Effect<void, CallError>
+  notify(request: OutgoingRequest): Effect.Effect<void, CallError>
   /** `pattern` is a method's full name, `service.*` or `*`. `isExact` is as for a response. */
   listen(
     pattern: string,

@@ -14,7 +14,7 @@ export interface Deadline {
 /** Who has checked that authentication data belongs to its sender. */
 export type Voucher = "router" | "gateway"
 
-export interface Ambient {
+export interface CallContext {
   readonly auth?: string | undefined
   /** It holds for this `auth` alone, so whatever replaces that clears this. */
   readonly vouchedBy?: Voucher | undefined
@@ -29,10 +29,10 @@ export interface Ambient {
   readonly properties?: UserProperties | undefined
 }
 
-const withoutDeadline = (ambient: Ambient): Ambient => ({ ...ambient, deadline: undefined, fork: undefined })
+const withoutDeadline = (ambient: CallContext): CallContext => ({ ...ambient, deadline: undefined, fork: undefined })
 
 /** What a new fiber starts with. `Effect.all` has a sibling of the new fiber fork it from their parent's value. */
-const forked = (ambient: Ambient): Ambient => {
+const forked = (ambient: CallContext): CallContext => {
   if (ambient.deadline === undefined) return ambient
   const forker = Option.getOrUndefined(Fiber.getCurrentFiber())
   if (forker === undefined || ambient.deadline.remaining() === Infinity) return withoutDeadline(ambient)
@@ -45,7 +45,7 @@ const forked = (ambient: Ambient): Ambient => {
 }
 
 /** A joined fiber never passes its value to the joiner, which may be serving someone else. */
-export const current: FiberRef.FiberRef<Ambient> = FiberRef.unsafeMake<Ambient>({}, {
+export const current: FiberRef.FiberRef<CallContext> = FiberRef.unsafeMake<CallContext>({}, {
   fork: forked,
   join: (joiner) => joiner
 })
@@ -54,7 +54,7 @@ export const current: FiberRef.FiberRef<Ambient> = FiberRef.unsafeMake<Ambient>(
  * What holds for the running fiber. A deadline is an interruption, so it spares what that spares: a finalizer, which
  * must be able to release a remote lock, and a fiber that outlives its request.
  */
-export const under = (ambient: Ambient, flags: RuntimeFlags.RuntimeFlags): Ambient => {
+export const under = (ambient: CallContext, flags: RuntimeFlags.RuntimeFlags): CallContext => {
   if (ambient.deadline === undefined) return ambient
   const isBound = RuntimeFlags.interruptible(flags)
     && Option.exists(Fiber.getCurrentFiber(), (fiber) => endsWithHandler(fiber, ambient.fork))

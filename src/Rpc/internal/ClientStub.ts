@@ -14,7 +14,7 @@ import { round } from "../Codec/Json/LongInteger.js"
 import { isObject } from "../Codec/RpcMessage.js"
 import type { Method } from "../Method.js"
 import * as RpcError from "../RpcError.js"
-import { Outbound, type Transport } from "../Transport/Transport.js"
+import { OutgoingRequest, type Transport } from "../Transport/Transport.js"
 import * as CallContext from "./CallContext.js"
 import * as CustomProperties from "./CustomProperties.js"
 import * as Eager from "./Eager.js"
@@ -53,7 +53,7 @@ const mayBeDeclared = (error: RpcError.CallError): boolean =>
   || ((error._tag === "InternalError" || error._tag === "ServerError") && isObject(error.data))
 
 /** A method's errors are checked where its client is typed, so here they are unknown. */
-export class Stub {
+export class ClientStub {
   private readonly service: string
   private readonly params: Codec.Codec
   private readonly result: Codec.Codec
@@ -115,7 +115,7 @@ export class Stub {
     )
   }
 
-  private readonly exchange = (request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, unknown> => {
+  private readonly exchange = (request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, unknown> => {
     const response = this.transport.call(request, isInterruptible)
     const read = this.error || this.isExact ? Effect.catchAll(response, this.failWith) : response
     return Effect.flatMap(read, this.decodeResult)
@@ -152,7 +152,7 @@ export class Stub {
     kind: Info["kind"],
     params: unknown,
     options: Options | undefined,
-    deliver: (request: Outbound, isInterruptible: boolean) => Effect.Effect<A, unknown, R>
+    deliver: (request: OutgoingRequest, isInterruptible: boolean) => Effect.Effect<A, unknown, R>
   ): Effect.Effect<A, unknown, R> {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
       const ambient = CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
@@ -180,9 +180,9 @@ export class Stub {
     kind: Info["kind"],
     params: string,
     options: Options | undefined,
-    ambient: CallContext.Ambient,
+    ambient: CallContext.CallContext,
     span: Tracer.AnySpan | undefined
-  ): Outbound | RpcError.CallError {
+  ): OutgoingRequest | RpcError.CallError {
     const method = this.name
     // As a callback of `forEach`, a method gets an index in the place of its options.
     const wrongOption = isObject(options) ? OptionCheck.problem(options, RULES) : undefined
@@ -202,6 +202,6 @@ export class Stub {
     if (timeoutMillis <= 0) return new RpcError.RequestTimeout({ method, data: "no time was left to send it" })
     const { isExact, service, method: { idempotent } } = this
     const traceparent = Tracing.toTraceparent(span)
-    return new Outbound(service, method, params, address, timeoutMillis, idempotent, ambient, traceparent, isExact)
+    return new OutgoingRequest(service, method, params, address, timeoutMillis, idempotent, ambient, traceparent, isExact)
   }
 }

@@ -7,9 +7,9 @@ import type { Bus } from "../../Bus/BusService.js"
 import { Verbatim } from "../Codec/Codec.js"
 import * as Method from "../Method.js"
 import type { CallError } from "../RpcError.js"
-import { Caller } from "../Transport/Bus/BusTransport.js"
+import { BusTransport } from "../Transport/Bus/BusTransport.js"
 import type { Notification } from "../Transport/Transport.js"
-import { type Options, Stub } from "./ClientStub.js"
+import { type Options, ClientStub } from "./ClientStub.js"
 import { listenOn } from "./ListenByName.js"
 
 const anyCall = Method.call({ params: Verbatim, result: Verbatim })
@@ -20,17 +20,17 @@ const anyStream = Method.stream({ params: Verbatim, item: Verbatim })
 /** `method` is a checked name. */
 export const call = (method: string, params: unknown, options?: Options): Effect.Effect<unknown, CallError, Bus> =>
   Effect.flatMap(
-    Caller.get(false),
-    (transport) => new Stub(transport, method, anyCall).call(params, options) as Effect.Effect<unknown, CallError>
+    BusTransport.get(false),
+    (transport) => new ClientStub(transport, method, anyCall).call(params, options) as Effect.Effect<unknown, CallError>
   )
 
 export const stream = (method: string, params: unknown, options?: Options): Stream.Stream<unknown, CallError, Bus> =>
   Stream.flatMap(
-    Caller.get(true),
-    (transport) => new Stub(transport, method, anyStream).stream(params, options) as Stream.Stream<unknown, CallError>
+    BusTransport.get(true),
+    (transport) => new ClientStub(transport, method, anyStream).stream(params, options) as Stream.Stream<unknown, CallError>
   )
 
 export const listen = (
   pattern: string
 ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Bus | Scope.Scope> =>
-  Effect.flatMap(Caller.get(false), (transport) => listenOn(transport, pattern, true))
+  Effect.flatMap(BusTransport.get(false), (transport) => listenOn(transport, pattern, true))

@@ -6,7 +6,7 @@ import { dirname } from "node:path"
 import { isObject } from "../../Rpc/Codec/RpcMessage.js"
 import { CacheError } from "./CacheError.js"
 import * as CacheProtocol from "./CacheProtocol.js"
-import type { Table } from "./EntryTable.js"
+import type { EntryTable } from "./EntryTable.js"
 import * as TempFiles from "./TempFiles.js"
 
 const FORMAT = "effect-beekeeper shared cache"
@@ -64,7 +64,7 @@ const read = async (file: string, name: string, onRow?: (row: CacheProtocol.Row)
 export const load = (file: string, name: string, onRow: (row: CacheProtocol.Row) => void): Effect.Effect<void, CacheError> =>
   Effect.tryPromise({ try: () => read(file, name, onRow), catch: failure("read", file) })
 
-const write = async <V>(file: string, name: string, table: Table<V>): Promise<void> => {
+const write = async <V>(file: string, name: string, table: EntryTable<V>): Promise<void> => {
   await mkdir(dirname(file), { recursive: true, mode: 0o700 })
   const draft = TempFiles.pathFor(file)
   const handle = await open(draft, "wx", 0o600)
@@ -94,7 +94,7 @@ const write = async <V>(file: string, name: string, table: Table<V>): Promise<vo
 export const keepSaved = <V>(
   file: string,
   name: string,
-  table: Table<V>,
+  table: EntryTable<V>,
   around: (save: () => Promise<void>) => Promise<void> = (save) => save()
 ): Effect.Effect<void, CacheError, Scope.Scope> =>
   Effect.gen(function* () {

@@ -5,7 +5,7 @@ import { textSize } from "../../Bus/internal/Bytes.js"
 import { Fifo } from "../../Bus/internal/Fifo.js"
 import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
 import { Property, setTopic } from "./CacheProtocol.js"
-import type { Table } from "./EntryTable.js"
+import type { EntryTable } from "./EntryTable.js"
 
 /** What may be unconfirmed at a time. */
 const WINDOW = 256
@@ -14,7 +14,7 @@ const WINDOW_BYTES = 4 * 1024 * 1024
 const RETRY_MILLIS = 1_000
 const COMPLAINT_MILLIS = 10_000
 
-export class Feed<V> {
+export class ChangePublisher<V> {
   private readonly line: Fifo<string> = new Fifo()
   private readonly waiting: Set<string> = new Set()
   /** Each waits until all that was in line at its start is confirmed. */
@@ -29,7 +29,7 @@ export class Feed<V> {
 
   constructor(
     private readonly connection: Connection,
-    private readonly table: Table<V>,
+    private readonly table: EntryTable<V>,
     private readonly name: string,
     private readonly uid: string,
     /** The broker has the key as it was at that revision of the table. */

@@ -20,7 +20,7 @@ export interface Step {
   readonly at: number
 }
 
-export class SteadyClock {
+export class EntryClock {
   /** The wall clock minus this one. Whole seconds, so that a time converts exactly, and members find the same. */
   private offset: number = 0
   private origin: number

@@ -1,6 +1,6 @@
 /** One member's copy of a cache, and the rules by which copies agree. It knows no bus. */
 import type { Row } from "./CacheProtocol.js"
-import type { SteadyClock } from "./EntryClock.js"
+import type { EntryClock } from "./EntryClock.js"
 import * as EntryVersion from "./EntryVersion.js"
 
 export interface TableOptions<V> {
@@ -52,7 +52,7 @@ const MAX_OLD_GRAVES = 50_000
 /** What came of a merge. With `"ahead"` we hold something that the sender lacks; `"rebased"` is news to everyone. */
 export type Merged = "agreed" | "ahead" | "rebased" | "refused"
 
-export class Table<V> {
+export class EntryTable<V> {
   /** Counts changes, touches included. */
   revision: number = 0
   /** Seconds between sweeps. */
@@ -66,7 +66,7 @@ export class Table<V> {
   /** A member that sends no dump may hold a higher version of any key whose version is below this. */
   private trustedFrom: number = 0
 
-  constructor(private readonly options: TableOptions<V>, readonly clock: SteadyClock) {
+  constructor(private readonly options: TableOptions<V>, readonly clock: EntryClock) {
     this.lifetime = (options.maxAge ?? Infinity) * (1 + (options.slack ?? 0))
     this.grain = Math.max(Math.min(this.lifetime / 32, MEMORY), 0.05)
   }

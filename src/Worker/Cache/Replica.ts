@@ -14,9 +14,9 @@ import * as OtherBuses from "../internal/OtherBuses.js"
 import type { CacheError } from "./CacheError.js"
 import * as CacheFile from "./CacheFile.js"
 import type { Row } from "./CacheProtocol.js"
-import { SteadyClock } from "./EntryClock.js"
-import { Table, type TableOptions } from "./EntryTable.js"
-import { breathe, Member, type Shared, SLICE } from "./ReplicaSync.js"
+import { EntryClock } from "./EntryClock.js"
+import { EntryTable, type TableOptions } from "./EntryTable.js"
+import { breathe, ReplicaSync, type Shared, SLICE } from "./ReplicaSync.js"
 import { ENVELOPE_BYTES } from "./SnapshotServer.js"
 
 /**
@@ -84,9 +84,9 @@ export const make = <V>(
   Effect.gen(function* () {
     const { file, name } = options
     const main = yield* MqttBus.connection
-    const clock = new SteadyClock(yield* Effect.clock)
-    const table = new Table(options, clock)
-    const members: Array<Member<V>> = []
+    const clock = new EntryClock(yield* Effect.clock)
+    const table = new EntryTable(options, clock)
+    const members: Array<ReplicaSync<V>> = []
     const send = (key: string): void => members.forEach(({ feed }) => feed.add(key))
     const isCurrent = (): boolean => members[0]?.isCurrent === true
     // A touch waits for the sync, or it could bring back an entry that was deleted meanwhile.
@@ -143,7 +143,7 @@ export const make = <V>(
     if (options.rows !== undefined) for (const row of yield* options.rows) load(row)
 
     const join = Effect.fnUntraced(function* (connection: Connection) {
-      const member = new Member(connection, shared)
+      const member = new ReplicaSync(connection, shared)
       yield* Effect.addFinalizer(() => connection.within(FLUSH_MILLIS, member.feed.flushed))
       yield* member.start
       members.push(member)
@@ -151,7 +151,7 @@ export const make = <V>(
       return member
     })
     const others = yield* Effect.forEach(
-      options.buses ?? (yield* Effect.flatten(OtherBuses.BusGroup)),
+      options.buses ?? (yield* Effect.flatten(OtherBuses.OtherBuses)),
       (bus) => OtherBuses.settingsOf({ role: main.settings.role, ...bus })
     )
     const own = yield* join(yield* Connection.make(main.settings))

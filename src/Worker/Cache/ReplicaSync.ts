@@ -16,9 +16,9 @@ import { isObject } from "../../Rpc/Codec/RpcMessage.js"
 import { shared } from "../../Rpc/internal/MethodName.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "./CacheProtocol.js"
-import { Feed } from "./ChangePublisher.js"
-import type { Merged, Table } from "./EntryTable.js"
-import { Donor } from "./SnapshotServer.js"
+import { ChangePublisher } from "./ChangePublisher.js"
+import type { Merged, EntryTable } from "./EntryTable.js"
+import { SnapshotServer } from "./SnapshotServer.js"
 
 /** How long a member may take to answer, and how many are asked before we go on without a dump. */
 const PATIENCE = "2 seconds"
@@ -41,23 +41,23 @@ export type Source = "ours" | "perl" | "nobody" | "silent"
 export interface Shared<V> {
   readonly name: string
   readonly uid: string
-  readonly table: Table<V>
+  readonly table: EntryTable<V>
   /** Undefined is a row that could not be read. */
   merge(row: CacheProtocol.Row | undefined): Merged
-  onSynced(member: Member<V>): void
-  onConfirmed(member: Member<V>, key: string, revision: number): void
+  onSynced(member: ReplicaSync<V>): void
+  onConfirmed(member: ReplicaSync<V>, key: string, revision: number): void
   onPerlChange(): void
 }
 
-export class Member<V> {
-  readonly feed: Feed<V>
+export class ReplicaSync<V> {
+  readonly feed: ChangePublisher<V>
   /** Open from the end of the first sync. */
   readonly hasSynced: Effect.Latch = Effect.unsafeMakeLatch()
   /** That of the last sync, once there has been one. */
   source: Source | undefined
   /** Whether it has heard everything on this bus. */
   isCurrent: boolean = false
-  private readonly donor: Donor<V>
+  private readonly donor: SnapshotServer<V>
   private readonly isStale: Effect.Latch = Effect.unsafeMakeLatch()
   private readonly sequences: Map<unknown, number> = new Map()
   private readonly inbox: string
@@ -65,8 +65,8 @@ export class Member<V> {
 
   constructor(readonly connection: Connection, private readonly shared: Shared<V>) {
     const onConfirmed = (key: string, revision: number): void => shared.onConfirmed(this, key, revision)
-    this.feed = new Feed(connection, shared.table, shared.name, shared.uid, onConfirmed)
-    this.donor = new Donor(connection, shared.table, shared.name, shared.uid)
+    this.feed = new ChangePublisher(connection, shared.table, shared.name, shared.uid, onConfirmed)
+    this.donor = new SnapshotServer(connection, shared.table, shared.name, shared.uid)
     this.inbox = CacheProtocol.replyTopic(connection.clientId, shared.name)
   }
 

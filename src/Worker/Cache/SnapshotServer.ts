@@ -7,7 +7,7 @@ import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
 import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import { nextPartTopic, Property } from "./CacheProtocol.js"
-import type { Table } from "./EntryTable.js"
+import type { EntryTable } from "./EntryTable.js"
 
 const PART_BYTES = 256 * 1024
 
@@ -24,7 +24,7 @@ class Cursor<V> {
   private next: IteratorResult<string>
   timer: Timer | undefined
 
-  constructor(private readonly table: Table<V>) {
+  constructor(private readonly table: EntryTable<V>) {
     this.keys = table.keys()
     this.next = this.keys.next()
   }
@@ -47,13 +47,13 @@ class Cursor<V> {
   }
 }
 
-export class Donor<V> {
+export class SnapshotServer<V> {
   /** By the newcomer's Response Topic. */
   private readonly cursors: Map<string, Cursor<V>> = new Map()
 
   constructor(
     private readonly connection: Connection,
-    private readonly table: Table<V>,
+    private readonly table: EntryTable<V>,
     private readonly name: string,
     private readonly uid: string
   ) {}

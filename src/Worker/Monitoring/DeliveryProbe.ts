@@ -11,7 +11,7 @@ import type { Outcome } from "../../Bus/Mqtt/PublishQueue.js"
 import { printRequest, printResult } from "../../Rpc/Codec/RpcMessage.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import { controlTopic, PING, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
-import type { Intake } from "../Serving/Admission.js"
+import type { Admission } from "../Serving/Admission.js"
 import * as Reply from "../Serving/Reply.js"
 
 /** The user property of a probe and of its answer. Its value is the probe's `Route`. */
@@ -51,7 +51,7 @@ interface Findings {
   hasReceived: boolean
 }
 
-export class DeliveryCheck {
+export class DeliveryProbe {
   private readonly connection: Connection
   private readonly service: string
   private findings: Findings | undefined
@@ -65,7 +65,7 @@ export class DeliveryCheck {
   private readonly oneAtATime: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
 
   /** `isWanted` says whether the worker means to get requests right now. */
-  constructor(private readonly intake: Intake, private readonly isWanted: () => boolean) {
+  constructor(private readonly intake: Admission, private readonly isWanted: () => boolean) {
     this.connection = intake.desk.connection
     this.service = intake.desk.dispatcher.routes.service.name
   }

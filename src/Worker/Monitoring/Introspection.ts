@@ -11,17 +11,17 @@ import * as RpcError from "../../Rpc/RpcError.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as BuiltInAuth from "../internal/BuiltInAuth.js"
 import * as Reply from "../Serving/Reply.js"
-import type { Served } from "../Serving/WorkerRuntime.js"
+import type { RunningService } from "../Serving/WorkerRuntime.js"
 
 /** The services whose requests the broker does not deliver. Those in `foreign` have workers that know no probes. */
-export const undelivered = (served: ReadonlyArray<Served>, foreign: unknown): Effect.Effect<Array<string>> =>
+export const undelivered = (served: ReadonlyArray<RunningService>, foreign: unknown): Effect.Effect<Array<string>> =>
   Effect.filter(
     served,
     (each) => each.checkDelivery(Array.isArray(foreign) && foreign.includes(each.service.name)),
     { negate: true, concurrency: "unbounded" }
   ).pipe(Effect.map((failed) => [...new Set(failed.map(({ service }) => service.name))]))
 
-const describe = Effect.fnUntraced(function* (all: ReadonlyArray<Served>, name: unknown) {
+const describe = Effect.fnUntraced(function* (all: ReadonlyArray<RunningService>, name: unknown) {
   const served = all.filter(({ service }) => service.name === name)
   if (served[0] === undefined) return undefined
   const { describe } = yield* Effect.promise(() => import("../../Rpc/Description/ContractToJson.js"))
@@ -30,7 +30,7 @@ const describe = Effect.fnUntraced(function* (all: ReadonlyArray<Served>, name: 
 })
 
 /** It passes the worker's limit and its metrics by: a busy worker answers too, and its figures stay its own. */
-export const serve = (id: string, served: () => ReadonlyArray<Served>): Effect.Effect<void, never, Bus | Scope.Scope> =>
+export const serve = (id: string, served: () => ReadonlyArray<RunningService>): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* MqttBus.connection
     const token = Redacted.value(yield* BuiltInAuth.token("BKPR_ADMIN"))

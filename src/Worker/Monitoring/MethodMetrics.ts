@@ -60,7 +60,7 @@ export class MethodMetrics {
   }
 
   /** For a request that ends without having started. */
-  onTurnedAway(tag: string): void {
+  onRejected(tag: string): void {
     this.started.unsafeUpdate(1, noLabels)
     this.onError(tag)
   }

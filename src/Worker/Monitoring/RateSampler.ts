@@ -2,7 +2,7 @@
 import * as Metric from "effect/Metric"
 import type { MetricLabel } from "effect/MetricLabel"
 import * as MetricState from "effect/MetricState"
-import type { Gate } from "../Serving/ConcurrencyLimiter.js"
+import type { ConcurrencyLimiter } from "../Serving/ConcurrencyLimiter.js"
 import { Name } from "./MethodMetrics.js"
 
 /** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
@@ -59,7 +59,7 @@ const latencyBetween = (before: Reading, after: Reading): Latency => {
 /** A look sooner than this after the last repeats it, since rates over a moment say nothing. */
 const LEAST_MILLIS = 900
 
-export const make = (gates: () => ReadonlyArray<Gate>): () => Sample => {
+export const make = (gates: () => ReadonlyArray<ConcurrencyLimiter>): () => Sample => {
   const total = (field: "running" | "limit"): number => gates().reduce((sum, gate) => sum + gate[field], 0)
   let [before, wereRunning] = [read(), total("running")]
   let sample: Omit<Sample, "mem"> = { cps: 0, nps: 0, err: 0, load: 0, cpu: 0, latency: [] }

@@ -8,8 +8,8 @@ import { hostname } from "node:os"
 import type { Bus } from "../../Bus/BusService.js"
 import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
 import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Gate } from "../Serving/ConcurrencyLimiter.js"
-import type { Served } from "../Serving/WorkerRuntime.js"
+import type { ConcurrencyLimiter } from "../Serving/ConcurrencyLimiter.js"
+import type { RunningService } from "../Serving/WorkerRuntime.js"
 import * as StatusReporter from "./StatusReporter.js"
 import * as StatusSender from "./StatusSender.js"
 
@@ -22,7 +22,7 @@ const poolName = (number: number): string => number === 1 ? "(standalone)" : `(s
 export const isStandalone = (pool: string): boolean => pool.startsWith("(standalone")
 
 interface Group {
-  readonly members: Map<Served, Gate>
+  readonly members: Map<RunningService, ConcurrencyLimiter>
   readonly lock: Effect.Semaphore
   running?: { readonly scope: Scope.CloseableScope, readonly report: Effect.Effect<void> } | undefined
 }
@@ -42,7 +42,7 @@ const takeNumber: Effect.Effect<number, never, Scope.Scope> = Effect.acquireRele
   (number) => Effect.sync(() => numbers.delete(number))
 )
 
-const join = Effect.fnUntraced(function* (group: Group, served: Served, gate: Gate) {
+const join = Effect.fnUntraced(function* (group: Group, served: RunningService, gate: ConcurrencyLimiter) {
   const { members } = group
   members.set(served, gate)
   if (group.running !== undefined) return yield* group.running.report
@@ -59,7 +59,7 @@ const join = Effect.fnUntraced(function* (group: Group, served: Served, gate: Ga
   group.running = { scope, report }
 })
 
-const leave = (group: Group, served: Served): Effect.Effect<void> =>
+const leave = (group: Group, served: RunningService): Effect.Effect<void> =>
   Effect.suspend(() => {
     const { members, running } = group
     members.delete(served)
@@ -69,7 +69,7 @@ const leave = (group: Group, served: Served): Effect.Effect<void> =>
   })
 
 /** Keeps a service in this process's reports until the scope ends. `isBare` is for a layer outside `Worker.run`. */
-export const report = (served: Served, gate: Gate, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
+export const report = (served: RunningService, gate: ConcurrencyLimiter, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* MqttBus.connection
     const { endpoints, forwardTo } = connection.settings

@@ -5,8 +5,8 @@ import type * as Scope from "effect/Scope"
 import type { Bus } from "../../Bus/BusService.js"
 import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
 import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Gate } from "../Serving/ConcurrencyLimiter.js"
-import type { Served } from "../Serving/WorkerRuntime.js"
+import type { ConcurrencyLimiter } from "../Serving/ConcurrencyLimiter.js"
+import type { RunningService } from "../Serving/WorkerRuntime.js"
 import * as Introspection from "./Introspection.js"
 import * as ProcessStartTime from "./ProcessStartTime.js"
 import * as RateSampler from "./RateSampler.js"
@@ -23,15 +23,15 @@ export interface Place {
 }
 
 export interface Subject {
-  readonly served: () => ReadonlyArray<Served>
-  readonly gates: () => ReadonlyArray<Gate>
+  readonly served: () => ReadonlyArray<RunningService>
+  readonly gates: () => ReadonlyArray<ConcurrencyLimiter>
 }
 
-const namesOf = (served: ReadonlyArray<Served>): Array<string> =>
+const namesOf = (served: ReadonlyArray<RunningService>): Array<string> =>
   [...new Set(served.map(({ service }) => service.name))]
 
 /** One that is draining, or has stopped taking calls and has no notifications, does neither. */
-const servesOrHears = (served: Served): boolean =>
+const servesOrHears = (served: RunningService): boolean =>
   served.takesCalls()
   || (served.isReady() && Object.values(served.service.methods).some(({ kind }) => kind === "notification"))
 

@@ -6,7 +6,7 @@ import * as FiberId from "effect/FiberId"
 import type * as Tracer from "effect/Tracer"
 import { BusError } from "../../Bus/BusError.js"
 import * as DroppedRequests from "../../Bus/internal/DroppedRequests.js"
-import type { Line, Place } from "../../Bus/internal/LinkedQueue.js"
+import type { LinkedQueue, QueueNode } from "../../Bus/internal/LinkedQueue.js"
 import { quote } from "../../Bus/internal/SafeText.js"
 import type { Timer } from "../../Bus/internal/Timers.js"
 import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
@@ -18,25 +18,25 @@ import * as Tracing from "../../Rpc/internal/Tracing.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import { expiryFor, Property, propertyOf, remainingOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Isolate } from "./AsyncContextIsolation.js"
-import { Batch, type Member } from "./BatchRequest.js"
-import type { Lane, Task } from "./ConcurrencyLimiter.js"
+import { BatchRequest, type Member } from "./BatchRequest.js"
+import type { ServiceQueue, Task } from "./ConcurrencyLimiter.js"
 import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js"
 import { type Answer, failure, print } from "./ErrorResponse.js"
 import type { Route } from "./HandlerTable.js"
 import * as Reply from "./Reply.js"
-import { senderOf, type Serving, serving, withExactParams } from "./Request.js"
+import { senderOf, type RequestContext, requestContext, withExactParams } from "./Request.js"
 import { collector, StreamSender } from "./StreamSender.js"
 
 /** What the jobs of one service share. */
-export interface Desk {
+export interface ServiceRuntime {
   readonly connection: Connection
   readonly dispatcher: Dispatcher
-  readonly lane: Lane
+  readonly lane: ServiceQueue
   /** This worker's name for itself in frames and in its will. */
   readonly name: string
   /** Whether a tracer is installed, so that each request gets a span. */
   readonly isTraced: boolean
-  readonly fork: <A>(effect: Effect.Effect<A>, serving?: Serving) => Fiber.RuntimeFiber<A>
+  readonly fork: <A>(effect: Effect.Effect<A>, serving?: RequestContext) => Fiber.RuntimeFiber<A>
   readonly isolate: Isolate
 }
 
@@ -47,18 +47,18 @@ const deadlinePassed = (): StandardError => new RpcError.RequestTimeout({ data: 
 
 export const streamStopped = (): StandardError => new RpcError.StreamBroken({ data: "its worker is stopping" })
 
-export class Job implements Task, Deadline {
+export class ActiveRequest implements Task, Deadline {
   /** That of a single request. A batch's members each have their own. */
   readonly route: Route
   sender: StreamSender | undefined
   isFinished: boolean = false
-  private readonly batch: Batch | undefined
+  private readonly batch: BatchRequest | undefined
   /** `route`, or that of the batch's member that is running. */
   private running: Route
   /** The member of a batch that was running when the job was ended. */
   private interrupted: Member | undefined
-  private readonly line: Line<Task>
-  private place: Place<Task> | undefined
+  private readonly line: LinkedQueue<Task>
+  private place: QueueNode<Task> | undefined
   private isStarted: boolean = false
   private fiber: Fiber.RuntimeFiber<unknown> | undefined
   private dueAt: number
@@ -70,7 +70,7 @@ export class Job implements Task, Deadline {
   private isCounted: boolean = false
 
   constructor(
-    private readonly desk: Desk,
+    private readonly desk: ServiceRuntime,
     private readonly message: Publish,
     private readonly request: RpcMessage.Request | Array<Member>,
     private readonly isNotification: boolean,
@@ -78,14 +78,14 @@ export class Job implements Task, Deadline {
     private onFinished: () => void
   ) {
     const { connection, dispatcher: { routes }, lane } = desk
-    this.batch = Array.isArray(request) ? new Batch(request) : undefined
+    this.batch = Array.isArray(request) ? new BatchRequest(request) : undefined
     this.route = this.running = Array.isArray(request) ? routes.unknown : routes.find(request.method, isNotification)
     this.line = isNotification ? lane.notifications : lane.calls
     this.dueAt = connection.timers.now() + remainingOf(message)
   }
 
   get isWaitingCall(): boolean {
-    return !this.isNotification && this.place?.isInLine === true
+    return !this.isNotification && this.place?.isQueued === true
   }
 
   /** `task` runs before those that were there. */
@@ -178,7 +178,7 @@ export class Job implements Task, Deadline {
     desk.lane.release()
   }
 
-  private fork(work: Effect.Effect<Answer>, context?: Serving): void {
+  private fork(work: Effect.Effect<Answer>, context?: RequestContext): void {
     const fiber = this.fiber = this.desk.fork(work, context)
     fiber.addObserver((exit) => {
       const answer = this.answerOf(exit)
@@ -191,7 +191,7 @@ export class Job implements Task, Deadline {
   }
 
   /** Each member is a request of its own, on a fiber of its own. The batch holds one slot for them all. */
-  private runMembers(batch: Batch): void {
+  private runMembers(batch: BatchRequest): void {
     const { desk } = this
     for (let member = batch.next(); member !== undefined; member = batch.next()) {
       this.ending ??= this.deferredEnding ?? (this.isLate ? deadlinePassed() : undefined)
@@ -218,10 +218,10 @@ export class Job implements Task, Deadline {
     return Tracing.fromTraceparent(propertyOf(this.message, Property.traceparent))
   }
 
-  private contextOf({ exactParams, id, method, params }: RpcMessage.Request, route: Route): Serving {
+  private contextOf({ exactParams, id, method, params }: RpcMessage.Request, route: Route): RequestContext {
     const isStream = route.method?.kind === "stream"
     const kind = this.isNotification ? "notification" : id === undefined ? "fire" : isStream ? "stream" : "call"
-    return withExactParams(serving({ method, kind }, params, senderOf(this.message), this), exactParams)
+    return withExactParams(requestContext({ method, kind }, params, senderOf(this.message), this), exactParams)
   }
 
   private execute(request: RpcMessage.Request, route: Route): Effect.Effect<Answer> {
@@ -286,9 +286,9 @@ export class Job implements Task, Deadline {
 
   /** A request that has started is counted by its dispatcher. */
   private countUnstarted(tag: string): void {
-    if (this.batch === undefined) return this.isStarted ? undefined : this.route.metrics.onTurnedAway(tag)
+    if (this.batch === undefined) return this.isStarted ? undefined : this.route.metrics.onRejected(tag)
     for (const member of this.batch.unanswered) {
-      if (member !== this.interrupted) this.desk.dispatcher.routes.find(member.method, false).metrics.onTurnedAway(tag)
+      if (member !== this.interrupted) this.desk.dispatcher.routes.find(member.method, false).metrics.onRejected(tag)
     }
   }
 
@@ -304,12 +304,12 @@ export class Job implements Task, Deadline {
     this.isAnswered = true
     const payload = Reply.deflated(text, this.route.method?.deflateAbove)
     const instead = (error: StandardError): string =>
-      this.print(failure(error), this.batch && new Batch(this.batch.members))!
+      this.print(failure(error), this.batch && new BatchRequest(this.batch.members))!
     Reply.respond(this.desk.connection, this.message, payload, this.sender?.end(), instead, () => this.finish())
   }
 
   /** Undefined where nobody expects an answer. */
-  private print(answer: Answer | undefined, batch: Batch | undefined): string | undefined {
+  private print(answer: Answer | undefined, batch: BatchRequest | undefined): string | undefined {
     if (batch !== undefined) return batch.print(answer)
     const { id } = this.request as RpcMessage.Request
     return id === undefined ? undefined : print(id, answer!)

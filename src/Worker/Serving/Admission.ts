@@ -1,6 +1,6 @@
 /** What a worker does with each message: refuse it, match it with a job that it has, or put it in line. */
 import * as Effect from "effect/Effect"
-import { Line } from "../../Bus/internal/LinkedQueue.js"
+import { LinkedQueue } from "../../Bus/internal/LinkedQueue.js"
 import { RecentKeys } from "../../Bus/internal/RecentKeys.js"
 import { quote } from "../../Bus/internal/SafeText.js"
 import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
@@ -10,7 +10,7 @@ import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import { isControl, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
-import { type Desk, Job } from "./ActiveRequest.js"
+import { type ServiceRuntime, ActiveRequest } from "./ActiveRequest.js"
 import * as MemoryBudget from "./MemoryBudget.js"
 import * as Reply from "./Reply.js"
 import { declinedAgain, StoppedMethods } from "./StoppedMethods.js"
@@ -28,19 +28,19 @@ const MAX_KEY_LENGTH = 256
 const keyOf = (message: Publish, id: RpcMessage.Id): string =>
   `${id} ${propertyOf(message, Property.callerAddress) ?? message.responseTopic}`
 
-export class Intake {
+export class Admission {
   /** Waiting, running, or with an answer that has not left yet. */
-  readonly jobs: Line<Job> = new Line()
+  readonly jobs: LinkedQueue<ActiveRequest> = new LinkedQueue()
   /** Called whenever the last job has finished. */
   onIdle: (() => void) | undefined
   /** Set late in a drain, to decide over each call in place of the line. */
-  onLateCall: ((job: Job) => void) | undefined
+  onLateCall: ((job: ActiveRequest) => void) | undefined
   readonly stopped: StoppedMethods
-  private readonly byKey: Map<string, Job> = new Map()
+  private readonly byKey: Map<string, ActiveRequest> = new Map()
   private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
   private heldBytes: number = 0
 
-  constructor(readonly desk: Desk, private readonly maxWaiting: number) {
+  constructor(readonly desk: ServiceRuntime, private readonly maxWaiting: number) {
     this.stopped = new StoppedMethods(desk.dispatcher.routes)
   }
 
@@ -108,9 +108,9 @@ export class Intake {
     parsedBytes: number,
     isNotification: boolean,
     ack: () => void
-  ): Job {
+  ): ActiveRequest {
     const size = message.payload.length
-    const job: Job = new Job(this.desk, message, request, isNotification, () => {
+    const job: ActiveRequest = new ActiveRequest(this.desk, message, request, isNotification, () => {
       ack()
       this.jobs.remove(place)
       this.heldBytes -= size
@@ -123,26 +123,26 @@ export class Intake {
     return job
   }
 
-  private decline(job: Job, message: Publish): void {
+  private decline(job: ActiveRequest, message: Publish): void {
     const refuse = (): void => job.end(new RpcError.MethodNotAvailable({ data: "its workers no longer accept it" }))
     const properties = declinedAgain(message)
     if (properties === undefined) refuse()
     else job.offerBack(refuse, properties)
   }
 
-  private register(job: Job, key: string): void {
+  private register(job: ActiveRequest, key: string): void {
     this.byKey.set(key, job)
     job.whenFinished(() => this.byKey.delete(key))
   }
 
-  private wait(job: Job, hasPlace: boolean): void {
+  private wait(job: ActiveRequest, hasPlace: boolean): void {
     if (hasPlace && this.heldBytes <= MAX_HELD_BYTES) job.enqueue()
     else job.end(new RpcError.Overloaded({ data: "too many requests are waiting at the worker" }))
   }
 
   private refuse(message: Publish, ack: () => void, { error, id }: RpcMessage.Malformed): void {
     const { connection, dispatcher, fork } = this.desk
-    dispatcher.routes.unknown.metrics.onTurnedAway(error._tag)
+    dispatcher.routes.unknown.metrics.onRejected(error._tag)
     fork(Effect.logError(`Refused a message on ${quote(message.topic)}. ${error.message}`))
     Reply.respond(connection, message, RpcMessage.printError(id, error), undefined, undefined, ack)
   }

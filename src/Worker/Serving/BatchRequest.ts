@@ -6,7 +6,7 @@ import { type Answer, failure, print } from "./ErrorResponse.js"
 
 export type Member = RpcMessage.Request | RpcMessage.Malformed
 
-export class Batch {
+export class BatchRequest {
   private readonly responses: Array<string> = []
   private answered: number = 0
   private size: number = 0

@@ -15,14 +15,14 @@ import * as CallContext from "../../Rpc/internal/CallContext.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import * as Tracing from "../../Rpc/internal/Tracing.js"
 import { controlTopic, deathTopic } from "../../Rpc/Transport/Bus/WireProtocol.js"
-import { DeliveryCheck, isProbe } from "../Monitoring/DeliveryProbe.js"
+import { DeliveryProbe, isProbe } from "../Monitoring/DeliveryProbe.js"
 import * as StandaloneStatus from "../Monitoring/StandaloneStatus.js"
-import type { Desk } from "./ActiveRequest.js"
-import { Intake, MAX_WAITING } from "./Admission.js"
+import type { ServiceRuntime } from "./ActiveRequest.js"
+import { Admission, MAX_WAITING } from "./Admission.js"
 import { isolator } from "./AsyncContextIsolation.js"
 import type { Dispatcher } from "./Dispatcher.js"
 import { drain } from "./Drain.js"
-import type { Host, Served } from "./WorkerRuntime.js"
+import type { WorkerRuntime, RunningService } from "./WorkerRuntime.js"
 
 /** With `maxWaiting`, the broker may send this many more, so that their callers hear at once that there is no room. */
 const REFUSAL_ROOM = 64
@@ -39,7 +39,7 @@ interface Memberships {
 }
 
 /** Handlers run with the layer's services, logger and tracer, but each under its own caller's span. */
-const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never>(), (runtime) => {
+const handlerFork: Effect.Effect<ServiceRuntime["fork"]> = Effect.map(Effect.runtime<never>(), (runtime) => {
   const forHandlers = runtime.pipe(
     Runtime.updateContext(Context.omit(Tracer.ParentSpan)),
     Runtime.enableRuntimeFlag(RuntimeFlags.Interruption)
@@ -52,8 +52,8 @@ const handlerFork: Effect.Effect<Desk["fork"]> = Effect.map(Effect.runtime<never
 })
 
 const subscribe = (
-  intake: Intake,
-  delivery: DeliveryCheck,
+  intake: Admission,
+  delivery: DeliveryProbe,
   memberships: Memberships
 ): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
@@ -84,15 +84,15 @@ const subscribe = (
  */
 export const serve = (
   dispatcher: Dispatcher,
-  host: Host,
+  host: WorkerRuntime,
   options: ServerOptions
 ): Effect.Effect<void, BusError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const { settings } = yield* MqttBus.connection
     const { service, takesCalls } = dispatcher.routes
     const lane = yield* Effect.acquireRelease(
-      Effect.sync(() => host.gate.open(options.concurrency, takesCalls)),
-      (lane) => Effect.sync(() => host.gate.close(lane))
+      Effect.sync(() => host.limiter.open(options.concurrency, takesCalls)),
+      (lane) => Effect.sync(() => host.limiter.close(lane))
     )
     const name = randomId()
     const connection = yield* Connection.make(settings, {
@@ -101,9 +101,9 @@ export const serve = (
       isMember: true
     })
     const isTraced = Tracing.isInstalled(yield* Effect.tracer)
-    const desk: Desk = { connection, dispatcher, lane, name, isTraced, fork: yield* handlerFork, isolate: isolator() }
-    const intake = new Intake(desk, options.maxWaiting ?? MAX_WAITING)
-    const delivery = new DeliveryCheck(intake, () => served.isReady() && served.takesCalls())
+    const desk: ServiceRuntime = { connection, dispatcher, lane, name, isTraced, fork: yield* handlerFork, isolate: isolator() }
+    const intake = new Admission(desk, options.maxWaiting ?? MAX_WAITING)
+    const delivery = new DeliveryProbe(intake, () => served.isReady() && served.takesCalls())
 
     // Forked before the drain is added, so that the listeners outlast it.
     const listening = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
@@ -121,7 +121,7 @@ export const serve = (
       const unwanted = [...memberships.notifications].filter(([name]) => stopped.covers(name)).map(([, each]) => each)
       return Effect.zipRight(connection.leave(unwanted), stopped.coversCalls ? stopKind("calls") : Effect.void)
     }
-    const served: Served = {
+    const served: RunningService = {
       service,
       takesCalls: () => isServing && isAcceptingCalls,
       isReady: () => isServing && connection.isOnline && all().every((membership) => membership.isHeld()),
@@ -134,10 +134,10 @@ export const serve = (
       })))
     }
     yield* Effect.acquireRelease(
-      Effect.sync(() => host.served.add(served)),
-      () => Effect.ensuring(served.drain, Effect.sync(() => host.served.delete(served)))
+      Effect.sync(() => host.services.add(served)),
+      () => Effect.ensuring(served.drain, Effect.sync(() => host.services.delete(served)))
     )
     yield* Scope.extend(subscribe(intake, delivery, memberships), listening)
     isServing = true
-    yield* StandaloneStatus.report(served, host.gate, host.isBare)
+    yield* StandaloneStatus.report(served, host.limiter, host.isBare)
   })

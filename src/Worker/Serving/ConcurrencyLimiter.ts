@@ -1,5 +1,5 @@
 /** Decides which waiting request starts next. A broker's Receive Maximum is not enough: Mosquitto overruns it. */
-import { Line } from "../../Bus/internal/LinkedQueue.js"
+import { LinkedQueue } from "../../Bus/internal/LinkedQueue.js"
 
 export const DEFAULT_CONCURRENCY = 64
 
@@ -9,12 +9,12 @@ export interface Task {
 }
 
 /** One service's share of a gate. */
-export class Lane {
+export class ServiceQueue {
   running: number = 0
-  readonly calls: Line<Task> = new Line()
-  readonly notifications: Line<Task> = new Line()
+  readonly calls: LinkedQueue<Task> = new LinkedQueue()
+  readonly notifications: LinkedQueue<Task> = new LinkedQueue()
 
-  constructor(readonly gate: Gate, readonly limit: number, readonly takesCalls: boolean) {}
+  constructor(readonly gate: ConcurrencyLimiter, readonly limit: number, readonly takesCalls: boolean) {}
 
   release(): void {
     this.running--
@@ -24,9 +24,9 @@ export class Lane {
 }
 
 /** The limit on the handlers that run at once in one worker. */
-export class Gate {
+export class ConcurrencyLimiter {
   running: number = 0
-  private lanes: ReadonlyArray<Lane> = []
+  private lanes: ReadonlyArray<ServiceQueue> = []
   private turn: number = 0
   private isPumping: boolean = false
   private widest: number = DEFAULT_CONCURRENCY
@@ -38,21 +38,21 @@ export class Gate {
     return this.concurrency ?? this.widest
   }
 
-  open(concurrency: number | undefined, takesCalls: boolean): Lane {
+  open(concurrency: number | undefined, takesCalls: boolean): ServiceQueue {
     const limit = Math.min(concurrency ?? this.concurrency ?? DEFAULT_CONCURRENCY, this.concurrency ?? Infinity)
-    const lane = new Lane(this, limit, takesCalls)
+    const lane = new ServiceQueue(this, limit, takesCalls)
     this.lanes = [...this.lanes, lane]
     this.widest = Math.max(this.widest, limit)
     return lane
   }
 
-  close(lane: Lane): void {
+  close(lane: ServiceQueue): void {
     this.lanes = this.lanes.filter((each) => each !== lane)
     this.pump()
   }
 
   /** An idle service keeps a slot, or handlers that call it could fill the worker and wait for ever. */
-  hasRoom(lane: Lane): boolean {
+  hasRoom(lane: ServiceQueue): boolean {
     if (lane.running === 0) return this.running < this.limit
     let kept = 0
     for (const other of this.lanes) if (other.takesCalls && other.running === 0) kept++

@@ -11,14 +11,14 @@ import * as Eager from "../../Rpc/internal/Eager.js"
 import * as Tracing from "../../Rpc/internal/Tracing.js"
 import type { Check } from "../Authorization.js"
 import { type Answer, crashed, explain, type Failure, messageOf } from "./ErrorResponse.js"
-import type { Emit, Route, Routes } from "./HandlerTable.js"
-import type { Request, Serving } from "./Request.js"
+import type { Emit, Route, HandlerTable } from "./HandlerTable.js"
+import type { Request, RequestContext } from "./Request.js"
 
 /** Middleware with its types erased: the layer's signature has checked them. */
 export type Middleware = (next: Effect.Effect<string, unknown>, request: Request) => Effect.Effect<string, unknown>
 
 export interface Dispatcher {
-  readonly routes: Routes
+  readonly routes: HandlerTable
   readonly authorize: Check<Context.Context<never> | undefined>
   readonly middleware: Middleware | undefined
   /** Whether callers get the details of a crash. */
@@ -115,7 +115,7 @@ const complete = (
 export const dispatch = (
   dispatcher: Dispatcher,
   route: Route,
-  serving: Serving,
+  serving: RequestContext,
   parent: Tracer.AnySpan | undefined,
   emit: Emit
 ): Effect.Effect<Answer> =>

@@ -2,8 +2,8 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
-import { type Job, streamStopped } from "./ActiveRequest.js"
-import type { Intake } from "./Admission.js"
+import { type ActiveRequest, streamStopped } from "./ActiveRequest.js"
+import type { Admission } from "./Admission.js"
 
 /** After the grace period: for interrupted handlers' finalizers, and for passing the backlog on. */
 export const WRAP_UP_MILLIS = 2_000
@@ -11,28 +11,28 @@ export const WRAP_UP_MILLIS = 2_000
 /** A stream that has sent nothing for this long may never end by itself. */
 const IDLE_STREAM_MILLIS = 1_000
 
-const idle = (intake: Intake): Effect.Effect<void> =>
+const idle = (intake: Admission): Effect.Effect<void> =>
   Effect.async((resume) => {
     intake.onIdle = () => resume(Effect.void)
     if (intake.jobs.size === 0) resume(Effect.void)
   })
 
-const endIdleStreams = (intake: Intake): Effect.Effect<never> =>
+const endIdleStreams = (intake: Admission): Effect.Effect<never> =>
   Effect.sync(() => {
     const since = intake.desk.connection.timers.now() - IDLE_STREAM_MILLIS
     for (const job of [...intake.jobs]) if (job.sender && job.sender.activeAt <= since) job.end(streamStopped())
   }).pipe(Effect.zipRight(Effect.sleep(IDLE_STREAM_MILLIS / 4)), Effect.forever)
 
 /** A call that starts late may be cut off, so other workers get the first say. With none left, it runs here. */
-const shareBacklog = (intake: Intake): void => {
-  const offer = (job: Job): void =>
+const shareBacklog = (intake: Admission): void => {
+  const offer = (job: ActiveRequest): void =>
     job.offerBack(() => intake.onLateCall === offer ? job.enqueue() : job.end("handed back"))
   intake.onLateCall = offer
   for (const job of [...intake.jobs]) if (job.isWaitingCall) offer(job)
 }
 
 /** Perl's ToyBroker, which shows by taking no will, confirms a message that nobody is subscribed to like any other. */
-const warnOfBlindOffer = ({ desk: { connection, dispatcher }, jobs }: Intake): Effect.Effect<void> => {
+const warnOfBlindOffer = ({ desk: { connection, dispatcher }, jobs }: Admission): Effect.Effect<void> => {
   const count = [...jobs].filter((job) => job.isWaitingCall).length
   return count === 0 || connection.hasWill || !connection.isOnline ? Effect.void : Effect.logWarning(
     `${dispatcher.routes.service.name} offers its waiting requests to other workers: ${count}. `
@@ -40,7 +40,7 @@ const warnOfBlindOffer = ({ desk: { connection, dispatcher }, jobs }: Intake): E
   )
 }
 
-const endAll = (intake: Intake): void => {
+const endAll = (intake: Admission): void => {
   intake.onLateCall = (job) => job.end("handed back")
   // Newest first, or a waiting job could start in the slot that a running one leaves.
   for (const job of [...intake.jobs].reverse()) {
@@ -49,7 +49,7 @@ const endAll = (intake: Intake): void => {
 }
 
 /** `leave` unsubscribes, and completes when the broker has nothing more for this worker. */
-export const drain = (intake: Intake, leave: Effect.Effect<void>, graceMillis: number): Effect.Effect<void> =>
+export const drain = (intake: Admission, leave: Effect.Effect<void>, graceMillis: number): Effect.Effect<void> =>
   Effect.gen(function* () {
     const { connection, dispatcher } = intake.desk
     const finishing = yield* Effect.zipRight(leave, idle(intake)).pipe(

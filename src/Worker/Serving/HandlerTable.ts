@@ -66,7 +66,7 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
     })
 }
 
-export class Routes {
+export class HandlerTable {
   private readonly byName: Map<string, Route> = new Map()
   /** For every name that has no handler. */
   readonly unknown: Route

@@ -1,7 +1,7 @@
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
-import type { Ambient, Deadline, Voucher } from "../../Rpc/internal/CallContext.js"
+import type { CallContext, Deadline, Voucher } from "../../Rpc/internal/CallContext.js"
 import { isReserved } from "../../Rpc/internal/CustomProperties.js"
 import type { Info } from "../../Rpc/internal/Middleware.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
@@ -37,13 +37,13 @@ export interface Request extends Info {
 }
 
 /** What a handler's fiber carries. `Client.withAuth` changes the fields of `Ambient`, and leaves the rest. */
-export interface Serving extends Ambient {
+export interface RequestContext extends CallContext {
   readonly request: Request
   /** Where a router delivers to the remote client, if this very request came through one. */
   readonly callerAddress: string | undefined
 }
 
-export const isServing = (ambient: Ambient): ambient is Serving => "request" in ambient
+export const isRequestContext = (ambient: CallContext): ambient is RequestContext => "request" in ambient
 
 /** Who sent a message. */
 export interface Sender {
@@ -82,7 +82,7 @@ export const senderOf = (message: Publish): Sender => {
 const secret = (text: string | undefined): Option.Option<Redacted.Redacted> =>
   text === undefined ? Option.none() : Option.some(Redacted.make(text))
 
-export const serving = (info: Info, params: unknown, sender: Sender, deadline: Deadline | undefined): Serving => ({
+export const requestContext = (info: Info, params: unknown, sender: Sender, deadline: Deadline | undefined): RequestContext => ({
   auth: sender.auth,
   vouchedBy: sender.vouchedBy,
   callerId: sender.callerId,
@@ -102,7 +102,7 @@ export const serving = (info: Info, params: unknown, sender: Sender, deadline: D
 const exactParams: WeakMap<Request, () => unknown> = new WeakMap()
 
 /** `params` gives them with a `LongInteger` for each integer that `request.params` rounds. */
-export const withExactParams = (context: Serving, params: (() => unknown) | undefined): Serving => {
+export const withExactParams = (context: RequestContext, params: (() => unknown) | undefined): RequestContext => {
   if (params !== undefined) exactParams.set(context.request, params)
   return context
 }

@@ -3,7 +3,7 @@ import type { Publish, UserProperties } from "../../Bus/Mqtt/Packet/Publish.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Member } from "./BatchRequest.js"
-import type { Routes } from "./HandlerTable.js"
+import type { HandlerTable } from "./HandlerTable.js"
 
 /** A call that has been declined this often is taken to have no worker left. */
 const MAX_DECLINES = 32
@@ -12,7 +12,7 @@ export class StoppedMethods {
   /** Full names, as a route has them. */
   readonly names: Set<string> = new Set()
 
-  constructor(private readonly routes: Routes) {}
+  constructor(private readonly routes: HandlerTable) {}
 
   get coversCalls(): boolean {
     return this.coversAll(false)

@@ -3,12 +3,12 @@ import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type { Service } from "../../Rpc/Service.js"
-import { Gate } from "./ConcurrencyLimiter.js"
+import { ConcurrencyLimiter } from "./ConcurrencyLimiter.js"
 
 export const DEFAULT_GRACE_PERIOD: Duration.Duration = Duration.seconds(30)
 
 /** A service that a worker is serving. */
-export interface Served {
+export interface RunningService {
   readonly service: Service
   /** Whether it is subscribed to the service's calls, as opposed to notifications alone. */
   takesCalls(): boolean
@@ -22,29 +22,29 @@ export interface Served {
   readonly drain: Effect.Effect<void>
 }
 
-export interface HostOptions {
+export interface WorkerOptions {
   readonly concurrency?: number | undefined
   readonly gracePeriod?: Duration.DurationInput | undefined
 }
 
-export class Host {
-  readonly gate: Gate
+export class WorkerRuntime {
+  readonly limiter: ConcurrencyLimiter
   readonly graceMillis: number
-  readonly served: Set<Served> = new Set()
+  readonly services: Set<RunningService> = new Set()
   /** Opened by `Worker.stop`. */
   readonly stopRequested: Effect.Latch = Effect.unsafeMakeLatch()
 
   /** `isBare` is for a layer outside `Worker.run`. */
-  constructor(options: HostOptions, readonly isBare: boolean = false) {
-    this.gate = new Gate(options.concurrency)
+  constructor(options: WorkerOptions, readonly isBare: boolean = false) {
+    this.limiter = new ConcurrencyLimiter(options.concurrency)
     this.graceMillis = Duration.toMillis(options.gracePeriod ?? DEFAULT_GRACE_PERIOD)
   }
 
   /** All services at once, so that none goes on taking calls while another drains. */
   get drain(): Effect.Effect<void> {
     return Effect.suspend(() =>
-      Effect.forEach([...this.served], ({ drain }) => drain, { concurrency: "unbounded", discard: true }))
+      Effect.forEach([...this.services], ({ drain }) => drain, { concurrency: "unbounded", discard: true }))
   }
 }
 
-export const CurrentHost: Context.Tag<Host, Host> = Context.GenericTag<Host>("effect-beekeeper/Host")
+export const CurrentWorker: Context.Tag<WorkerRuntime, WorkerRuntime> = Context.GenericTag<WorkerRuntime>("effect-beekeeper/Host")

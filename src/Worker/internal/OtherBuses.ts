@@ -14,7 +14,7 @@ import { dialer } from "../../Bus/Mqtt/Socket/NodeDialer.js"
 type Others = Effect.Effect<ReadonlyArray<BusOptions>>
 
 /** A pool provides it. It is an effect, so that only a process that needs the config files reads them. */
-export class BusGroup extends Context.Reference<BusGroup>()("effect-beekeeper/BusGroup", {
+export class OtherBuses extends Context.Reference<OtherBuses>()("effect-beekeeper/BusGroup", {
   defaultValue: (): Others => Effect.succeed([])
 }) {}
 

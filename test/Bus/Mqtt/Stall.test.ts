@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect } from "effect"
-import { Stall } from "../../../src/Bus/Mqtt/NagleWorkaround.js"
+import { NagleWorkaround } from "../../../src/Bus/Mqtt/NagleWorkaround.js"
 import { take, withLogs } from "../../support/buses.js"
 import { echoClient, echoWorker, range } from "../../support/echo.js"
 import { mosquitto } from "../../support/mosquitto.js"
@@ -9,7 +9,7 @@ import { lacks } from "../../support/tools.js"
 /** Serial calls, each answered after `silence(nudged, now)` ms. Returns which of them were nudged. */
 const simulate = (calls, silence) => {
   let now = 0
-  const stall = new Stall(() => now)
+  const stall = new NagleWorkaround(() => now)
   return range(calls).map(() => {
     const nudged = stall.onSilence()
     now += silence(nudged, now)

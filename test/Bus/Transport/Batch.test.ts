@@ -6,7 +6,7 @@ import { once } from "node:events"
 import * as Net from "node:net"
 import * as Tls from "node:tls"
 import { fromStream } from "../../../src/Bus/Mqtt/Socket/NodeSocket.js"
-import { Batch } from "../../../src/Bus/Mqtt/Socket/WriteBatcher.js"
+import { WriteBatcher } from "../../../src/Bus/Mqtt/Socket/WriteBatcher.js"
 import { certificates } from "../../support/certificates.js"
 import { lacks } from "../../support/tools.js"
 
@@ -15,7 +15,7 @@ const sendAll = async (server: Net.Server, event: string, connect: (port: number
   await once(server.listen(0, "127.0.0.1"), "listening")
   const reader = connect((server.address() as Net.AddressInfo).port)
   const [stream] = await once(server, event)
-  const batch = new Batch(fromStream(stream), () => {})
+  const batch = new WriteBatcher(fromStream(stream), () => {})
   const [sent, received] = [createHash("sha256"), createHash("sha256")]
   const sizes = fc.sample(fc.oneof(fc.integer({ min: 1, max: 300 }), fc.integer({ min: 1, max: 80_000 })), {
     seed: 1,
@@ -50,7 +50,7 @@ it.scopedLive.skipIf(lacks("openssl"))("a batch overwrites no buffer that TLS ha
 
 it("a socket that has backed up holds no more memory than its bytes, however many buffers another frees", () => {
   const kept: Array<Uint8Array> = []
-  const batchOn = (write, buffered) => new Batch({ write, buffered, defer: () => {} } as never, () => {})
+  const batchOn = (write, buffered) => new WriteBatcher({ write, buffered, defer: () => {} } as never, () => {})
   const [quick, stalled] = [batchOn(() => true, () => 0), batchOn((bytes) => !kept.push(bytes), () => 1)]
   for (let round = 0; round < 100; round++) {
     for (const [batch, size] of [[quick, 60_000], [stalled, 10]] as const) {

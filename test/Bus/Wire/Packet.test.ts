@@ -2,7 +2,7 @@ import fc from "fast-check"
 import MqttPacket, { type IPublishPacket, type Packet } from "mqtt-packet"
 import { describe, expect, it } from "vitest"
 import { MalformedPacket, Reader, varIntSize, Writer } from "../../../src/Bus/Mqtt/Packet/DataTypes.js"
-import { Framer } from "../../../src/Bus/Mqtt/Packet/PacketFramer.js"
+import { PacketFramer } from "../../../src/Bus/Mqtt/Packet/PacketFramer.js"
 import * as Wire from "../../../src/Bus/Mqtt/Packet/Publish.js"
 
 const RUNS = { seed: 1, numRuns: 300 }
@@ -176,7 +176,7 @@ describe("the framer", () => {
     fc.assert(
       fc.property(packets, splits, limits, (sent, sizes, limit) => {
         const found: Array<[Uint8Array, number]> = []
-        const framer = new Framer(limit, (packet, size) => found.push([packet, size]))
+        const framer = new PacketFramer(limit, (packet, size) => found.push([packet, size]))
         const stream = Buffer.concat(sent)
         for (let offset = 0, turn = 0; offset < stream.length; turn++) {
           framer.push(stream.subarray(offset, offset += sizes[turn % sizes.length]!))
@@ -190,7 +190,7 @@ describe("the framer", () => {
   it("applies a new limit from the next packet of the same chunk", () => {
     const packet = Wire.encodePublish({ topic: "t", payload: "x".repeat(20), qos: 0 })
     const lengths: Array<number> = []
-    const framer = new Framer(5, ({ length }) => {
+    const framer = new PacketFramer(5, ({ length }) => {
       lengths.push(length)
       framer.limit = 100
     })
@@ -200,8 +200,8 @@ describe("the framer", () => {
 
   it("refuses a remaining length of five bytes, whole or in pieces", () => {
     const header = [0x30, 0x80, 0x80, 0x80, 0x80, 1]
-    expect(() => new Framer(100, () => {}).push(Buffer.from(header))).toThrow(MalformedPacket)
-    const framer = new Framer(100, () => {})
+    expect(() => new PacketFramer(100, () => {}).push(Buffer.from(header))).toThrow(MalformedPacket)
+    const framer = new PacketFramer(100, () => {})
     expect(() => header.forEach((byte) => framer.push(Buffer.of(byte)))).toThrow(MalformedPacket)
   })
 })

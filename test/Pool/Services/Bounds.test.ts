@@ -7,7 +7,7 @@ import { Collector } from "../../../src/Pool/Services/Metrics/Collector.js"
 import { problemsOf } from "../../../src/Pool/Services/Metrics/HealthCheck.js"
 import { snapshot } from "../../../src/Pool/Services/Metrics/MetricsSnapshot.js"
 import * as PrometheusText from "../../../src/Pool/Services/Metrics/PrometheusText.js"
-import { Sink } from "../../../src/Pool/Services/Sinkhole/CallRejecter.js"
+import { CallRejecter } from "../../../src/Pool/Services/Sinkhole/CallRejecter.js"
 import { eventually } from "../../support/basics.js"
 import { tester } from "../../support/test.js"
 import { admin, announce, EAGER, residents, system } from "./support.js"
@@ -69,7 +69,7 @@ describe("the sinkhole", () => {
     const dropped = (service: string) =>
       logs.splice(0).map((line) => line.replace(` fire-and-forget requests to ${service}, which has no worker`, ""))
     for (const [service, count, size] of [["many", 10_001, 1], ["large", 4, MIB]] as const) {
-      const [sink, release] = [new Sink(bus, service), yield* Effect.makeLatch()]
+      const [sink, release] = [new CallRejecter(bus, service), yield* Effect.makeLatch()]
       const running = yield* Effect.fork(onClock(sink.run(Effect.succeed(false), release)))
       const fire = Client.fire(`${service}.add`, "x".repeat(size))
       yield* eventually(fire)

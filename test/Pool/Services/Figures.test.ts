@@ -9,7 +9,7 @@ import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
 import { rowsOf } from "../../../src/Pool/Services/Registry/StatusRows.js"
 import { MethodMetrics } from "../../../src/Worker/Monitoring/MethodMetrics.js"
 import * as RateSampler from "../../../src/Worker/Monitoring/RateSampler.js"
-import { Gate } from "../../../src/Worker/Serving/ConcurrencyLimiter.js"
+import { ConcurrencyLimiter } from "../../../src/Worker/Serving/ConcurrencyLimiter.js"
 import { eventually } from "../../support/basics.js"
 import { take } from "../../support/buses.js"
 import { chromium } from "../../support/chromium.js"
@@ -84,7 +84,7 @@ describe("the figures", () => {
       vi.spyOn(performance, "now").mockImplementation(() => now),
       vi.spyOn(performance, "eventLoopUtilization").mockReturnValue({ active: 0, idle: 0, utilization: 0 })
     ]
-    const gate = new Gate(4)
+    const gate = new ConcurrencyLimiter(4)
     const sample = RateSampler.make(() => [gate])
     const metrics = new MethodMetrics("s", "m", false)
     const starts = [metrics.onStart(), metrics.onStart()]

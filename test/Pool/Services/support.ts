@@ -5,7 +5,7 @@ import { Bus, Client } from "../../../src/index.js"
 import * as PoolConfig from "../../../src/Pool/Config/PoolConfig.js"
 import * as BuiltInWorkers from "../../../src/Pool/Services/BuiltInWorkers.js"
 import * as InProcessServices from "../../../src/Pool/Services/InProcessServices.js"
-import { type ChildStatus, Supervision } from "../../../src/Pool/Services/PoolApi.js"
+import { type ChildStatus, PoolApi } from "../../../src/Pool/Services/PoolApi.js"
 import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { folderWith } from "../../support/bkpr.js"
 import { start } from "../../support/buses.js"
@@ -41,7 +41,7 @@ export const residents = (pool: string, workers: object = {}, buses: Array<objec
     })
     const children = yield* SubscriptionRef.make<ReadonlyArray<ChildStatus>>([])
     const orders: Array<object> = []
-    const supervision = Layer.succeed(Supervision, {
+    const supervision = Layer.succeed(PoolApi, {
       children,
       changes: Stream.buffer(children.changes, { capacity: 16 }),
       restart: ({ delay, worker } = {}) => Effect.sync(() => void orders.push({ worker, delay })),

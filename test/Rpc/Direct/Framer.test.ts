@@ -1,9 +1,9 @@
 import { describe, expect, it } from "@effect/vitest"
 import fc from "fast-check"
-import { Framer, GOODBYE } from "../../../src/Rpc/Transport/Socket/JsonFramer.js"
+import { JsonFramer, GOODBYE } from "../../../src/Rpc/Transport/Socket/JsonFramer.js"
 
 const frames = (bytes: Buffer, cuts: Array<number> = [], maxSize = 1e6) => {
-  const framer = new Framer(maxSize)
+  const framer = new JsonFramer(maxSize)
   const edges = [0, ...cuts.map((cut) => cut % (bytes.length + 1)).sort((a, b) => a - b), bytes.length]
   return edges.slice(1).flatMap((end, index) => framer.push(bytes.subarray(edges[index], end)))
     .map((frame) => typeof frame === "string" ? frame : Buffer.from(frame).toString())

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { toRow } from "../../../src/Worker/Cache/CacheProtocol.js"
-import { SteadyClock } from "../../../src/Worker/Cache/EntryClock.js"
-import { Table } from "../../../src/Worker/Cache/EntryTable.js"
+import { EntryClock } from "../../../src/Worker/Cache/EntryClock.js"
+import { EntryTable } from "../../../src/Worker/Cache/EntryTable.js"
 
 const timeSource = () => {
   const time = { millis: 1_800_000_000_000 }
@@ -9,7 +9,7 @@ const timeSource = () => {
     unsafeCurrentTimeMillis: () => time.millis,
     unsafeCurrentTimeNanos: () => BigInt(time.millis) * 1_000_000n
   }
-  const table = (options = {}) => new Table({ parse: Number, print: String, ...options }, new SteadyClock(clock))
+  const table = (options = {}) => new EntryTable({ parse: Number, print: String, ...options }, new EntryClock(clock))
   return { time, table }
 }
 

@@ -8,7 +8,7 @@ import { MalformedPacket } from "./DataTypes.js"
 export type OnPacket = (packet: Uint8Array, size: number) => void
 
 /** Cuts a byte stream into MQTT packets, holding at most `limit` bytes of an unfinished one. */
-export class Framer {
+export class PacketFramer {
   /** An unfinished packet. It grows as bytes arrive, so that a declared size alone costs no memory. */
   private held: Uint8Array = Bytes.empty
   private heldSize: number = 0

@@ -25,7 +25,7 @@ const recycle = (writer: Writer): void => {
 const settled = Promise.resolve()
 
 /** Joins the packets of one turn into one write: a system call costs more than all else that a message needs. */
-export class Batch {
+export class WriteBatcher {
   /** Held only until the write, so that an idle connection holds no buffer. */
   private writer: Writer | undefined
   /** The messages in it, as counted by `count`. */

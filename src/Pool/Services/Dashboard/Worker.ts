@@ -4,7 +4,7 @@ import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { SEED_VARIABLE } from "../../Child/IpcProtocol.js"
-import { Identity } from "../../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../../Child/WorkerIdentity.js"
 import { list, optional } from "../internal/WorkerSettings.js"
 import * as Server from "./Server.js"
 import * as Token from "./Token.js"
@@ -19,7 +19,7 @@ const options = Config.all({
 
 export default Layer.scopedDiscard(Effect.gen(function* () {
   const given = yield* options
-  const token = given.token ?? Token.generate(process.env[SEED_VARIABLE], (yield* Identity).worker)
+  const token = given.token ?? Token.generate(process.env[SEED_VARIABLE], (yield* WorkerIdentity).worker)
   const url = yield* Effect.flatMap(Server.check({ ...given, token }), Server.serve)
   // The logger would also publish the token on the bus.
   yield* given.token === undefined

@@ -6,11 +6,11 @@ import type { Bus } from "../../../Bus/BusService.js"
 import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Codec from "../../../Rpc/Codec/Codec.js"
 import * as CallContext from "../../../Rpc/internal/CallContext.js"
-import { Stub } from "../../../Rpc/internal/ClientStub.js"
+import { ClientStub } from "../../../Rpc/internal/ClientStub.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as Method from "../../../Rpc/Method.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { Caller } from "../../../Rpc/Transport/Bus/BusTransport.js"
+import { BusTransport } from "../../../Rpc/Transport/Bus/BusTransport.js"
 import { type Answer, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import { unprintable } from "./Responses.js"
 import type { Admission } from "./Workload.js"
@@ -67,8 +67,8 @@ export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatM
 
 export const overBus: Effect.Effect<Backend, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (errand) => {
   const { auth, idempotent, isFire, method, params, parent, timeoutMillis, vouchedBy } = errand
-  const sent = Effect.flatMap(Effect.provide(Caller.get(idempotent), context), (transport) => {
-    const stub = new Stub(transport, method, idempotent ? repeatable : plain)
+  const sent = Effect.flatMap(Effect.provide(BusTransport.get(idempotent), context), (transport) => {
+    const stub = new ClientStub(transport, method, idempotent ? repeatable : plain)
     return isFire ? stub.fire(params) : stub.call(params, { timeout: timeoutMillis })
   })
   return (parent === undefined ? sent : Effect.withParentSpan(sent, parent)).pipe(

@@ -10,8 +10,8 @@ import type { Service } from "../../../Rpc/Service.js"
 import { Authorization } from "../../../Worker/Authorization.js"
 import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Serving/Dispatcher.js"
 import { failure } from "../../../Worker/Serving/ErrorResponse.js"
-import { type Emit, type Handler, Routes } from "../../../Worker/Serving/HandlerTable.js"
-import { serving, withExactParams } from "../../../Worker/Serving/Request.js"
+import { type Emit, type Handler, HandlerTable } from "../../../Worker/Serving/HandlerTable.js"
+import { requestContext, withExactParams } from "../../../Worker/Serving/Request.js"
 import { collector } from "../../../Worker/Serving/StreamSender.js"
 import type { Backend } from "./Backend.js"
 import * as RequestFibers from "./RequestFibers.js"
@@ -36,7 +36,7 @@ export const make = (
 ): Effect.Effect<Local, never, Authorization | Scope.Scope> =>
   Effect.gen(function* () {
     const dispatcher: Dispatcher = {
-      routes: new Routes(service, handlers),
+      routes: new HandlerTable(service, handlers),
       authorize: yield* Authorization,
       middleware,
       debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false)
@@ -51,7 +51,7 @@ export const make = (
         const mayFinish = route.method?.interruptible === false
         let dueAt = isFire || mayFinish ? Infinity : MonotonicTime.millisOf(clock) + timeoutMillis
         const lift = Effect.sync(() => void (dueAt = Infinity))
-        const context = serving(
+        const context = requestContext(
           { method, kind: isFire ? "fire" : isStream ? "stream" : "call" },
           LongInteger.round(params),
           { auth, vouchedBy, callerId: undefined, callerAddress: undefined },

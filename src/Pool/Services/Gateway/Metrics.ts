@@ -7,7 +7,7 @@ import type { Answer, Failure } from "../../../Worker/Serving/ErrorResponse.js"
 /** One label for all, since clients choose the names. */
 const metrics = new MethodMetrics("_bkpr.gateway", "forward", false)
 
-export const refused = (failure: Failure): Failure => (metrics.onTurnedAway(failure.tag), failure)
+export const refused = (failure: Failure): Failure => (metrics.onRejected(failure.tag), failure)
 
 export const forwarded = (request: Effect.Effect<Answer>): Effect.Effect<Answer> =>
   Effect.acquireUseRelease(Effect.sync(() => metrics.onStart()), () => request, (startedAt, exit) =>

@@ -7,7 +7,7 @@ import { empty } from "../../../Bus/internal/Bytes.js"
 import { Fifo } from "../../../Bus/internal/Fifo.js"
 import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { type Fault, Framer, GOODBYE } from "../../../Rpc/Transport/Socket/JsonFramer.js"
+import { type Fault, JsonFramer, GOODBYE } from "../../../Rpc/Transport/Socket/JsonFramer.js"
 import { failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { Endpoint } from "./Endpoint.js"
 import * as Memory from "./Memory.js"
@@ -34,7 +34,7 @@ const PARSE_ERROR = print(NULL_ID, failure(new RpcError.ParseError()))
 const ANONYMOUS = { token: undefined, parent: undefined }
 
 export class SocketSession implements Session {
-  private readonly framer: Framer
+  private readonly framer: JsonFramer
   /** At most what one read has brought. */
   private unread: Uint8Array = empty
   /** At most what one slice has completed. */
@@ -54,7 +54,7 @@ export class SocketSession implements Session {
   private isLeaving: boolean = false
 
   constructor(private readonly socket: Socket, private readonly endpoint: Endpoint, private readonly fork: Fork) {
-    this.framer = new Framer(endpoint.settings.maxRequestSize)
+    this.framer = new JsonFramer(endpoint.settings.maxRequestSize)
     this.reading = new Alarm(socket)
     this.writing = new Alarm(socket)
     this.closing = new Alarm(socket)

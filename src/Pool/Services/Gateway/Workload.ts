@@ -5,7 +5,7 @@ import * as FiberSet from "effect/FiberSet"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
-import { CurrentHost, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
 import * as Memory from "./Memory.js"
 
 const MAX_REQUESTS = 10_000
@@ -84,7 +84,7 @@ export interface Workload {
 }
 
 export const make: Effect.Effect<Workload, never, Scope.Scope> = Effect.gen(function* () {
-  const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentHost))
+  const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
   const fork = yield* FiberSet.makeRuntime<never>()
   const totals: Totals = { admissions: 0, unfinished: 0, idle: Effect.unsafeMakeLatch(true) }
 

@@ -18,7 +18,7 @@ export const listen = (
     const collect = (connection: Connection): Effect.Effect<unknown, BusError, Scope.Scope> =>
       connection.listen(LOG_TOPICS, { qos: 0 }, { onMessage: ({ payload }) => onPayload(payload) })
     yield* collect(yield* MqttBus.connection)
-    for (const bus of yield* Effect.flatten(OtherBuses.BusGroup)) {
+    for (const bus of yield* Effect.flatten(OtherBuses.OtherBuses)) {
       yield* OtherBuses.settingsOf(bus).pipe(
         Effect.flatMap(OtherBuses.connect),
         Effect.flatMap(collect),

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
 import * as Layer from "effect/Layer"
 import { undelivered } from "../../../Worker/Monitoring/Introspection.js"
-import { CurrentHost } from "../../../Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker } from "../../../Worker/Serving/WorkerRuntime.js"
 import { isQuestion, type Report } from "./MetricsIpc.js"
 import { snapshot } from "./MetricsSnapshot.js"
 
@@ -13,13 +13,13 @@ const send = (report: Report): void => void (process.connected && process.send!(
 
 /** To be built after the worker's services. */
 export const layer: Layer.Layer<never> = Layer.scopedDiscard(Effect.gen(function* () {
-  const host = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentHost)))
+  const host = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentWorker)))
   const fork = yield* FiberSet.makeRuntime()
   const sendMetrics = (): void => send({ bkpr: "metrics", snapshot: snapshot() })
   const onMessage = (message: unknown): void => {
     if (!isQuestion(message)) return
     if (message.bkpr === "metrics") return sendMetrics()
-    const found = undelivered([...host.served], message.foreign)
+    const found = undelivered([...host.services], message.foreign)
     fork(Effect.map(found, (undelivered) => send({ bkpr: "delivery", undelivered })))
   }
   yield* Effect.acquireRelease(
@@ -29,7 +29,7 @@ export const layer: Layer.Layer<never> = Layer.scopedDiscard(Effect.gen(function
   )
   let reported: boolean | undefined
   const check = Effect.sync(() => {
-    const value = [...host.served].every((served) => served.isReady())
+    const value = [...host.services].every((served) => served.isReady())
     if (value !== reported) send({ bkpr: "subscribed", value: reported = value, probes: true })
   })
   yield* check

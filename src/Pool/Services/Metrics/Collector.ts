@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import type { ChildProcess } from "node:child_process"
 import { ANSWER_MILLIS } from "../../../Worker/Monitoring/DeliveryProbe.js"
 import { isReport, type Question } from "./MetricsIpc.js"
-import { Ledger } from "./MetricsStore.js"
+import { MetricsStore } from "./MetricsStore.js"
 
 /** How long a scrape waits for a process. One that is blocked shows its last figures. */
 const METRICS_MILLIS = 1_000
@@ -45,7 +45,7 @@ const ask = (exchanges: ReadonlyArray<Exchange>, question: Question, millis: num
 }
 
 export class Collector {
-  readonly ledger: Ledger = new Ledger()
+  readonly ledger: MetricsStore = new MetricsStore()
   /** The services with workers that know no probes. The pool's table of workers sets it. */
   foreign: () => ReadonlyArray<string> = () => []
   /** The round trips of the services in the pool's own process. It succeeds with those that failed. */

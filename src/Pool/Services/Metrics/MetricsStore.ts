@@ -19,7 +19,7 @@ const isAlike = (a: Series, b: Series): boolean => a.type === b.type && a.bounds
 /** JSON turns what is not finite into null. */
 const combine = (a: Values, b: Values, sign: 1 | -1): Values => a.map((value, at) => (value ?? 0) + sign * (b[at] ?? 0))
 
-export class Ledger {
+export class MetricsStore {
   private readonly accounts: Set<Account> = new Set()
   /** By worker, everything but the gauges. */
   private readonly totals: Map<string, Map<string, Series>> = new Map()

@@ -4,11 +4,11 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { quote, shorten } from "../../../Bus/internal/SafeText.js"
 import { isStandalone } from "../../../Worker/Monitoring/StandaloneStatus.js"
-import { Identity } from "../../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../../Child/WorkerIdentity.js"
 import type { PoolError } from "../../PoolError.js"
 import { describe } from "../../Process/Supervisor.js"
 import { matches, type Order, type Restart } from "../Contracts.js"
-import { type RolloutOptions, Supervision } from "../PoolApi.js"
+import { type RolloutOptions, PoolApi } from "../PoolApi.js"
 import type { Workers } from "./StatusTable.js"
 
 /** How many restarts may wait for their turn, and how many the pool's status tells of. */
@@ -24,10 +24,10 @@ export interface Restarts {
 export const make = (
   workers: Workers,
   onChange: Effect.Effect<void>
-): Effect.Effect<Restarts, never, Identity | Supervision | Scope.Scope> =>
+): Effect.Effect<Restarts, never, WorkerIdentity | PoolApi | Scope.Scope> =>
   Effect.gen(function* () {
-    const { host, pool } = yield* Identity
-    const supervision = yield* Supervision
+    const { host, pool } = yield* WorkerIdentity
+    const supervision = yield* PoolApi
     const running = yield* FiberSet.make()
     const latest = new Map<string, Restart>()
 

@@ -10,7 +10,7 @@ import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import * as Replica from "../../../Worker/Cache/Replica.js"
 import { undelivered } from "../../../Worker/Monitoring/Introspection.js"
 import { REPORT_SECONDS } from "../../../Worker/Monitoring/StatusReporter.js"
-import type { Served } from "../../../Worker/Serving/WorkerRuntime.js"
+import type { RunningService } from "../../../Worker/Serving/WorkerRuntime.js"
 import { Status } from "../Contracts.js"
 import { CurrentCollector } from "../Metrics/Collector.js"
 import { foreignServices } from "./ServiceDiscovery.js"
@@ -18,7 +18,7 @@ import { foreignServices } from "./ServiceDiscovery.js"
 /** By `host:pool:pid`. */
 export type Workers = Replica.Replica<Status>
 
-export class Fleet extends Context.Tag("effect-beekeeper/Fleet")<Fleet, {
+export class StatusTable extends Context.Tag("effect-beekeeper/Fleet")<StatusTable, {
   /** Joins the shared cache the first time that it is run. */
   readonly workers: Effect.Effect<Workers, BusError | CacheError>
   /** The services whose calls the pool's own process takes. */
@@ -30,7 +30,7 @@ export class Fleet extends Context.Tag("effect-beekeeper/Fleet")<Fleet, {
 const decode = Schema.decodeUnknownOption(Status)
 
 /** `served` has the services of the pool's own process. */
-export const make = (served: () => ReadonlyArray<Served>): Effect.Effect<Fleet["Type"], never, Bus | Scope.Scope> =>
+export const make = (served: () => ReadonlyArray<RunningService>): Effect.Effect<StatusTable["Type"], never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const join = Replica.make<Status>({
       name: "workers",

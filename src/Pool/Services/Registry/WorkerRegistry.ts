@@ -11,7 +11,7 @@ import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.j
 import * as RateSampler from "../../../Worker/Monitoring/RateSampler.js"
 import { REPORT_SECONDS } from "../../../Worker/Monitoring/StatusReporter.js"
 import * as Worker from "../../../Worker/Worker.js"
-import { Identity } from "../../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../../Child/WorkerIdentity.js"
 import {
   type Filter,
   keyOf,
@@ -22,9 +22,9 @@ import {
   Supervisor,
   SUPERVISOR_CLASS
 } from "../Contracts.js"
-import { type ChildStatus, Supervision } from "../PoolApi.js"
+import { type ChildStatus, PoolApi } from "../PoolApi.js"
 import * as RemoteRestart from "./RemoteRestart.js"
-import { Fleet, type Workers } from "./StatusTable.js"
+import { StatusTable, type Workers } from "./StatusTable.js"
 import { byClass, totalsOf } from "./StatusTotals.js"
 
 const MAX_WORKERS = 10_000
@@ -35,7 +35,7 @@ const MOURNING_MILLIS = 30_000
 /** A killed worker cannot say that it has gone, nor a blocked one that it is there. Its pool knows. */
 const vouch = (
   workers: Workers,
-  { host, pool }: Identity["Type"]
+  { host, pool }: WorkerIdentity["Type"]
 ): (children: ReadonlyArray<ChildStatus>, now: number) => void => {
   const lastSeen = new Map<number, number>()
   return (children, now) => {
@@ -53,12 +53,12 @@ const vouch = (
 /** Keeps the status of the pool's own process in the table, and returns the restarts that it tells of. */
 const represent = (
   workers: Workers
-): Effect.Effect<RemoteRestart.Restarts, never, Fleet | Identity | Supervision | Scope.Scope> =>
+): Effect.Effect<RemoteRestart.Restarts, never, StatusTable | WorkerIdentity | PoolApi | Scope.Scope> =>
   Effect.gen(function* () {
-    const identity = yield* Identity
+    const identity = yield* WorkerIdentity
     const { host, pid, pool, worker } = identity
-    const supervision = yield* Supervision
-    const { queue, started } = yield* Fleet
+    const supervision = yield* PoolApi
+    const { queue, started } = yield* StatusTable
     const isStale = Effect.unsafeMakeLatch()
     const restarts = yield* RemoteRestart.make(workers, isStale.open)
     const sample = RateSampler.make(() => [])
@@ -112,7 +112,7 @@ const represent = (
   })
 
 const handlers = Effect.gen(function* () {
-  const workers = yield* (yield* Fleet).workers
+  const workers = yield* (yield* StatusTable).workers
   const restarts = yield* represent(workers)
   const find = (filter: Filter | null): Array<Status> =>
     [...workers].flatMap(([, status]) => matches(filter, status) || matches(filter, named(status)) ? [status] : [])

@@ -9,8 +9,8 @@ import { ApplicationError, InternalError, InvalidParams } from "../../../Rpc/Rpc
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
 import * as Worker from "../../../Worker/Worker.js"
-import type { PerlRelay } from "./PerlUnbindRelay.js"
-import { type Sessions, textOf } from "./SessionTable.js"
+import type { PerlUnbindRelay } from "./PerlUnbindRelay.js"
+import { type SessionTable, textOf } from "./SessionTable.js"
 
 const MAX_AUTH_LENGTH = 8192
 
@@ -26,8 +26,8 @@ const nameIn = (address: string | null, role: string): Effect.Effect<string | nu
 }
 
 const unbind = (
-  sessions: Sessions,
-  perl: PerlRelay,
+  sessions: SessionTable,
+  perl: PerlUnbindRelay,
   callerId: string | null,
   name: string | null
 ): Effect.Effect<void, ApplicationError> =>
@@ -44,7 +44,7 @@ const unbind = (
     return yield* new ApplicationError({ code, message: title, data })
   })
 
-export const layer = (sessions: Sessions, perl: PerlRelay, role: string): Layer.Layer<never, BusError, Bus> =>
+export const layer = (sessions: SessionTable, perl: PerlUnbindRelay, role: string): Layer.Layer<never, BusError, Bus> =>
   Worker.layer(RouterContract, {
     bind: ({ address, auth_data, caller_addr, caller_id }) =>
       Effect.flatMap(nameIn(textOf(address), role), (name) => {

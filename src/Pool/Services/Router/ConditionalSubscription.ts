@@ -15,7 +15,7 @@ export interface TapOptions {
 }
 
 /** Shared subscriptions that a router holds only while it can pass their messages on, so that others get the rest. */
-export class Tap {
+export class ConditionalSubscription {
   private memberships: ReadonlyArray<Membership> = []
   /** Outlasts a closing, since the broker still sends what it had queued. */
   private scope: Scope.CloseableScope | undefined

@@ -16,13 +16,13 @@ import * as RpcError from "../../../Rpc/RpcError.js"
 import { controlTopic, isControl, Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
 import { MethodMetrics } from "../../../Worker/Monitoring/MethodMetrics.js"
-import type { Frontend } from "./FrontendConnection.js"
-import type { Ledger } from "./InFlightCalls.js"
-import { Limiter } from "./RateLimiter.js"
+import type { FrontendConnection } from "./FrontendConnection.js"
+import type { InFlightCalls } from "./InFlightCalls.js"
+import { RateLimiter } from "./RateLimiter.js"
 import * as RequestValidator from "./RequestValidator.js"
 import * as ResponseAddresses from "./ResponseAddresses.js"
 import type { Settings } from "./RouterSettings.js"
-import type { Sessions } from "./SessionTable.js"
+import type { SessionTable } from "./SessionTable.js"
 
 /** Bounds on the requests that wait while the session table is behind. */
 export const HOLD_MILLIS = 5_000
@@ -41,7 +41,7 @@ const TOO_MANY = new RpcError.Overloaded({ data: "too many requests are waiting 
 const UNSERVED = new RpcError.MethodNotAvailable()
 
 interface Arrival {
-  readonly frontend: Frontend
+  readonly frontend: FrontendConnection
   readonly message: Publish
   readonly callerId: string
   readonly at: number
@@ -51,8 +51,8 @@ interface Arrival {
 export interface Parts {
   readonly settings: Settings
   readonly backend: Connection
-  readonly sessions: Sessions
-  readonly ledger: Ledger
+  readonly sessions: SessionTable
+  readonly ledger: InFlightCalls
   /** Absent where none is installed. */
   readonly tracer: Tracer.Tracer | undefined
   readonly nanos: () => bigint
@@ -67,12 +67,12 @@ const failureOf = (outcome: Outcome): StandardError | undefined => {
   return outcome.reason === "Closed" ? UNSERVED : new RpcError.InternalError({ data: "the backend refused it" })
 }
 
-export class Inbound {
+export class ForwardToBackend {
   private readonly metrics: MethodMetrics = new MethodMetrics(RouterContract.name, "forward", false)
-  private readonly requests: Limiter
-  private readonly anonymous: Limiter
-  private readonly controls: Limiter
-  private readonly anonymousControls: Limiter
+  private readonly requests: RateLimiter
+  private readonly anonymous: RateLimiter
+  private readonly controls: RateLimiter
+  private readonly anonymousControls: RateLimiter
   private readonly held: Fifo<readonly [Arrival, RequestValidator.Passed]> = new Fifo()
   private heldBytes: number = 0
   /** For the log, by error. */
@@ -80,18 +80,18 @@ export class Inbound {
 
   constructor(private readonly parts: Parts) {
     const { anonymousRateLimit, rateLimit } = parts.settings
-    this.requests = new Limiter(rateLimit)
-    this.anonymous = new Limiter(anonymousRateLimit)
-    this.controls = new Limiter(rateLimit * CONTROL_FACTOR)
-    this.anonymousControls = new Limiter(anonymousRateLimit * CONTROL_FACTOR)
+    this.requests = new RateLimiter(rateLimit)
+    this.anonymous = new RateLimiter(anonymousRateLimit)
+    this.controls = new RateLimiter(rateLimit * CONTROL_FACTOR)
+    this.anonymousControls = new RateLimiter(anonymousRateLimit * CONTROL_FACTOR)
   }
 
-  onRequest(frontend: Frontend, message: Publish, ack: () => void, isCut: boolean): void {
+  onRequest(frontend: FrontendConnection, message: Publish, ack: () => void, isCut: boolean): void {
     const { backend, settings } = this.parts
     const callerId = RequestValidator.callerOf(message)
     frontend.arrived++
     if (callerId === undefined) {
-      this.metrics.onTurnedAway("InvalidRequest")
+      this.metrics.onRejected("InvalidRequest")
       this.count("InvalidRequest")
       return ack()
     }
@@ -126,7 +126,7 @@ export class Inbound {
     }
   }
 
-  onControl(frontend: Frontend, message: Publish): void {
+  onControl(frontend: FrontendConnection, message: Publish): void {
     const { backend, ledger, sessions, settings } = this.parts
     const { role } = backend.settings
     const callerId = RequestValidator.callerOf(message)
@@ -192,7 +192,7 @@ export class Inbound {
   }
 
   private turnAway(arrival: Arrival, error: StandardError): void {
-    this.metrics.onTurnedAway(error._tag)
+    this.metrics.onRejected(error._tag)
     this.refuse(arrival, error)
   }
 

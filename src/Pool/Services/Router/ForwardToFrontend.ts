@@ -10,7 +10,7 @@ import { deathTopic, Property, propertyOf } from "../../../Rpc/Transport/Bus/Wir
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
 import { MethodMetrics } from "../../../Worker/Monitoring/MethodMetrics.js"
 import type { Parts } from "./ForwardToBackend.js"
-import type { Frontend } from "./FrontendConnection.js"
+import type { FrontendConnection } from "./FrontendConnection.js"
 import { idOfResponse } from "./InFlightCalls.js"
 import { serviceIn } from "./RequestValidator.js"
 
@@ -31,13 +31,13 @@ const DESTINATION = /^msg\/([\w-]+)(?:\/[\w-]+){1,100}(?:@([\w-]+))?$/
 
 const COMPLAINT_MILLIS = 10_000
 
-export class Outbound {
+export class ForwardToFrontend {
   private readonly metrics: MethodMetrics = new MethodMetrics(RouterContract.name, "notify", true)
   private complainedAt: number = -Infinity
 
-  constructor(private readonly parts: Parts, private readonly frontends: ReadonlyArray<Frontend>) {}
+  constructor(private readonly parts: Parts, private readonly frontends: ReadonlyArray<FrontendConnection>) {}
 
-  onResponse(frontend: Frontend, message: Publish, isCut: boolean): void {
+  onResponse(frontend: FrontendConnection, message: Publish, isCut: boolean): void {
     const { correlationData, payload } = message
     const callerId = ADDRESS.exec(propertyOf(message, Property.callerAddress) ?? "")?.[1]
     if (callerId === undefined) return this.complain(`A response on ${quote(message.topic)} has no valid "addr"`)
@@ -64,7 +64,7 @@ export class Outbound {
     const destination = propertyOf(message, Property.forwardTo) ?? ""
     const [, role, name] = DESTINATION.exec(destination) ?? []
     if (isCut || role !== settings.frontendRole) {
-      this.metrics.onTurnedAway(isCut ? "MessageTooLarge" : "InvalidRequest")
+      this.metrics.onRejected(isCut ? "MessageTooLarge" : "InvalidRequest")
       return this.complain(
         `A notification for ${quote(destination)} is too large, or is not for ${settings.frontendRole}`
       )

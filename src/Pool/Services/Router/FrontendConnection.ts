@@ -8,7 +8,7 @@ import { deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 /** How long a message waits for a frontend that is away. By then its client has most likely been away too. */
 const WAIT_MILLIS = 5_000
 
-export class Frontend {
+export class FrontendConnection {
   readonly id: string
   /** Requests that have arrived, and those of them that are not yet forwarded or refused. */
   arrived: number = 0

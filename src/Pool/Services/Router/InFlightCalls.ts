@@ -13,7 +13,7 @@ import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import { isDeflated } from "../../../Rpc/Transport/Bus/Inflate.js"
 import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "../../../Worker/Cache/CacheProtocol.js"
-import type { Circle } from "./PeerLeases.js"
+import type { PeerLeases } from "./PeerLeases.js"
 import * as ResponseAddresses from "./ResponseAddresses.js"
 
 /** Calls beyond this many are forwarded, and a stop does not wait for them. */
@@ -46,7 +46,7 @@ export const idOfResponse = (payload: Uint8Array): RpcMessage.Id | undefined => 
 /** Joined, because a slice or a concatenation would keep a long id, or a whole payload, alive. */
 const keyOf = (callerId: string, id: RpcMessage.Id): string => [callerId, id.slice(0, 48)].join(" ")
 
-export class Ledger {
+export class InFlightCalls {
   /** When each caller gives up, by the topic on which its response will come. */
   private readonly lanes: Map<string, Map<string, number>> = new Map()
   /** The responses for nobody that no router of ours has told of yet. */
@@ -54,7 +54,7 @@ export class Ledger {
   private untold: Array<string> = []
   private readonly topic: string
 
-  constructor(private readonly backend: Connection, private readonly circle: Circle) {
+  constructor(private readonly backend: Connection, private readonly circle: PeerLeases) {
     this.topic = `msg/${backend.settings.role}/_bkpr/routers/answered`
   }
 

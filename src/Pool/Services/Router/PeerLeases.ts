@@ -45,7 +45,7 @@ interface Question {
   overAt: number
 }
 
-export class Circle {
+export class PeerLeases {
   readonly peers: Map<string, Peer> = new Map()
   /** Called when the lease is renewed. */
   onRenewed: (() => void) | undefined

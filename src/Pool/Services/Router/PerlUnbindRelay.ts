@@ -37,7 +37,7 @@ const OURS = fromText("ours")
 /** `"unsure"`: a router did not answer in time, or Perl's answered with an error. */
 type Outcome = "done" | "no Perl" | "unsure"
 
-export class PerlRelay {
+export class PerlUnbindRelay {
   /** Whether a Perl router has shown itself, and has not been found gone since. */
   hasSeenPerl: boolean = false
   private readonly inbox: string

@@ -5,7 +5,7 @@ const BURST_SECONDS = 5
 const MAX_CLIENTS = 50_000
 
 /** A rate limit for each key. It keeps one number for each: the time at which its allowance is whole again. */
-export class Limiter {
+export class RateLimiter {
   private recent: Map<string, number> = new Map()
   private older: Map<string, number> = new Map()
   private turnedAt: number = 0

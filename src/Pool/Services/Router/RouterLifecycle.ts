@@ -6,10 +6,10 @@ import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
 import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
 import { shared } from "../../../Rpc/internal/MethodName.js"
 import { controlTopic, deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
-import { Tap } from "./ConditionalSubscription.js"
-import { HOLD_MILLIS, Inbound, type Parts } from "./ForwardToBackend.js"
-import { Outbound } from "./ForwardToFrontend.js"
-import { Frontend } from "./FrontendConnection.js"
+import { ConditionalSubscription } from "./ConditionalSubscription.js"
+import { HOLD_MILLIS, ForwardToBackend, type Parts } from "./ForwardToBackend.js"
+import { ForwardToFrontend } from "./ForwardToFrontend.js"
+import { FrontendConnection } from "./FrontendConnection.js"
 import type { Standing } from "./PeerLeases.js"
 import * as ResponseAddresses from "./ResponseAddresses.js"
 
@@ -27,17 +27,17 @@ const PERL_CHECK_MILLIS = 250
 
 const lanes = (topic: string): Array<string> => [shared(`${topic}-1`), shared(`${topic}-2`)]
 
-const all = (taps: ReadonlyArray<Tap>): Effect.Effect<void, BusError> =>
+const all = (taps: ReadonlyArray<ConditionalSubscription>): Effect.Effect<void, BusError> =>
   Effect.forEach(taps, (tap) => tap.adjust, { concurrency: "unbounded", discard: true })
 
-export class Station {
+export class RouterLifecycle {
   private state: "serving" | "draining" | "leaving" = "serving"
-  private readonly frontends: Array<Frontend> = []
-  private readonly requests: Map<Frontend, Tap> = new Map()
+  private readonly frontends: Array<FrontendConnection> = []
+  private readonly requests: Map<FrontendConnection, ConditionalSubscription> = new Map()
   /** Every tap but those for requests. */
-  private readonly taps: Array<Tap>
-  private readonly inbound: Inbound
-  private readonly outbound: Outbound
+  private readonly taps: Array<ConditionalSubscription>
+  private readonly inbound: ForwardToBackend
+  private readonly outbound: ForwardToFrontend
   private freshAt: number = -Infinity
   private rejoinAt: number = -Infinity
 
@@ -45,17 +45,17 @@ export class Station {
     const { backend, sessions, settings } = parts
     const isWanted = (): boolean =>
       this.state !== "leaving" && this.frontends.some((frontend) => this.deliversTo(frontend))
-    this.inbound = new Inbound(parts)
-    this.outbound = new Outbound(parts, this.frontends)
+    this.inbound = new ForwardToBackend(parts)
+    this.outbound = new ForwardToFrontend(parts, this.frontends)
     this.taps = [
       // On the session table's connection, so that notifications and changes of address keep their order.
-      new Tap(sessions.home.connection, {
+      new ConditionalSubscription(sessions.home.connection, {
         filters: lanes(`msg/${settings.frontendRole}`),
         qos: 0,
         onMessage: (message, _ack, isCut) => this.outbound.onNotification(message, isCut),
         isWanted
       }),
-      new Tap(backend, {
+      new ConditionalSubscription(backend, {
         filters: [shared(`${deathTopic(backend.settings.role)}/#`)],
         qos: 0,
         onMessage: (message) => this.outbound.onDeath(message),
@@ -91,22 +91,22 @@ export class Station {
   add(connection: Connection): Effect.Effect<void, BusError, Scope.Scope> {
     const { backend, sessions } = this.parts
     const { id: backendId, role } = backend.settings
-    const frontend = new Frontend(connection)
-    const responses = new Tap(backend, {
+    const frontend = new FrontendConnection(connection)
+    const responses = new ConditionalSubscription(backend, {
       filters: ResponseAddresses.all(frontend.id).map((lane) => shared(lane)),
       qos: 0,
       onMessage: (message, _ack, isCut) => this.outbound.onResponse(frontend, message, isCut),
       isWanted: () => this.state !== "leaving" && this.deliversTo(frontend)
     })
     // A group for each backend bus, since nobody knows which of them has the call.
-    const controls = new Tap(connection, {
+    const controls = new ConditionalSubscription(connection, {
       filters: [`$share/BKPR-${backendId}/${controlTopic(role, "#")}`],
       qos: 0,
       onMessage: (message) => this.inbound.onControl(frontend, message),
       isWanted: () => this.state !== "leaving" && backend.isOnline
     })
     let hasOpened = false
-    const requests: Tap = new Tap(connection, {
+    const requests: ConditionalSubscription = new ConditionalSubscription(connection, {
       filters: lanes(`req/${role}`),
       qos: 1,
       onMessage: (message, ack, isCut) => this.inbound.onRequest(frontend, message, ack, isCut),
@@ -136,7 +136,7 @@ export class Station {
   drain(graceMillis: number): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       const { backend, ledger, sessions, settings } = this.parts
-      const isLast = (isOn: (bus: string) => boolean): Array<Frontend> =>
+      const isLast = (isOn: (bus: string) => boolean): Array<FrontendConnection> =>
         this.frontends.filter((frontend) => !this.isCovered(frontend, isOn))
       let isDone = false
       yield* backend.within(
@@ -189,12 +189,12 @@ export class Station {
   }
 
   /** While a frontend is away, its messages are better left to a router that has it, or else held for its return. */
-  private deliversTo(frontend: Frontend): boolean {
+  private deliversTo(frontend: FrontendConnection): boolean {
     return frontend.connection.isOnline || !this.isCovered(frontend, (bus) => bus === this.parts.backend.settings.id)
   }
 
   /** Whether another router, on such a backend bus, takes the frontend's requests. */
-  private isCovered({ id }: Frontend, isOn: (bus: string) => boolean): boolean {
+  private isCovered({ id }: FrontendConnection, isOn: (bus: string) => boolean): boolean {
     const covers = ({ bus, frontends }: Standing): boolean => isOn(bus) && frontends.includes(id)
     return this.parts.sessions.circles.some(({ peers }) => [...peers.values()].some(covers))
   }

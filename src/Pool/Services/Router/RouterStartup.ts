@@ -19,16 +19,16 @@ import { deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import type { Doubt } from "../../../Worker/Cache/Replica.js"
 import * as OtherBuses from "../../../Worker/internal/OtherBuses.js"
-import { CurrentHost, DEFAULT_GRACE_PERIOD, Host, type Served } from "../../../Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, DEFAULT_GRACE_PERIOD, WorkerRuntime, type RunningService } from "../../../Worker/Serving/WorkerRuntime.js"
 import * as BindHandlers from "./BindHandlers.js"
 import { FORWARDER } from "./ForwardToFrontend.js"
-import { Ledger } from "./InFlightCalls.js"
+import { InFlightCalls } from "./InFlightCalls.js"
 import type { Standing } from "./PeerLeases.js"
-import { PerlRelay } from "./PerlUnbindRelay.js"
+import { PerlUnbindRelay } from "./PerlUnbindRelay.js"
 import type { Options } from "./Router.js"
-import { Station } from "./RouterLifecycle.js"
+import { RouterLifecycle } from "./RouterLifecycle.js"
 import * as RouterSettings from "./RouterSettings.js"
-import { Sessions } from "./SessionTable.js"
+import { SessionTable } from "./SessionTable.js"
 
 /** Once one frontend is up, how long a start waits for the others. They join when they can. */
 const OTHER_FRONTENDS_MILLIS = 2_000
@@ -61,7 +61,7 @@ const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArra
 
 /** A wrong password fails the start, and so does reaching no frontend at all. Later, each is tried for ever. */
 const connect = (
-  station: Station,
+  station: RouterLifecycle,
   frontends: ReadonlyArray<Mqtt.Settings>
 ): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
@@ -101,10 +101,10 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
     const own = main.settings
     const settings = yield* RouterSettings.make(options, own.role)
     const frontends = yield* frontendsOf(options, settings.frontendRole)
-    const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentHost))
+    const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
 
-    let station: Station | undefined
-    const perl = new PerlRelay(main, settings.frontendRole)
+    let station: RouterLifecycle | undefined
+    const perl = new PerlUnbindRelay(main, settings.frontendRole)
     const warnOfPerl = yield* Effect.once(Effect.logWarning(BESIDE_PERL))
     const onDoubt = (doubt: Doubt): Effect.Effect<void> => {
       if (doubt !== "perl") return doubt === "silent" ? Effect.logWarning(NO_DUMP) : Effect.void
@@ -114,18 +114,18 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
     const standing = (): Standing => ({ bus: own.id, frontends: station?.served ?? [] })
     // Before this router joins the group, so that a lone one hears at once that the group is empty.
     yield* perl.start
-    const sessions = yield* Sessions.make(settings, options.backends, standing, onDoubt, perl.hasSeenPerl)
+    const sessions = yield* SessionTable.make(settings, options.backends, standing, onDoubt, perl.hasSeenPerl)
     if (perl.hasSeenPerl && !sessions.hasPerlDump) yield* warnOfPerl
     // Not even a dump makes up for that: Perl forgets a deletion after a minute.
     yield* sessions.home.connection.watch((isOnline) => {
       if (isOnline && (perl.hasSeenPerl || sessions.hasPerlDump)) main.run(Effect.logWarning(WAS_AWAY))
     })
     const backend = yield* Connection.make(own, { will: { topic: deathTopic(own.role, FORWARDER), payload: "" } })
-    const ledger = new Ledger(backend, sessions.home)
+    const ledger = new InFlightCalls(backend, sessions.home)
     yield* ledger.start
     const clock = yield* Effect.clock
     const tracer = yield* Effect.tracer
-    const running = station = new Station({
+    const running = station = new RouterLifecycle({
       settings,
       backend,
       sessions,
@@ -135,23 +135,23 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
     })
 
     // With a host of its own it outlasts the drain, in which a login that is under way still has to bind.
-    const binding = new Host({ concurrency: BIND_CONCURRENCY, gracePeriod: "1 second" })
+    const binding = new WorkerRuntime({ concurrency: BIND_CONCURRENCY, gracePeriod: "1 second" })
     yield* Layer.build(BindHandlers.layer(sessions, perl, settings.frontendRole)).pipe(
-      Effect.provideService(CurrentHost, binding)
+      Effect.provideService(CurrentWorker, binding)
     )
 
     // Forked before the drain is added, so that the frontends outlast it.
     const links = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
     const graceMillis = host?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD)
-    const inner = [...binding.served][0]!
-    const served: Served = {
+    const inner = [...binding.services][0]!
+    const served: RunningService = {
       ...inner,
       isReady: () => inner.isReady() && backend.isOnline && sessions.isFresh && running.served.length > 0,
       drain: Effect.uninterruptible(yield* Effect.cached(Effect.zipRight(running.drain(graceMillis), binding.drain)))
     }
     yield* Effect.acquireRelease(
-      Effect.sync(() => host?.served.add(served)),
-      () => Effect.ensuring(served.drain, Effect.sync(() => host?.served.delete(served)))
+      Effect.sync(() => host?.services.add(served)),
+      () => Effect.ensuring(served.drain, Effect.sync(() => host?.services.delete(served)))
     )
     yield* Scope.extend(Effect.zipRight(running.start, connect(running, frontends)), links)
   })

@@ -101,7 +101,7 @@ export const pruneAround = async (file: string, save: () => Promise<void>): Prom
   }
 }
 
-export class Journal {
+export class SessionJournal {
   /** The sessions whose change is not written yet. Each waits once, so this never outgrows the table. */
   private readonly unwritten: Set<string> = new Set()
   private isFailing: boolean = false
@@ -109,9 +109,9 @@ export class Journal {
   private complainedAt: number = -Infinity
 
   /** `print` gives the fields of a session's row. */
-  static open(file: string, print: (key: string) => string | undefined): Effect.Effect<Journal, never, Scope.Scope> {
+  static open(file: string, print: (key: string) => string | undefined): Effect.Effect<SessionJournal, never, Scope.Scope> {
     return Effect.gen(function* () {
-      const journal = new Journal(file, print, yield* Effect.runtime<never>())
+      const journal = new SessionJournal(file, print, yield* Effect.runtime<never>())
       const flush = Effect.sync(() => journal.flush())
       yield* Effect.addFinalizer(() => flush)
       yield* flush.pipe(Effect.delay(RETRY_EVERY), Effect.forever, Effect.interruptible, Effect.forkScoped)

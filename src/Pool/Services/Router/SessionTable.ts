@@ -10,9 +10,9 @@ import type { Bus } from "../../../Bus/BusService.js"
 import { LongInteger } from "../../../Rpc/Codec/Json/LongInteger.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import * as Replica from "../../../Worker/Cache/Replica.js"
-import { Identity } from "../../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../../Child/WorkerIdentity.js"
 import * as PoolFolders from "../../Config/PoolFolders.js"
-import { Circle, type Standing } from "./PeerLeases.js"
+import { PeerLeases, type Standing } from "./PeerLeases.js"
 import type { Settings } from "./RouterSettings.js"
 import * as SessionJournal from "./SessionJournal.js"
 
@@ -72,7 +72,7 @@ class Names {
 const fileOf = ({ frontendRole, sessionFile }: Settings): Effect.Effect<string | undefined> =>
   Effect.gen(function* () {
     if (sessionFile === false) return undefined
-    const identity = Option.getOrUndefined(yield* Effect.serviceOption(Identity))
+    const identity = Option.getOrUndefined(yield* Effect.serviceOption(WorkerIdentity))
     if (sessionFile !== undefined) return resolve((identity && process.env.BEEKEEPER_CONFIG_DIR) ?? "", sessionFile)
     if (identity === undefined) return undefined
     const file = join(PoolFolders.state(), `${identity.pool}.${frontendRole}.sessions`)
@@ -90,19 +90,19 @@ const fileOf = ({ frontendRole, sessionFile }: Settings): Effect.Effect<string |
     )
   })
 
-export class Sessions {
+export class SessionTable {
   static make(
     settings: Settings,
     buses: ReadonlyArray<BusOptions> | undefined,
     standing: () => Standing,
     onDoubt: (doubt: Replica.Doubt) => Effect.Effect<void>,
     isBesidePerl: boolean
-  ): Effect.Effect<Sessions, BusError | CacheError, Bus | Scope.Scope> {
+  ): Effect.Effect<SessionTable, BusError | CacheError, Bus | Scope.Scope> {
     return Effect.gen(function* () {
       const file = yield* fileOf(settings)
       const names = new Names()
-      const circles: Array<Circle> = []
-      let journal: SessionJournal.Journal | undefined
+      const circles: Array<PeerLeases> = []
+      let journal: SessionJournal.SessionJournal | undefined
       // The first snapshot may be under way when these are heard of.
       const endedInStart: Array<string> = []
       let hasRestored = false
@@ -125,7 +125,7 @@ export class Sessions {
           else if (file !== undefined && circles.length > 0 && session === undefined) endedInStart.push(callerId)
         },
         onJoin: (connection, flushed) => {
-          const circle = new Circle(connection, flushed, standing)
+          const circle = new PeerLeases(connection, flushed, standing)
           return Effect.map(circle.start, () => void circles.push(circle))
         }
       })
@@ -136,10 +136,10 @@ export class Sessions {
         )
       }
       if (file !== undefined) {
-        journal = yield* SessionJournal.Journal.open(file, table.print)
+        journal = yield* SessionJournal.SessionJournal.open(file, table.print)
         for (const callerId of endedInStart.splice(0)) journal.add(callerId)
       }
-      const sessions = new Sessions(table, names, journal, circles)
+      const sessions = new SessionTable(table, names, journal, circles)
       yield* Effect.sleep(INTRODUCTION_MILLIS)
       yield* sessions.confirmed
       return sessions
@@ -149,13 +149,13 @@ export class Sessions {
   private constructor(
     private readonly table: Replica.Replica<Session>,
     private readonly names: Names,
-    private readonly journal: SessionJournal.Journal | undefined,
+    private readonly journal: SessionJournal.SessionJournal | undefined,
     /** One for each backend bus that has been reached. */
-    readonly circles: ReadonlyArray<Circle>
+    readonly circles: ReadonlyArray<PeerLeases>
   ) {}
 
   /** On the router's own bus. */
-  get home(): Circle {
+  get home(): PeerLeases {
     return this.circles[0]!
   }
 

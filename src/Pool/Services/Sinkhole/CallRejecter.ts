@@ -70,7 +70,7 @@ const giveBack = (bus: BusService, { at, message }: Kept, now: number): Effect.E
   )
 }
 
-export class Sink {
+export class CallRejecter {
   private readonly kept: Set<Kept> = new Set()
   private keptBytes: number = 0
   private dropped: number = 0

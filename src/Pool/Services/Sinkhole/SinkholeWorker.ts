@@ -12,8 +12,8 @@ import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import * as Log from "../../../Worker/Log.js"
 import * as Worker from "../../../Worker/Worker.js"
 import { servedBy, Sinkhole } from "../Contracts.js"
-import { Fleet, type Workers } from "../Registry/StatusTable.js"
-import { Sink } from "./CallRejecter.js"
+import { StatusTable, type Workers } from "../Registry/StatusTable.js"
+import { CallRejecter } from "./CallRejecter.js"
 import * as WorkerPing from "./WorkerPing.js"
 
 const TICK_MILLIS = 250
@@ -41,7 +41,7 @@ interface Known {
   /** When it last had a worker, or one on the way. */
   seenAt: number
   checkedAt: number
-  sink?: Sink
+  sink?: CallRejecter
   /** Set while the sink runs. */
   release?: Effect.Latch | undefined
 }
@@ -66,7 +66,7 @@ const handlers = Effect.gen(function* () {
   const waitMillis = (yield* wait) * 1000
   const bus = yield* Bus
   const connection = yield* MqttBus.connection
-  const workers = yield* (yield* Fleet).workers
+  const workers = yield* (yield* StatusTable).workers
   const client = yield* Client.make(Sinkhole)
   const services = new Map<string, Known>()
   yield* Effect.addFinalizer(() =>
@@ -87,7 +87,7 @@ const handlers = Effect.gen(function* () {
 
   const standIn = Effect.fnUntraced(function* (name: string, known: Known) {
     const release = known.release = Effect.unsafeMakeLatch()
-    const sink = known.sink ??= new Sink(bus, name)
+    const sink = known.sink ??= new CallRejecter(bus, name)
     yield* Effect.logError(`No worker serves ${name}, so its calls are refused`)
     yield* Effect.ignore(BuiltInAuth.withToken("BKPR_SYSTEM")(client.unserviced_queues({ queues: [name] })))
     const isBack = Effect.map(isServed(name), (isServed) => isServed || isExpected(name, known, survey(workers)))

@@ -8,7 +8,7 @@ import type * as Stream from "effect/Stream"
 import type { BusError } from "../../../Bus/BusError.js"
 import type { Bus } from "../../../Bus/BusService.js"
 import { IdMap } from "../../../Bus/internal/IdMap.js"
-import { Inbox } from "../../../Bus/internal/StreamBuffer.js"
+import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
 import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
 import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
@@ -17,12 +17,12 @@ import { closed } from "../../../Bus/Mqtt/PublishQueue.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as MethodName from "../../internal/MethodName.js"
 import * as RpcError from "../../RpcError.js"
-import type { Notification, Outbound, Transport } from "../Transport.js"
+import type { Notification, OutgoingRequest, Transport } from "../Transport.js"
 import * as Envelope from "./Envelope.js"
 import { inflate, isDeflated } from "./Inflate.js"
-import { PendingCall, type Switchboard } from "./PendingCall.js"
+import { PendingCall, type CallTable } from "./PendingCall.js"
 import { PendingStream } from "./PendingStream.js"
-import { idAtStart, Unreadable } from "./UnreadableResponse.js"
+import { idAtStart, UnreadableResponse } from "./UnreadableResponse.js"
 import { deathTopic, Property, propertyOf } from "./WireProtocol.js"
 
 /** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
@@ -30,7 +30,7 @@ const RECOVERY_MILLIS = 15_000
 
 type Listener = (notification: Notification, incoming: NonNullable<RpcMessage.Incoming>, size: number) => void
 
-const callers = new WeakMap<Connection, Caller>()
+const callers = new WeakMap<Connection, BusTransport>()
 
 /**
  * Runs `setUp` in the connection's own fiber and scope, so that no caller's interruption leaves it half done. Callers
@@ -53,7 +53,7 @@ const shared = <A>(
   })
 }
 
-export class Caller implements Transport, Switchboard {
+export class BusTransport implements Transport, CallTable {
   readonly inbox: string
   readonly pending: IdMap<PendingCall> = new IdMap()
   isClosed: boolean = false
@@ -68,7 +68,7 @@ export class Caller implements Transport, Switchboard {
   /** Ready for responses; with `hearsDeaths` also for workers' wills, which only some calls need. */
   static get(hearsDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
     return Effect.flatMap(MqttBus.connection, (connection) => {
-      const caller = callers.get(connection) ?? new Caller(connection)
+      const caller = callers.get(connection) ?? new BusTransport(connection)
       callers.set(connection, caller)
       return hearsDeaths ? caller.readyForDeaths : caller.ready
     })
@@ -80,7 +80,7 @@ export class Caller implements Transport, Switchboard {
     this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.hearDeaths()))
   }
 
-  call(request: Outbound, isInterruptible: boolean): Effect.Effect<unknown, RpcError.CallError> {
+  call(request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, RpcError.CallError> {
     const id = ++this.lastId
     const response = Effect.async<unknown, RpcError.CallError>((resume) =>
       new PendingCall(this, id, request, resume).start()
@@ -94,7 +94,7 @@ export class Caller implements Transport, Switchboard {
   }
 
   stream(
-    request: Outbound
+    request: OutgoingRequest
   ): Effect.Effect<Stream.Stream<unknown, RpcError.CallError>, RpcError.CallError, Scope.Scope> {
     return Effect.suspend(() => {
       let call: PendingStream | undefined
@@ -108,7 +108,7 @@ export class Caller implements Transport, Switchboard {
     })
   }
 
-  fire(request: Outbound): Effect.Effect<void, RpcError.CallError> {
+  fire(request: OutgoingRequest): Effect.Effect<void, RpcError.CallError> {
     const options = { responseTopic: this.inbox, id: undefined, ttlMillis: request.timeoutMillis, isStream: false }
     return Effect.matchEffect(
       this.connection.publish(Envelope.forRequest(this.connection.settings, request, options), request.timeoutMillis),
@@ -120,7 +120,7 @@ export class Caller implements Transport, Switchboard {
     )
   }
 
-  notify(request: Outbound): Effect.Effect<void, RpcError.CallError> {
+  notify(request: OutgoingRequest): Effect.Effect<void, RpcError.CallError> {
     return Effect.mapBoth(this.connection.publish(Envelope.forNotification(this.connection.settings, request)), {
       onFailure: (error) => Envelope.toCallError(error, request.method),
       onSuccess: () => undefined
@@ -132,7 +132,7 @@ export class Caller implements Transport, Switchboard {
     isExact: boolean = false
   ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
-      const inbox = new Inbox<Notification>()
+      const inbox = new StreamBuffer<Notification>()
       const offer: Listener = ({ method, params }, incoming, size) => {
         if (!MethodName.matches(pattern, method)) return
         inbox.offer({ method, params: isExact ? RpcMessage.exactly(incoming).body.params ?? null : params }, size)
@@ -221,23 +221,23 @@ export class Caller implements Transport, Switchboard {
     if (isDeflated(payload) && !isCut) return void inflate(payload).then((body) => this.onPayload(body, message))
     if (isCut) {
       const why = `the response is over ${MAX_PACKET_SIZE} bytes`
-      return this.onUnreadable(new Unreadable("MessageTooLarge", why, idAtStart(payload)))
+      return this.onUnreadable(new UnreadableResponse("MessageTooLarge", why, idAtStart(payload)))
     }
     if (payload.length > 0) return this.onPayload(payload, message)
     const dropped = propertyOf(message, Property.dropped)
     if (dropped !== undefined) this.pending.get(Number(propertyOf(message, Property.callId)))?.onDropped(dropped)
   }
 
-  private onUnreadable({ id, tag, why }: Unreadable): void {
+  private onUnreadable({ id, tag, why }: UnreadableResponse): void {
     if (id !== undefined) return this.pending.get(id)?.onUnreadable(tag, why)
     this.connection.run(Effect.logWarning(`A response names no call, so its call will time out: ${why}`))
   }
 
-  private onPayload(payload: Uint8Array | Unreadable, message: Publish): void {
-    if (payload instanceof Unreadable) return this.onUnreadable(payload)
+  private onPayload(payload: Uint8Array | UnreadableResponse, message: Publish): void {
+    if (payload instanceof UnreadableResponse) return this.onUnreadable(payload)
     const incoming = RpcMessage.parseIncoming(payload)
     if (incoming === undefined) {
-      return this.onUnreadable(new Unreadable("InvalidResponse", "the response is no JSON object", idAtStart(payload)))
+      return this.onUnreadable(new UnreadableResponse("InvalidResponse", "the response is no JSON object", idAtStart(payload)))
     }
     if (incoming.id === undefined) {
       const notification = RpcMessage.notificationOf(incoming)

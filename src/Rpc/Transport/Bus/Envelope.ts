@@ -6,21 +6,21 @@ import { printRequest } from "../../Codec/RpcMessage.js"
 import { digits } from "../../internal/Digits.js"
 import * as MethodName from "../../internal/MethodName.js"
 import * as RpcError from "../../RpcError.js"
-import type { Outbound } from "../Transport.js"
+import type { OutgoingRequest } from "../Transport.js"
 import { expiryFor, MAX_TTL_MILLIS, Property } from "./WireProtocol.js"
 
 type Properties = Array<readonly [string, string]>
 
 /** The role of the bus that a message is meant for, where routers have to carry it there. */
-const remoteRole = (settings: Settings, { address }: Outbound): string | undefined =>
+const remoteRole = (settings: Settings, { address }: OutgoingRequest): string | undefined =>
   address === undefined ? settings.forwardTo : address.split(".", 1)[0]
 
-export const isRouted = (settings: Settings, request: Outbound): boolean => remoteRole(settings, request) !== undefined
+export const isRouted = (settings: Settings, request: OutgoingRequest): boolean => remoteRole(settings, request) !== undefined
 
-export const targetRole = (settings: Settings, request: Outbound): string =>
+export const targetRole = (settings: Settings, request: OutgoingRequest): string =>
   remoteRole(settings, request) ?? settings.role
 
-const inherit = ({ ambient, traceparent }: Outbound, properties: Properties): Properties => {
+const inherit = ({ ambient, traceparent }: OutgoingRequest, properties: Properties): Properties => {
   if (ambient.auth !== undefined) properties.push([Property.auth, ambient.auth])
   if (ambient.vouchedBy !== undefined) properties.push([Property.vouchedBy, ambient.vouchedBy])
   if (ambient.callerId !== undefined) properties.push([Property.callerId, ambient.callerId])
@@ -30,7 +30,7 @@ const inherit = ({ ambient, traceparent }: Outbound, properties: Properties): Pr
 }
 
 /** The topic to publish to: `topic` itself, or one of the routers' two lanes, with `topic` added to `properties`. */
-const route = (settings: Settings, request: Outbound, topic: string, properties: Properties): string => {
+const route = (settings: Settings, request: OutgoingRequest, topic: string, properties: Properties): string => {
   const role = remoteRole(settings, request)
   if (role === undefined) return topic
   const name = request.address?.slice(role.length + 1)
@@ -52,7 +52,7 @@ const ownProperties = (ttl: number | undefined, id: number | undefined): Propert
   return id === undefined ? [[Property.ttl, `${ttl}`]] : [[Property.ttl, `${ttl}`], [Property.callId, digits(id)]]
 }
 
-export const forRequest = (settings: Settings, request: Outbound, options: RequestOptions): Outgoing => {
+export const forRequest = (settings: Settings, request: OutgoingRequest, options: RequestOptions): Outgoing => {
   const ttl = options.ttlMillis <= MAX_TTL_MILLIS ? Math.ceil(Math.max(options.ttlMillis, 0)) : undefined
   const userProperties = inherit(request, ownProperties(ttl, options.id))
   if (options.isStream) userProperties.push([Property.stream, "1"])
@@ -66,7 +66,7 @@ export const forRequest = (settings: Settings, request: Outbound, options: Reque
   }
 }
 
-export const forNotification = (settings: Settings, request: Outbound): Outgoing => {
+export const forNotification = (settings: Settings, request: OutgoingRequest): Outgoing => {
   const userProperties = inherit(request, [])
   const topic = MethodName.notificationTopic(targetRole(settings, request), request.method)
   return {

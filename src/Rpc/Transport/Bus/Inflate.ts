@@ -1,6 +1,6 @@
 import { concat, empty } from "../../../Bus/internal/Bytes.js"
 import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
-import { END_BYTES, idAtEnd, idAtStart, Unreadable } from "./UnreadableResponse.js"
+import { END_BYTES, idAtEnd, idAtStart, UnreadableResponse } from "./UnreadableResponse.js"
 
 /** Past the size limit nothing is kept, and inflating goes on up to here only to find an id at the end. */
 const MAX_SEARCHED = 16 * MAX_PACKET_SIZE
@@ -8,11 +8,11 @@ const MAX_SEARCHED = 16 * MAX_PACKET_SIZE
 /** The first byte of a zlib stream, and of no JSON text. */
 export const isDeflated = (payload: Uint8Array): boolean => payload[0] === 0x78
 
-const tooLarge = (id: number | undefined): Unreadable =>
-  new Unreadable("MessageTooLarge", `the response inflates to over ${MAX_PACKET_SIZE} bytes`, id)
+const tooLarge = (id: number | undefined): UnreadableResponse =>
+  new UnreadableResponse("MessageTooLarge", `the response inflates to over ${MAX_PACKET_SIZE} bytes`, id)
 
 /** The web API serves Node and browsers alike. */
-export const inflate = async (payload: Uint8Array): Promise<Uint8Array | Unreadable> => {
+export const inflate = async (payload: Uint8Array): Promise<Uint8Array | UnreadableResponse> => {
   const reader = new Blob([payload]).stream().pipeThrough<Uint8Array>(new DecompressionStream("deflate")).getReader()
   const parts: Array<Uint8Array> = []
   let size = 0
@@ -27,7 +27,7 @@ export const inflate = async (payload: Uint8Array): Promise<Uint8Array | Unreada
       end = Uint8Array.of(...end.subarray(-END_BYTES), ...part.subarray(-END_BYTES))
     }
   } catch {
-    return new Unreadable("InvalidResponse", "the response's compressed data is corrupt", id)
+    return new UnreadableResponse("InvalidResponse", "the response's compressed data is corrupt", id)
   }
   return size > MAX_PACKET_SIZE ? tooLarge(idAtEnd(end)) : concat(parts, size)
 }

@@ -8,9 +8,9 @@ import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
 import { closed, type Outcome, type Sending } from "../../../Bus/Mqtt/PublishQueue.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as RpcError from "../../RpcError.js"
-import type { Outbound } from "../Transport.js"
+import type { OutgoingRequest } from "../Transport.js"
 import * as Envelope from "./Envelope.js"
-import type { Unreadable } from "./UnreadableResponse.js"
+import type { UnreadableResponse } from "./UnreadableResponse.js"
 import { type Control, controlTopic } from "./WireProtocol.js"
 
 /** A call that has seen this many workers die may be what kills them. */
@@ -21,7 +21,7 @@ const FIRST_PAUSE_MILLIS = 50
 const LONGEST_PAUSE_MILLIS = 1_000
 
 /** What the calls of one connection share. */
-export interface Switchboard {
+export interface CallTable {
   readonly connection: Connection
   readonly inbox: string
   readonly pending: IdMap<PendingCall>
@@ -43,9 +43,9 @@ export class PendingCall {
   private deaths: number = 0
 
   constructor(
-    protected readonly board: Switchboard,
+    protected readonly board: CallTable,
     protected readonly id: number,
-    protected readonly request: Outbound,
+    protected readonly request: OutgoingRequest,
     protected readonly settle: (outcome: Effect.Effect<unknown, RpcError.CallError>) => void
   ) {
     this.startedAt = board.connection.timers.now()
@@ -68,7 +68,7 @@ export class PendingCall {
     this.settle(Effect.succeed(response.body.result))
   }
 
-  onUnreadable(tag: Unreadable["tag"], data: string): void {
+  onUnreadable(tag: UnreadableResponse["tag"], data: string): void {
     this.abandon(new RpcError[tag]({ method: this.request.method, data }))
   }
 

@@ -1,7 +1,7 @@
 /** A call that is answered in numbered frames. */
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
-import { Inbox } from "../../../Bus/internal/StreamBuffer.js"
+import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
 import type { Timer } from "../../../Bus/internal/Timers.js"
 import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
@@ -24,7 +24,7 @@ const GAP_MILLIS = 3_000
 /** `settle` hears that the stream has started, or why it has not. From then on `items` tells the rest. */
 export class PendingStream extends PendingCall {
   protected override readonly isStream: boolean = true
-  private readonly frames: Inbox<Frame, RpcError.CallError> = new Inbox()
+  private readonly frames: StreamBuffer<Frame, RpcError.CallError> = new StreamBuffer()
   private worker: string | undefined
   private expected: number = 0
   private read: number = 0

@@ -16,7 +16,7 @@ export const idAtStart = (bytes: Uint8Array): number | undefined => idIn(ID_FIRS
 
 export const idAtEnd = (bytes: Uint8Array): number | undefined => idIn(ID_LAST, bytes.subarray(-END_BYTES))
 
-export class Unreadable {
+export class UnreadableResponse {
   constructor(
     readonly tag: "MessageTooLarge" | "InvalidResponse",
     readonly why: string,

@@ -17,7 +17,7 @@ import { quote } from "../../../Bus/internal/SafeText.js"
 import * as RpcError from "../../RpcError.js"
 import { Calls } from "../ClientCore.js"
 import * as DirectTransport from "../DirectTransport.js"
-import type { Outbound, Transport } from "../Transport.js"
+import type { OutgoingRequest, Transport } from "../Transport.js"
 
 /** Where an HTTP server is, and what to send it. */
 export interface Options extends DirectTransport.Options {
@@ -116,7 +116,7 @@ export const make = (
       return new RpcError.TransportError({ reason: "Status", status, message })
     }
 
-    const exchange = Effect.fnUntraced(function* (request: Outbound, params: string | undefined, isCall: boolean) {
+    const exchange = Effect.fnUntraced(function* (request: OutgoingRequest, params: string | undefined, isCall: boolean) {
       const { ambient, method, traceparent } = request
       // What a handler has only inherited is its caller's secret, and no business of another server.
       const auth = ambient.isAuthStated ? ambient.auth : undefined

@@ -25,7 +25,7 @@ const closes = (byte: number): boolean => byte === 0x7d || byte === 0x5d
 export const GOODBYE = "\t \t  \t"
 
 /** Every byte that matters is ASCII, and no part of a longer UTF-8 character is, so nothing needs decoding. */
-export class Framer {
+export class JsonFramer {
   hasSeenGoodbye: boolean = false
   private state: State = "between"
   private readonly closers: Array<number> = []

@@ -1,13 +1,13 @@
 /** One connection to a JSON-RPC server, and the requests that depend on it. */
 import * as Effect from "effect/Effect"
 import type { Socket } from "node:net"
-import { Line } from "../../../Bus/internal/LinkedQueue.js"
+import { LinkedQueue } from "../../../Bus/internal/LinkedQueue.js"
 import type { Timer, Timers } from "../../../Bus/internal/Timers.js"
 import * as RpcError from "../../RpcError.js"
 import { type Call, Calls, type Received } from "../ClientCore.js"
 import * as DirectTransport from "../DirectTransport.js"
-import type { Notification, Outbound } from "../Transport.js"
-import { Framer } from "./JsonFramer.js"
+import type { Notification, OutgoingRequest } from "../Transport.js"
+import { JsonFramer } from "./JsonFramer.js"
 
 const CONNECT_MILLIS = 10_000
 const MAX_PENDING = 50_000
@@ -35,17 +35,17 @@ interface Errand {
   readonly settle: (outcome: Outcome) => void
 }
 
-export class SocketLink {
+export class ServerConnection {
   readonly listeners: Set<Listener> = new Set()
   isOpen: boolean = false
   isEnded: boolean = false
   private readonly socket: Socket
   private readonly calls: Calls = new Calls(true)
-  private readonly framer: Framer = new Framer(DirectTransport.MAX_SIZE)
+  private readonly framer: JsonFramer = new JsonFramer(DirectTransport.MAX_SIZE)
   private readonly errands: Set<Errand> = new Set()
   private readonly byCall: Map<Call, Errand> = new Map()
   /** They wait here and not in the socket, so that one that has timed out is never sent later. */
-  private readonly unsent: Line<Errand> = new Line()
+  private readonly unsent: LinkedQueue<Errand> = new LinkedQueue()
   private unsentBytes: number = 0
   private readonly connecting: Timer
   private complaint: string | undefined
@@ -65,7 +65,7 @@ export class SocketLink {
   }
 
   /** Returns the way to give the request up. */
-  send(request: Outbound, params: string | undefined, isCall: boolean, done: (outcome: Outcome) => void): () => void {
+  send(request: OutgoingRequest, params: string | undefined, isCall: boolean, done: (outcome: Outcome) => void): () => void {
     const { method, timeoutMillis } = request
     if (this.errands.size >= MAX_PENDING || this.unsentBytes >= MAX_UNSENT_BYTES) {
       done(new RpcError.Overloaded({ method, data: `too many requests are waiting for ${this.server.label}` }))

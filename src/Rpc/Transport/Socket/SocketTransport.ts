@@ -5,7 +5,7 @@ import type * as Scope from "effect/Scope"
 import * as Net from "node:net"
 import { BusError } from "../../../Bus/BusError.js"
 import type { TlsOptions } from "../../../Bus/BusOptions.js"
-import { Inbox } from "../../../Bus/internal/StreamBuffer.js"
+import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
 import { Timers } from "../../../Bus/internal/Timers.js"
 import { secureOptions } from "../../../Bus/Mqtt/Socket/NodeDialer.js"
 import { round } from "../../Codec/Json/LongInteger.js"
@@ -13,7 +13,7 @@ import * as MethodName from "../../internal/MethodName.js"
 import type * as RpcError from "../../RpcError.js"
 import * as DirectTransport from "../DirectTransport.js"
 import type { Notification, Transport } from "../Transport.js"
-import { type Listener, type Server, SocketLink } from "./ServerConnection.js"
+import { type Listener, type Server, ServerConnection } from "./ServerConnection.js"
 
 /** Where a socket server is. */
 export interface Options extends DirectTransport.Options {
@@ -50,7 +50,7 @@ export const make = (options: Options): Effect.Effect<Transport, RpcError.Transp
     const server = yield* serverOf(options)
     const timers = yield* Timers.make
     /** The first takes new requests. Any other is finishing its calls at a server that is stopping. */
-    let links: ReadonlyArray<SocketLink> = []
+    let links: ReadonlyArray<ServerConnection> = []
     let isReleased = false
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
@@ -58,15 +58,15 @@ export const make = (options: Options): Effect.Effect<Transport, RpcError.Transp
         for (const link of links) link.end(DirectTransport.closed(server.label))
       })
     )
-    const current = (): SocketLink => {
+    const current = (): ServerConnection => {
       if (!links[0]?.takesRequests)
-        links = [new SocketLink(server, timers), ...links.filter(({ isEnded }) => !isEnded)]
+        links = [new ServerConnection(server, timers), ...links.filter(({ isEnded }) => !isEnded)]
       return links[0]!
     }
 
     const listen: Transport["listen"] = Effect.fnUntraced(function* (pattern, isExact) {
       if (isReleased) return yield* new BusError({ reason: "Closed", message: DirectTransport.closed(server.label).message })
-      const inbox = new Inbox<Notification>()
+      const inbox = new StreamBuffer<Notification>()
       const { listeners, isOpen } = current()
       const settled = Effect.unsafeMakeLatch(isOpen)
       let failure: BusError | undefined

@@ -10,7 +10,7 @@ import { configProvider } from "../../../../src/Pool/Child/WorkerIdentity.js"
 import { Supervisor } from "../../../../src/Pool/Services/Contracts.js"
 import builtIn from "../../../../src/Pool/Services/Gateway/Worker.js"
 import * as RateSampler from "../../../../src/Worker/Monitoring/RateSampler.js"
-import { CurrentHost, Host } from "../../../../src/Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, WorkerRuntime } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually, freePort } from "../../../support/basics.js"
 import { serve, start, take } from "../../../support/buses.js"
 import { tester } from "../../../support/test.js"
@@ -185,7 +185,7 @@ describe("a gateway", () => {
   test("counts the requests that it gives up when its grace period ends", function* (logs) {
     const { handlers, happened } = demo()
     const expose = [yield* local(Demo, handlers)]
-    const open = Effect.provideService(listening({ expose }), CurrentHost, new Host({ gracePeriod: 50 }))
+    const open = Effect.provideService(listening({ expose }), CurrentWorker, new WorkerRuntime({ gracePeriod: 50 }))
     const before = DroppedRequests.total()
     const quiet = yield* open
     yield* connect(quiet.socketPort)
@@ -253,14 +253,14 @@ describe("a gateway", () => {
     // A bare responder, so that the gateway's are the only metrics that move.
     const bus = yield* Bus.Bus
     const { messages } = yield* bus.subscribe("req/backend/slow")
-    const [host, port] = [new Host({}), yield* freePort]
+    const [host, port] = [new WorkerRuntime({}), yield* freePort]
     yield* start(builtIn).pipe(
-      Effect.provideService(CurrentHost, host),
+      Effect.provideService(CurrentWorker, host),
       Effect.withConfigProvider(configProvider({ own: { expose: ["slow"], listen_port: port } }))
     )
     const url = `http://127.0.0.1:${port}/jsonrpc`
     const startedAt = performance.now()
-    const sample = RateSampler.make(() => [host.gate])
+    const sample = RateSampler.make(() => [host.limiter])
 
     const batch = yield* Effect.fork(json(url, `[${Array(100).fill(message("slow.run"))}]`))
     const leaver = yield* Effect.fork(http(url, message("slow.run", {})))

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { ConfigProvider, Effect, Redacted, Stream } from "effect"
 import { Client } from "../../../../src/index.js"
-import { Limiter } from "../../../../src/Pool/Services/Router/RateLimiter.js"
+import { RateLimiter } from "../../../../src/Pool/Services/Router/RateLimiter.js"
 import * as RouterSettings from "../../../../src/Pool/Services/Router/RouterSettings.js"
 import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../../support/basics.js"
@@ -167,7 +167,7 @@ describe("a router's limits", () => {
   }, { stall: 0 })
 
   it("allow five seconds' worth at once, and then the rate", () => {
-    const limiter = new Limiter(10)
+    const limiter = new RateLimiter(10)
     const admitted = (now) => range(100).filter(() => limiter.admits("a", now)).length
     expect([admitted(1000), admitted(2000), admitted(6000), admitted(60_000)]).toEqual([50, 10, 40, 50])
     expect([limiter.admits("b", 60_000, 51), limiter.admits("b", 60_000, 50)]).toEqual([false, true])

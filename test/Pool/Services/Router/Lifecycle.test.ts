@@ -2,7 +2,7 @@ import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Stream } from "effect"
 import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.js"
 import { Bus, Router, Worker } from "../../../../src/index.js"
-import { CurrentHost, Host } from "../../../../src/Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, WorkerRuntime } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually } from "../../../support/basics.js"
 import { project } from "../../../support/bkpr.js"
 import { start, take } from "../../../support/buses.js"
@@ -147,7 +147,7 @@ describe("a router", () => {
   test("that dies beside another loses no idempotent call and no session", function* () {
     const kind = kinds.findLast(({ skip }) => !skip)
     // The dead one never says which responses it had delivered, so the other would wait for them on its stop.
-    const impatient = Effect.provideService(CurrentHost, new Host({ gracePeriod: 0 }))
+    const impatient = Effect.provideService(CurrentWorker, new WorkerRuntime({ gracePeriod: 0 }))
     const { addRouter, backend, client, frontend, worker } = yield* site(kind, {}, 0)
     yield* impatient(addRouter())
     const links = [yield* relay(backend.url), yield* relay(frontend.url)]
@@ -180,13 +180,13 @@ describe("a router", () => {
     const { backend, frontend } = yield* site(kinds[0], {}, 0)
     const away = yield* relay(frontend.url)
     yield* away.cut
-    const host = new Host({})
+    const host = new WorkerRuntime({})
     yield* start(
       Router.layer({ frontends: [routerLogin(frontend.url), routerLogin(away.url, 2)], shutdownWait: 0 }).pipe(
-        Layer.provide([Bus.layer(backendBus(backend.url)), Layer.succeed(CurrentHost, host)])
+        Layer.provide([Bus.layer(backendBus(backend.url)), Layer.succeed(CurrentWorker, host)])
       )
     )
-    const [served, ...others] = host.served
+    const [served, ...others] = host.services
     expect([served.service.name, others]).toEqual(["_bkpr.router", []])
     yield* eventually(() => served.isReady())
     yield* frontend.kill

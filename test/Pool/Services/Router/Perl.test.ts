@@ -4,7 +4,7 @@ import { join } from "node:path"
 import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.js"
 import { RemoteSession } from "../../../../src/index.js"
 import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
-import { CurrentHost, Host } from "../../../../src/Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, WorkerRuntime } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { rawCall, take } from "../../../support/buses.js"
 import { busAt, perlCache } from "../../../support/perl/cache.js"
@@ -18,7 +18,7 @@ const besidePerl = (kind) =>
     return { ...parts, perl: yield* perlRouter(parts.backend.url, parts.frontend.url) }
   })
 
-const withGrace = (gracePeriod) => Effect.provideService(CurrentHost, new Host({ gracePeriod }))
+const withGrace = (gracePeriod) => Effect.provideService(CurrentWorker, new WorkerRuntime({ gracePeriod }))
 
 describe.for(kinds)("beside a Perl router on $name, ours", (kind) => {
   const test = tester({ skip: kind.skip })
