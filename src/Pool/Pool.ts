@@ -10,6 +10,7 @@ import * as Bus from "../Bus/Bus.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
 import * as MqttBus from "../Bus/Mqtt/MqttBus.js"
 import * as Loggers from "../Worker/Logging/Loggers.js"
+import * as GatewayTokenAudit from "./Config/GatewayTokenAudit.js"
 import * as PoolConfig from "./Config/PoolConfig.js"
 import * as PoolFolders from "./Config/PoolFolders.js"
 import * as ControlClient from "./Control/ControlClient.js"
@@ -17,6 +18,7 @@ import type * as ControlProtocol from "./Control/ControlProtocol.js"
 import * as ControlServer from "./Control/ControlServer.js"
 import * as PoolProcessLookup from "./Control/PoolProcessLookup.js"
 import * as Release from "./Deploy/Release.js"
+import * as EmbeddedBrokers from "./EmbeddedBrokers.js"
 import * as LogOutput from "./Logs/LogOutput.js"
 import { PoolError } from "./PoolError.js"
 import * as ChildProcess from "./Process/ChildProcess.js"
@@ -26,8 +28,6 @@ import * as LaunchSpecs from "./Process/LaunchSpecs.js"
 import * as Signals from "./Process/Signals.js"
 import * as Supervisor from "./Process/Supervisor.js"
 import * as BuiltInWorkers from "./Services/BuiltInWorkers.js"
-import * as EmbeddedBrokers from "./Services/EmbeddedBrokers.js"
-import * as Audit from "./Services/Gateway/Audit.js"
 import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
 import * as HealthCheck from "./Services/Metrics/HealthCheck.js"
 import type { PoolApi } from "./Services/PoolApi.js"
@@ -46,11 +46,11 @@ export interface Options extends DropPrivileges.Account {
 }
 
 export interface Hooks {
-  readonly onReady?: ((status: ControlProtocol.Status) => void) | undefined
+  readonly onReady?: ((status: ControlProtocol.PoolStatus) => void) | undefined
   readonly builtIns?: ReadonlyArray<BuiltInWorkers.BuiltIn> | undefined
 }
 
-const alreadyRunning = (poolId: string, other: ControlProtocol.Status | undefined): PoolError => {
+const alreadyRunning = (poolId: string, other: ControlProtocol.PoolStatus | undefined): PoolError => {
   const which = other ? ` (pid ${other.pid}, config in ${other.configDir})` : ""
   return new PoolError({ message: `The pool ${poolId} is already ${other?.state ?? "running"}${which}` })
 }
@@ -87,10 +87,10 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     const hangUps = yield* Queue.dropping<void>(1)
     const started = yield* Deferred.make<PoolApi["Type"]>()
     let supervision: PoolApi["Type"] | undefined
-    let state: ControlProtocol.Status["state"] = "starting"
+    let state: ControlProtocol.PoolStatus["state"] = "starting"
     let isOnline = (): boolean => false
     let configDir = resolve(options.configDir)
-    let link: ControlProtocol.Status["link"]
+    let link: ControlProtocol.PoolStatus["link"]
     let warnings = (): ReadonlyArray<string> => []
     let losses: (() => DroppedRequestTotals.Losses) | undefined
     const collector = new Collector()
@@ -144,7 +144,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
     yield* Effect.forkScoped(Effect.provide(control.maintain, output.logger))
 
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
-      for (const text of yield* Audit.warnings(configDir, poolId)) yield* Effect.logWarning(text)
+      for (const text of yield* GatewayTokenAudit.warnings(configDir, poolId)) yield* Effect.logWarning(text)
       if (link) yield* Effect.logInfo(`Pool ${poolId} works in ${link.workDir}, and follows that link at each reload`)
       const { metrics_addr: host, metrics_port: port } = config.pool
       if (port !== undefined) {

@@ -10,7 +10,7 @@ import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Stream from "effect/Stream"
-import { WorkerIdentity as Identity } from ${JSON.stringify(`${ROOT}dist/Pool/Child/WorkerIdentity.js`)}
+import { WorkerIdentity as Identity } from ${JSON.stringify(`${ROOT}dist/Pool/Child/WorkerConfigProvider.js`)}
 import * as Pool from ${JSON.stringify(`${ROOT}dist/Pool/Pool.js`)}
 import { PoolApi as Supervision } from ${JSON.stringify(`${ROOT}dist/Pool/Services/PoolApi.js`)}
 

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Config, Effect, Redacted } from "effect"
 import { join } from "node:path"
-import { configProvider } from "../../src/Pool/Child/WorkerIdentity.js"
+import { configProvider } from "../../src/Pool/Child/WorkerConfigProvider.js"
 import * as BuiltInSettings from "../../src/Pool/Config/BuiltInSettings.js"
 import * as PoolConfig from "../../src/Pool/Config/PoolConfig.js"
 import * as BuiltInWorkers from "../../src/Pool/Services/BuiltInWorkers.js"

@@ -6,9 +6,9 @@ import * as BrokerConfig from "../../Bus/Config/BrokerConfig.js"
 import * as BusConfig from "../../Bus/Config/BusConfig.js"
 import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
+import * as EmbeddedBrokers from "../../Pool/EmbeddedBrokers.js"
 import type { PoolError } from "../../Pool/PoolError.js"
 import * as Signals from "../../Pool/Process/Signals.js"
-import * as EmbeddedBrokers from "../../Pool/Services/EmbeddedBrokers.js"
 import { type CliError, usage } from "../internal/CliError.js"
 
 interface Flags {

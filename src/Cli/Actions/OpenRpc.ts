@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
 import { printable, quote } from "../../Bus/internal/SafeText.js"
-import { methodsOf, servicesOf } from "../../Pool/Services/Registry/ServiceDiscovery.js"
+import { methodsOf, servicesOf } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as OpenRpc from "../../Rpc/Description/OpenRpc.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import { type BusFlags, PATIENCE, statuses, withBus } from "../internal/BusConnection.js"

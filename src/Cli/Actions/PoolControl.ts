@@ -9,7 +9,7 @@ import * as Setting from "../../Bus/Config/Setting.js"
 import { printable } from "../../Bus/internal/SafeText.js"
 import * as PoolConfig from "../../Pool/Config/PoolConfig.js"
 import * as Control from "../../Pool/Control/ControlClient.js"
-import type { Status } from "../../Pool/Control/ControlProtocol.js"
+import type { PoolStatus } from "../../Pool/Control/ControlProtocol.js"
 import { real } from "../../Pool/Deploy/ReleaseSymlinks.js"
 import type { Options } from "../../Pool/Pool.js"
 import type { PoolError } from "../../Pool/PoolError.js"
@@ -48,7 +48,7 @@ export const start = (flags: StartFlags): Outcome =>
     const configDir = givenFolder(flags, dirname(file))
     const options: Options = { ...flags, poolId: id, configDir, launcher: process.argv[1] }
     if (!flags.foreground) {
-      const Audit = yield* Effect.promise(() => import("../../Pool/Services/Gateway/Audit.js"))
+      const Audit = yield* Effect.promise(() => import("../../Pool/Config/GatewayTokenAudit.js"))
       for (const text of yield* Audit.warnings(configDir, id)) yield* Console.error(`Warning: ${printable(text)}`)
       const { logDir, pid, warnings } = yield* Daemon.start(options)
       yield* Console.log(`Pool ${id} is ready (pid ${pid}, logs in ${logDir})`)
@@ -69,7 +69,7 @@ export const stop = (choice: PoolConfig.Choice): Outcome =>
   })
 
 /** The config folder of a restart. A pool that follows a link starts there again, unless another config is named. */
-const reenter = (asked: string | undefined, { configDir, link }: Status): string => {
+const reenter = (asked: string | undefined, { configDir, link }: PoolStatus): string => {
   const isSame = link !== undefined && (
     asked === undefined || (isAbsolute(asked) ? resolve(asked) === configDir : process.env.PWD === link.workDir)
   )
@@ -130,7 +130,7 @@ const age = (since: number): string => {
   return `${Math.floor(seconds / size)} ${unit}`
 }
 
-const render = ({ children, configDir, logDir, pid, pool, startedAt, state }: Status): string => {
+const render = ({ children, configDir, logDir, pid, pool, startedAt, state }: PoolStatus): string => {
   const rows = [
     ["WORKER", "PID", "STATE", "UP", "MEMORY", "RESTARTS", "LAST ERROR"],
     ...children.map((child) =>

@@ -4,13 +4,13 @@ import { createInterface } from "node:readline"
 import type { Bus } from "../../Bus/BusService.js"
 import { printable } from "../../Bus/internal/SafeText.js"
 import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
-import { type Filter, matches, type Status, Supervisor, SUPERVISOR_CLASS } from "../../Pool/Services/Contracts.js"
+import { type WorkerFilter, matches, type WorkerStatus, Registry, SUPERVISOR_CLASS } from "../../Pool/Services/Registry/RegistryContract.js"
 import * as Client from "../../Rpc/Client.js"
 import { asAdmin, type BusFlags, statuses, withBus } from "../internal/BusConnection.js"
 import { CliError, ExitCode, usage } from "../internal/CliError.js"
 import { count, print, toJson } from "../internal/TerminalOutput.js"
 
-interface Flags extends BusFlags, Filter {
+interface Flags extends BusFlags, WorkerFilter {
   readonly all: boolean
   readonly reload: boolean
   readonly delay: number | undefined
@@ -43,10 +43,10 @@ interface Progress {
   readonly error?: string | undefined
 }
 
-const inPool = (found: ReadonlyArray<Status>, { host, pool }: Pick<Target, "host" | "pool">): Array<Status> =>
+const inPool = (found: ReadonlyArray<WorkerStatus>, { host, pool }: Pick<Target, "host" | "pool">): Array<WorkerStatus> =>
   found.filter((status) => status.host === host && status.pool === pool)
 
-const targetsOf = (found: ReadonlyArray<Status>, filter: Filter): Array<Target> =>
+const targetsOf = (found: ReadonlyArray<WorkerStatus>, filter: WorkerFilter): Array<Target> =>
   [...new Map(found.map(({ host, pool }) => [`${host}:${pool}`, { host, pool }]))].sort().flatMap(([, place]) => {
     const members = inPool(found, place)
     const state = members.find(({ _bkpr }) => _bkpr?.pool)?._bkpr?.pool
@@ -62,7 +62,7 @@ const targetsOf = (found: ReadonlyArray<Status>, filter: Filter): Array<Target> 
   })
 
 /** Perl's pools say nothing of a restart, but their new processes show. */
-const perlProgress = ({ workers }: Target, members: ReadonlyArray<Status>): Progress => {
+const perlProgress = ({ workers }: Target, members: ReadonlyArray<WorkerStatus>): Progress => {
   const fresh = members.filter((status) =>
     status._bkpr === undefined && workers.some((old) => old.class === status.class)
     && !workers.some((old) => old.pid === status.pid)
@@ -140,7 +140,7 @@ const restart = (flags: Flags): Effect.Effect<void, CliError, Bus> =>
     const meetsPerl = targets.some((target) => inPool(found, target).some(({ _bkpr }) => _bkpr === undefined))
     const delay = flags.delay ?? (meetsPerl ? PERL_DELAY : 0)
     const order = { host, pool, class: flags.class, delay, _bkpr: { id } }
-    yield* Client.make(Supervisor).pipe(
+    yield* Client.make(Registry).pipe(
       Effect.flatMap((supervisor) => reload ? supervisor.restart_pool(order) : supervisor.restart_workers(order)),
       asAdmin("supervisor")
     )

@@ -2,14 +2,14 @@
 import * as Effect from "effect/Effect"
 import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
 import { printable, quote } from "../../Bus/internal/SafeText.js"
-import { signatureOf } from "../../Pool/Services/Registry/MethodSignature.js"
+import { signatureOf } from "../../Pool/Services/Registry/Client/MethodSignature.js"
 import {
   countProcesses,
   type Methods,
   methodsOf,
   type ProcessCounts,
   servicesOf
-} from "../../Pool/Services/Registry/ServiceDiscovery.js"
+} from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import { type BusFlags, PATIENCE, statuses, withBus } from "../internal/BusConnection.js"
 import { CliError, ExitCode } from "../internal/CliError.js"

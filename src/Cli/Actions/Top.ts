@@ -4,14 +4,14 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { Bus } from "../../Bus/BusService.js"
 import { printable } from "../../Bus/internal/SafeText.js"
-import { type Filter, matches } from "../../Pool/Services/Contracts.js"
-import { type Row, rowsOf } from "../../Pool/Services/Registry/StatusRows.js"
+import { type Row, rowsOf } from "../../Pool/Services/Registry/Client/StatusRows.js"
+import { type WorkerFilter, matches } from "../../Pool/Services/Registry/RegistryContract.js"
 import { type BusFlags, statuses, withBus } from "../internal/BusConnection.js"
 import type { CliError } from "../internal/CliError.js"
 import { count, paint, print, toJson } from "../internal/TerminalOutput.js"
 import * as Table from "./TopTable.js"
 
-interface Flags extends BusFlags, Filter {
+interface Flags extends BusFlags, WorkerFilter {
   readonly list: boolean
   readonly batch: boolean
 }

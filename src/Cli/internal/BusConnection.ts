@@ -11,7 +11,7 @@ import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import { printable } from "../../Bus/internal/SafeText.js"
 import * as PoolConfig from "../../Pool/Config/PoolConfig.js"
-import { type Filter, named, type Status, Supervisor } from "../../Pool/Services/Contracts.js"
+import { type WorkerFilter, withOwnClass, type WorkerStatus, Registry } from "../../Pool/Services/Registry/RegistryContract.js"
 import * as Client from "../../Rpc/Client.js"
 import type { CallError } from "../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
@@ -79,10 +79,10 @@ export const asAdmin =
       }))
 
 export const statuses = (
-  filter: Filter,
+  filter: WorkerFilter,
   timeout: Duration.DurationInput = PATIENCE
-): Effect.Effect<ReadonlyArray<Status>, CliError, Bus.Bus> =>
-  Effect.flatMap(Client.make(Supervisor), (supervisor) => supervisor.get_workers_status(filter, { timeout })).pipe(
-    Effect.map((found) => found.map(named)),
+): Effect.Effect<ReadonlyArray<WorkerStatus>, CliError, Bus.Bus> =>
+  Effect.flatMap(Client.make(Registry), (supervisor) => supervisor.get_workers_status(filter, { timeout })).pipe(
+    Effect.map((found) => found.map(withOwnClass)),
     asAdmin("supervisor")
   )

@@ -10,7 +10,7 @@ import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import { PoolError } from "../PoolError.js"
 import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
 import type { Wanted } from "./IpcProtocol.js"
-import type { WorkerIdentity } from "./WorkerIdentity.js"
+import type { WorkerIdentity } from "./WorkerConfigProvider.js"
 
 export type WorkerLayer = Layer.Layer<never, unknown, Bus | WorkerIdentity>
 

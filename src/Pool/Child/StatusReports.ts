@@ -5,7 +5,7 @@ import type { Bus } from "../../Bus/BusService.js"
 import * as StatusReporter from "../../Worker/Monitoring/StatusReporter.js"
 import * as StatusSender from "../../Worker/Monitoring/StatusSender.js"
 import { CurrentWorker } from "../../Worker/Serving/WorkerRuntime.js"
-import { WorkerIdentity } from "./WorkerIdentity.js"
+import { WorkerIdentity } from "./WorkerConfigProvider.js"
 
 /** To be built after the worker's services. */
 export const layer: Layer.Layer<never, never, Bus | WorkerIdentity> = Layer.scopedDiscard(Effect.gen(function* () {

@@ -17,7 +17,7 @@ import * as HeapTuning from "./HeapTuning.js"
 import * as IpcProtocol from "./IpcProtocol.js"
 import * as ModuleLoader from "./ModuleLoader.js"
 import * as StatusReports from "./StatusReports.js"
-import { configProvider, WorkerIdentity, slug } from "./WorkerIdentity.js"
+import { configProvider, WorkerIdentity, slug } from "./WorkerConfigProvider.js"
 
 /** What every worker process runs beside the user's layer, with the same `Bus` and `Identity`. */
 const withExtras = (layer: ModuleLoader.WorkerLayer): ModuleLoader.WorkerLayer =>

@@ -9,8 +9,8 @@ import * as Setting from "../../Bus/Config/Setting.js"
 import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
 import { MAX_BATCH } from "../../Rpc/Codec/RpcMessage.js"
 import * as CustomProperties from "../../Rpc/internal/CustomProperties.js"
+import * as ExposeList from "../../Rpc/internal/ExposeList.js"
 import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
-import * as ExposeList from "../Services/internal/ExposeList.js"
 
 const service = Setting.of(Schema.String.pipe(Schema.filter(ExposeList.isPattern)), ExposeList.PATTERN)
 const property: Setting.Reader<string> = (value) =>

@@ -7,17 +7,17 @@ import { createInterface } from "node:readline"
 import { reason } from "../../Bus/Config/ConfigFile.js"
 import * as PoolFolders from "../Config/PoolFolders.js"
 import { PoolError } from "../PoolError.js"
-import { type Command, REPAIR_EVERY, Reply, SILENCE, type Status, UNKNOWN_COMMAND } from "./ControlProtocol.js"
+import { type Command, REPAIR_EVERY, Reply, SILENCE, type PoolStatus, UNKNOWN_COMMAND } from "./ControlProtocol.js"
 import * as PoolLock from "./PoolLock.js"
 import * as PoolProcessLookup from "./PoolProcessLookup.js"
 
 const converse = (socket: Socket, poolId: string, command: Command, onProgress: (text: string) => void): Effect.Effect<
-  Status,
+  PoolStatus,
   PoolError
 > =>
-  Effect.async<Status, PoolError>((resume) => {
+  Effect.async<PoolStatus, PoolError>((resume) => {
     const fail = (message: string): void => resume(Effect.fail(new PoolError({ message })))
-    let status: Status | undefined
+    let status: PoolStatus | undefined
     createInterface({ input: socket }).on("error", () => {}).on("line", (line) => {
       const reply = Option.getOrUndefined(Schema.decodeUnknownOption(Schema.parseJson(Reply))(line))
       if (reply?.progress !== undefined) onProgress(reply.progress)
@@ -57,7 +57,7 @@ const send = (
   command: Command,
   onProgress: OnProgress,
   found: Socket | number | undefined
-): Effect.Effect<Status | undefined, PoolError> =>
+): Effect.Effect<PoolStatus | undefined, PoolError> =>
   found === undefined
     ? Effect.succeed(undefined)
     : typeof found === "number"
@@ -66,12 +66,12 @@ const send = (
 
 /** The pool's status once it has carried out the command, or `undefined` if it does not run. */
 export const request = (poolId: string, command: Command, onProgress: OnProgress = () => {}): Effect.Effect<
-  Status | undefined,
+  PoolStatus | undefined,
   PoolError
 > => Effect.flatMap(locate(poolId), (found) => send(poolId, command, onProgress, found))
 
 /** The status with its `problems`, where the pool can tell them. */
-export const check = (poolId: string): Effect.Effect<Status | undefined, PoolError> =>
+export const check = (poolId: string): Effect.Effect<PoolStatus | undefined, PoolError> =>
   Effect.catchIf(request(poolId, "check"), ({ message }) => message === UNKNOWN_COMMAND, () => request(poolId, "status"))
 
 /** Returns once the pool has gone, with whether it was running. */

@@ -1,7 +1,7 @@
 /** How `bkpr` talks to a running pool: one line with a command, answered by lines of JSON. */
 import * as Schema from "effect/Schema"
 
-const Status = Schema.Struct({
+const PoolStatus = Schema.Struct({
   pool: Schema.String,
   pid: Schema.Number,
   state: Schema.Literal("starting", "running", "stopping"),
@@ -32,12 +32,12 @@ const Status = Schema.Struct({
   problems: Schema.optional(Schema.Array(Schema.String))
 })
 
-export type Status = typeof Status.Type
+export type PoolStatus = typeof PoolStatus.Type
 
 export const Reply = Schema.Struct({
   progress: Schema.optional(Schema.String),
   error: Schema.optional(Schema.String),
-  status: Schema.optional(Status)
+  status: Schema.optional(PoolStatus)
 })
 
 export type Command = "status" | "check" | "reload" | "stop"

@@ -6,12 +6,12 @@ import { createServer, type Server, type Socket } from "node:net"
 import { reason } from "../../Bus/Config/ConfigFile.js"
 import * as PoolFolders from "../Config/PoolFolders.js"
 import { PoolError } from "../PoolError.js"
-import { REPAIR_EVERY, type Reply, SILENCE, type Status, UNKNOWN_COMMAND } from "./ControlProtocol.js"
+import { REPAIR_EVERY, type Reply, SILENCE, type PoolStatus, UNKNOWN_COMMAND } from "./ControlProtocol.js"
 import * as PoolLock from "./PoolLock.js"
 import * as PoolProcessLookup from "./PoolProcessLookup.js"
 
 export interface Handlers {
-  readonly status: Effect.Effect<Status>
+  readonly status: Effect.Effect<PoolStatus>
   /** Makes a round trip to each service. */
   readonly problems: Effect.Effect<ReadonlyArray<string>>
   readonly reload: (progress: (text: string) => void) => Effect.Effect<void, PoolError>

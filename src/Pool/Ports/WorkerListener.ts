@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/ListenError.js"
-import { WorkerIdentity } from "../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../Child/WorkerConfigProvider.js"
 import * as ListeningPort from "./ListeningPort.js"
 import { type Ask, isTell, type Tell } from "./PortMessages.js"
 

@@ -7,12 +7,12 @@ import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { dirname } from "node:path"
 import type { Bus } from "../../Bus/BusService.js"
+import * as GatewayTokenAudit from "../Config/GatewayTokenAudit.js"
 import * as PoolConfig from "../Config/PoolConfig.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import * as Release from "../Deploy/Release.js"
 import { PoolError } from "../PoolError.js"
 import { CurrentPorts, SharedPorts } from "../Ports/SharedPorts.js"
-import * as Audit from "../Services/Gateway/Audit.js"
 import * as InProcessServices from "../Services/InProcessServices.js"
 import { type Progress, type RolloutOptions, PoolApi } from "../Services/PoolApi.js"
 import * as Arbiter from "./Arbiter.js"
@@ -107,7 +107,7 @@ export const run = (options: Options): Effect.Effect<never, PoolError, Bus | Sco
         if (fingerprint(value) === fingerprint(before[part])) continue
         yield* warn(rollout, `The pool applies new settings for ${part} only at a restart`)
       }
-      for (const text of yield* Audit.warnings(next.folder, poolId)) yield* warn(rollout, text)
+      for (const text of yield* GatewayTokenAudit.warnings(next.folder, poolId)) yield* warn(rollout, text)
       const onCommit = Effect.zipRight(moveLog, Effect.sync(() => options.onConfig(config = next)))
       yield* withLosses(Rollout.reload(arbiter, recipes, { ...rollout, onCommit }), rollout)
       yield* Effect.logInfo(`Pool ${poolId} reloaded`)

@@ -1,7 +1,7 @@
 /** The workers that come with the package. */
 import type * as Layer from "effect/Layer"
 import type { Bus } from "../../Bus/BusService.js"
-import type { WorkerIdentity } from "../Child/WorkerIdentity.js"
+import type { WorkerIdentity } from "../Child/WorkerConfigProvider.js"
 import type { PoolApi } from "./PoolApi.js"
 import type { StatusTable } from "./Registry/StatusTable.js"
 
@@ -33,7 +33,7 @@ export const all: ReadonlyArray<BuiltIn> = [
   {
     names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],
     runs: "pool",
-    load: () => import("./Registry/WorkerRegistry.js")
+    load: () => import("./Registry/RegistryWorker.js")
   },
   {
     names: ["logtail", "Beekeeper::Service::LogTail::Worker"],

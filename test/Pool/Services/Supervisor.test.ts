@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Redacted } from "effect"
 import { Bus, Client } from "../../../src/index.js"
-import { quantile } from "../../../src/Pool/Services/Registry/StatusTotals.js"
+import { quantile } from "../../../src/Pool/Services/Registry/Client/StatusTotals.js"
 import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../support/basics.js"
 import { embedded, on, rawCall, start, take } from "../../support/buses.js"

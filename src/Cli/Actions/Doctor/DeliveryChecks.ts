@@ -3,8 +3,8 @@ import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
 import type { Bus } from "../../../Bus/BusService.js"
 import { printable } from "../../../Bus/internal/SafeText.js"
-import { discovery, type Status } from "../../../Pool/Services/Contracts.js"
-import { foreignServices } from "../../../Pool/Services/Registry/ServiceDiscovery.js"
+import { foreignServices } from "../../../Pool/Services/Registry/Client/ServiceDiscovery.js"
+import { discovery, type WorkerStatus } from "../../../Pool/Services/Registry/RegistryContract.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
@@ -45,7 +45,7 @@ const unreachable = Effect.fnUntraced(function* (silent: ReadonlyArray<Worker>) 
   return stillSilent.filter(({ id }) => (after.get(id) ?? 0) - (before.get(id) ?? Infinity) >= 2)
 })
 
-export const delivery = (found: ReadonlyArray<Status>): Effect.Effect<Verdict, never, Bus> =>
+export const delivery = (found: ReadonlyArray<WorkerStatus>): Effect.Effect<Verdict, never, Bus> =>
   Effect.gen(function* () {
     const foreign = foreignServices(found)
     const workers = found.flatMap(({ _bkpr, class: name, host, pid, queue }) =>

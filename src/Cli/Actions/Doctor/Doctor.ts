@@ -6,11 +6,11 @@ import * as BusConfig from "../../../Bus/Config/BusConfig.js"
 import * as ConfigFile from "../../../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
 import { printable } from "../../../Bus/internal/SafeText.js"
+import * as GatewayTokenAudit from "../../../Pool/Config/GatewayTokenAudit.js"
 import * as PoolConfig from "../../../Pool/Config/PoolConfig.js"
 import * as LaunchSpecs from "../../../Pool/Process/LaunchSpecs.js"
 import { tryModule } from "../../../Pool/Process/ModuleLoadCheck.js"
 import * as BuiltInWorkers from "../../../Pool/Services/BuiltInWorkers.js"
-import * as Audit from "../../../Pool/Services/Gateway/Audit.js"
 import { CliError, ExitCode } from "../../internal/CliError.js"
 import { count, paint, print, toJson } from "../../internal/TerminalOutput.js"
 import * as BusChecks from "./BusChecks.js"
@@ -63,12 +63,12 @@ const checkModule = (config: PoolConfig.PoolConfig, worker: PoolConfig.WorkerSpe
 
 const checkTokens = ({ folder, pools }: Setup, poolId: string | undefined): Effect.Effect<ReadonlyArray<Finding>> =>
   Effect.map(
-    poolId === undefined ? Effect.succeed(Audit.overlaps(pools)) : Audit.overlapsOf(folder, poolId),
+    poolId === undefined ? Effect.succeed(GatewayTokenAudit.overlaps(pools)) : GatewayTokenAudit.overlapsOf(folder, poolId),
     (overlaps) =>
       overlaps.map(({ isChecked, message, subject }) => ({
         check: "config",
         subject,
-        ...isChecked ? ok(message) : fail(message, Audit.REMEDY)
+        ...isChecked ? ok(message) : fail(message, GatewayTokenAudit.REMEDY)
       }))
   )
 

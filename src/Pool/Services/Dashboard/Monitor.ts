@@ -12,11 +12,11 @@ import type { CallError } from "../../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { LEVELS } from "../../../Worker/Logging/LogFormat.js"
 import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.js"
-import { keyOf, type LogEntry, type LogQuery, named, servedBy, type Status, Supervisor } from "../Contracts.js"
 import * as LogTailClient from "../LogTail/LogTailClient.js"
-import { signatureOf } from "../Registry/MethodSignature.js"
-import { methodsOf, servicesOf } from "../Registry/ServiceDiscovery.js"
-import { rowOf, rowsOf } from "../Registry/StatusRows.js"
+import { signatureOf } from "../Registry/Client/MethodSignature.js"
+import { methodsOf, servicesOf } from "../Registry/Client/ServiceDiscovery.js"
+import { rowOf, rowsOf } from "../Registry/Client/StatusRows.js"
+import { keyOf, type LogEntry, type LogQuery, withOwnClass, servedBy, type WorkerStatus, Registry } from "../Registry/RegistryContract.js"
 import * as Api from "./Api.js"
 import { History } from "./History.js"
 
@@ -53,7 +53,7 @@ const ask = <A>(service: string, call: Effect.Effect<A, CallError, Bus>): Effect
 const printableLines = (text: string): string => text.replace(/[^\n\t]+/g, printable)
 
 /** A page would hide control characters, and obey direction overrides. */
-const shown = ({ _bkpr, ...status }: Status): Status => ({
+const shown = ({ _bkpr, ...status }: WorkerStatus): WorkerStatus => ({
   ...status,
   class: printable(status.class),
   host: printable(status.host),
@@ -75,7 +75,7 @@ const shown = ({ _bkpr, ...status }: Status): Status => ({
 })
 
 /** A pool's own process is left out: most of its calls are the dashboard's. A mean would hide one worker's overload. */
-const totalOf = (statuses: ReadonlyArray<Status>): Api.Worker => {
+const totalOf = (statuses: ReadonlyArray<WorkerStatus>): Api.Worker => {
   const workers = statuses.filter(({ _bkpr }) => _bkpr?.pool === undefined)
   return {
     ...rowOf("", workers, []),
@@ -83,7 +83,7 @@ const totalOf = (statuses: ReadonlyArray<Status>): Api.Worker => {
   }
 }
 
-const fleetOf = (statuses: ReadonlyArray<Status>): Api.Fleet => {
+const fleetOf = (statuses: ReadonlyArray<WorkerStatus>): Api.Fleet => {
   const startedAt = new Map(statuses.map((status) => [keyOf(status), status._bkpr?.startedAt]))
   const states = new Map<string, string>(
     statuses.flatMap(({ _bkpr, host, pool }) =>
@@ -138,9 +138,9 @@ export const make: Effect.Effect<Monitor, never, Bus | Scope.Scope> = Effect.gen
   const firstStart = ProcessStartTime.startedAt()
   const lookAnew = ask(
     "supervisor",
-    Effect.flatMap(Client.make(Supervisor), (supervisor) => supervisor.get_workers_status({}, { timeout }))
+    Effect.flatMap(Client.make(Registry), (supervisor) => supervisor.get_workers_status({}, { timeout }))
   ).pipe(Effect.map((found) => {
-    const statuses = found.map((status) => shown(named(status)))
+    const statuses = found.map((status) => shown(withOwnClass(status)))
     return { statuses, fleet: fleetOf(statuses) }
   }))
 

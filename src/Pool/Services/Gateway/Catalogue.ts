@@ -10,8 +10,8 @@ import { describe } from "../../../Rpc/Description/ContractToJson.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { Service } from "../../../Rpc/Service.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
-import { type Description, Supervisor } from "../Contracts.js"
-import { type Methods, methodsOf, servicesOf } from "../Registry/ServiceDiscovery.js"
+import { type Methods, methodsOf, servicesOf } from "../Registry/Client/ServiceDiscovery.js"
+import { type Description, Registry } from "../Registry/RegistryContract.js"
 import type { Settings } from "./Settings.js"
 
 const PATIENCE = "5 seconds"
@@ -50,7 +50,7 @@ export const make = (
     let asking: Fiber.RuntimeFiber<unknown> | undefined
 
     const ask = Effect.gen(function* () {
-      const supervisor = yield* Client.make(Supervisor)
+      const supervisor = yield* Client.make(Registry)
       const found = yield* BuiltInAuth.withToken("BKPR_ADMIN")(supervisor.get_workers_status({}, { timeout: PATIENCE }))
       const names = [...new Set(found.flatMap(servicesOf))].filter((name) => isExposed(name) && !stated.has(name))
       yield* Effect.forEach(

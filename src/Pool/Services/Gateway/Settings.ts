@@ -9,10 +9,10 @@ import { quote } from "../../../Bus/internal/SafeText.js"
 import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
 import { isObject, MAX_BATCH } from "../../../Rpc/Codec/RpcMessage.js"
 import type { Info } from "../../../Rpc/Description/OpenRpc.js"
+import * as ExposeList from "../../../Rpc/internal/ExposeList.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { NotAuthorized, NotLoggedIn } from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
-import * as ExposeList from "../internal/ExposeList.js"
 import type { Local } from "./Local.js"
 
 /** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */

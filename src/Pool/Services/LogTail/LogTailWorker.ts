@@ -8,7 +8,7 @@ import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import * as Worker from "../../../Worker/Worker.js"
-import { type LogEntry, LogTail } from "../Contracts.js"
+import { type LogEntry, LogTail } from "../Registry/RegistryContract.js"
 import * as LogFilter from "./LogFilter.js"
 import * as LogSubscription from "./LogSubscription.js"
 

@@ -1,7 +1,7 @@
 /** Why a pool is not healthy, for /health and `bkpr check`. */
 import * as Effect from "effect/Effect"
 import { printable } from "../../../Bus/internal/SafeText.js"
-import type { Status } from "../../Control/ControlProtocol.js"
+import type { PoolStatus } from "../../Control/ControlProtocol.js"
 import type { Collector } from "./Collector.js"
 
 const undelivered = (services: ReadonlyArray<string>, to: string): string =>
@@ -9,7 +9,7 @@ const undelivered = (services: ReadonlyArray<string>, to: string): string =>
 
 /** From what the processes last said. One healthy process of each worker is enough. */
 export const problemsOf = (
-  { children, state }: Pick<Status, "children" | "state">,
+  { children, state }: Pick<PoolStatus, "children" | "state">,
   isOnline: boolean,
   collector: Collector
 ): ReadonlyArray<string> => {
@@ -29,7 +29,7 @@ export const problemsOf = (
 
 /** After a new round trip to each service, which takes some seconds where it fails. */
 export const check = (
-  status: Effect.Effect<Pick<Status, "children" | "state">>,
+  status: Effect.Effect<Pick<PoolStatus, "children" | "state">>,
   isOnline: () => boolean,
   collector: Collector
 ): Effect.Effect<ReadonlyArray<string>> =>

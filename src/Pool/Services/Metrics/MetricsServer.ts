@@ -5,7 +5,7 @@ import type * as Scope from "effect/Scope"
 import { createServer, type IncomingMessage, type Server } from "node:http"
 import type { AddressInfo, Socket } from "node:net"
 import { reason } from "../../../Bus/Config/ConfigFile.js"
-import type { Status } from "../../Control/ControlProtocol.js"
+import type { PoolStatus } from "../../Control/ControlProtocol.js"
 import { PoolError } from "../../PoolError.js"
 import { Collector } from "./Collector.js"
 import { problemsOf } from "./HealthCheck.js"
@@ -15,7 +15,7 @@ import * as PrometheusText from "./PrometheusText.js"
 export interface Options {
   readonly host: string
   readonly port: number
-  readonly status: Effect.Effect<Status>
+  readonly status: Effect.Effect<PoolStatus>
   /** Whether the pool's own process is connected to the bus. */
   readonly isOnline: () => boolean
   readonly collector?: Collector | undefined

@@ -4,11 +4,11 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { quote, shorten } from "../../../Bus/internal/SafeText.js"
 import { isStandalone } from "../../../Worker/Monitoring/StandaloneStatus.js"
-import { WorkerIdentity } from "../../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
 import type { PoolError } from "../../PoolError.js"
 import { describe } from "../../Process/Supervisor.js"
-import { matches, type Order, type Restart } from "../Contracts.js"
 import { type RolloutOptions, PoolApi } from "../PoolApi.js"
+import { matches, type RestartRequest, type RestartProgress } from "./RegistryContract.js"
 import type { Workers } from "./StatusTable.js"
 
 /** How many restarts may wait for their turn, and how many the pool's status tells of. */
@@ -16,9 +16,9 @@ const MAX_RESTARTS = 8
 const MAX_STEPS = 32
 
 export interface Restarts {
-  readonly latest: () => ReadonlyArray<Restart>
-  readonly ofWorkers: (order: Order | null) => Effect.Effect<void>
-  readonly ofPool: (order: Order | null) => Effect.Effect<void>
+  readonly latest: () => ReadonlyArray<RestartProgress>
+  readonly ofWorkers: (order: RestartRequest | null) => Effect.Effect<void>
+  readonly ofPool: (order: RestartRequest | null) => Effect.Effect<void>
 }
 
 export const make = (
@@ -29,17 +29,17 @@ export const make = (
     const { host, pool } = yield* WorkerIdentity
     const supervision = yield* PoolApi
     const running = yield* FiberSet.make()
-    const latest = new Map<string, Restart>()
+    const latest = new Map<string, RestartProgress>()
 
     /** It returns at once, so that a pool's stop has no handler to wait for. */
     const begin = Effect.fnUntraced(function* (
-      order: Order | null,
+      order: RestartRequest | null,
       what: string,
       rollout: (options: RolloutOptions) => Effect.Effect<void, PoolError>
     ) {
       const id = order?._bkpr?.id
-      let state: Restart = { id: id ?? "", isOver: false, steps: [], done: 0 }
-      const update = (change: Partial<Restart>): Effect.Effect<void> => {
+      let state: RestartProgress = { id: id ?? "", isOver: false, steps: [], done: 0 }
+      const update = (change: Partial<RestartProgress>): Effect.Effect<void> => {
         state = { ...state, ...change }
         if (id !== undefined) latest.set(id, state)
         const spare = [...latest.values()].find(({ isOver }) => isOver)

@@ -11,12 +11,12 @@ import * as Replica from "../../../Worker/Cache/Replica.js"
 import { undelivered } from "../../../Worker/Monitoring/Introspection.js"
 import { REPORT_SECONDS } from "../../../Worker/Monitoring/StatusReporter.js"
 import type { RunningService } from "../../../Worker/Serving/WorkerRuntime.js"
-import { Status } from "../Contracts.js"
 import { CurrentCollector } from "../Metrics/Collector.js"
-import { foreignServices } from "./ServiceDiscovery.js"
+import { foreignServices } from "./Client/ServiceDiscovery.js"
+import { WorkerStatus } from "./RegistryContract.js"
 
 /** By `host:pool:pid`. */
-export type Workers = Replica.Replica<Status>
+export type Workers = Replica.Replica<WorkerStatus>
 
 export class StatusTable extends Context.Tag("effect-beekeeper/Fleet")<StatusTable, {
   /** Joins the shared cache the first time that it is run. */
@@ -27,12 +27,12 @@ export class StatusTable extends Context.Tag("effect-beekeeper/Fleet")<StatusTab
   readonly started: Effect.Latch
 }>() {}
 
-const decode = Schema.decodeUnknownOption(Status)
+const decode = Schema.decodeUnknownOption(WorkerStatus)
 
 /** `served` has the services of the pool's own process. */
 export const make = (served: () => ReadonlyArray<RunningService>): Effect.Effect<StatusTable["Type"], never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const join = Replica.make<Status>({
+    const join = Replica.make<WorkerStatus>({
       name: "workers",
       parse: (json) => Option.getOrUndefined(decode(json)),
       print: (status) => JSON.stringify(status),

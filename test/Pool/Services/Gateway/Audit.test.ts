@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Logger, LogLevel } from "effect"
 import { readFileSync } from "node:fs"
 import { Bus } from "../../../../src/index.js"
-import * as Audit from "../../../../src/Pool/Services/Gateway/Audit.js"
+import * as GatewayTokenAudit from "../../../../src/Pool/Config/GatewayTokenAudit.js"
 import { freePort } from "../../../support/basics.js"
 import { folderWith, project } from "../../../support/bkpr.js"
 import { take } from "../../../support/buses.js"
@@ -40,7 +40,7 @@ describe("a router and a gateway that expose one service", () => {
         ]
       })
       const expected = shared === undefined ? [] : [expect.stringContaining(`both expose ${shared}. It`)]
-      expect(yield* Effect.forEach(["first", "second", "third"], (id) => Audit.warnings(folder, id)))
+      expect(yield* Effect.forEach(["first", "second", "third"], (id) => GatewayTokenAudit.warnings(folder, id)))
         .toEqual([expected, expected, []])
     }))
 

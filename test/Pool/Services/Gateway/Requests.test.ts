@@ -6,9 +6,9 @@ import { Agent } from "node:http"
 import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.js"
 import { Gateway } from "../../../../src/gateway.js"
 import { Bus, Client, Method, RpcError, Service, Worker } from "../../../../src/index.js"
-import { configProvider } from "../../../../src/Pool/Child/WorkerIdentity.js"
-import { Supervisor } from "../../../../src/Pool/Services/Contracts.js"
+import { configProvider } from "../../../../src/Pool/Child/WorkerConfigProvider.js"
 import builtIn from "../../../../src/Pool/Services/Gateway/Worker.js"
+import { Registry } from "../../../../src/Pool/Services/Registry/RegistryContract.js"
 import * as RateSampler from "../../../../src/Worker/Monitoring/RateSampler.js"
 import { CurrentWorker, WorkerRuntime } from "../../../../src/Worker/Serving/WorkerRuntime.js"
 import { eventually, freePort } from "../../../support/basics.js"
@@ -124,9 +124,9 @@ describe("a gateway", () => {
   test("goes on asking for schemas when the wall clock steps back", function* () {
     const { offset, withClock } = yield* settableClock
     let asked = 0
-    const methods = { get_workers_status: Supervisor.methods.get_workers_status }
+    const methods = { get_workers_status: Registry.methods.get_workers_status }
     const handlers = { get_workers_status: () => Effect.sync(() => (asked++, [])) }
-    yield* serve(Worker.layer({ ...Supervisor, methods }, handlers))
+    yield* serve(Worker.layer({ ...Registry, methods }, handlers))
     const { url } = yield* withClock(listening({ expose: ["shop"] }))
     yield* http(`${url}/rpc.discover`)
     Object.assign(offset, { wall: -3_600_000, elapsed: 5_001 })

@@ -1,6 +1,6 @@
 /** Statuses as the rows of `bkpr top` and of the dashboard. */
-import { round } from "../../../Worker/Monitoring/RateSampler.js"
-import type { PoolState, Status, Totals } from "../Contracts.js"
+import { round } from "../../../../Worker/Monitoring/RateSampler.js"
+import type { PoolState, WorkerStatus, Totals } from "../RegistryContract.js"
 import { byClass, quantile, totalsOf } from "./StatusTotals.js"
 
 /** As `--json` prints it: `mem` in KiB, latencies in milliseconds, and null where nobody has said. */
@@ -16,9 +16,9 @@ export interface Row extends Totals {
   readonly error: string | null
 }
 
-type Process = PoolState["processes"][number] & Pick<Status, "host" | "pool">
+type Process = PoolState["processes"][number] & Pick<WorkerStatus, "host" | "pool">
 
-export const rowOf = (name: string, statuses: ReadonlyArray<Status>, processes: ReadonlyArray<Process>): Row => {
+export const rowOf = (name: string, statuses: ReadonlyArray<WorkerStatus>, processes: ReadonlyArray<Process>): Row => {
   const latency = statuses.flatMap((status) => status._bkpr?.latency ?? [])
   const millis = (fraction: number): number | null => {
     const seconds = quantile(latency, fraction)
@@ -35,7 +35,7 @@ export const rowOf = (name: string, statuses: ReadonlyArray<Status>, processes: 
 }
 
 /** Workers that are down have no status. Their rows come from what their pools say. */
-export const rowsOf = (statuses: ReadonlyArray<Status>, list: boolean): Array<Row> => {
+export const rowsOf = (statuses: ReadonlyArray<WorkerStatus>, list: boolean): Array<Row> => {
   const processes = statuses.flatMap(({ _bkpr, host, pool }) =>
     _bkpr?.pool?.processes.map((each) => ({ ...each, host, pool })) ?? []
   )

@@ -1,16 +1,16 @@
 /** Several workers' statuses as one. */
-import { round } from "../../../Worker/Monitoring/RateSampler.js"
-import type { Latency, Status, Totals } from "../Contracts.js"
+import { round } from "../../../../Worker/Monitoring/RateSampler.js"
+import type { Latency, WorkerStatus, Totals } from "../RegistryContract.js"
 
-export const byClass = (statuses: Iterable<Status>): Map<string, Array<Status>> => {
-  const groups = new Map<string, Array<Status>>()
+export const byClass = (statuses: Iterable<WorkerStatus>): Map<string, Array<WorkerStatus>> => {
+  const groups = new Map<string, Array<WorkerStatus>>()
   for (const status of statuses)
     if (groups.get(status.class)?.push(status) === undefined) groups.set(status.class, [status])
   return groups
 }
 
 /** The sums, and the mean load. */
-export const totalsOf = (statuses: ReadonlyArray<Status>): Totals => {
+export const totalsOf = (statuses: ReadonlyArray<WorkerStatus>): Totals => {
   const sum = (field: Exclude<keyof Totals, "count">): number =>
     round(statuses.reduce((total, status) => total + (status[field] ?? 0), 0))
   const count = statuses.length

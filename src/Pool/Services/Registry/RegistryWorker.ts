@@ -11,21 +11,21 @@ import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.j
 import * as RateSampler from "../../../Worker/Monitoring/RateSampler.js"
 import { REPORT_SECONDS } from "../../../Worker/Monitoring/StatusReporter.js"
 import * as Worker from "../../../Worker/Worker.js"
-import { WorkerIdentity } from "../../Child/WorkerIdentity.js"
+import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
+import { type ChildStatus, PoolApi } from "../PoolApi.js"
+import { byClass, totalsOf } from "./Client/StatusTotals.js"
 import {
-  type Filter,
+  type WorkerFilter,
   keyOf,
   matches,
-  named,
+  withOwnClass,
   type PoolState,
-  type Status,
-  Supervisor,
+  type WorkerStatus,
+  Registry,
   SUPERVISOR_CLASS
-} from "../Contracts.js"
-import { type ChildStatus, PoolApi } from "../PoolApi.js"
+} from "./RegistryContract.js"
 import * as RemoteRestart from "./RemoteRestart.js"
 import { StatusTable, type Workers } from "./StatusTable.js"
-import { byClass, totalsOf } from "./StatusTotals.js"
 
 const MAX_WORKERS = 10_000
 
@@ -114,8 +114,8 @@ const represent = (
 const handlers = Effect.gen(function* () {
   const workers = yield* (yield* StatusTable).workers
   const restarts = yield* represent(workers)
-  const find = (filter: Filter | null): Array<Status> =>
-    [...workers].flatMap(([, status]) => matches(filter, status) || matches(filter, named(status)) ? [status] : [])
+  const find = (filter: WorkerFilter | null): Array<WorkerStatus> =>
+    [...workers].flatMap(([, status]) => matches(filter, status) || matches(filter, withOwnClass(status)) ? [status] : [])
   return {
     worker_status: (status) => {
       const known = workers.get(keyOf(status))
@@ -131,10 +131,10 @@ const handlers = Effect.gen(function* () {
       Effect.sync(() => Object.fromEntries([...byClass(find(filter))].map(([name, group]) => [name, totalsOf(group)]))),
     restart_workers: restarts.ofWorkers,
     restart_pool: restarts.ofPool
-  } satisfies Worker.Handlers<typeof Supervisor>
+  } satisfies Worker.Handlers<typeof Registry>
 })
 
-export default Worker.layer(Supervisor, handlers).pipe(
+export default Worker.layer(Registry, handlers).pipe(
   Layer.provide(
     BuiltInAuth.authorization(({ method }) => /\.worker_(status|exit)$/.test(method) ? "BKPR_SYSTEM" : "BKPR_ADMIN")
   )

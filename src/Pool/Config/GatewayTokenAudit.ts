@@ -3,10 +3,10 @@
  * verified. Such a service gets session data and strangers' claims in the same `auth`.
  */
 import * as Effect from "effect/Effect"
-import * as ConfigFile from "../../../Bus/Config/ConfigFile.js"
-import * as PoolConfig from "../../Config/PoolConfig.js"
-import * as BuiltInWorkers from "../BuiltInWorkers.js"
-import * as ExposeList from "../internal/ExposeList.js"
+import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
+import * as ExposeList from "../../Rpc/internal/ExposeList.js"
+import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
+import * as PoolConfig from "./PoolConfig.js"
 
 interface Entrance {
   readonly pool: string

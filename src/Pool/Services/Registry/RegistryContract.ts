@@ -1,8 +1,8 @@
 /** The contracts of the built-in services. Fields named `_bkpr` are ours, and Perl passes them on. */
 import * as Either from "effect/Either"
 import * as Schema from "effect/Schema"
-import * as Method from "../../Rpc/Method.js"
-import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
+import * as Method from "../../../Rpc/Method.js"
+import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 
 // Perl does not tell numbers from strings.
 const Numeric = Schema.Union(Schema.Number, Schema.NumberFromString).pipe(Schema.finite())
@@ -26,7 +26,7 @@ const Latency = Schema.Array(Schema.Tuple(Schema.Number, Schema.Number, Schema.N
 export type Latency = typeof Latency.Type
 
 /** A remote restart, for the tool that asked for it under that id. */
-const Restart = Schema.Struct({
+const RestartProgress = Schema.Struct({
   id: Schema.String,
   isOver: Schema.Boolean,
   steps: Schema.Array(Schema.String),
@@ -34,7 +34,7 @@ const Restart = Schema.Struct({
   done: Schema.Number,
   error: Schema.optional(Schema.String)
 })
-export type Restart = typeof Restart.Type
+export type RestartProgress = typeof RestartProgress.Type
 
 /** What a pool's own process says of the pool. */
 const PoolState = Schema.Struct({
@@ -47,18 +47,18 @@ const PoolState = Schema.Struct({
   })),
   /** The classes with a process on its way that is likely to boot. */
   starting: Schema.Array(Schema.String),
-  restarts: Schema.Array(Restart)
+  restarts: Schema.Array(RestartProgress)
 })
 export type PoolState = typeof PoolState.Type
 
-const Place = Schema.Struct({ host: Name, pool: Name, pid: Numeric })
-export type Place = typeof Place.Type
+const ProcessId = Schema.Struct({ host: Name, pool: Name, pid: Numeric })
+export type ProcessId = typeof ProcessId.Type
 
-export const keyOf = ({ host, pid, pool }: Place): string => `${host}:${pool}:${pid}`
+export const keyOf = ({ host, pid, pool }: ProcessId): string => `${host}:${pool}:${pid}`
 
-export const Status = Schema.Struct({
+export const WorkerStatus = Schema.Struct({
   class: Name,
-  ...Place.fields,
+  ...ProcessId.fields,
   cps: Rate,
   nps: Rate,
   err: Rate,
@@ -84,7 +84,7 @@ export const Status = Schema.Struct({
     pool: Schema.optional(PoolState)
   }))
 }).annotations({ parseOptions: { onExcessProperty: "preserve" } })
-export type Status = typeof Status.Type
+export type WorkerStatus = typeof WorkerStatus.Type
 
 /** The class of a pool's own process on the wire. Perl's supervisor sends TERM to any other of its host and pool. */
 export const SUPERVISOR_CLASS = "Beekeeper::Service::Supervisor::Worker"
@@ -93,39 +93,39 @@ export const SUPERVISOR_CLASS = "Beekeeper::Service::Supervisor::Worker"
 const PERL_SINKHOLE = "Beekeeper::Service::Sinkhole::Worker"
 
 /** The services whose calls it serves. */
-export const servedBy = (status: Status): ReadonlyArray<string> => status.class === PERL_SINKHOLE ? [] : status.queue
+export const servedBy = (status: WorkerStatus): ReadonlyArray<string> => status.class === PERL_SINKHOLE ? [] : status.queue
 
 /** With the class that our tools show and match. */
-export const named = (status: Status): Status =>
+export const withOwnClass = (status: WorkerStatus): WorkerStatus =>
   status._bkpr?.class === undefined ? status : { ...status, class: status._bkpr.class }
 
-const Filter = Schema.Struct({ host: maybe(Text), pool: maybe(Text), class: maybe(Text) })
-export type Filter = typeof Filter.Type
+const WorkerFilter = Schema.Struct({ host: maybe(Text), pool: maybe(Text), class: maybe(Text) })
+export type WorkerFilter = typeof WorkerFilter.Type
 
 /** As in Perl, an empty filter matches everything. */
-export const matches = (filter: Filter | null, found: Filter): boolean =>
+export const matches = (filter: WorkerFilter | null, found: WorkerFilter): boolean =>
   (["host", "pool", "class"] as const).every((field) => !filter?.[field] || filter[field] === found[field])
 
-const Order = Schema.Struct({
-  ...Filter.fields,
+const RestartRequest = Schema.Struct({
+  ...WorkerFilter.fields,
   delay: maybe(Numeric.pipe(Schema.between(0, 86_400))),
   _bkpr: addition(Schema.Struct({ id: Name }))
 })
-export type Order = typeof Order.Type
+export type RestartRequest = typeof RestartRequest.Type
 
 const Totals = Schema.Struct({ count: Numeric, cps: Rate, nps: Rate, err: Rate, mem: Rate, cpu: Rate, load: Rate })
 export type Totals = typeof Totals.Type
 
-export const Supervisor = BuiltInAuth.service("supervisor", {
-  worker_status: Method.call({ params: Status }),
-  worker_exit: Method.call({ params: Schema.Struct({ class: maybe(Name), ...Place.fields }) }),
-  get_workers_status: Method.call({ params: Schema.NullOr(Filter), result: Schema.Array(Status), idempotent: true }),
+export const Registry = BuiltInAuth.service("supervisor", {
+  worker_status: Method.call({ params: WorkerStatus }),
+  worker_exit: Method.call({ params: Schema.Struct({ class: maybe(Name), ...ProcessId.fields }) }),
+  get_workers_status: Method.call({ params: Schema.NullOr(WorkerFilter), result: Schema.Array(WorkerStatus), idempotent: true }),
   get_services_status: Method.call({
-    params: Schema.NullOr(Filter),
+    params: Schema.NullOr(WorkerFilter),
     result: Schema.Record({ key: Schema.String, value: Totals })
   }),
-  restart_workers: Method.notification({ params: Schema.NullOr(Order) }),
-  restart_pool: Method.notification({ params: Schema.NullOr(Order) })
+  restart_workers: Method.notification({ params: Schema.NullOr(RestartRequest) }),
+  restart_pool: Method.notification({ params: Schema.NullOr(RestartRequest) })
 })
 
 export const Sinkhole = BuiltInAuth.service("sinkhole", {

@@ -2,9 +2,9 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
-import * as Broker from "../../Bus/Broker.js"
-import type { Plan } from "../../Bus/Config/BrokerConfig.js"
-import { PoolError } from "../PoolError.js"
+import * as Broker from "../Bus/Broker.js"
+import type { Plan } from "../Bus/Config/BrokerConfig.js"
+import { PoolError } from "./PoolError.js"
 
 export interface Listening {
   readonly broker: string

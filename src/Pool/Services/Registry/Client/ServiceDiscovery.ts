@@ -1,17 +1,17 @@
 /** Asking live workers for their contracts. */
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { Bus } from "../../../Bus/BusService.js"
-import * as Client from "../../../Rpc/Client.js"
-import * as MethodName from "../../../Rpc/internal/MethodName.js"
-import type { CallError } from "../../../Rpc/RpcError.js"
-import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
-import { type Description, discovery, servedBy, type Status } from "../Contracts.js"
+import type { Bus } from "../../../../Bus/BusService.js"
+import * as Client from "../../../../Rpc/Client.js"
+import * as MethodName from "../../../../Rpc/internal/MethodName.js"
+import type { CallError } from "../../../../Rpc/RpcError.js"
+import * as BuiltInAuth from "../../../../Worker/internal/BuiltInAuth.js"
+import { type Description, discovery, servedBy, type WorkerStatus } from "../RegistryContract.js"
 
 export type Methods = Description["methods"]
 
 /** Those whose calls it takes, and those whose notifications it only hears. */
-export const servicesOf = (status: Status): ReadonlyArray<string> =>
+export const servicesOf = (status: WorkerStatus): ReadonlyArray<string> =>
   [...new Set([...servedBy(status), ...status._bkpr?.services ?? []])]
 
 export interface ProcessCounts {
@@ -21,19 +21,19 @@ export interface ProcessCounts {
   readonly listeners: number
 }
 
-export const countProcesses = (service: string, found: ReadonlyArray<Status>): ProcessCounts => {
+export const countProcesses = (service: string, found: ReadonlyArray<WorkerStatus>): ProcessCounts => {
   const workers = found.filter((status) => servedBy(status).includes(service)).length
   return { workers, listeners: found.filter((status) => servicesOf(status).includes(service)).length - workers }
 }
 
 /** The services with a worker that would take a probe for a request: Perl's, or one of an earlier release. */
-export const foreignServices = (found: Iterable<Status>): Array<string> =>
+export const foreignServices = (found: Iterable<WorkerStatus>): Array<string> =>
   [...new Set([...found].flatMap(({ _bkpr, queue }) => _bkpr?.probes ? [] : queue))]
 
 /** In a deploy, the newest process has the contract that stays. One that is blocked or gone is passed over. */
 export const methodsOf = (
   service: string,
-  found: ReadonlyArray<Status>,
+  found: ReadonlyArray<WorkerStatus>,
   timeout: Duration.DurationInput
 ): Effect.Effect<Methods | null, never, Bus> => {
   const ids = found.filter((status) => servicesOf(status).includes(service))

@@ -1,6 +1,6 @@
 /** A described method on one line. */
-import { shorten } from "../../../Bus/internal/SafeText.js"
-import { isObject } from "../../../Rpc/Codec/RpcMessage.js"
+import { shorten } from "../../../../Bus/internal/SafeText.js"
+import { isObject } from "../../../../Rpc/Codec/RpcMessage.js"
 import type { Methods } from "./ServiceDiscovery.js"
 
 const MAX_DEPTH = 3

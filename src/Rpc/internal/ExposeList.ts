@@ -1,5 +1,5 @@
 /** The `expose` list of a router or a gateway. */
-import * as MethodName from "../../../Rpc/internal/MethodName.js"
+import * as MethodName from "./MethodName.js"
 
 export const PATTERN = "an application's service, or SERVICE.*"
 
