@@ -1,5 +1,6 @@
 import * as Effect from "effect/Effect"
 import * as Runtime from "effect/Runtime"
+import { LogThrottle } from "../internal/LogThrottle.js"
 import { quote } from "../internal/SafeText.js"
 import type { Timers } from "../internal/Timers.js"
 import type { Principal } from "./TopicAcl.js"
@@ -36,9 +37,17 @@ export const describeClient = ({ account, clientId, username = "" }: Principal):
 
 /** The broker's way to Effect's logger. */
 export class BrokerLog {
-  private readonly counts: Map<Kind, number> = new Map()
+  private readonly throttle: LogThrottle
 
-  constructor(private readonly runtime: Runtime.Runtime<never>, private readonly timers: Timers) {}
+  constructor(private readonly runtime: Runtime.Runtime<never>, timers: Timers) {
+    this.throttle = new LogThrottle(PERIOD, timers, {
+      timers,
+      lines: LINES,
+      report: (leftOut) =>
+        this.run(Effect.forEach(leftOut, ([kind, count]) =>
+          Effect.logWarning(`Broker: ${count} more lines on ${kind} were left out`)))
+    })
+  }
 
   debug(text: string): void {
     this.run(Effect.logDebug(`Broker: ${text}`))
@@ -46,25 +55,16 @@ export class BrokerLog {
 
   /** `text` is made only for the few events of a period that get a line. */
   warn(kind: Kind, text: () => string): void {
-    const count = (this.counts.get(kind) ?? 0) + 1
-    this.counts.set(kind, count)
-    if (count === 1) this.timers.after(PERIOD, () => this.summarize(kind))
     const log = kind === "internal errors" ? Effect.logError : Effect.logWarning
-    if (count <= LINES) this.run(log(`Broker: ${text()}`))
+    if (this.throttle.allows(kind)) this.run(log(`Broker: ${text()}`))
   }
 
   /** Reports what the current periods have left out. */
   flush(): void {
-    for (const kind of this.counts.keys()) this.summarize(kind)
+    this.throttle.endPeriod()
   }
 
-  private summarize(kind: Kind): void {
-    const unlogged = (this.counts.get(kind) ?? 0) - LINES
-    this.counts.delete(kind)
-    if (unlogged > 0) this.run(Effect.logWarning(`Broker: ${unlogged} more lines on ${kind} were left out`))
-  }
-
-  private run(log: Effect.Effect<void>): void {
+  private run(log: Effect.Effect<unknown>): void {
     Runtime.runFork(this.runtime, log)
   }
 }

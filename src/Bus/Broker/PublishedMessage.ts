@@ -6,10 +6,9 @@ import { Property, PUBLISH } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { nameProblem, textProblem } from "../Mqtt/Packet/Topic.js"
 import type { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
-import { addressOf } from "./ParsedTopic.js"
 import { Violation } from "./ProtocolViolation.js"
 import { MARKS } from "./RpcProperties.js"
-import type { Principal } from "./TopicAcl.js"
+import { ownerOf, type Principal } from "./TopicAcl.js"
 import type { Levels } from "./TopicTrie.js"
 
 /** Roughly what the objects around a held message take. */
@@ -118,9 +117,10 @@ export class Message {
     this.expiry = this.expiryAt === 0 ? 0 : new Reader(packet, this.expiryAt, this.payloadAt).uint32()
     this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
 
-    const { levels, owner } = addressOf(this.topic)
-    this.levels = levels
-    this.owner = owner
+    const problem = nameProblem(this.topic)
+    if (problem !== undefined) throw new Violation(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
+    this.levels = this.topic.split("/")
+    this.owner = ownerOf(this.levels)
   }
 
   get payloadSize(): number {

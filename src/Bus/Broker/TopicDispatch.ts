@@ -1,5 +1,5 @@
+import { BoundedMap } from "../internal/BoundedMap.js"
 import * as DroppedRequests from "../internal/DroppedRequests.js"
-import { RecentKeys } from "../internal/RecentKeys.js"
 import type { Timers } from "../internal/Timers.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { describeClient, type BrokerLog, quoteTopic } from "./BrokerLog.js"
@@ -19,17 +19,19 @@ const CANCELLED_MILLIS = 60_000
 const MAX_MATCHED = 4096
 const LARGEST_MATCH = 256
 
+type Target = Subscription | SharedSubscription
+
 const isShared = (filter: string): boolean => filter.startsWith("$share/")
 
 /** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
 export class Router implements Host {
   sharedBytes: number = 0
-  private readonly targets: Trie<Set<Subscription | SharedSubscription>> = new Trie()
+  private readonly targets: Trie<Set<Target>> = new Trie()
   /** The targets of recent topics, until a subscription changes. */
-  private readonly matched: Map<string, ReadonlyArray<Subscription | SharedSubscription>> = new Map()
+  private readonly matched: BoundedMap<string, ReadonlyArray<Target>> = new BoundedMap(MAX_MATCHED)
   private readonly groups: Map<string, SharedSubscription> = new Map()
   private readonly retained: Retained
-  private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
+  private readonly cancelled: BoundedMap<string | undefined, true> = new BoundedMap(MAX_CANCELLED, CANCELLED_MILLIS)
 
   constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: BrokerLog) {
     this.retained = new Retained(limits, timers)
@@ -53,7 +55,7 @@ export class Router implements Host {
     }
 
     const cancelled = this.sharedBytes === 0 ? undefined : RpcProperties.keyOfCancellation(message)
-    if (cancelled !== undefined) this.cancelled.add(cancelled, this.timers.now())
+    if (cancelled !== undefined) this.cancelled.set(cancelled, true, this.timers.now())
 
     let isTaken = false
     let refusal: number | undefined
@@ -132,7 +134,7 @@ export class Router implements Host {
   }
 
   isCancelled(message: Message): boolean {
-    return !this.cancelled.isEmpty && this.cancelled.has(RpcProperties.keyOfCall(message))
+    return !this.cancelled.isEmpty && this.cancelled.get(RpcProperties.keyOfCall(message)) === true
   }
 
   /** Reports the requests that end with the broker. `unsent` were in the queues of members. */
@@ -147,11 +149,10 @@ export class Router implements Host {
     return !isCounted && RpcProperties.isOpenRequest(message) && !this.isCancelled(message)
   }
 
-  private targetsOf({ levels, topic }: Message): ReadonlyArray<Subscription | SharedSubscription> {
+  private targetsOf({ levels, topic }: Message): ReadonlyArray<Target> {
     let found = this.matched.get(topic)
     if (found !== undefined) return found
     found = this.targets.matching(levels).flatMap((targets) => [...targets])
-    if (this.matched.size === MAX_MATCHED) this.matched.clear()
     if (found.length + topic.length <= LARGEST_MATCH) this.matched.set(topic, found)
     return found
   }
@@ -186,14 +187,14 @@ export class Router implements Host {
     return group
   }
 
-  private add(filter: Levels, target: Subscription | SharedSubscription): void {
+  private add(filter: Levels, target: Target): void {
     this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets === undefined) this.targets.set(filter, new Set([target]))
     else targets.add(target)
   }
 
-  private delete(filter: Levels, target: Subscription | SharedSubscription): void {
+  private delete(filter: Levels, target: Target): void {
     this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets?.delete(target) && targets.size === 0) this.targets.delete(filter)

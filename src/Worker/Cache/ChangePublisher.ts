@@ -3,6 +3,7 @@ import * as Effect from "effect/Effect"
 import { BusError } from "../../Bus/BusError.js"
 import { textSize } from "../../Bus/internal/Bytes.js"
 import { Fifo } from "../../Bus/internal/Fifo.js"
+import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
 import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
 import { Property, setTopic } from "./CacheProtocol.js"
 import type { EntryTable } from "./EntryTable.js"
@@ -12,7 +13,7 @@ const WINDOW = 256
 const WINDOW_BYTES = 4 * 1024 * 1024
 
 const RETRY_MILLIS = 1_000
-const COMPLAINT_MILLIS = 10_000
+const LOG_EVERY_MILLIS = 10_000
 
 export class ChangePublisher<V> {
   private readonly line: Fifo<string> = new Fifo()
@@ -25,7 +26,7 @@ export class ChangePublisher<V> {
   private sequence: number = 0
   private isPumping: boolean = false
   private isPaused: boolean = false
-  private complainedAt: number = -Infinity
+  private readonly throttle: LogThrottle
 
   constructor(
     private readonly connection: Connection,
@@ -34,7 +35,9 @@ export class ChangePublisher<V> {
     private readonly uid: string,
     /** The broker has the key as it was at that revision of the table. */
     private readonly onConfirmed: (key: string, revision: number) => void
-  ) {}
+  ) {
+    this.throttle = new LogThrottle(LOG_EVERY_MILLIS, connection.timers)
+  }
 
   add(key: string): void {
     if (this.waiting.has(key)) return
@@ -97,18 +100,16 @@ export class ChangePublisher<V> {
   }
 
   private onFailed(key: string, error: BusError): void {
-    const { timers } = this.connection
     if (error.reason === "Closed") return
     if (error.reason === "Full" && !this.isPaused) {
       this.isPaused = true
-      timers.after(RETRY_MILLIS, () => {
+      this.connection.timers.after(RETRY_MILLIS, () => {
         this.isPaused = false
         this.pump()
       })
     }
     if (error.reason === "Full" || error.reason === "Unconfirmed") return this.add(key)
-    if (timers.now() - this.complainedAt < COMPLAINT_MILLIS) return
-    this.complainedAt = timers.now()
+    if (!this.throttle.allows()) return
     // The key stays out of the log: a router's keys are secrets.
     this.connection.run(Effect.logError(`A change to the shared cache ${this.name} was not sent. ${error.message}`))
   }

@@ -7,6 +7,7 @@ import * as Scope from "effect/Scope"
 import { BusError } from "../../Bus/BusError.js"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Bus } from "../../Bus/BusService.js"
+import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
 import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
 import { Connection, randomId } from "../../Bus/Mqtt/MqttConnection.js"
 import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
@@ -73,7 +74,7 @@ export interface Replica<V> extends Iterable<[key: string, value: V]> {
 const OTHER_BUS_MILLIS = 2_000
 const FLUSH_MILLIS = 2_000
 
-const COMPLAINT_SECONDS = 60
+const LOG_EVERY_SECONDS = 60
 
 /** A saved time may be this far ahead of ours by the difference between hosts. */
 const FUTURE_SECONDS = 60
@@ -104,7 +105,7 @@ export const make = <V>(
     let hasHeardPerl = false
     const hasPerlDump = (): boolean => members.some(({ source }) => source === "perl")
     const doubtPerl = (): void => hasPerlDump() ? undefined : doubt("perl")
-    let complainedAt = -Infinity
+    const throttle = new LogThrottle(LOG_EVERY_SECONDS, clock)
     const shared: Shared<V> = {
       name,
       uid: `${process.pid}-${randomId().slice(0, 10)}`,
@@ -126,8 +127,7 @@ export const make = <V>(
       merge: (row) => {
         const merged = row === undefined ? "refused" : table.merge(row)
         if (merged === "rebased") send(row!.key)
-        if (merged === "refused" && clock.now() - complainedAt >= COMPLAINT_SECONDS) {
-          complainedAt = clock.now()
+        if (merged === "refused" && throttle.allows()) {
           main.run(Effect.logWarning(`The shared cache ${name} ignored an entry that it could not read or merge`))
         }
         return merged

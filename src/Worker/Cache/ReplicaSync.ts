@@ -9,6 +9,7 @@ import * as Queue from "effect/Queue"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"
+import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
 import { fromText } from "../../Bus/internal/Bytes.js"
 import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
 import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
@@ -59,7 +60,7 @@ export class ReplicaSync<V> {
   isCurrent: boolean = false
   private readonly donor: SnapshotServer<V>
   private readonly isStale: Effect.Latch = Effect.unsafeMakeLatch()
-  private readonly sequences: Map<unknown, number> = new Map()
+  private readonly sequences: BoundedMap<string, number> = new BoundedMap(MAX_WRITERS)
   private readonly inbox: string
   private lastAttempt: number = 0
 
@@ -192,7 +193,6 @@ export class ReplicaSync<V> {
     if (row !== undefined && Number.isNaN(sequence)) this.shared.onPerlChange()
     if (typeof row?.writer !== "string" || row.writer.length > 64 || !(sequence > 0)) return
     if (sequence > (this.sequences.get(row.writer) ?? Infinity) + 1 && this.isCurrent) this.isStale.unsafeOpen()
-    if (this.sequences.size >= MAX_WRITERS) this.sequences.clear()
     this.sequences.set(row.writer, sequence)
   }
 }

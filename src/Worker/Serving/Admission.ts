@@ -1,7 +1,7 @@
 /** What a worker does with each message: refuse it, match it with a job that it has, or put it in line. */
 import * as Effect from "effect/Effect"
+import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
 import { LinkedQueue } from "../../Bus/internal/LinkedQueue.js"
-import { RecentKeys } from "../../Bus/internal/RecentKeys.js"
 import { quote } from "../../Bus/internal/SafeText.js"
 import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
 import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
@@ -37,7 +37,7 @@ export class Admission {
   onLateCall: ((job: ActiveRequest) => void) | undefined
   readonly stopped: StoppedMethods
   private readonly byKey: Map<string, ActiveRequest> = new Map()
-  private readonly cancelled: RecentKeys = new RecentKeys(MAX_CANCELLED, CANCELLED_MILLIS)
+  private readonly cancelled: BoundedMap<string | undefined, true> = new BoundedMap(MAX_CANCELLED, CANCELLED_MILLIS)
   private heldBytes: number = 0
 
   constructor(readonly desk: ServiceRuntime, private readonly maxWaiting: number) {
@@ -66,7 +66,7 @@ export class Admission {
     const parsedBytes = MemoryBudget.sizeOf(outline)
     const fits = MemoryBudget.hasRoom(parsedBytes)
     const job = this.admit(message, request, parsedBytes, false, ack)
-    if (this.cancelled.has(key)) job.end("cancelled")
+    if (this.cancelled.get(key)) job.end("cancelled")
     // It may come back here, and must not be taken for a second copy then.
     else if (this.stopped.has(request, false)) return this.decline(job, message)
     else if (this.onLateCall !== undefined) this.onLateCall(job)
@@ -99,7 +99,7 @@ export class Admission {
     const job = this.byKey.get(key)
     if (control.read !== undefined) return job?.sender?.onRead(control.read)
     job?.giveUp("cancelled")
-    if (key.length <= MAX_KEY_LENGTH) this.cancelled.add(key, this.desk.connection.timers.now())
+    if (key.length <= MAX_KEY_LENGTH) this.cancelled.set(key, true, this.desk.connection.timers.now())
   }
 
   private admit(

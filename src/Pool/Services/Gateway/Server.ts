@@ -6,6 +6,7 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { Socket } from "node:net"
+import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { ofType } from "../../../Bus/internal/OptionCheck.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
 import type { Address } from "../../Ports/ListeningPort.js"
@@ -60,13 +61,12 @@ export const serve = (
     const fork: Fork = (effect) => run(Effect.interruptible(effect), { immediate: true })
     const sessions = new Map<Socket, Session>()
     const empty = Effect.unsafeMakeLatch(true)
-    let warnedAt = -Infinity
+    const throttle = new LogThrottle(10_000)
     const accept = (serve: Serve) => (socket: Socket): void => {
       socket.on("error", () => {})
       if (sessions.size >= maxConnections) {
         socket.destroy()
-        if (performance.now() - warnedAt < 10_000) return
-        warnedAt = performance.now()
+        if (!throttle.allows()) return
         return void fork(
           Effect.logWarning(`The gateway refuses connections: it has its max_connections of ${maxConnections}`)
         )

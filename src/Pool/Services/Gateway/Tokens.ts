@@ -5,6 +5,7 @@ import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
+import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { textProblem } from "../../../Bus/Mqtt/Packet/Topic.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
@@ -95,12 +96,11 @@ export const make = (settings: Settings, call: Call): Effect.Effect<Identify, ne
       ? byMethod(verifyToken, call)
       : byFunction(verifyToken, yield* RequestFibers.make)
     const millis = Math.min(settings.timeoutMillis, VERIFY_MILLIS)
-    let loggedAt = -Infinity
-    const report = (why: string): Effect.Effect<void> => {
-      if (performance.now() - loggedAt < LOG_EVERY_MILLIS) return Effect.void
-      loggedAt = performance.now()
-      return Effect.logError(`The gateway refuses requests whose tokens it cannot verify. ${why}`)
-    }
+    const throttle = new LogThrottle(LOG_EVERY_MILLIS)
+    const report = (why: string): Effect.Effect<void> =>
+      throttle.allows()
+        ? Effect.logError(`The gateway refuses requests whose tokens it cannot verify. ${why}`)
+        : Effect.void
 
     return (origin, admission) => {
       const { parent, token } = origin

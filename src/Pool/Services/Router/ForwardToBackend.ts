@@ -6,6 +6,7 @@ import * as Option from "effect/Option"
 import type * as Tracer from "effect/Tracer"
 import { BusError } from "../../../Bus/BusError.js"
 import { Fifo } from "../../../Bus/internal/Fifo.js"
+import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
 import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
 import type { Outcome } from "../../../Bus/Mqtt/PublishQueue.js"
@@ -75,8 +76,8 @@ export class ForwardToBackend {
   private readonly anonymousControls: RateLimiter
   private readonly held: Fifo<readonly [Arrival, RequestValidator.Passed]> = new Fifo()
   private heldBytes: number = 0
-  /** For the log, by error. */
-  private readonly refused: Map<string, number> = new Map()
+  /** Only counts refusals, by error: a line for each would let any client fill the log. */
+  private readonly refusals: LogThrottle
 
   constructor(private readonly parts: Parts) {
     const { anonymousRateLimit, rateLimit } = parts.settings
@@ -84,6 +85,17 @@ export class ForwardToBackend {
     this.anonymous = new RateLimiter(anonymousRateLimit)
     this.controls = new RateLimiter(rateLimit * CONTROL_FACTOR)
     this.anonymousControls = new RateLimiter(anonymousRateLimit * CONTROL_FACTOR)
+    const { timers } = parts.backend
+    this.refusals = new LogThrottle(REPORT_MILLIS, timers, {
+      timers,
+      lines: 0,
+      report: (leftOut) => {
+        const counts = leftOut.map(([tag, count]) => `${count} ${tag}`).join(", ")
+        parts.backend.run(
+          Effect.logWarning(`Requests that did not cross in the last ${REPORT_MILLIS / 1000} s: ${counts}`)
+        )
+      }
+    })
   }
 
   onRequest(frontend: FrontendConnection, message: Publish, ack: () => void, isCut: boolean): void {
@@ -92,7 +104,7 @@ export class ForwardToBackend {
     frontend.arrived++
     if (callerId === undefined) {
       this.metrics.onRejected("InvalidRequest")
-      this.count("InvalidRequest")
+      this.refusals.allows("InvalidRequest")
       return ack()
     }
     frontend.unsettled++
@@ -202,25 +214,12 @@ export class ForwardToBackend {
     if (payload !== undefined) {
       frontend.deliver({ topic: `priv/${callerId}`, payload, correlationData: RequestValidator.correlationOf(message) })
     }
-    this.count(error._tag)
+    this.refusals.allows(error._tag)
     this.settle(arrival)
   }
 
   private settle({ ack, frontend }: Arrival): void {
     frontend.unsettled--
     ack()
-  }
-
-  /** A line for each refusal would let any client fill the log. */
-  private count(tag: string): void {
-    const { backend } = this.parts
-    if (this.refused.size === 0) {
-      backend.timers.after(REPORT_MILLIS, () => {
-        const counts = [...this.refused].map(([tag, count]) => `${count} ${tag}`).join(", ")
-        this.refused.clear()
-        backend.run(Effect.logWarning(`Requests that did not cross in the last ${REPORT_MILLIS / 1000} s: ${counts}`))
-      })
-    }
-    this.refused.set(tag, (this.refused.get(tag) ?? 0) + 1)
   }
 }

@@ -1,6 +1,7 @@
 /** From the backend to the frontends: responses, notifications and word of deaths. Payloads cross as they are. */
 import * as Effect from "effect/Effect"
 import { BusError } from "../../../Bus/BusError.js"
+import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { quote } from "../../../Bus/internal/SafeText.js"
 import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
@@ -29,18 +30,20 @@ const CROSSING: ReadonlySet<string> = new Set([
 const ADDRESS = /^priv\/(\w{16,23})@/
 const DESTINATION = /^msg\/([\w-]+)(?:\/[\w-]+){1,100}(?:@([\w-]+))?$/
 
-const COMPLAINT_MILLIS = 10_000
+const LOG_EVERY_MILLIS = 10_000
 
 export class ForwardToFrontend {
   private readonly metrics: MethodMetrics = new MethodMetrics(RouterContract.name, "notify", true)
-  private complainedAt: number = -Infinity
+  private readonly throttle: LogThrottle
 
-  constructor(private readonly parts: Parts, private readonly frontends: ReadonlyArray<FrontendConnection>) {}
+  constructor(private readonly parts: Parts, private readonly frontends: ReadonlyArray<FrontendConnection>) {
+    this.throttle = new LogThrottle(LOG_EVERY_MILLIS, parts.backend.timers)
+  }
 
   onResponse(frontend: FrontendConnection, message: Publish, isCut: boolean): void {
     const { correlationData, payload } = message
     const callerId = ADDRESS.exec(propertyOf(message, Property.callerAddress) ?? "")?.[1]
-    if (callerId === undefined) return this.complain(`A response on ${quote(message.topic)} has no valid "addr"`)
+    if (callerId === undefined) return this.logError(`A response on ${quote(message.topic)} has no valid "addr"`)
     const idOf = (): RpcMessage.Id | undefined =>
       payload.length === 0 ? propertyOf(message, Property.callId) : idOfResponse(payload)
     const id = (propertyOf(message, Property.frame) ?? "0") === "0" ? idOf() : undefined
@@ -48,7 +51,7 @@ export class ForwardToFrontend {
 
     const topic = inboxTopic(callerId)
     const onFailed = (error: BusError): void => {
-      this.complain(`A response was not delivered to ${frontend.id}. ${error.message}`)
+      this.logError(`A response was not delivered to ${frontend.id}. ${error.message}`)
       const id = error.reason === "TooLarge" ? idOf() : undefined
       if (id === undefined) return
       const instead = new RpcError.MessageTooLarge({ data: "the response is over the frontend's size limit" })
@@ -65,14 +68,14 @@ export class ForwardToFrontend {
     const [, role, name] = DESTINATION.exec(destination) ?? []
     if (isCut || role !== settings.frontendRole) {
       this.metrics.onRejected(isCut ? "MessageTooLarge" : "InvalidRequest")
-      return this.complain(
+      return this.logError(
         `A notification for ${quote(destination)} is too large, or is not for ${settings.frontendRole}`
       )
     }
     const startedAt = this.metrics.onStart()
     const onFailed = (error: BusError): void => {
       this.metrics.onError(error.reason === "TooLarge" ? "MessageTooLarge" : "Overloaded")
-      this.complain(`A notification was not delivered. ${error.message}`)
+      this.logError(`A notification was not delivered. ${error.message}`)
     }
     // A client that reconnects may land on another frontend and say nothing, so a private one goes to each.
     for (const topic of name === undefined ? [destination] : sessions.at(name).map(inboxTopic)) {
@@ -88,10 +91,7 @@ export class ForwardToFrontend {
     for (const frontend of this.frontends) frontend.announceDeath(service, payload)
   }
 
-  private complain(text: string): void {
-    const { backend } = this.parts
-    if (backend.timers.now() - this.complainedAt < COMPLAINT_MILLIS) return
-    this.complainedAt = backend.timers.now()
-    backend.run(Effect.logError(text))
+  private logError(text: string): void {
+    if (this.throttle.allows()) this.parts.backend.run(Effect.logError(text))
   }
 }

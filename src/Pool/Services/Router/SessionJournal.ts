@@ -8,12 +8,13 @@ import type * as Scope from "effect/Scope"
 import { appendFileSync, mkdirSync } from "node:fs"
 import { readdir, readFile, rm, stat } from "node:fs/promises"
 import { basename, dirname, join } from "node:path"
+import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { CacheError } from "../../../Worker/Cache/CacheError.js"
 import * as CacheProtocol from "../../../Worker/Cache/CacheProtocol.js"
 import * as EntryVersion from "../../../Worker/Cache/EntryVersion.js"
 
 const RETRY_EVERY = "1 second"
-const COMPLAINT_MILLIS = 30_000
+const LOG_EVERY_MILLIS = 30_000
 
 /** Bounds the work of an attempt that fails. */
 const ROWS_A_WRITE = 1_000
@@ -106,7 +107,7 @@ export class SessionJournal {
   private readonly unwritten: Set<string> = new Set()
   private isFailing: boolean = false
   private isDue: boolean = false
-  private complainedAt: number = -Infinity
+  private readonly throttle: LogThrottle = new LogThrottle(LOG_EVERY_MILLIS)
 
   /** `print` gives the fields of a session's row. */
   static open(file: string, print: (key: string) => string | undefined): Effect.Effect<SessionJournal, never, Scope.Scope> {
@@ -144,7 +145,7 @@ export class SessionJournal {
     }
     if (this.isFailing) this.log(Effect.logInfo(`The journal of ${this.file} is complete again`))
     this.isFailing = false
-    this.complainedAt = -Infinity
+    this.throttle.endPeriod()
     return undefined
   }
 
@@ -164,8 +165,7 @@ export class SessionJournal {
 
   private onFailed(cause: unknown): void {
     this.isFailing = true
-    if (performance.now() - this.complainedAt < COMPLAINT_MILLIS) return
-    this.complainedAt = performance.now()
+    if (!this.throttle.allows()) return
     for (const key of this.unwritten) if (this.print(key) === undefined) this.unwritten.delete(key)
     this.log(Effect.logError(
       `Cannot write the journal of ${this.file}: ${String(cause)}. Until it can, a crash undoes logins and logouts.`

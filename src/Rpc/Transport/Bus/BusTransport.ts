@@ -7,6 +7,7 @@ import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BusError } from "../../../Bus/BusError.js"
 import type { Bus } from "../../../Bus/BusService.js"
+import { BoundedMap } from "../../../Bus/internal/BoundedMap.js"
 import { IdMap } from "../../../Bus/internal/IdMap.js"
 import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
 import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
@@ -27,6 +28,7 @@ import { deathTopic, Property, propertyOf } from "./WireProtocol.js"
 
 /** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
 const RECOVERY_MILLIS = 15_000
+const MAX_RECOVERING = 100_000
 
 type Listener = (notification: Notification, incoming: NonNullable<RpcMessage.Incoming>, size: number) => void
 
@@ -61,7 +63,7 @@ export class BusTransport implements Transport, CallTable {
   /** Those who listen for notifications addressed to this client. */
   private readonly listeners: Set<Listener> = new Set()
   /** By service, with "" for all of them. */
-  private readonly disturbedAt: Map<string, number> = new Map()
+  private readonly disturbedAt: BoundedMap<string, number> = new BoundedMap(MAX_RECOVERING, RECOVERY_MILLIS)
   private readonly ready: Effect.Effect<Transport, BusError>
   private readonly readyForDeaths: Effect.Effect<Transport, BusError>
 
@@ -200,8 +202,7 @@ export class BusTransport implements Transport, CallTable {
 
   private disturb(service: string): void {
     const now = this.connection.timers.now()
-    for (const [key, at] of this.disturbedAt) if (at < now - RECOVERY_MILLIS) this.disturbedAt.delete(key)
-    this.disturbedAt.set(service, now)
+    this.disturbedAt.set(service, now, now)
   }
 
   private onConnection(isOnline: boolean): void {
