@@ -5,7 +5,7 @@ import type { TransportError } from "./RpcError.js"
 import * as CurrentTransport from "./Transport/CurrentTransport.js"
 import * as HttpTransport from "./Transport/Http/HttpTransport.js"
 
-export { type Call, type Core, makeCore, type Message, type Params, type Received } from "./Transport/ClientCore.js"
+export { type Call, type Core, makeCore, type Message, type Params, type Received } from "./Transport/CallTracker.js"
 export type { Options as HttpOptions } from "./Transport/Http/HttpTransport.js"
 
 /** Has clients POST their requests to a URL. */

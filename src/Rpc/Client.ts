@@ -14,11 +14,11 @@ import { withoutNulls } from "../Bus/internal/BusOptionCheck.js"
 import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 import { quote } from "../Bus/internal/SafeText.js"
 import * as CallContext from "./internal/CallContext.js"
-import { type Around as Erased, ClientStub } from "./internal/ClientStub.js"
+import { type UntypedMiddleware, ClientStub } from "./internal/ClientStub.js"
 import * as CustomProperties from "./internal/CustomProperties.js"
 import { listenOn } from "./internal/ListenByName.js"
 import * as MethodName from "./internal/MethodName.js"
-import type * as Around from "./internal/Middleware.js"
+import type * as MiddlewareTypes from "./internal/Middleware.js"
 import * as Method from "./Method.js"
 import { type CallError, InvalidRequest } from "./RpcError.js"
 import type { Service } from "./Service.js"
@@ -68,7 +68,7 @@ export type Client<S extends Service, Extra = never> = {
 }
 
 /** Runs around each request, and may run `next` again. Of a stream it wraps the start. */
-export type Middleware<E = never, R = never> = Around.Middleware<Around.Info, CallError, E, R>
+export type Middleware<E = never, R = never> = MiddlewareTypes.Middleware<MiddlewareTypes.Info, CallError, E, R>
 
 const member = (stub: ClientStub, kind: Method.Method["kind"]): unknown => {
   if (kind === "stream") return stub.stream.bind(stub)
@@ -77,14 +77,14 @@ const member = (stub: ClientStub, kind: Method.Method["kind"]): unknown => {
 }
 
 /** The caller's own services, such as its scope and its span, win over those from when the client was made. */
-const erase = <E, R>(middleware: Middleware<E, R>, context: Context.Context<R>): Erased => {
+const withFallbackContext = <E, R>(middleware: Middleware<E, R>, context: Context.Context<R>): UntypedMiddleware => {
   const fallback = Context.omit(Tracer.ParentSpan)(context)
-  const around = middleware as Erased
-  return <A, R2>(next: Effect.Effect<A, unknown, R2>, info: Around.Info) =>
-    Effect.mapInputContext(around(next, info), (own: Context.Context<R2>) => Context.merge(fallback, own))
+  const wrap = middleware as UntypedMiddleware
+  return <A, R2>(next: Effect.Effect<A, unknown, R2>, info: MiddlewareTypes.Info) =>
+    Effect.mapInputContext(wrap(next, info), (own: Context.Context<R2>) => Context.merge(fallback, own))
 }
 
-const misused = (name: string, problem: string): Effect.Effect<never> =>
+const dieOfMisuse = (name: string, problem: string): Effect.Effect<never> =>
   Effect.die(new TypeError(`In Client.${name}, ${problem}`))
 
 const problemWith = (service: Service | undefined, options: object): string | undefined => {
@@ -101,20 +101,20 @@ export const make = <S extends Service, E = never, R = never>(service: S, option
   /** Replaces the timeouts of the contract. */
   readonly timeout?: Duration.DurationInput | undefined
   readonly middleware?: Middleware<E, R> | undefined
-} = {}): Effect.Effect<Client<S, Exclude<E, CallError | Around.Declared>>, BusError, Transport | R> =>
+} = {}): Effect.Effect<Client<S, Exclude<E, CallError | MiddlewareTypes.Declared>>, BusError, Transport | R> =>
   Effect.gen(function* () {
     const problem = problemWith(service, options)
-    if (problem !== undefined) return yield* misused("make", problem)
+    if (problem !== undefined) return yield* dieOfMisuse("make", problem)
     const methods = Object.entries(service.methods).filter(([key]) => key !== MethodName.ANY)
-    const hearsDeaths = methods.some(([, method]) => method.idempotent || method.kind === "stream")
-    const transport = yield* CurrentTransport.get(service.name, hearsDeaths)
+    const watchesWorkers = methods.some(([, method]) => method.idempotent || method.kind === "stream")
+    const transport = yield* CurrentTransport.get(service.name, watchesWorkers)
     const nameOf = (key: string): string => transport.nameOf?.(service.name, key) ?? `${service.name}.${key}`
-    const around = options.middleware ? erase(options.middleware, yield* Effect.context<R>()) : undefined
+    const wrap = options.middleware ? withFallbackContext(options.middleware, yield* Effect.context<R>()) : undefined
     return Object.fromEntries(
       methods.map((
         [key, method]
-      ) => [key, member(new ClientStub(transport, nameOf(key), method, around, options.timeout), method.kind)])
-    ) as Client<S, Exclude<E, CallError | Around.Declared>>
+      ) => [key, member(new ClientStub(transport, nameOf(key), method, wrap, options.timeout), method.kind)])
+    ) as Client<S, Exclude<E, CallError | MiddlewareTypes.Declared>>
   })
 
 const anyJson = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
@@ -172,10 +172,10 @@ export const withAuth: {
   2,
   <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined) => {
     const problem = OptionCheck.problem({ auth }, { auth: OptionCheck.redacted(Predicate.isString) })
-    return problem !== undefined ? misused("withAuth", problem) : Effect.locallyWith(
+    return problem !== undefined ? dieOfMisuse("withAuth", problem) : Effect.locallyWith(
       effect,
       CallContext.current,
-      (ambient) => ({ ...ambient, auth: auth && Redacted.value(auth), vouchedBy: undefined, isAuthStated: true })
+      (context) => ({ ...context, auth: auth && Redacted.value(auth), vouchedBy: undefined, isAuthExplicit: true })
     )
   }
 )
@@ -195,10 +195,10 @@ export const withProperties: {
   2,
   <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties) => {
     const problem = OptionCheck.problem({ properties }, { properties: CustomProperties.RULE })
-    if (problem !== undefined) return misused("withProperties", problem)
-    return Effect.locallyWith(effect, CallContext.current, (ambient) => ({
-      ...ambient,
-      properties: Object.entries({ ...Object.fromEntries(ambient.properties ?? []), ...properties })
+    if (problem !== undefined) return dieOfMisuse("withProperties", problem)
+    return Effect.locallyWith(effect, CallContext.current, (context) => ({
+      ...context,
+      properties: Object.entries({ ...Object.fromEntries(context.properties ?? []), ...properties })
         .filter((entry): entry is [string, string] => entry[1] !== undefined)
     }))
   }

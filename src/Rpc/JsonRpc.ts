@@ -8,7 +8,7 @@ import * as CurrentTransport from "./Transport/CurrentTransport.js"
 import type * as HttpTransport from "./Transport/Http/HttpTransport.js"
 import type * as SocketTransport from "./Transport/Socket/SocketTransport.js"
 
-export { type Call, type Core, makeCore, type Message, type Params, type Received } from "./Transport/ClientCore.js"
+export { type Call, type Core, makeCore, type Message, type Params, type Received } from "./Transport/CallTracker.js"
 export type { Options as SocketOptions } from "./Transport/Socket/SocketTransport.js"
 
 /** Where an HTTP server is, and what to send it. */

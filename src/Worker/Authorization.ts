@@ -14,23 +14,23 @@ import * as RequestScope from "./Serving/RequestScope.js"
 export type Check<A = unknown, R = never> = (request: Request) => Effect.Effect<A, NotLoggedIn | NotAuthorized, R>
 
 /** The services for one request, if it gets any. */
-type Granted = Context.Context<never> | undefined
+type RequestServices = Context.Context<never> | undefined
 
 /** The check that every call and notification passes. Provide it with one of the layers here. */
-export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<Granted>>() {}
+export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<RequestServices>>() {}
 
 /** Each request brings its own scope. */
 type Needs<R> = Exclude<R, Scope.Scope>
 
-const nothingGranted: Effect.Effect<Granted> = Effect.succeed(undefined)
+const noServices: Effect.Effect<RequestServices> = Effect.succeed(undefined)
 
 /** Serves anyone who can reach the service. */
-export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => nothingGranted)
+export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => noServices)
 
-const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, Needs<R>> =>
+const make = <R>(check: Check<RequestServices, R>): Layer.Layer<Authorization, never, Needs<R>> =>
   Layer.effect(
     Authorization,
-    Effect.zipWith(Effect.context<never>(), RequestScope.provided, (context, scope): Check<Granted> => {
+    Effect.zipWith(Effect.context<never>(), RequestScope.provided, (context, scope): Check<RequestServices> => {
       // The check runs under the request's span and scope, not under those of the layer's construction.
       const perRequest = scope === undefined ? [Tracer.ParentSpan, Scope.Scope] : [Tracer.ParentSpan]
       const services = Context.omit(...perRequest)(context) as Context.Context<R>
@@ -43,7 +43,7 @@ const make = <R>(check: Check<Granted, R>): Layer.Layer<Authorization, never, Ne
 
 /** Serves the requests for which `check` succeeds. */
 export const layer = <R = never>(check: Check<unknown, R>): Layer.Layer<Authorization, never, Needs<R>> =>
-  make((request) => Eager.flatMap(check(request), () => nothingGranted))
+  make((request) => Eager.flatMap(check(request), () => noServices))
 
 /** Any class made with `Identity`. */
 export interface AnyIdentity {

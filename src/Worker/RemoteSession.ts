@@ -25,23 +25,23 @@ const BINDING_RULES: Readonly<Record<keyof Binding, OptionCheck.Rule>> = {
   address: OptionCheck.ofType("string")
 }
 
-const ask = (
+const callRouter = (
   use: (router: Client.Client<typeof RouterContract>) => Effect.Effect<unknown, CallError>
 ): Effect.Effect<void, CallError, Bus> =>
   Effect.flatMap(Client.make(RouterContract), use).pipe(BuiltInAuth.withToken("BKPR_ROUTER"), Effect.asVoid)
 
 /** Binds the session of the request's caller, in place of any earlier binding. The request must come from a router. */
 export const bind = (binding: Binding): Effect.Effect<void, CallError, Bus> =>
-  Effect.flatMap(FiberRef.get(CallContext.current), (ambient) => {
-    if (!isRequestContext(ambient) || ambient.callerId === undefined || ambient.callerAddress === undefined) {
+  Effect.flatMap(FiberRef.get(CallContext.current), (context) => {
+    if (!isRequestContext(context) || context.callerId === undefined || context.callerAddress === undefined) {
       return new InvalidRequest({ data: "only the handler of a request from a router can bind a session" })
     }
     const problem = OptionCheck.problem(binding, BINDING_RULES)
     if (problem !== undefined) return new InvalidParams({ data: problem })
-    const { callerAddress, callerId, request } = ambient
-    // Not `ambient.auth`, which inside `Client.withAuth` is the service's own.
+    const { callerAddress, callerId, request } = context
+    // Not `context.auth`, which inside `Client.withAuth` is the service's own.
     const auth = binding.auth ?? Option.getOrUndefined(request.auth)
-    return ask((router) =>
+    return callRouter((router) =>
       router.bind({
         caller_id: callerId,
         caller_addr: callerAddress,
@@ -57,9 +57,9 @@ export const unbind: Effect.Effect<void, CallError, Bus> = Effect.flatMap(
   ({ callerId }) =>
     callerId === undefined
       ? new InvalidRequest({ data: "this request did not begin at a remote client, so it has no session" })
-      : ask((router) => router.unbind({ caller_id: callerId }))
+      : callRouter((router) => router.unbind({ caller_id: callerId }))
 )
 
 /** Ends every session that is bound to an address. It works outside a handler too. */
 export const unbindAddress = (address: string): Effect.Effect<void, CallError, Bus> =>
-  ask((router) => router.unbind({ address }))
+  callRouter((router) => router.unbind({ address }))

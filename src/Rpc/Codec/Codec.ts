@@ -15,33 +15,33 @@ import * as Json from "./Json/Stringify.js"
 import { memoized } from "./SchemaAst.js"
 import { rewrite } from "./SchemaRewrite.js"
 import * as UndefinedAndBigInts from "./UndefinedAndBigInts.js"
-import { type Faults, findFaults, oneFault, type Parse } from "./ValidationErrors.js"
+import { type ValidationErrors, findErrors, singleError, type Parse } from "./ValidationErrors.js"
 
-export type { Faults } from "./ValidationErrors.js"
+export type { ValidationErrors } from "./ValidationErrors.js"
 
 /** Where the schema is synchronous and the value fits, the effects that these functions return are done already. */
 export interface Codec {
   /** Whether `decode` is to be given a `LongInteger` for each integer that a double would round. */
   readonly isExact: boolean
   /** The encoded value, with its declared fields only. JSON may yet be unable to hold it. */
-  encode(value: unknown): Effect.Effect<unknown, Faults>
+  encode(value: unknown): Effect.Effect<unknown, ValidationErrors>
   /** The JSON text of that. */
-  print(value: unknown, options?: Json.Options): Effect.Effect<string, Faults>
+  print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors>
   /**
-   * The same, where there is a quick way to it. Otherwise `print` has the text, or the faults. The text is in pieces, a
+   * The same, where there is a quick way to it. Otherwise `print` has the text, or the errors. The text is in pieces, a
    * few for each field of the schema, so it is not for values that are collected in numbers.
    */
   tryPrint(value: unknown): string | undefined
-  decode(json: unknown): Effect.Effect<unknown, Faults>
+  decode(json: unknown): Effect.Effect<unknown, ValidationErrors>
   /** The same, but no params, null, `[]` and `{}` all stand for the one of them that the schema takes. */
-  decodeParams(json: unknown): Effect.Effect<unknown, Faults>
+  decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors>
 }
 
 /** Any JSON, with its long integers kept, for a program that only passes it on or prints it. */
 export const Verbatim: Schema.Schema<unknown> = Schema.Unknown.annotations({ title: "verbatim" })
 
 /** For a method that has no such schema: null goes out, and whatever comes in is ignored. */
-const nothing: Codec = {
+const voidCodec: Codec = {
   isExact: false,
   encode: () => Effect.succeed(null),
   print: () => Effect.succeed("null"),
@@ -50,17 +50,17 @@ const nothing: Codec = {
   decodeParams: () => Effect.void
 }
 
-const TOO_DEEP: Faults = oneFault([], "JSON cannot hold a value that contains itself, or is nested so deeply")
+const TOO_DEEP: ValidationErrors = singleError([], "JSON cannot hold a value that contains itself, or is nested so deeply")
 
 /** A recursive schema follows such a value until the stack is full. */
 const isOverflow = (thrown: unknown): boolean => thrown instanceof RangeError && /call stack/i.test(thrown.message)
 
 /** The text of an encoded value. */
-export const stringify = (encoded: unknown, options?: Json.Options): Effect.Effect<string, Faults> => {
+export const stringify = (encoded: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors> => {
   try {
     return Effect.succeed(Json.print(encoded, options))
   } catch (thrown) {
-    if (thrown instanceof Json.NotJson) return Effect.fail(oneFault(thrown.path, thrown.reason))
+    if (thrown instanceof Json.NotJson) return Effect.fail(singleError(thrown.path, thrown.reason))
     const expected = "JSON cannot hold a value whose getter or toJSON throws"
     return Effect.fail([{ path: [], message: `${expected}: ${String(thrown)}`, expected }])
   }
@@ -71,7 +71,7 @@ const isNone = (json: unknown): boolean =>
 
 class SchemaCodec implements Codec {
   readonly isExact: boolean
-  private readonly shortcut: FastCodec.FastCodec | undefined
+  private readonly fastCodec: FastCodec.FastCodec | undefined
   private readonly encoder: Parse
   private readonly decoder: Parse
   private readonly hasUndefinedItems: boolean
@@ -80,7 +80,7 @@ class SchemaCodec implements Codec {
   constructor(private readonly ast: AST.AST) {
     const schema = Schema.make<unknown>(rewrite(ast))
     const hasBigInts = UndefinedAndBigInts.hasBigInts(ast)
-    this.shortcut = FastCodec.make(ast)
+    this.fastCodec = FastCodec.make(ast)
     this.encoder = ParseResult.encodeUnknown(schema)
     this.decoder = ParseResult.decodeUnknown(schema)
     this.isExact = hasBigInts || ast === Verbatim.ast
@@ -88,38 +88,38 @@ class SchemaCodec implements Codec {
     this.needsRestoring = hasBigInts || this.hasUndefinedItems
   }
 
-  encode(value: unknown): Effect.Effect<unknown, Faults> {
+  encode(value: unknown): Effect.Effect<unknown, ValidationErrors> {
     try {
-      const encoded = this.explained(this.run(this.encoder, value), value, this.encoder)
-      return this.hasUndefinedItems ? Eager.flatMap(encoded, this.keepingUndefined) : encoded
+      const encoded = this.withErrors(this.run(this.encoder, value), value, this.encoder)
+      return this.hasUndefinedItems ? Eager.flatMap(encoded, this.checkUndefinedItems) : encoded
     } catch (thrown) {
       if (isOverflow(thrown)) return Effect.fail(TOO_DEEP)
       throw thrown
     }
   }
 
-  print(value: unknown, options?: Json.Options): Effect.Effect<string, Faults> {
+  print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors> {
     return Eager.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
   }
 
   tryPrint(value: unknown): string | undefined {
-    if (this.shortcut === undefined || this.hasUndefinedItems) return undefined
+    if (this.fastCodec === undefined || this.hasUndefinedItems) return undefined
     try {
-      const text = this.shortcut.print(value) ?? "null"
+      const text = this.fastCodec.print(value) ?? "null"
       return text === FastCodec.MISS ? undefined : text
     } catch {
       return undefined
     }
   }
 
-  decode(json: unknown): Effect.Effect<unknown, Faults> {
+  decode(json: unknown): Effect.Effect<unknown, ValidationErrors> {
     const restored = this.restore(json)
     const decoded = this.run(this.decoder, restored)
     // JSON has no undefined, so it travels as null.
     return Eager.isDone(decoded) ? decoded : this.recover(decoded, restored, json === null ? [undefined] : [])
   }
 
-  decodeParams(json: unknown): Effect.Effect<unknown, Faults> {
+  decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors> {
     const restored = this.restore(json)
     const decoded = this.run(this.decoder, restored)
     if (Eager.isDone(decoded)) return decoded
@@ -130,61 +130,61 @@ class SchemaCodec implements Codec {
     return this.needsRestoring ? UndefinedAndBigInts.restore(json, this.ast) : json
   }
 
-  /** Tries the other values that `json` may stand for. The faults are those of `json` itself. */
+  /** Tries the other values that `json` may stand for. The errors are those of `json` itself. */
   private recover(
     decoded: Effect.Effect<unknown, ParseResult.ParseIssue>,
     json: unknown,
     others: ReadonlyArray<unknown>
-  ): Effect.Effect<unknown, Faults> {
+  ): Effect.Effect<unknown, ValidationErrors> {
     const attempts = others.filter((other) => other !== json).reduce<typeof decoded>(
       (earlier, other) =>
         Eager.catchAll(earlier, (issue) => Effect.mapError(this.run(this.decoder, other), () => issue)),
       decoded
     )
-    return this.explained(attempts, json, this.decoder)
+    return this.withErrors(attempts, json, this.decoder)
   }
 
   private run(parse: Parse, value: unknown): Effect.Effect<unknown, ParseResult.ParseIssue> {
-    const copy = this.shortcut === undefined ? FastCodec.MISS : this.shortcut.copy(value)
+    const copy = this.fastCodec === undefined ? FastCodec.MISS : this.fastCodec.copy(value)
     if (copy !== FastCodec.MISS) return Effect.succeed(copy)
     const parsed = parse(value)
     return Either.isEither(parsed) && Either.isRight(parsed) ? Effect.succeed(parsed.right) : parsed
   }
 
-  private explained(
+  private withErrors(
     parsed: Effect.Effect<unknown, ParseResult.ParseIssue>,
     value: unknown,
     parse: Parse
-  ): Effect.Effect<unknown, Faults> {
+  ): Effect.Effect<unknown, ValidationErrors> {
     if (Eager.isDone(parsed)) return parsed
-    return Effect.catchAll(parsed, (first) => Effect.flip(findFaults(first, value, parse)))
+    return Effect.catchAll(parsed, (first) => Effect.flip(findErrors(first, value, parse)))
   }
 
-  private readonly keepingUndefined = (encoded: unknown): Effect.Effect<unknown, Faults> => {
+  private readonly checkUndefinedItems = (encoded: unknown): Effect.Effect<unknown, ValidationErrors> => {
     const path = UndefinedAndBigInts.lostUndefined(encoded, this.ast)
     return path === undefined
       ? Effect.succeed(encoded)
-      : Effect.fail(oneFault(path, "JSON cannot hold undefined in a list where the schema also allows null"))
+      : Effect.fail(singleError(path, "JSON cannot hold undefined in a list where the schema also allows null"))
   }
 }
 
 const codecOf: (ast: AST.AST) => Codec = memoized((ast) => new SchemaCodec(ast))
 
-export const make = (ast: AST.AST | undefined): Codec => ast === undefined ? nothing : codecOf(ast)
+export const make = (ast: AST.AST | undefined): Codec => ast === undefined ? voidCodec : codecOf(ast)
 
 /** Each path with what was expected there, and no value. */
-export const expectationsOf = (faults: Faults): ReadonlyArray<Issue> =>
-  faults.map(({ expected, path }) => ({ path, message: expected }))
+export const expectationsOf = (errors: ValidationErrors): ReadonlyArray<Issue> =>
+  errors.map(({ expected, path }) => ({ path, message: expected }))
 
-export const describe = (faults: Faults): string => describeIssues(expectationsOf(faults))
+export const describe = (errors: ValidationErrors): string => describeIssues(expectationsOf(errors))
 
 /** For the sender of the value, who may see it again. A log gets the expectations. */
-export const issuesOf = (faults: Faults): ReadonlyArray<Issue> =>
-  withLogText(faults.map(({ message, path }) => ({ path, message })), describe(faults))
+export const issuesOf = (errors: ValidationErrors): ReadonlyArray<Issue> =>
+  withLogText(errors.map(({ message, path }) => ({ path, message })), describe(errors))
 
 export const orFail = <A, E>(
-  converted: Effect.Effect<A, Faults>,
-  toError: (faults: Faults) => E
+  converted: Effect.Effect<A, ValidationErrors>,
+  toError: (errors: ValidationErrors) => E
 ): Effect.Effect<A, E> => Eager.isDone(converted) ? converted : Effect.mapError(converted, toError)
 
 /** For values that are kept as JSON text. A schema that waits for something fails here. */
@@ -194,12 +194,12 @@ export interface SyncCodec {
   parse(text: string): Option.Option<unknown>
 }
 
-const runSync = <A>(effect: Effect.Effect<A, Faults>): Exit.Exit<A, Faults> =>
+const runSync = <A>(effect: Effect.Effect<A, ValidationErrors>): Exit.Exit<A, ValidationErrors> =>
   Eager.isDone(effect) ? effect : Effect.runSyncExit(effect)
 
 export const makeSync = (ast: AST.AST): SyncCodec => {
   const codec = make(ast)
-  const explain = (cause: Cause.Cause<Faults>): string =>
+  const explain = (cause: Cause.Cause<ValidationErrors>): string =>
     Option.match(Cause.failureOption(cause), { onSome: describe, onNone: () => "its schema threw, or is asynchronous" })
   return {
     print: (value) =>

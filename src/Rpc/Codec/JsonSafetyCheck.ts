@@ -26,7 +26,7 @@ interface Class {
   readonly prototype: object
 }
 
-const adviceForInstances = (type: Class): string | undefined => {
+const replacementForInstances = (type: Class): string | undefined => {
   if (type === Date) return "Schema.Date"
   if (type === Error) return "Schema.Defect"
   if (type === Uint8Array || type === globalThis.Buffer) return "Schema.Uint8ArrayFromBase64"
@@ -35,22 +35,22 @@ const adviceForInstances = (type: Class): string | undefined => {
   return hasJsonForm ? undefined : "Schema.Class, or Schema.transform from a JSON value"
 }
 
-const adviceForDeclared = (ast: AST.Declaration): string | undefined => {
+const replacementForDeclared = (ast: AST.Declaration): string | undefined => {
   const name = REPLACEMENTS.get(Option.getOrUndefined(AST.getTypeConstructorAnnotation(ast))?._tag ?? "")
   if (name !== undefined) return `Schema.${/^(Map|Set)</.exec(String(ast))?.[1] ?? name}`
   if (String(ast).startsWith("Data<")) return "Schema.Data"
   if (Option.isSome(AST.getSurrogateAnnotation(ast))) return "the class itself, without Schema.typeSchema"
   const instance = ast.annotations[Schema.InstanceOfSchemaId] as { readonly constructor: Class } | undefined
-  return instance && adviceForInstances(instance.constructor)
+  return instance && replacementForInstances(instance.constructor)
 }
 
 /** What to use in place of the node. Undefined where JSON may fit it, as it may a program's own `Schema.declare`. */
-const adviceFor = (ast: AST.AST): string | undefined => {
+const replacementFor = (ast: AST.AST): string | undefined => {
   switch (ast._tag) {
     case "Refinement":
-      return adviceFor(ast.from)
+      return replacementFor(ast.from)
     case "Declaration":
-      return adviceForDeclared(ast)
+      return replacementForDeclared(ast)
     case "BigIntKeyword":
       return "Schema.BigInt"
     case "Literal":
@@ -67,11 +67,11 @@ const isText = (ast: AST.AST): boolean => AST.isStringKeyword(ast) || isFromStri
 
 /** In `Union(Date, DateFromSelf)` and the like, another member sends the value or reads it. */
 const isCovered = (member: AST.AST, { types }: AST.Union): boolean => {
-  const advice = adviceFor(member)
-  return advice !== undefined && types.some((other) =>
-    adviceFor(other) === undefined && (
-      adviceFor(AST.typeAST(other)) === advice
-      || choicesOf(other).some((choice) => isAnyValue(choice) || (PRINTED_AS_TEXT.has(advice) && isText(choice)))
+  const replacement = replacementFor(member)
+  return replacement !== undefined && types.some((other) =>
+    replacementFor(other) === undefined && (
+      replacementFor(AST.typeAST(other)) === replacement
+      || choicesOf(other).some((choice) => isAnyValue(choice) || (PRINTED_AS_TEXT.has(replacement) && isText(choice)))
     )
   )
 }
@@ -112,8 +112,8 @@ export const problem = (root: AST.AST, name: string): string | undefined => {
   const paths = new Map([[root, name]])
   let suspended = 0
   for (const [ast, path] of paths) {
-    const advice = adviceFor(ast)
-    if (advice !== undefined) return `${path} is ${String(ast)}, which JSON cannot hold: use ${advice}`
+    const replacement = replacementFor(ast)
+    if (replacement !== undefined) return `${path} is ${String(ast)}, which JSON cannot hold: use ${replacement}`
     if (needsSymbolKeys(ast)) return `${path} has a symbol as a key, which JSON cannot hold: use a string`
     const inner = AST.isSuspend(ast) && ++suspended <= MAX_SUSPENDED ? resolve(ast) : undefined
     for (const [step, part] of inner === undefined ? partsOf(ast) : [["", inner] as const]) {

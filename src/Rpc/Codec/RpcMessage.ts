@@ -42,7 +42,7 @@ export const isObject = (value: unknown): value is Json =>
 const TOO_DEEP = `nested deeper than ${Prescan.MAX_DEPTH} levels`
 
 /** A double rounds a long id, so its digits are taken from the text: for each value, in their order there. */
-const digitsIn = (text: string): (id: number) => Id => {
+const exactIdReader = (text: string): (id: number) => Id => {
   let found: Map<number, Array<string>> | undefined
   return (id) => {
     if (found === undefined) {
@@ -70,7 +70,7 @@ const toRequest = (
   if (!isObject(value)) return invalid("expected an object")
   let id: Id | undefined
   if (typeof value.id === "number")
-    id = Number.isSafeInteger(value.id) ? digits(value.id) : (digitsOf ?? digitsIn(text))(value.id)
+    id = Number.isSafeInteger(value.id) ? digits(value.id) : (digitsOf ?? exactIdReader(text))(value.id)
   else if (typeof value.id === "string" || value.id === null) id = JSON.stringify(value.id)
   else if (value.id !== undefined) return invalid(`"id" must be a string, a number or null`)
   if (isTooDeep) return invalid(TOO_DEEP, id, true)
@@ -84,18 +84,18 @@ const toRequest = (
 export interface Parsed {
   readonly value: unknown
   readonly text: string
-  readonly outline: Prescan.Outline
+  readonly scanned: Prescan.ScanResult
 }
 
 /** Throws a `SyntaxError`, or a `TypeError` where it is not UTF-8. What is nested too deeply is not parsed. */
-export const parse = (payload: Uint8Array, outline: Prescan.Outline): Parsed => {
-  const text = Prescan.textToParse(payload, outline)
-  return { value: JSON.parse(text), text, outline }
+export const parse = (payload: Uint8Array, scanned: Prescan.ScanResult): Parsed => {
+  const text = Prescan.textToParse(payload, scanned)
+  return { value: JSON.parse(text), text, scanned }
 }
 
 /** `index` is that of a batch's member, or 0. */
-export const isTooDeep = ({ outline }: Parsed, index: number): boolean =>
-  outline.tooDeep.length > 0 && outline.tooDeep.some((member) => member.index === index)
+export const isTooDeep = ({ scanned }: Parsed, index: number): boolean =>
+  scanned.tooDeep.length > 0 && scanned.tooDeep.some((member) => member.index === index)
 
 /** Gives the value with its long integers, which it reads at the first call. Undefined where it has none. */
 export const exactOf = ({ text, value }: Parsed): (() => unknown) | undefined => {
@@ -108,12 +108,12 @@ export const exactOf = ({ text, value }: Parsed): (() => unknown) | undefined =>
 export const parseRequest = (
   payload: Uint8Array,
   maxBatch: number = MAX_BATCH,
-  outline: Prescan.Outline = Prescan.scanIfLong(payload)
+  scanned: Prescan.ScanResult = Prescan.scanIfLong(payload)
 ): Request | Malformed | Array<Request | Malformed> => {
-  if (outline.members > maxBatch) return tooMany(maxBatch)
+  if (scanned.members > maxBatch) return tooMany(maxBatch)
   let parsed: Parsed
   try {
-    parsed = parse(payload, outline)
+    parsed = parse(payload, scanned)
   } catch (cause) {
     // The parser's own message quotes the text, which may hold a secret.
     return new Malformed(new RpcError.ParseError({ data: cause instanceof SyntaxError ? "not JSON" : "not UTF-8" }))
@@ -123,7 +123,7 @@ export const parseRequest = (
   if (!Array.isArray(value)) return toRequest(value, text, isTooDeep(parsed, 0), exact)
   if (value.length === 0) return invalid("the batch is empty")
   if (value.length > maxBatch) return tooMany(maxBatch)
-  const digitsOf = digitsIn(text)
+  const digitsOf = exactIdReader(text)
   return value.map((member, index) =>
     toRequest(member, text, isTooDeep(parsed, index), exact && (() => (exact() as Array<unknown>)[index]), digitsOf)
   )
@@ -138,10 +138,10 @@ export type Incoming = {
 } | undefined
 
 export const parseIncoming = (payload: Uint8Array): Incoming => {
-  const outline = Prescan.scanIfLong(payload)
-  if (outline.members > 0) return undefined
+  const scanned = Prescan.scanIfLong(payload)
+  if (scanned.members > 0) return undefined
   try {
-    const parsed = parse(payload, outline)
+    const parsed = parse(payload, scanned)
     const { text, value: body } = parsed
     return isObject(body) ? { id: body.id, body, text, isTooDeep: isTooDeep(parsed, 0) } : undefined
   } catch {

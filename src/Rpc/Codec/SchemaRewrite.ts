@@ -31,7 +31,7 @@ const custom = (
 
 const dropsAll = (ast: AST.AST): boolean => AST.isVoidKeyword(ast) || isEmptyStruct(ast)
 
-const isBare = (value: unknown): boolean =>
+const isEmptyObject = (value: unknown): boolean =>
   Predicate.isRecord(value) && Object.getPrototypeOf(value) === Object.prototype && Object.keys(value).length === 0
 
 const withoutFields = (ast: AST.AST, isStrict: boolean): AST.AST =>
@@ -42,7 +42,7 @@ const withoutFields = (ast: AST.AST, isStrict: boolean): AST.AST =>
           ? ParseResult.fail(new ParseResult.Type(ast, input))
           : ParseResult.succeed(undefined)
       }
-      if (isStrict ? !isBare(input) : Predicate.isNullable(input)) {
+      if (isStrict ? !isEmptyObject(input) : Predicate.isNullable(input)) {
         return ParseResult.fail(new ParseResult.Type(ast, input))
       }
       return ParseResult.succeed(Predicate.isObject(input) && options.onExcessProperty !== "preserve" ? {} : input)

@@ -74,7 +74,7 @@ const mayFit = (ast: AST.AST, container: object): boolean => {
 }
 
 /** The schemas that each item or field may have. */
-const within = (container: object, choices: Choices): ((key: string | number) => ReadonlyArray<AST.AST>) => {
+const childTypesOf = (container: object, choices: Choices): ((key: string | number) => ReadonlyArray<AST.AST>) => {
   const fitting = choices.length === 1 && AST.isTypeLiteral(choices[0]!)
     ? choices
     : choices.filter((ast) => mayFit(ast, container))
@@ -104,7 +104,7 @@ const restoreIn = (value: unknown, choices: Choices): unknown => {
   if (typeof value !== "number" && (typeof value !== "object" || value === null)) return value
   if (choices.length === 0 || choices.some(isOpaque)) return round(value)
   if (typeof value === "number" || value instanceof LongInteger) return restoreInteger(value, choices)
-  const typesAt = within(value, choices)
+  const typesAt = childTypesOf(value, choices)
   return mapChanged(value, (item, key) => {
     const own = choicesAmong(typesAt(key))
     return item === null && typeof key === "number" && meansUndefined(own) ? undefined : restoreIn(item, own)
@@ -122,7 +122,7 @@ const readsNullAsUndefined: (ast: AST.AST) => boolean = memoized((ast) => {
 
 const lostIn = (value: unknown, choices: Choices): Path | undefined => {
   if (typeof value !== "object" || value === null || choices.length === 0 || choices.some(isOpaque)) return undefined
-  const typesAt = within(value, choices)
+  const typesAt = childTypesOf(value, choices)
   for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
     const item: unknown = Reflect.get(value, key)
     const types = typesAt(key)

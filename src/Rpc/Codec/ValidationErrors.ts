@@ -1,4 +1,4 @@
-/** Why a value does not fit its schema: one fault for each bad field, within bounds. */
+/** Why a value does not fit its schema: one error for each bad field, within bounds. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
@@ -6,16 +6,16 @@ import * as AST from "effect/SchemaAST"
 import { shorten } from "../../Bus/internal/SafeText.js"
 import type { Path } from "./Json/Stringify.js"
 
-const MAX_FAULTS = 20
+const MAX_ERRORS = 20
 
-/** The search for more faults than the first ends after this many values, since each one found takes memory. */
+/** The search for more errors than the first ends after this many values, since each one found takes memory. */
 const MAX_SEARCHED = 10_000
 const MAX_SEARCHED_DEPTH = 32
 
 /** That search follows every member of a union to its end, which in a recursive schema doubles with each level. */
 const MAX_READS = 50_000
 
-export interface Fault {
+export interface ValidationError {
   readonly path: Path
   /** In the schema's own words, which may show the value. */
   readonly message: string
@@ -23,12 +23,12 @@ export interface Fault {
   readonly expected: string
 }
 
-export type Faults = ReadonlyArray<Fault>
+export type ValidationErrors = ReadonlyArray<ValidationError>
 
 const shortPath = (path: ReadonlyArray<PropertyKey>): Path =>
   path.map((key) => typeof key === "number" ? key : shorten(String(key), 100))
 
-export const oneFault = (path: Path, message: string): Faults =>
+export const singleError = (path: Path, message: string): ValidationErrors =>
   [{ path: shortPath(path), message, expected: message }]
 
 /** One end of an issue's tree. */
@@ -72,7 +72,7 @@ const leavesOf = (issue: ParseResult.ParseIssue): ReadonlyArray<Leaf> => {
 }
 
 /** Room for the members of unions, which each have a leaf at one path. */
-const MAX_LEAVES = 10 * MAX_FAULTS
+const MAX_LEAVES = 10 * MAX_ERRORS
 
 const leavesOfComposite = ({ actual, ast, issues }: ParseResult.Composite): ReadonlyArray<Leaf> => {
   const leaves: Array<Leaf> = []
@@ -93,11 +93,11 @@ const joined = (messages: ReadonlyArray<string>): string => {
   return shorten(text, 300)
 }
 
-const toFaults = (leaves: ReadonlyArray<Leaf>): Effect.Effect<Faults> => {
+const toErrors = (leaves: ReadonlyArray<Leaf>): Effect.Effect<ValidationErrors> => {
   const byPath = new Map<string, Array<Leaf>>()
   for (const leaf of leaves) {
     const key = JSON.stringify(leaf.path.map(String))
-    if (byPath.get(key)?.push(leaf) === undefined && byPath.size < MAX_FAULTS) byPath.set(key, [leaf])
+    if (byPath.get(key)?.push(leaf) === undefined && byPath.size < MAX_ERRORS) byPath.set(key, [leaf])
   }
   return Effect.forEach(byPath.values(), (group) =>
     Effect.map(Effect.forEach(group, ({ alone }) => ParseResult.ArrayFormatter.formatIssue(alone)), (issues) => ({
@@ -107,8 +107,8 @@ const toFaults = (leaves: ReadonlyArray<Leaf>): Effect.Effect<Faults> => {
     })))
 }
 
-/** The part of a value in which more faults are searched for. */
-class Beginning {
+/** The part of a value in which more errors are searched for. */
+class BoundedCopy {
   readonly value: unknown
   /** The copies of the lists and objects that have lost something. */
   private readonly cut: Set<unknown> = new Set()
@@ -119,7 +119,7 @@ class Beginning {
     this.value = this.copy(whole, 0)
   }
 
-  /** Whether what is at the path is as it was, so that a fault there is not one of the cutting. */
+  /** Whether what is at the path is as it was, so that a error there is not one of the cutting. */
   isWholeAt(path: ReadonlyArray<PropertyKey>): boolean {
     let value = this.value
     for (const key of path) {
@@ -150,7 +150,7 @@ class Beginning {
 
   private readonly counter: ProxyHandler<object> = {
     get: (target, key) => {
-      if (--this.readsLeft < 0) throw new RangeError("The search for faults takes too long")
+      if (--this.readsLeft < 0) throw new RangeError("The search for errors takes too long")
       return Reflect.get(target, key)
     }
   }
@@ -159,18 +159,18 @@ class Beginning {
 export type Parse = (value: unknown, options?: AST.ParseOptions) => Effect.Effect<unknown, ParseResult.ParseIssue>
 
 /** `first` is the issue at which `parse` has stopped. It is run again for the others. */
-export const findFaults = (first: ParseResult.ParseIssue, value: unknown, parse: Parse): Effect.Effect<Faults> =>
+export const findErrors = (first: ParseResult.ParseIssue, value: unknown, parse: Parse): Effect.Effect<ValidationErrors> =>
   Effect.suspend(() => {
-    const beginning = new Beginning(value)
-    return Effect.match(parse(beginning.value, { errors: "all" }), {
+    const bounded = new BoundedCopy(value)
+    return Effect.match(parse(bounded.value, { errors: "all" }), {
       onSuccess: () => [],
       onFailure: (all) => {
-        beginning.readsLeft = Infinity
-        return leavesOf(all).filter(({ path }) => beginning.isWholeAt(path))
+        bounded.readsLeft = Infinity
+        return leavesOf(all).filter(({ path }) => bounded.isWholeAt(path))
       }
     })
   }).pipe(
     // The reads have run out, or a filter has thrown at a value that it would not have seen.
     Effect.catchAllDefect(() => Effect.succeed([])),
-    Effect.flatMap((leaves) => toFaults([...leavesOf(first), ...leaves]))
+    Effect.flatMap((leaves) => toErrors([...leavesOf(first), ...leaves]))
   )

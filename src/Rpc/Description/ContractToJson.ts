@@ -21,7 +21,7 @@ export interface Description {
 
 const OPAQUE: AST.AST = Schema.Unknown.annotations({ description: "a value that has no JSON Schema" }).ast
 
-const attempt = (ast: AST.AST): JSONSchema.JsonSchema7Root | undefined => {
+const tryJsonSchema = (ast: AST.AST): JSONSchema.JsonSchema7Root | undefined => {
   try {
     return JSONSchema.make(Schema.make(ast))
   } catch {
@@ -53,7 +53,7 @@ const failsWithin = (ast: AST.AST): boolean => {
  */
 const describable = (ast: AST.AST, isField: boolean): AST.AST => {
   if (AST.isUndefinedKeyword(ast)) return isField ? ast : Schema.Null.ast
-  if (!failsWithin(ast)) return attempt(ast) === undefined ? OPAQUE : ast
+  if (!failsWithin(ast)) return tryJsonSchema(ast) === undefined ? OPAQUE : ast
   const isChildField = AST.isTypeLiteral(ast) || (isField && (AST.isUnion(ast) || AST.isTransformation(ast)))
   const changed = mapChildren(ast, (child) => describable(child, isChildField), (decoded) => decoded)
   if (AST.isTypeLiteral(changed)) {
@@ -69,9 +69,9 @@ const describable = (ast: AST.AST, isField: boolean): AST.AST => {
 
 const generate = (ast: AST.AST): object => {
   try {
-    return attempt(ast) ?? JSONSchema.make(Schema.make(describable(AST.isSuspend(ast) ? ast.f() : ast, false)))
+    return tryJsonSchema(ast) ?? JSONSchema.make(Schema.make(describable(AST.isSuspend(ast) ? ast.f() : ast, false)))
   } catch (cause) {
-    return attempt(AST.encodedAST(ast))
+    return tryJsonSchema(AST.encodedAST(ast))
       ?? { $comment: `No JSON Schema: ${String(cause).replace(/\s+/g, " ").slice(0, 300)}` }
   }
 }

@@ -34,7 +34,7 @@ export interface Document {
   readonly components: { readonly schemas: Node }
 }
 
-type Adopt = (schema: unknown) => unknown
+type RewriteRefs = (schema: unknown) => unknown
 
 /** Effect's own ids would repeat in the document, and move the base of its references. */
 const rewrite = (value: unknown, keyOf: (name: string) => string): unknown => {
@@ -51,7 +51,7 @@ const rewrite = (value: unknown, keyOf: (name: string) => string): unknown => {
 }
 
 /** Moves a schema's definitions to `shared`, under new names where another contract has used one for something else. */
-const adopt = (root: unknown, shared: Map<string, unknown>): Adopt => {
+const shareDefinitions = (root: unknown, shared: Map<string, unknown>): RewriteRefs => {
   const definitions = Object.entries(definitionsOf(root))
   for (let round = 1; ; round++) {
     const keyOf = (name: string): string =>
@@ -65,32 +65,32 @@ const adopt = (root: unknown, shared: Map<string, unknown>): Adopt => {
 }
 
 /** OpenRPC lists params one by one. Where that cannot tell all, `x-params` has the whole schema. */
-const paramsOf = (root: unknown, own: Adopt): Node => {
+const paramsOf = (root: unknown, rewriteRefs: RewriteRefs): Node => {
   if (root === undefined) return { params: [] }
   const choices = choicesOf(root).filter(({ type }) => type !== "null")
-  const whole = { "x-params": own(root) }
+  const whole = { "x-params": rewriteRefs(root) }
   const rest = choices.length === 1 ? {} : whole
   const struct = choices.find((choice) => fieldsOf(choice).length > 0)
   if (struct !== undefined) {
-    const params = fieldsOf(struct).map((field) => ({ ...field, schema: own(field.schema) }))
+    const params = fieldsOf(struct).map((field) => ({ ...field, schema: rewriteRefs(field.schema) }))
     return { paramStructure: choices.length === 1 ? "either" : "by-name", params, ...rest }
   }
   const { additionalItems, items, minItems } = choices.find(({ items }) => Array.isArray(items)) ?? {}
   if (Array.isArray(items)) {
     const params = items.map((item, index) => ({
       name: `${index}`,
-      schema: own(item),
+      schema: rewriteRefs(item),
       required: index < Number(minItems)
     }))
     return { paramStructure: "by-position", params, ...additionalItems ? whole : rest }
   }
   return choices.some(({ type }) => type === undefined || type === "array" || type === "object")
     ? { params: [], ...whole }
-    : { paramStructure: "by-position", params: [{ name: "value", schema: own(root), required: true }] }
+    : { paramStructure: "by-position", params: [{ name: "value", schema: rewriteRefs(root), required: true }] }
 }
 
 /** One entry for each code, since OpenRPC allows no more. `x-error` has the schema of `data`. */
-const errorsOf = (root: unknown, own: Adopt): Node => {
+const errorsOf = (root: unknown, rewriteRefs: RewriteRefs): Node => {
   if (root === undefined) return {}
   const tags = new Map<number, Array<unknown>>()
   for (const choice of choicesOf(root)) {
@@ -102,7 +102,7 @@ const errorsOf = (root: unknown, own: Adopt): Node => {
     const code = typeof stated === "number" && Number.isInteger(stated) && !isStandardCode(stated) ? stated : 1
     tags.set(code, [...tags.get(code) ?? [], constant("_tag") ?? "Error"])
   }
-  return { "errors": [...tags].map(([code, names]) => ({ code, message: names.join(" or ") })), "x-error": own(root) }
+  return { "errors": [...tags].map(([code, names]) => ({ code, message: names.join(" or ") })), "x-error": rewriteRefs(root) }
 }
 
 /** Notifications are left out: nobody can call one. */
@@ -111,14 +111,14 @@ export const make = (services: ReadonlyArray<Described>, info: Info = {}): Docum
   const methods = services.flatMap((service) =>
     service.methods.filter(({ kind, name }) => kind !== "notification" && name !== MethodName.ANY).map((method) => {
       const { description, error, kind, name, params, result = { type: "null" } } = method
-      const schema = adopt(result, shared)(result)
+      const schema = shareDefinitions(result, shared)(result)
       return {
         name: `${service.name}.${name}`,
         ...description === undefined ? {} : { description },
         tags: [{ name: service.name }],
-        ...paramsOf(params, adopt(params, shared)),
+        ...paramsOf(params, shareDefinitions(params, shared)),
         result: { name: "result", schema: kind === "stream" ? { type: "array", items: schema } : schema },
-        ...errorsOf(error, adopt(error, shared))
+        ...errorsOf(error, shareDefinitions(error, shared))
       }
     })
   )

@@ -7,7 +7,7 @@ import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"
 import { Bus, TRANSPORT_KEY } from "../../Bus/BusService.js"
 import { BusTransport } from "./Bus/BusTransport.js"
-import type { Transport as Carrier } from "./Transport.js"
+import type { Transport as Implementation } from "./Transport.js"
 
 /**
  * What a client requires. A `Bus` layer provides it, and so do `JsonRpc.layerHttp` and `JsonRpc.layerSocket`, which
@@ -18,17 +18,17 @@ export interface Transport extends Bus {
   readonly isTransport: true
 }
 
-const Direct = Context.GenericTag<Transport, Carrier | undefined>(TRANSPORT_KEY)
+const Direct = Context.GenericTag<Transport, Implementation | undefined>(TRANSPORT_KEY)
 
-export const layer = <E>(make: Effect.Effect<Carrier, E, Scope.Scope>): Layer.Layer<Transport, E> =>
+export const layer = <E>(make: Effect.Effect<Implementation, E, Scope.Scope>): Layer.Layer<Transport, E> =>
   Layer.scoped(Direct, make)
 
 /** The built-in services stay on the bus whatever is provided, so that their tokens never leave it. */
-export const get = (name: string, hearsDeaths: boolean): Effect.Effect<Carrier, BusError, Transport> =>
+export const get = (name: string, watchesWorkers: boolean): Effect.Effect<Implementation, BusError, Transport> =>
   Effect.contextWithEffect((context: Context.Context<never>) => {
     const direct = Option.getOrUndefined(Context.getOption(context, Direct))
     const isForBus = direct === undefined
       || (name.startsWith("_bkpr.") && Option.isSome(Context.getOption(context, Bus)))
     // Where no direct transport has met the requirement, a bus has.
-    return isForBus ? BusTransport.get(hearsDeaths) as Effect.Effect<Carrier, BusError, Transport> : Effect.succeed(direct)
+    return isForBus ? BusTransport.get(watchesWorkers) as Effect.Effect<Implementation, BusError, Transport> : Effect.succeed(direct)
   })

@@ -22,7 +22,7 @@ export interface Options {
   readonly prefix?: string | undefined
 }
 
-export interface Channel {
+export interface Operations {
   /** `params` is standard, and the timeout of a notification is finite. A notification's result means nothing. */
   send(request: OutgoingRequest, params: string | undefined, isCall: boolean): Effect.Effect<unknown, RpcError.CallError>
   readonly listen: Transport["listen"]
@@ -55,9 +55,9 @@ export const checkOptions = (
 }
 
 /** Libraries wrap the system's error, which is the one that says what happened. */
-export const rootOf = (error: unknown, depth: number = 5): { readonly code: string, readonly text: string } => {
+export const rootCause = (error: unknown, depth: number = 5): { readonly code: string, readonly text: string } => {
   if (!(error instanceof Error)) return { code: "", text: String(error) }
-  if (error.cause instanceof Error && depth > 0) return rootOf(error.cause, depth - 1)
+  if (error.cause instanceof Error && depth > 0) return rootCause(error.cause, depth - 1)
   const code = "code" in error ? String(error.code) : ""
   return { code, text: printable(shorten(error.message || code, 300)) }
 }
@@ -74,15 +74,15 @@ export const parseUrl = (
   )
 
 /** The standard allows only an array or an object, so anything else goes as a list of one. */
-const standard = (params: string): string | undefined =>
+const standardParams = (params: string): string | undefined =>
   params === "null" ? undefined : RpcMessage.isStructured(params) ? params : `[${params}]`
 
-export const toTransport = (channel: Channel, { prefix }: Options): Transport => {
+export const toTransport = (operations: Operations, { prefix }: Options): Transport => {
   const send = (request: OutgoingRequest, isCall: boolean): Effect.Effect<unknown, RpcError.CallError> =>
     request.address === undefined
-      ? channel.send(request, standard(request.params), isCall)
+      ? operations.send(request, standardParams(request.params), isCall)
       : Effect.fail(new RpcError.InvalidRequest({ method: request.method, data: "only a bus has addresses" }))
-  const tell = (request: OutgoingRequest): Effect.Effect<void, RpcError.CallError> =>
+  const sendOneWay = (request: OutgoingRequest): Effect.Effect<void, RpcError.CallError> =>
     Effect.asVoid(send({ ...request, timeoutMillis: Math.min(request.timeoutMillis, SEND_MILLIS) }, false))
   return {
     nameOf: (service, key) => prefix === "" ? key : `${prefix ?? service}.${key}`,
@@ -92,8 +92,8 @@ export const toTransport = (channel: Channel, { prefix }: Options): Transport =>
         Array.isArray(items)
           ? Effect.succeed(Stream.fromIterable<unknown>(items))
           : new RpcError.InvalidResponse({ method: request.method, data: "expected a list of items" })),
-    fire: tell,
-    notify: tell,
-    listen: channel.listen
+    fire: sendOneWay,
+    notify: sendOneWay,
+    listen: operations.listen
   }
 }

@@ -18,7 +18,7 @@ export class OutgoingRequest {
     /** Infinite where there is no deadline. */
     readonly timeoutMillis: number,
     readonly idempotent: boolean,
-    readonly ambient: CallContext,
+    readonly context: CallContext,
     readonly traceparent: string | undefined,
     /** Whether the response is to have a `LongInteger` for each integer that a double would round. */
     readonly isExact: boolean = false

@@ -12,14 +12,14 @@ export interface Deadline {
 }
 
 /** Who has checked that authentication data belongs to its sender. */
-export type Voucher = "router" | "gateway"
+export type VouchedBy = "router" | "gateway"
 
 export interface CallContext {
   readonly auth?: string | undefined
   /** It holds for this `auth` alone, so whatever replaces that clears this. */
-  readonly vouchedBy?: Voucher | undefined
+  readonly vouchedBy?: VouchedBy | undefined
   /** Whether `auth` comes from `Client.withAuth`, and not from the request that is being served. */
-  readonly isAuthStated?: boolean | undefined
+  readonly isAuthExplicit?: boolean | undefined
   /** The id of the remote client on whose behalf this runs. */
   readonly callerId?: string | undefined
   readonly deadline?: Deadline | undefined
@@ -29,19 +29,19 @@ export interface CallContext {
   readonly properties?: UserProperties | undefined
 }
 
-const withoutDeadline = (ambient: CallContext): CallContext => ({ ...ambient, deadline: undefined, fork: undefined })
+const withoutDeadline = (context: CallContext): CallContext => ({ ...context, deadline: undefined, fork: undefined })
 
 /** What a new fiber starts with. `Effect.all` has a sibling of the new fiber fork it from their parent's value. */
-const forked = (ambient: CallContext): CallContext => {
-  if (ambient.deadline === undefined) return ambient
+const forked = (context: CallContext): CallContext => {
+  if (context.deadline === undefined) return context
   const forker = Option.getOrUndefined(Fiber.getCurrentFiber())
-  if (forker === undefined || ambient.deadline.remaining() === Infinity) return withoutDeadline(ambient)
+  if (forker === undefined || context.deadline.remaining() === Infinity) return withoutDeadline(context)
   const own = forker.getFiberRef(current)
-  if (own === ambient) {
-    return { ...ambient, fork: { parent: forker, parentFork: ambient.fork, isConcurrentTask: false } }
+  if (own === context) {
+    return { ...context, fork: { parent: forker, parentFork: context.fork, isConcurrentTask: false } }
   }
-  const isSibling = own.deadline === ambient.deadline && own.fork !== undefined && own.fork.parentFork === ambient.fork
-  return isSibling ? { ...ambient, fork: { ...own.fork, isConcurrentTask: true } } : withoutDeadline(ambient)
+  const isSibling = own.deadline === context.deadline && own.fork !== undefined && own.fork.parentFork === context.fork
+  return isSibling ? { ...context, fork: { ...own.fork, isConcurrentTask: true } } : withoutDeadline(context)
 }
 
 /** A joined fiber never passes its value to the joiner, which may be serving someone else. */
@@ -54,9 +54,9 @@ export const current: FiberRef.FiberRef<CallContext> = FiberRef.unsafeMake<CallC
  * What holds for the running fiber. A deadline is an interruption, so it spares what that spares: a finalizer, which
  * must be able to release a remote lock, and a fiber that outlives its request.
  */
-export const under = (ambient: CallContext, flags: RuntimeFlags.RuntimeFlags): CallContext => {
-  if (ambient.deadline === undefined) return ambient
+export const under = (context: CallContext, flags: RuntimeFlags.RuntimeFlags): CallContext => {
+  if (context.deadline === undefined) return context
   const isBound = RuntimeFlags.interruptible(flags)
-    && Option.exists(Fiber.getCurrentFiber(), (fiber) => endsWithHandler(fiber, ambient.fork))
-  return isBound ? ambient : withoutDeadline(ambient)
+    && Option.exists(Fiber.getCurrentFiber(), (fiber) => endsWithHandler(fiber, context.fork))
+  return isBound ? context : withoutDeadline(context)
 }

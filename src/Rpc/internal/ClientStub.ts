@@ -45,7 +45,7 @@ const RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
 }
 
 /** Middleware, with its types erased. */
-export type Around = <A, R>(next: Effect.Effect<A, unknown, R>, info: Info) => Effect.Effect<A, unknown, R>
+export type UntypedMiddleware = <A, R>(next: Effect.Effect<A, unknown, R>, info: Info) => Effect.Effect<A, unknown, R>
 
 /** Perl gives an error without a code of its own -32603, and many other servers -32000. */
 const mayBeDeclared = (error: RpcError.CallError): boolean =>
@@ -65,7 +65,7 @@ export class ClientStub {
     private readonly transport: Transport,
     private readonly name: string,
     private readonly method: Method,
-    private readonly around?: Around | undefined,
+    private readonly around?: UntypedMiddleware | undefined,
     timeout: Duration.DurationInput | undefined = method.timeout
   ) {
     this.service = MethodName.serviceOf(name)
@@ -121,11 +121,11 @@ export class ClientStub {
     return Effect.flatMap(read, this.decodeResult)
   }
 
-  private readonly invalidParams = (faults: Codec.Faults): RpcError.InvalidParams =>
+  private readonly invalidParams = (faults: Codec.ValidationErrors): RpcError.InvalidParams =>
     new RpcError.InvalidParams({ method: this.name, data: Codec.issuesOf(faults) })
 
   /** A handler may pass the error on, to a caller that has no business with the result. */
-  private readonly invalidResponse = (faults: Codec.Faults): RpcError.InvalidResponse =>
+  private readonly invalidResponse = (faults: Codec.ValidationErrors): RpcError.InvalidResponse =>
     new RpcError.InvalidResponse({ method: this.name, data: Codec.expectationsOf(faults) })
 
   private readonly decodeResult = (result: unknown): Effect.Effect<unknown, RpcError.InvalidResponse> =>

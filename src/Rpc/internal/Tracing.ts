@@ -3,10 +3,10 @@ import * as Context from "effect/Context"
 import * as DefaultServices from "effect/DefaultServices"
 import * as Tracer from "effect/Tracer"
 
-const idle: Tracer.Tracer = Context.get(DefaultServices.liveServices, Tracer.Tracer)
+const defaultTracer: Tracer.Tracer = Context.get(DefaultServices.liveServices, Tracer.Tracer)
 
 /** A span costs several times what the rest of a call does, so none is made for Effect's built-in tracer. */
-export const isInstalled = (tracer: Tracer.Tracer): boolean => tracer !== idle
+export const isInstalled = (tracer: Tracer.Tracer): boolean => tracer !== defaultTracer
 
 const TRACEPARENT = /^(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-(?!0{16})([0-9a-f]{16})-([0-9a-f]{2})(?:$|(?<!^00.*)-)/
 

@@ -27,11 +27,11 @@ export interface Route {
   readonly errors: Codec.Codec | undefined
 }
 
-const invalidParams = (faults: Codec.Faults): RpcError.InvalidParams =>
+const invalidParams = (faults: Codec.ValidationErrors): RpcError.InvalidParams =>
   new RpcError.InvalidParams({ data: Codec.issuesOf(faults) })
 
 /** A handler's bug, which is logged with each path and expectation, and never with the value. */
-export const unfit = (what: string) => (faults: Codec.Faults): Effect.Effect<never> =>
+export const unfit = (what: string) => (faults: Codec.ValidationErrors): Effect.Effect<never> =>
   Effect.die(new TypeError(`${what} does not fit its schema: ${Codec.describe(faults)}`))
 
 const runner = (method: Method, handler: Handler): Route["run"] => {

@@ -1,7 +1,7 @@
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
-import type { CallContext, Deadline, Voucher } from "../../Rpc/internal/CallContext.js"
+import type { CallContext, Deadline, VouchedBy } from "../../Rpc/internal/CallContext.js"
 import { isReserved } from "../../Rpc/internal/CustomProperties.js"
 import type { Info } from "../../Rpc/internal/Middleware.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
@@ -29,7 +29,7 @@ export interface Request extends Info {
    * Who has checked `auth`: a router, which takes it from a session that a handler bound, or a gateway that verifies
    * tokens. Where this is undefined, `auth` is only what the caller claims.
    */
-  readonly vouchedBy?: Voucher | undefined
+  readonly vouchedBy?: VouchedBy | undefined
   /** The session of a remote client, where the request began on a frontend bus. */
   readonly callerId: Option.Option<Redacted.Redacted>
   /** Undefined where the request did not come over a bus. */
@@ -50,7 +50,7 @@ export interface Sender {
   readonly auth: string | undefined
   readonly callerId: string | undefined
   readonly callerAddress: string | undefined
-  readonly vouchedBy?: Voucher | undefined
+  readonly vouchedBy?: VouchedBy | undefined
   readonly message?: RequestMessage | undefined
 }
 
@@ -62,7 +62,7 @@ const describe = (message: Publish): RequestMessage => {
 }
 
 /** Only a router sets `addr`, Perl's too, and it lets no `auth` cross but that of the session. */
-const voucherOf = (message: Publish): Voucher | undefined => {
+const voucherOf = (message: Publish): VouchedBy | undefined => {
   if (propertyOf(message, Property.callerAddress) !== undefined) return "router"
   const named = propertyOf(message, Property.vouchedBy)
   return named === "router" || named === "gateway" ? named : undefined

@@ -53,12 +53,12 @@ const memberOf = (member: RpcMessage.Request | RpcMessage.Malformed): Member => 
     : new Request(id, method, false, () => params)
 }
 
-const estimate = (length: number, { commas, containers, indexKeys, keys }: Prescan.Outline): number =>
+const estimate = (length: number, { commas, containers, indexKeys, keys }: Prescan.ScanResult): number =>
   length * TEXT_BYTES + containers * CONTAINER_BYTES + commas * ITEM_BYTES + keys * KEY_BYTES
   + indexKeys * INDEX_KEY_BYTES
 
 /** What is over the limits of a batch or of nesting is never parsed, and takes only its bytes. */
-const bytesOf = (payload: Uint8Array, outline: Prescan.Outline, maxBatch: number): number =>
+const bytesOf = (payload: Uint8Array, outline: Prescan.ScanResult, maxBatch: number): number =>
   outline.members > maxBatch ? payload.length : outline.tooDeep.reduce(
     (bytes, { end, start }) =>
       bytes + (end - start) - estimate(end - start, Prescan.scan(payload.subarray(start, end))),

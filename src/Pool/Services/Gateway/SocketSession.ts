@@ -7,7 +7,7 @@ import { empty } from "../../../Bus/internal/Bytes.js"
 import { Fifo } from "../../../Bus/internal/Fifo.js"
 import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { type Fault, JsonFramer, GOODBYE } from "../../../Rpc/Transport/Socket/JsonFramer.js"
+import { type FramingError, JsonFramer, RECONNECT_SIGNAL } from "../../../Rpc/Transport/Socket/JsonFramer.js"
 import { failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { Endpoint } from "./Endpoint.js"
 import * as Memory from "./Memory.js"
@@ -38,7 +38,7 @@ export class SocketSession implements Session {
   /** At most what one read has brought. */
   private unread: Uint8Array = empty
   /** At most what one slice has completed. */
-  private readonly waiting: Fifo<Message.Message | Fault> = new Fifo()
+  private readonly waiting: Fifo<Message.Message | FramingError> = new Fifo()
   /** About how much of the unfinished text has come. */
   private textSize: number = 0
   private readonly input: Memory.Reservation = new Memory.Reservation(Memory.input)
@@ -71,7 +71,7 @@ export class SocketSession implements Session {
 
   drain(hasSuccessor: boolean): void {
     this.isLeaving = true
-    this.write(GOODBYE)
+    this.write(RECONNECT_SIGNAL)
     if (hasSuccessor) this.pump()
     else this.stopReading(false)
   }
@@ -126,7 +126,7 @@ export class SocketSession implements Session {
     else if (!this.writing.isSet) this.writing.set(this.endpoint.settings.readMillis, () => socket.destroy())
   }
 
-  private start(frame: Message.Message | Fault): void {
+  private start(frame: Message.Message | FramingError): void {
     if (typeof frame === "string")
       return this.write(`${frame === "too large" ? tooLarge(this.endpoint) : PARSE_ERROR}\n`)
     const fiber = this.fork(Effect.map(this.endpoint.serve(frame, ANONYMOUS), ({ text }) => {
@@ -143,7 +143,7 @@ export class SocketSession implements Session {
     if (socket.destroyed || socket.writableEnded) return
     const { settings, workload } = this.endpoint
     // A busy gateway makes the sender wait, since a notification has no answer that could refuse it.
-    const mayStart = (next: Message.Message | Fault): boolean =>
+    const mayStart = (next: Message.Message | FramingError): boolean =>
       this.running.size < MAX_RUNNING && !socket.writableNeedDrain
       && workload.hasRoom(settings.maxBatch, typeof next === "string" || Message.isOversized(next) ? 0 : next.bytes)
     do {
@@ -154,13 +154,13 @@ export class SocketSession implements Session {
     else socket.resume()
     if (isBehind && !this.retrying.isSet) this.retrying.set(RETRY_MILLIS, () => this.pump())
 
-    if (isBehind || this.isDeaf || !this.framer.isMidway) this.reading.clear()
+    if (isBehind || this.isDeaf || !this.framer.isMidTextOrBrokenLine) this.reading.clear()
     else if (!this.reading.isSet) this.reading.set(settings.readMillis, () => this.stopReading(true))
 
     const isIdle = !isBehind && this.running.size === 0
     if (isIdle && this.isDeaf) this.close()
     else if (socket.readableEnded) this.probe()
-    else if (isIdle && this.isLeaving && !this.framer.isMidway)
+    else if (isIdle && this.isLeaving && !this.framer.isMidTextOrBrokenLine)
       this.closing.set(QUIET_MILLIS, () => this.stopReading(false))
     else this.closing.clear()
   }

@@ -11,7 +11,7 @@ interface DeepMember {
   readonly end: number
 }
 
-export interface Outline {
+export interface ScanResult {
   /** How many `{` and `[`, `:` and `,` there are outside strings. */
   readonly containers: number
   readonly keys: number
@@ -50,7 +50,7 @@ const endOfString = (bytes: Uint8Array, start: number): number => {
 }
 
 /** It takes any bytes, and checks no syntax. */
-export const scan = (bytes: Uint8Array): Outline => {
+export const scan = (bytes: Uint8Array): ScanResult => {
   const tooDeep: Array<DeepMember> = []
   let [containers, keys, commas, indexKeys, members, depth, start, initial] = [0, 0, 0, 0, 0, 0, 0, 0]
   /** The depth outside a member: 1 in a batch. */
@@ -101,7 +101,7 @@ const withIdOnly = (member: Uint8Array): string => {
 }
 
 /** The text to parse, in which each member that is too deep is down to its id. Throws where it is not UTF-8. */
-export const textToParse = (bytes: Uint8Array, { tooDeep }: Outline): string => {
+export const textToParse = (bytes: Uint8Array, { tooDeep }: ScanResult): string => {
   let [text, from] = ["", 0]
   for (const { end, start } of tooDeep) {
     text += toText(bytes.subarray(from, start)) + withIdOnly(bytes.subarray(start, end))
@@ -110,7 +110,7 @@ export const textToParse = (bytes: Uint8Array, { tooDeep }: Outline): string => 
   return text + toText(from === 0 ? bytes : bytes.subarray(from))
 }
 
-const UNSCANNED: Outline = { containers: 0, keys: 0, commas: 0, indexKeys: 0, members: 0, tooDeep: [] }
+const UNSCANNED: ScanResult = { containers: 0, keys: 0, commas: 0, indexKeys: 0, members: 0, tooDeep: [] }
 
 /** For the limits alone. A text too short to be too deep is cheap to parse, whatever it holds. */
-export const scanIfLong = (bytes: Uint8Array): Outline => bytes.length > MAX_DEPTH * 2 ? scan(bytes) : UNSCANNED
+export const scanIfLong = (bytes: Uint8Array): ScanResult => bytes.length > MAX_DEPTH * 2 ? scan(bytes) : UNSCANNED

@@ -20,12 +20,12 @@ export const isRouted = (settings: Settings, request: OutgoingRequest): boolean 
 export const targetRole = (settings: Settings, request: OutgoingRequest): string =>
   remoteRole(settings, request) ?? settings.role
 
-const inherit = ({ ambient, traceparent }: OutgoingRequest, properties: Properties): Properties => {
-  if (ambient.auth !== undefined) properties.push([Property.auth, ambient.auth])
-  if (ambient.vouchedBy !== undefined) properties.push([Property.vouchedBy, ambient.vouchedBy])
-  if (ambient.callerId !== undefined) properties.push([Property.callerId, ambient.callerId])
+const inherit = ({ context, traceparent }: OutgoingRequest, properties: Properties): Properties => {
+  if (context.auth !== undefined) properties.push([Property.auth, context.auth])
+  if (context.vouchedBy !== undefined) properties.push([Property.vouchedBy, context.vouchedBy])
+  if (context.callerId !== undefined) properties.push([Property.callerId, context.callerId])
   if (traceparent !== undefined) properties.push([Property.traceparent, traceparent])
-  if (ambient.properties !== undefined) properties.push(...ambient.properties)
+  if (context.properties !== undefined) properties.push(...context.properties)
   return properties
 }
 

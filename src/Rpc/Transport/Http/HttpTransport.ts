@@ -15,7 +15,7 @@ import { concat } from "../../../Bus/internal/Bytes.js"
 import type { Rule } from "../../../Bus/internal/OptionCheck.js"
 import { quote } from "../../../Bus/internal/SafeText.js"
 import * as RpcError from "../../RpcError.js"
-import { Calls } from "../ClientCore.js"
+import { CallTracker } from "../CallTracker.js"
 import * as DirectTransport from "../DirectTransport.js"
 import type { OutgoingRequest, Transport } from "../Transport.js"
 
@@ -104,7 +104,7 @@ export const make = (
 
     const failed = (error: HttpClientError.HttpClientError): RpcError.TransportError => {
       if (error._tag === "ResponseError" && error.reason === "StatusCode") return badStatus(error.response.status)
-      const { code, text } = DirectTransport.rootOf(error)
+      const { code, text } = DirectTransport.rootCause(error)
       return NOT_CONNECTED.test(code)
         ? new RpcError.TransportError({ reason: "Unreachable", message: `Cannot connect to ${url.origin}: ${text}` })
         : new RpcError.TransportError({ reason: "Lost", message: `The request to ${url.origin} failed: ${text}` })
@@ -117,14 +117,14 @@ export const make = (
     }
 
     const exchange = Effect.fnUntraced(function* (request: OutgoingRequest, params: string | undefined, isCall: boolean) {
-      const { ambient, method, traceparent } = request
+      const { context, method, traceparent } = request
       // What a handler has only inherited is its caller's secret, and no business of another server.
-      const auth = ambient.isAuthStated ? ambient.auth : undefined
+      const auth = context.isAuthExplicit ? context.auth : undefined
       if (auth !== undefined && !HEADER_VALUE.test(auth)) {
         return yield* new RpcError.InvalidRequest({ method, data: "a bearer token must be printable ASCII" })
       }
-      const calls = new Calls()
-      const { text } = isCall ? calls.open(method, params, request.isExact) : calls.tell(method, params)
+      const calls = new CallTracker()
+      const { text } = isCall ? calls.rawCall(method, params, request.isExact) : calls.rawNotification(method, params)
       const response = yield* client.execute(post.pipe(
         HttpClientRequest.bodyText(text, "application/json"),
         HttpClientRequest.setHeaders({

@@ -8,13 +8,13 @@ import { MAX_DEPTH } from "../../Codec/Json/Prescan.js"
  *   reach a plain socket through the body of an HTTP request.
  * - `too large`: nothing more is read.
  */
-export type Fault = "broken" | "foreign" | "too large"
+export type FramingError = "broken" | "foreign" | "too large"
 
-type State = "between" | "value" | "string" | "escape" | "after string" | "skipping" | "line start" | "dead"
+type State = "between" | "value" | "string" | "escape" | "after string" | "skipping" | "line start" | "stopped"
 
-const [LINE, QUOTE, COMMA, COLON, BACKSLASH] = [0x0a, 0x22, 0x2c, 0x3a, 0x5c]
+const [NEWLINE, QUOTE, COMMA, COLON, BACKSLASH] = [0x0a, 0x22, 0x2c, 0x3a, 0x5c]
 
-const isSpace = (byte: number): boolean => byte === 0x20 || byte === LINE || byte === 0x0d || byte === 0x09
+const isSpace = (byte: number): boolean => byte === 0x20 || byte === NEWLINE || byte === 0x0d || byte === 0x09
 const opens = (byte: number): boolean => byte === 0x7b || byte === 0x5b
 const closes = (byte: number): boolean => byte === 0x7d || byte === 0x5d
 
@@ -22,14 +22,14 @@ const closes = (byte: number): boolean => byte === 0x7d || byte === 0x5d
  * A stopping gateway sends this between two texts, to ask for new calls on a new connection. To any other client it is
  * white space.
  */
-export const GOODBYE = "\t \t  \t"
+export const RECONNECT_SIGNAL = "\t \t  \t"
 
 /** Every byte that matters is ASCII, and no part of a longer UTF-8 character is, so nothing needs decoding. */
 export class JsonFramer {
-  hasSeenGoodbye: boolean = false
+  hasSeenReconnectSignal: boolean = false
   private state: State = "between"
   private readonly closers: Array<number> = []
-  private held: Uint8Array = empty
+  private buffered: Uint8Array = empty
   private size: number = 0
   private spaces: string = ""
 
@@ -41,26 +41,26 @@ export class JsonFramer {
   }
 
   /** The same, or whether the rest of a broken line is still to come. */
-  get isMidway(): boolean {
-    return this.state !== "between" && this.state !== "line start" && this.state !== "dead"
+  get isMidTextOrBrokenLine(): boolean {
+    return this.state !== "between" && this.state !== "line start" && this.state !== "stopped"
   }
 
   /** What `chunk` completes, in order. */
-  push(chunk: Uint8Array): Array<Uint8Array | Fault> {
-    const found: Array<Uint8Array | Fault> = []
+  push(chunk: Uint8Array): Array<Uint8Array | FramingError> {
+    const found: Array<Uint8Array | FramingError> = []
     let start = 0
-    for (let index = 0; index < chunk.length && this.state !== "dead"; index++) {
+    for (let index = 0; index < chunk.length && this.state !== "stopped"; index++) {
       if (this.closers.length === 0) start = index
       const event = this.step(chunk[index]!)
       if (event === undefined) continue
       if (event === "end") found.push(this.take(chunk.subarray(start, index + 1)))
-      else found.push(this.fail(event, chunk[index] === LINE))
+      else found.push(this.fail(event, chunk[index] === NEWLINE))
     }
-    if (this.closers.length > 0 && !this.hold(chunk.subarray(start))) found.push(this.fail("too large"))
+    if (this.closers.length > 0 && !this.buffer(chunk.subarray(start))) found.push(this.fail("too large"))
     return found
   }
 
-  private step(byte: number): "end" | Fault | undefined {
+  private step(byte: number): "end" | FramingError | undefined {
     switch (this.state) {
       case "string":
         if (byte === QUOTE) this.state = "after string"
@@ -75,20 +75,20 @@ export class JsonFramer {
         return byte === COMMA || byte === COLON || closes(byte) ? this.inValue(byte) : "broken"
       case "between":
         if (!isSpace(byte)) return opens(byte) ? this.inValue(byte) : "foreign"
-        this.spaces = (this.spaces + String.fromCharCode(byte)).slice(-GOODBYE.length)
-        this.hasSeenGoodbye ||= this.spaces === GOODBYE
+        this.spaces = (this.spaces + String.fromCharCode(byte)).slice(-RECONNECT_SIGNAL.length)
+        this.hasSeenReconnectSignal ||= this.spaces === RECONNECT_SIGNAL
         return undefined
       case "line start":
       case "skipping":
         if (this.state === "line start" && opens(byte)) return this.inValue(byte)
-        this.state = byte === LINE ? "line start" : "skipping"
+        this.state = byte === NEWLINE ? "line start" : "skipping"
         return undefined
       default:
         return this.inValue(byte)
     }
   }
 
-  private inValue(byte: number): "end" | Fault | undefined {
+  private inValue(byte: number): "end" | FramingError | undefined {
     this.state = byte === QUOTE ? "string" : "value"
     // Well past what the parser takes, so that it is the one to explain the limit.
     if (opens(byte)) return this.closers.push(byte + 2) > MAX_DEPTH * 4 ? "broken" : undefined
@@ -98,36 +98,36 @@ export class JsonFramer {
   }
 
   /** Copies, since a list of one-byte chunks would take far more memory than its bytes. */
-  private hold(part: Uint8Array): boolean {
+  private buffer(part: Uint8Array): boolean {
     const size = this.size + part.length
     if (size > this.maxSize) return false
-    if (size > this.held.length) {
+    if (size > this.buffered.length) {
       const grown = new Uint8Array(Math.min(size * 2, this.maxSize))
-      grown.set(this.held.subarray(0, this.size))
-      this.held = grown
+      grown.set(this.buffered.subarray(0, this.size))
+      this.buffered = grown
     }
-    this.held.set(part, this.size)
+    this.buffered.set(part, this.size)
     this.size = size
     return true
   }
 
-  private take(last: Uint8Array): Uint8Array | Fault {
+  private take(last: Uint8Array): Uint8Array | FramingError {
     const isWhole = this.size === 0
-    if (isWhole ? last.length > this.maxSize : !this.hold(last)) return this.fail("too large")
-    const text = isWhole ? last : this.held.subarray(0, this.size)
+    if (isWhole ? last.length > this.maxSize : !this.buffer(last)) return this.fail("too large")
+    const text = isWhole ? last : this.buffered.subarray(0, this.size)
     this.reset("between")
     return text
   }
 
-  private fail(fault: Fault, isAtLineEnd: boolean = false): Fault {
-    this.reset(fault !== "broken" ? "dead" : isAtLineEnd ? "line start" : "skipping")
-    return fault
+  private fail(error: FramingError, isAtLineEnd: boolean = false): FramingError {
+    this.reset(error !== "broken" ? "stopped" : isAtLineEnd ? "line start" : "skipping")
+    return error
   }
 
   private reset(state: State): void {
     this.state = state
     this.closers.length = this.size = 0
-    this.held = empty
+    this.buffered = empty
     this.spaces = ""
   }
 }

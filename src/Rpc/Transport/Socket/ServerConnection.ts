@@ -4,7 +4,7 @@ import type { Socket } from "node:net"
 import { LinkedQueue } from "../../../Bus/internal/LinkedQueue.js"
 import type { Timer, Timers } from "../../../Bus/internal/Timers.js"
 import * as RpcError from "../../RpcError.js"
-import { type Call, Calls, type Received } from "../ClientCore.js"
+import { type Call, CallTracker, type Received } from "../CallTracker.js"
 import * as DirectTransport from "../DirectTransport.js"
 import type { Notification, OutgoingRequest } from "../Transport.js"
 import { JsonFramer } from "./JsonFramer.js"
@@ -28,7 +28,7 @@ export interface Listener {
 
 type Outcome = Effect.Effect<unknown, RpcError.CallError>
 
-interface Errand {
+interface PendingRequest {
   readonly text: string
   readonly call: Call | undefined
   isSent: boolean
@@ -40,55 +40,55 @@ export class ServerConnection {
   isOpen: boolean = false
   isEnded: boolean = false
   private readonly socket: Socket
-  private readonly calls: Calls = new Calls(true)
+  private readonly calls: CallTracker = new CallTracker(true)
   private readonly framer: JsonFramer = new JsonFramer(DirectTransport.MAX_SIZE)
-  private readonly errands: Set<Errand> = new Set()
-  private readonly byCall: Map<Call, Errand> = new Map()
+  private readonly pending: Set<PendingRequest> = new Set()
+  private readonly byCall: Map<Call, PendingRequest> = new Map()
   /** They wait here and not in the socket, so that one that has timed out is never sent later. */
-  private readonly unsent: LinkedQueue<Errand> = new LinkedQueue()
+  private readonly unsent: LinkedQueue<PendingRequest> = new LinkedQueue()
   private unsentBytes: number = 0
-  private readonly connecting: Timer
-  private complaint: string | undefined
+  private readonly connectTimer: Timer
+  private lastServerError: string | undefined
 
   constructor(private readonly server: Server, private readonly timers: Timers) {
-    this.connecting = timers.after(CONNECT_MILLIS, () => this.lose(`no answer in ${CONNECT_MILLIS / 1000} s`))
+    this.connectTimer = timers.after(CONNECT_MILLIS, () => this.fail(`no answer in ${CONNECT_MILLIS / 1000} s`))
     this.socket = server.connect()
       .once(server.opened, () => this.onOpen())
       .on("data", (chunk: Uint8Array) => this.onData(chunk))
       .on("drain", () => this.flush())
-      .on("error", (error) => this.lose(DirectTransport.rootOf(error).text))
-      .on("end", () => this.lose("the server closed it"))
+      .on("error", (error) => this.fail(DirectTransport.rootCause(error).text))
+      .on("end", () => this.fail("the server closed it"))
   }
 
   get takesRequests(): boolean {
-    return !this.isEnded && !this.framer.hasSeenGoodbye
+    return !this.isEnded && !this.framer.hasSeenReconnectSignal
   }
 
   /** Returns the way to give the request up. */
   send(request: OutgoingRequest, params: string | undefined, isCall: boolean, done: (outcome: Outcome) => void): () => void {
     const { method, timeoutMillis } = request
-    if (this.errands.size >= MAX_PENDING || this.unsentBytes >= MAX_UNSENT_BYTES) {
+    if (this.pending.size >= MAX_PENDING || this.unsentBytes >= MAX_UNSENT_BYTES) {
       done(new RpcError.Overloaded({ method, data: `too many requests are waiting for ${this.server.label}` }))
       return () => {}
     }
-    const call = isCall ? this.calls.open(method, params, request.isExact) : undefined
-    const text = `${(call ?? this.calls.tell(method, params)).text}\n`
+    const call = isCall ? this.calls.rawCall(method, params, request.isExact) : undefined
+    const text = `${(call ?? this.calls.rawNotification(method, params)).text}\n`
     const forget = (): boolean => {
-      if (!this.errands.delete(errand)) return false
+      if (!this.pending.delete(pending)) return false
       timer?.cancel()
       if (this.unsent.remove(place)) this.unsentBytes -= text.length
       if (call !== undefined && this.byCall.delete(call)) this.calls.cancel(call)
-      this.leaveIfDone()
+      this.closeIfDrained()
       return true
     }
-    const errand: Errand = { text, call, isSent: false, settle: (outcome) => forget() && done(outcome) }
-    const place = this.unsent.push(errand)
+    const pending: PendingRequest = { text, call, isSent: false, settle: (outcome) => forget() && done(outcome) }
+    const place = this.unsent.push(pending)
     const timer = timeoutMillis === Infinity
       ? undefined
-      : this.timers.after(timeoutMillis, () => errand.settle(DirectTransport.timedOut(request)))
+      : this.timers.after(timeoutMillis, () => pending.settle(DirectTransport.timedOut(request)))
     this.unsentBytes += text.length
-    this.errands.add(errand)
-    if (call !== undefined) this.byCall.set(call, errand)
+    this.pending.add(pending)
+    if (call !== undefined) this.byCall.set(call, pending)
     this.flush()
     return forget
   }
@@ -97,27 +97,27 @@ export class ServerConnection {
   end(error: RpcError.CallError, unsent: RpcError.CallError = error): void {
     if (this.isEnded) return
     this.isEnded = true
-    this.connecting.cancel()
+    this.connectTimer.cancel()
     this.socket.destroy()
-    for (const errand of [...this.errands]) errand.settle(Effect.fail(errand.isSent ? error : unsent))
+    for (const pending of [...this.pending]) pending.settle(Effect.fail(pending.isSent ? error : unsent))
     for (const listener of this.listeners) listener.onEnd(error)
   }
 
-  private lose(why: string): void {
+  private fail(why: string): void {
     const { label } = this.server
-    const said = this.complaint === undefined ? "" : `. Before that it said: ${this.complaint}`
+    const said = this.lastServerError === undefined ? "" : `. Before that it said: ${this.lastServerError}`
     const message = `${this.isOpen ? "Lost the connection to" : "Cannot connect to"} ${label}: ${why}${said}`
     const unsent = new RpcError.TransportError({ reason: "Unreachable", message })
     this.end(this.isOpen ? new RpcError.TransportError({ reason: "Lost", message }) : unsent, unsent)
   }
 
-  private leaveIfDone(): void {
-    if (this.framer.hasSeenGoodbye && this.errands.size === 0) this.lose("the server is stopping")
+  private closeIfDrained(): void {
+    if (this.framer.hasSeenReconnectSignal && this.pending.size === 0) this.fail("the server is stopping")
   }
 
   private onOpen(): void {
     this.isOpen = true
-    this.connecting.cancel()
+    this.connectTimer.cancel()
     this.socket.setNoDelay(true).setKeepAlive(true, 60_000)
     this.flush()
     for (const listener of this.listeners) listener.onOpen()
@@ -125,11 +125,11 @@ export class ServerConnection {
 
   private flush(): void {
     while (this.isOpen && !this.isEnded && !this.socket.writableNeedDrain && this.unsent.first !== undefined) {
-      const errand = this.unsent.first.item
+      const pending = this.unsent.first.item
       this.unsent.remove(this.unsent.first)
-      this.unsentBytes -= errand.text.length
-      errand.isSent = true
-      this.socket.write(errand.text, errand.call ? undefined : (error) => error || errand.settle(Effect.void))
+      this.unsentBytes -= pending.text.length
+      pending.isSent = true
+      this.socket.write(pending.text, pending.call ? undefined : (error) => error || pending.settle(Effect.void))
     }
   }
 
@@ -145,7 +145,7 @@ export class ServerConnection {
         for (const received of this.calls.receive(frame)) this.onReceived(received, frame.length)
       }
     }
-    this.leaveIfDone()
+    this.closeIfDrained()
   }
 
   private onReceived(received: Received, size: number): void {
@@ -160,7 +160,7 @@ export class ServerConnection {
       this.end(received.error)
     } else {
       // The server could not read an id. With several calls pending, nothing tells whose it was.
-      this.complaint = DirectTransport.rootOf(received.error).text
+      this.lastServerError = DirectTransport.rootCause(received.error).text
       if (this.byCall.size === 1) [...this.byCall.values()][0]!.settle(Effect.fail(received.error))
     }
   }

@@ -50,39 +50,39 @@ export const make = (options: Options): Effect.Effect<Transport, RpcError.Transp
     const server = yield* serverOf(options)
     const timers = yield* Timers.make
     /** The first takes new requests. Any other is finishing its calls at a server that is stopping. */
-    let links: ReadonlyArray<ServerConnection> = []
+    let connections: ReadonlyArray<ServerConnection> = []
     let isReleased = false
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
         isReleased = true
-        for (const link of links) link.end(DirectTransport.closed(server.label))
+        for (const connection of connections) connection.end(DirectTransport.closed(server.label))
       })
     )
     const current = (): ServerConnection => {
-      if (!links[0]?.takesRequests)
-        links = [new ServerConnection(server, timers), ...links.filter(({ isEnded }) => !isEnded)]
-      return links[0]!
+      if (!connections[0]?.takesRequests)
+        connections = [new ServerConnection(server, timers), ...connections.filter(({ isEnded }) => !isEnded)]
+      return connections[0]!
     }
 
     const listen: Transport["listen"] = Effect.fnUntraced(function* (pattern, isExact) {
       if (isReleased) return yield* new BusError({ reason: "Closed", message: DirectTransport.closed(server.label).message })
-      const inbox = new StreamBuffer<Notification>()
+      const buffer = new StreamBuffer<Notification>()
       const { listeners, isOpen } = current()
       const settled = Effect.unsafeMakeLatch(isOpen)
       let failure: BusError | undefined
       const listener: Listener = {
         onOpen: () => settled.unsafeOpen(),
         onNotification: ({ method, params }, size) =>
-          MethodName.matches(pattern, method) && inbox.offer({ method, params: isExact ? params : round(params) }, size),
+          MethodName.matches(pattern, method) && buffer.offer({ method, params: isExact ? params : round(params) }, size),
         onEnd: ({ message }) => {
-          inbox.end(failure = new BusError({ reason: isReleased ? "Closed" : "Unreachable", message }))
+          buffer.end(failure = new BusError({ reason: isReleased ? "Closed" : "Unreachable", message }))
           settled.unsafeOpen()
         }
       }
       listeners.add(listener)
-      yield* Effect.addFinalizer(() => Effect.sync(() => void (listeners.delete(listener), inbox.end())))
+      yield* Effect.addFinalizer(() => Effect.sync(() => void (listeners.delete(listener), buffer.end())))
       yield* settled.await
-      return failure === undefined ? inbox.stream((notification) => notification) : yield* failure
+      return failure === undefined ? buffer.stream((notification) => notification) : yield* failure
     })
 
     return DirectTransport.toTransport({

@@ -1,6 +1,6 @@
 import { describe, expect, it } from "@effect/vitest"
 import fc from "fast-check"
-import { JsonFramer, GOODBYE } from "../../../src/Rpc/Transport/Socket/JsonFramer.js"
+import { JsonFramer, RECONNECT_SIGNAL } from "../../../src/Rpc/Transport/Socket/JsonFramer.js"
 
 const frames = (bytes: Buffer, cuts: Array<number> = [], maxSize = 1e6) => {
   const framer = new JsonFramer(maxSize)
@@ -26,7 +26,7 @@ const cuts = fc.array(fc.nat(), { maxLength: 40 })
 
 describe("the socket framing", () => {
   it("finds every text, however the bytes are split and whatever white space is between", () => {
-    const spaced = fc.array(fc.tuple(text, fc.constantFrom("", "", "\n", "\r\n", " ", GOODBYE)), { maxLength: 6 })
+    const spaced = fc.array(fc.tuple(text, fc.constantFrom("", "", "\n", "\r\n", " ", RECONNECT_SIGNAL)), { maxLength: 6 })
     fc.assert(
       fc.property(spaced, cuts, (pairs, at) => {
         const bytes = Buffer.from(pairs.flat().join(""))

@@ -35,18 +35,18 @@ const valuesFor = (each) => {
   return fc.oneof(fitting, changed, fc.jsonValue({ maxDepth: 2 }), fc.constant(undefined))
 }
 
-describe("the shortcut for plain data", () => {
+describe("the fast codec for plain data", () => {
   it("agrees with Effect's parser, in both directions", () => {
     const verdicts = { fits: 0, misses: 0 }
     for (const [seed, each] of fc.sample(schema, { seed: 1, numRuns: 150 }).entries()) {
-      const shortcut = make(each.ast)
-      if (shortcut === undefined) continue
+      const fast = make(each.ast)
+      if (fast === undefined) continue
       for (const value of fc.sample(valuesFor(each), { seed, numRuns: 20 })) {
-        verdicts[shortcut.copy(value) === MISS ? "misses" : "fits"]++
+        verdicts[fast.copy(value) === MISS ? "misses" : "fits"]++
         for (const parse of [Schema.decodeUnknownEither, Schema.encodeUnknownEither]) {
           const parsed = parse(each)(value)
-          expect(shortcut.copy(value)).toStrictEqual(Either.getOrElse(parsed, () => MISS))
-          const printed = shortcut.print(value)
+          expect(fast.copy(value)).toStrictEqual(Either.getOrElse(parsed, () => MISS))
+          const printed = fast.print(value)
           if (Either.isLeft(parsed)) expect(printed).toBe(MISS)
           else if (isPlain(parsed.right, 100)) expect(printed).toBe(JSON.stringify(parsed.right))
           else if (printed !== MISS) expect(printed).toBe(print(parsed.right))

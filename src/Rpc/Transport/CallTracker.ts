@@ -74,7 +74,7 @@ const print = (method: string, params: string | undefined, id?: number): string 
 }
 
 /** The transports, whose params are JSON text already, use `open` and `tell`. */
-export class Calls implements Core {
+export class CallTracker implements Core {
   private readonly byId: Map<number, Call> = new Map()
   private lastId: number = 0
   private readonly exactCalls: WeakSet<Call> = new WeakSet()
@@ -82,23 +82,23 @@ export class Calls implements Core {
   /** What is exact has a `LongInteger` for each integer that a double would round. */
   constructor(private readonly hasExactNotifications: boolean = false) {}
 
-  open(method: string, params: string | undefined, isExact: boolean = false): Call {
+  rawCall(method: string, params: string | undefined, isExact: boolean = false): Call {
     const call = { text: print(method, params, this.lastId + 1), id: ++this.lastId, method }
     this.byId.set(call.id, call)
     if (isExact) this.exactCalls.add(call)
     return call
   }
 
-  tell(method: string, params: string | undefined): Message {
+  rawNotification(method: string, params: string | undefined): Message {
     return { text: print(method, params) }
   }
 
   call(method: string, params?: Params): Call {
-    return this.open(method, paramsText(params))
+    return this.rawCall(method, paramsText(params))
   }
 
   notification(method: string, params?: Params): Message {
-    return this.tell(method, paramsText(params))
+    return this.rawNotification(method, paramsText(params))
   }
 
   batch(messages: ReadonlyArray<Message>): Message {
@@ -130,11 +130,11 @@ export class Calls implements Core {
 
   private read(bytes: Uint8Array): ReadonlyArray<Received> {
     const payload = BOM.every((byte, index) => bytes[index] === byte) ? bytes.subarray(BOM.length) : bytes
-    const outline = scanIfLong(payload)
-    if (outline.members > this.maxBatch) return [malformed(TOO_MANY)]
+    const scanned = scanIfLong(payload)
+    if (scanned.members > this.maxBatch) return [malformed(TOO_MANY)]
     let parsed: RpcMessage.Parsed
     try {
-      parsed = RpcMessage.parse(payload, outline)
+      parsed = RpcMessage.parse(payload, scanned)
     } catch (cause) {
       return [malformed(cause instanceof SyntaxError ? "not JSON" : "not UTF-8")]
     }
@@ -186,4 +186,4 @@ export class Calls implements Core {
 }
 
 /** A client with no transport, for one server. */
-export const makeCore = (): Core => new Calls()
+export const makeCore = (): Core => new CallTracker()

@@ -3,7 +3,7 @@ import { JsonRpc } from "../../../src/index.js"
 
 const reply = (fields) => JSON.stringify({ jsonrpc: "2.0", ...fields })
 
-describe("the client core", () => {
+describe("the client with no transport", () => {
   it("builds calls, notifications and batches with listed, named or no params", () => {
     const core = JsonRpc.makeCore()
     const batch = core.batch([core.call("sum", [1, 2]), core.notification(`a/"b"`, { x: 1 }), core.call("ping")])
