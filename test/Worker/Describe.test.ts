@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Schema } from "effect"
 import { Method, Service } from "../../src/index.js"
-import { fromQuery } from "../../src/Pool/Services/Gateway/Params.js"
+import { fromQuery } from "../../src/Pool/Services/Gateway/ParamsConversion.js"
 import * as ContractToJson from "../../src/Rpc/Description/ContractToJson.js"
 
 const paramsOf = (params) => ContractToJson.describe(Service.make("a", { b: Method.call({ params }) })).methods[0].params

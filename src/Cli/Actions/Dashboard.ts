@@ -4,8 +4,8 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Signals from "../../Pool/Process/Signals.js"
-import * as Server from "../../Pool/Services/Dashboard/Server.js"
-import * as Token from "../../Pool/Services/Dashboard/Token.js"
+import * as DashboardServer from "../../Pool/Services/Dashboard/DashboardServer.js"
+import * as LoginToken from "../../Pool/Services/Dashboard/LoginToken.js"
 import { type BusFlags, withBus } from "../internal/BusConnection.js"
 import { usage } from "../internal/CliError.js"
 import { print, toJson } from "../internal/TerminalOutput.js"
@@ -28,16 +28,16 @@ const NAMES: Readonly<Record<string, string>> = {
 export const run = (flags: Flags): Effect.Effect<void, Error> =>
   Effect.gen(function* () {
     const given = process.env.BEEKEEPER_DASHBOARD_TOKEN || undefined
-    const token = given === undefined ? Token.generate() : Redacted.make(given)
+    const token = given === undefined ? LoginToken.generate() : Redacted.make(given)
     const settings = yield* Effect.mapError(
-      Server.check({ ...flags, hosts: flags.hosts?.split(",").map((name) => name.trim()), token }),
+      DashboardServer.check({ ...flags, hosts: flags.hosts?.split(",").map((name) => name.trim()), token }),
       (error) => usage(`${ConfigError.isInvalidData(error) ? `${NAMES[error.path[0]!]}: ` : ""}${error.message}`)
     )
     yield* Effect.gen(function* () {
       const stopAsked = yield* Deferred.make<void>()
       yield* Signals.onStop(() => Deferred.unsafeDone(stopAsked, Effect.void))
-      const address = yield* Server.serve(settings)
-      const url = given === undefined ? Token.link(address, token) : address
+      const address = yield* DashboardServer.serve(settings)
+      const url = given === undefined ? LoginToken.link(address, token) : address
       yield* print(flags.json ? toJson({ url }) : `The dashboard is at ${url}`)
       yield* Deferred.await(stopAsked)
     }).pipe(withBus(flags, true))

@@ -24,11 +24,11 @@ export const all: ReadonlyArray<BuiltIn> = [
     runs: "child",
     load: () => import("./Router/Router.js").then(({ layer }) => ({ default: layer() }))
   },
-  { names: ["gateway"], runs: "child", load: () => import("./Gateway/Worker.js") },
+  { names: ["gateway"], runs: "child", load: () => import("./Gateway/GatewayWorker.js") },
   {
     names: ["dashboard", "Beekeeper::Service::Dashboard::Worker"],
     runs: "child",
-    load: () => import("./Dashboard/Worker.js")
+    load: () => import("./Dashboard/DashboardWorker.js")
   },
   {
     names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],

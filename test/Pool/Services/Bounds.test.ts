@@ -2,7 +2,7 @@ import { describe, expect } from "@effect/vitest"
 import { Clock, Effect, Fiber, Layer, Metric, MetricBoundaries } from "effect"
 import { EventEmitter } from "node:events"
 import { Bus, Client } from "../../../src/index.js"
-import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
+import * as DashboardData from "../../../src/Pool/Services/Dashboard/DashboardData.js"
 import { Collector } from "../../../src/Pool/Services/Metrics/Collector.js"
 import { problemsOf } from "../../../src/Pool/Services/Metrics/HealthCheck.js"
 import { snapshot } from "../../../src/Pool/Services/Metrics/MetricsSnapshot.js"
@@ -57,7 +57,7 @@ describe("a log tail", () => {
     }
     expect((yield* tail({ message: "^[01] " })).map((text) => text.slice(0, 2))).toEqual(["1 "])
     expect(yield* tail({ count: 100 })).toHaveLength(63)
-    const [entry] = yield* (yield* Monitor.make).log({ message: "1024" })
+    const [entry] = yield* (yield* DashboardData.make).log({ message: "1024" })
     expect(entry.message).toBe(`${"1024 ".padEnd(8_000, "x")}…`)
   })
 })
@@ -123,7 +123,7 @@ describe("the supervisors", () => {
       system("worker_status", { ...usual, pid, ...pid === 1 && { class: "hot", load: 90 } })
     yield* Effect.forEach(Array(9_999).keys(), report, { concurrency: 64, discard: true })
     expect(yield* Effect.flip(report(9_999))).toMatchObject({ _tag: "Overloaded" })
-    const monitor = yield* Monitor.make
+    const monitor = yield* DashboardData.make
     const state = Effect.filterOrFail(monitor.state("", 0), ({ fleet, history }) => fleet && history.length > 0)
     const { fleet, history } = yield* eventually(state)
     expect([fleet!.pools.flatMap(({ processes }) => processes).length, fleet!.unlisted]).toEqual([1_000, 9_000])

@@ -2,9 +2,9 @@ import { describe, expect, it } from "@effect/vitest"
 import { Deferred, Effect, Exit, Fiber, Layer, Option, Redacted, Schema, Stream } from "effect"
 import { request } from "node:http"
 import { Authorization, Bus, Method, Service, Worker } from "../../../src/index.js"
-import { MAX_POINTS, POINT_MILLIS } from "../../../src/Pool/Services/Dashboard/Api.js"
-import { History, MAX_SERIES } from "../../../src/Pool/Services/Dashboard/History.js"
-import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
+import { MAX_POINTS, POINT_MILLIS } from "../../../src/Pool/Services/Dashboard/ApiTypes.js"
+import { ChartHistory, MAX_SERIES } from "../../../src/Pool/Services/Dashboard/ChartHistory.js"
+import * as DashboardServer from "../../../src/Pool/Services/Dashboard/DashboardServer.js"
 import { eventually } from "../../support/basics.js"
 import { chromium } from "../../support/chromium.js"
 import { app } from "../../support/pools.js"
@@ -39,7 +39,7 @@ const Memory = Worker.layer(Probe, {
 
 const serve = (options = {}) =>
   Effect.gen(function* () {
-    const url = yield* Server.serve(yield* Server.check({ port: 0, token: Redacted.make(TOKEN), ...options } as never))
+    const url = yield* DashboardServer.serve(yield* DashboardServer.check({ port: 0, token: Redacted.make(TOKEN), ...options } as never))
     const attempt = (method, rest = {}) =>
       http(`${url}api/call`, bearer(), { method, kind: "call", params: "", auth: "", ...rest })
     return { url, attempt }
@@ -112,7 +112,7 @@ describe("the dashboard's server", () => {
     }).pipe(Effect.provide(Memory), despiteStalls(4000)))
 
   it("keeps an hour of points for a bounded number of workers", () => {
-    const history = new History()
+    const history = new ChartHistory()
     const rows = (...names) => names.map((name) => ({ class: name })) as never
     history.add(1, rows("a", ...Array.from({ length: MAX_SERIES }, (_, index) => `w${index}`)))
     expect([history.since("w0", 0).length, history.since(`w${MAX_SERIES - 1}`, 0).length]).toEqual([1, 0])

@@ -4,8 +4,8 @@ import * as DroppedRequests from "../../../src/Bus/internal/DroppedRequests.js"
 import { linesOf } from "../../../src/Cli/Actions/TopTable.js"
 import { statuses } from "../../../src/Cli/internal/BusConnection.js"
 import { Bus, Client } from "../../../src/index.js"
-import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
-import * as Server from "../../../src/Pool/Services/Dashboard/Server.js"
+import * as DashboardData from "../../../src/Pool/Services/Dashboard/DashboardData.js"
+import * as DashboardServer from "../../../src/Pool/Services/Dashboard/DashboardServer.js"
 import { rowsOf } from "../../../src/Pool/Services/Registry/Client/StatusRows.js"
 import { MethodMetrics } from "../../../src/Worker/Monitoring/MethodMetrics.js"
 import * as RateSampler from "../../../src/Worker/Monitoring/RateSampler.js"
@@ -56,7 +56,7 @@ describe("the figures", () => {
     yield* Effect.replicateEffect(system("worker_status", { ...pool.place, class: "w", pid: 7 }), 3)
     yield* Effect.flip(Client.call("_bkpr.logtail.tail"))
     yield* Effect.zipRight(log("one", 1), announce())
-    const monitor = yield* Monitor.make
+    const monitor = yield* DashboardData.make
     yield* monitor.log({})
     const { seconds, ...counts } = yield* eventually(() => {
       const now = since(before)
@@ -120,7 +120,7 @@ describe("the figures", () => {
     const name = "w\x1b[2J\r\0\u202e"
     yield* system("worker_status", { class: name, host: name, pool: name, pid: 7, queue: [name] })
     yield* log(name, 1)
-    const monitor = yield* Monitor.make
+    const monitor = yield* DashboardData.make
     const { fleet } = yield* monitor.state("", 0)
     const [entry] = yield* eventually(Effect.filterOrFail(monitor.log({}), ({ length }) => length > 0))
     const { host, name: pool } = fleet!.pools[1]
@@ -165,7 +165,7 @@ describe("when the wall clock steps an hour", () => {
     const step = yield* wallClock
     const pool = yield* residents("a")
     const token = "a-token-of-some-length"
-    const url = yield* Server.serve(yield* Server.check({ port: 0, token: Redacted.make(token) } as never))
+    const url = yield* DashboardServer.serve(yield* DashboardServer.check({ port: 0, token: Redacted.make(token) } as never))
     const state = (since: number) =>
       Effect.promise(() =>
         fetch(`${url}api/state?since=${since}`, { headers: { authorization: `Bearer ${token}` } }).then((r) => r.json())

@@ -3,7 +3,7 @@ import { Effect, Fiber, Layer, Redacted, Schema } from "effect"
 import { hostname } from "node:os"
 import { statuses } from "../../../src/Cli/internal/BusConnection.js"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../../src/index.js"
-import * as Monitor from "../../../src/Pool/Services/Dashboard/Monitor.js"
+import * as DashboardData from "../../../src/Pool/Services/Dashboard/DashboardData.js"
 import { methodsOf } from "../../../src/Pool/Services/Registry/Client/ServiceDiscovery.js"
 import { rowsOf } from "../../../src/Pool/Services/Registry/Client/StatusRows.js"
 import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
@@ -48,7 +48,7 @@ describe.concurrent("beside Perl's supervisor", () => {
     expect([yield* pids("supervisor"), yield* pids(PERL_SUPERVISOR)]).toEqual([[process.pid, 8], [process.pid]])
     const rows = [{ class: "supervisor", count: 2 }, { class: "cart", count: 1 }]
     expect(rowsOf(yield* statuses({}), false)).toMatchObject(rows)
-    expect((yield* (yield* Monitor.make).state("", 0)).fleet!.workers).toMatchObject(rows)
+    expect((yield* (yield* DashboardData.make).state("", 0)).fleet!.workers).toMatchObject(rows)
   })
 
   test("a restart that signals a real pool's workers replaces them, and each process reports once", function* () {
@@ -95,7 +95,7 @@ describe("the log", () => {
   test("on Perl's log tail takes empty filters, and patterns that Perl refuses", function* () {
     const { bkpr, here } = yield* site
     const { crashes } = yield* here(perlLogTail(entries))
-    const monitor = yield* here(Monitor.make)
+    const monitor = yield* here(DashboardData.make)
     const found = (query: object) =>
       here(Effect.map(monitor.log({ ...none, ...query }), (list) => list.map(({ message }) => message)))
     expect(yield* found({})).toEqual(entries.slice(-200).map(({ message }) => message))
@@ -115,7 +115,7 @@ describe("the log", () => {
     for (const params of [entries[0], ...Array(5_100).fill(entries[3])])
       yield* bus.publish("log/4/shop", JSON.stringify({ jsonrpc: "2.0", method: "error", params }))
     yield* bus.publish("log/4/shop", JSON.stringify({ params: entries[2] }))
-    const monitor = yield* Monitor.make
+    const monitor = yield* DashboardData.make
     yield* eventually(Effect.map(
       monitor.log({ ...none, message: "^paid|^a" }),
       (found) => expect(found.map(({ message }) => message)).toEqual(["paid /cart/7", "a|b"])
@@ -167,7 +167,7 @@ describe.concurrent("a worker outside any pool", () => {
     const sinkhole = { class: "Beekeeper::Service::Sinkhole::Worker", host: "h", pool: "p", pid: 1 }
     yield* Effect.zipRight(server.close, reported(2))
     yield* here(system("worker_status", { ...sinkhole, queue: ["shop.cart"] }))
-    const { fleet } = yield* here(Effect.flatMap(Monitor.make, (monitor) => monitor.state("", 0)))
+    const { fleet } = yield* here(Effect.flatMap(DashboardData.make, (monitor) => monitor.state("", 0)))
     expect(fleet!.services).toMatchObject([{ name: "shop.cart", workers: 0, listeners: 1 }])
   })
 

@@ -12,24 +12,24 @@ import * as Method from "../../../Rpc/Method.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { BusTransport } from "../../../Rpc/Transport/Bus/BusTransport.js"
 import { type Answer, failure } from "../../../Worker/Serving/ErrorResponse.js"
-import { unprintable } from "./Responses.js"
-import type { Admission } from "./Workload.js"
+import type { ActiveMessage } from "./ActiveMessages.js"
+import { unprintable } from "./ResponseText.js"
 
 /** All that is taken from a client, beside its message. */
-export interface Origin {
+export interface ClientHeaders {
   readonly token: string | undefined
   readonly parent: Tracer.AnySpan | undefined
 }
 
 /** What a service learns of the client. */
-export interface Sender {
+export interface Caller {
   readonly auth: string | undefined
   readonly vouchedBy?: "gateway" | undefined
   readonly parent: Tracer.AnySpan | undefined
 }
 
-export interface Errand extends Sender {
-  readonly admission: Admission
+export interface BackendRequest extends Caller {
+  readonly admission: ActiveMessage
   /** The full name, checked. */
   readonly method: string
   readonly params: unknown
@@ -38,7 +38,7 @@ export interface Errand extends Sender {
   readonly timeoutMillis: number
 }
 
-export type Backend = (errand: Errand) => Effect.Effect<Answer>
+export type Backend = (errand: BackendRequest) => Effect.Effect<Answer>
 
 const plain = Method.call({ params: Schema.Unknown, result: Codec.Verbatim })
 const repeatable = { ...plain, idempotent: true }

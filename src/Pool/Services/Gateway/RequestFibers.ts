@@ -8,12 +8,12 @@ import * as Runtime from "effect/Runtime"
 import type * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import { isolator } from "../../../Worker/Serving/AsyncContextIsolation.js"
-import type { Admission } from "./Workload.js"
+import type { ActiveMessage } from "./ActiveMessages.js"
 
 /** Interrupting the wait interrupts the effect, unless it `mayFinish`. Either way it counts until it has ended. */
 export type Run = <A, E>(
   effect: Effect.Effect<A, E>,
-  admission: Admission,
+  admission: ActiveMessage,
   mayFinish: boolean
 ) => Effect.Effect<Exit.Exit<A, E>>
 

@@ -3,11 +3,11 @@ import { Effect } from "effect"
 import { statSync } from "node:fs"
 import { createServer } from "node:net"
 import { join } from "node:path"
-import * as Endpoint from "../../../../src/Pool/Services/Gateway/Endpoint.js"
-import * as HttpSession from "../../../../src/Pool/Services/Gateway/HttpSession.js"
-import * as Settings from "../../../../src/Pool/Services/Gateway/Settings.js"
-import { SocketSession } from "../../../../src/Pool/Services/Gateway/SocketSession.js"
-import * as Web from "../../../../src/Pool/Services/Gateway/Web.js"
+import * as HttpConnection from "../../../../src/Pool/Http/HttpConnection.js"
+import * as GatewayRoutes from "../../../../src/Pool/Services/Gateway/GatewayRoutes.js"
+import * as GatewaySettings from "../../../../src/Pool/Services/Gateway/GatewaySettings.js"
+import * as JsonRpcHandler from "../../../../src/Pool/Services/Gateway/JsonRpcHandler.js"
+import { SocketConnection } from "../../../../src/Pool/Services/Gateway/SocketConnection.js"
 import { eventually, freePort, tempDir } from "../../../support/basics.js"
 import { test } from "../../../support/test.js"
 import { connect, Demo, demo, listening, local, message, post } from "./support.js"
@@ -74,15 +74,15 @@ describe.concurrent("a gateway's connection", () => {
 
   test("is served until its client can move, where another process goes on with the port", function* () {
     const { gate, handlers, happened } = demo()
-    const endpoint = yield* Effect.flatMap(Settings.make({ expose: [yield* local(Demo, handlers)] }), Endpoint.make)
+    const endpoint = yield* Effect.flatMap(GatewaySettings.make({ expose: [yield* local(Demo, handlers)] }), JsonRpcHandler.make)
     const web = yield* accepted(
-      HttpSession.make(endpoint.settings, (request) => Web.handle(endpoint, request), Effect.runFork)
+      HttpConnection.make(endpoint.settings, (request) => GatewayRoutes.handle(endpoint, request), Effect.runFork)
     )
     web.session.drain(true)
     web.socket.write(post(message("demo.echo", [1])))
     expect(yield* web.closed).toMatch(/connection: close\r\n.*"result":\[1\]/s)
 
-    const plain = yield* accepted((socket) => new SocketSession(socket, endpoint, Effect.runFork))
+    const plain = yield* accepted((socket) => new SocketConnection(socket, endpoint, Effect.runFork))
     plain.socket.write(message("demo.wait"))
     yield* happened("waiting")
     plain.session.drain(true)

@@ -7,7 +7,7 @@ import * as DroppedRequests from "../../../../src/Bus/internal/DroppedRequests.j
 import { Gateway } from "../../../../src/gateway.js"
 import { Bus, Client, Method, RpcError, Service, Worker } from "../../../../src/index.js"
 import { configProvider } from "../../../../src/Pool/Child/WorkerConfigProvider.js"
-import builtIn from "../../../../src/Pool/Services/Gateway/Worker.js"
+import builtIn from "../../../../src/Pool/Services/Gateway/GatewayWorker.js"
 import { Registry } from "../../../../src/Pool/Services/Registry/RegistryContract.js"
 import * as RateSampler from "../../../../src/Worker/Monitoring/RateSampler.js"
 import { CurrentWorker, WorkerRuntime } from "../../../../src/Worker/Serving/WorkerRuntime.js"

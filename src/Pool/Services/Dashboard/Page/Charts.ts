@@ -1,5 +1,5 @@
 /** Six charts on one time axis, with one cursor that the pointer or the arrow keys move. */
-import { type Figures, type Point, POINT_MILLIS } from "../Api.js"
+import { type Figures, type Point, POINT_MILLIS } from "../ApiTypes.js"
 import { byId, h, patch, svg } from "./Dom.js"
 import { clock, duration, figure, NONE, percent, size } from "./Format.js"
 

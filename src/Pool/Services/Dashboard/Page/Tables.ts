@@ -1,5 +1,5 @@
 /** The tables of workers and of pools. */
-import type { Figures, Fleet, Process, Worker } from "../Api.js"
+import type { Figures, Fleet, Process, Worker } from "../ApiTypes.js"
 import { h } from "./Dom.js"
 import { age, byName, count, duration, figure, NONE, percent, size } from "./Format.js"
 

@@ -1,11 +1,11 @@
 /** The login, the choice of view, and the loop that keeps the page current. */
-import type { State } from "../Api.js"
+import type { State } from "../ApiTypes.js"
+import * as ApiClient from "./ApiClient.js"
 import { byId, patch } from "./Dom.js"
 import { clock } from "./Format.js"
-import * as Log from "./Log.js"
-import * as Overview from "./Overview.js"
-import * as Services from "./Services.js"
-import * as Session from "./Session.js"
+import * as LogView from "./LogView.js"
+import * as OverviewView from "./OverviewView.js"
+import * as ServicesView from "./ServicesView.js"
 
 const POLL_MILLIS = 2_000
 const VIEWS = ["overview", "services", "log"] as const
@@ -16,12 +16,12 @@ let currentAt: number | undefined
 const view = (): string => VIEWS.find((name) => location.hash === `#${name}`) ?? "overview"
 
 const layOut = (): void => {
-  byId("login").hidden = Session.hasToken()
+  byId("login").hidden = ApiClient.hasToken()
   byId("nav").hidden = !isSignedIn
-  byId("session").hidden = !Session.hasToken()
+  byId("session").hidden = !ApiClient.hasToken()
   for (const name of VIEWS) byId(`view-${name}`).hidden = !isSignedIn || name !== view()
   for (const link of byId("nav").querySelectorAll("a")) link.ariaCurrent = link.hash === `#${view()}` ? "page" : null
-  if (!Session.hasToken()) byId("token").focus()
+  if (!ApiClient.hasToken()) byId("token").focus()
 }
 
 const setStatus = (label: string, tone: string, problem: string | null): void => {
@@ -33,16 +33,16 @@ const setStatus = (label: string, tone: string, problem: string | null): void =>
 }
 
 const update = async (): Promise<void> => {
-  const query = Overview.query()
+  const query = OverviewView.query()
   let state: State
   try {
-    state = await Session.get<State>("state", query)
+    state = await ApiClient.get<State>("state", query)
   } catch (error) {
-    if (!(error instanceof Session.Refusal) || error.status !== 401) {
-      return setStatus("Disconnected", "bad", `${Session.explain(error).replace(/\.?$/, ".")} Trying again.`)
+    if (!(error instanceof ApiClient.Refusal) || error.status !== 401) {
+      return setStatus("Disconnected", "bad", `${ApiClient.explain(error).replace(/\.?$/, ".")} Trying again.`)
     }
     const problem = isSignedIn ? "The dashboard has a new token. Sign in again." : "That token is wrong."
-    Session.setToken(undefined)
+    ApiClient.setToken(undefined)
     isSignedIn = false
     currentAt = undefined
     setStatus("", "", problem)
@@ -54,9 +54,9 @@ const update = async (): Promise<void> => {
   document.title = `${state.bus} · Beekeeper`
   isSignedIn = true
   layOut()
-  Overview.show(state, query)
-  if (view() === "services") await Services.show(state)
-  if (view() === "log") await Log.show()
+  OverviewView.show(state, query)
+  if (view() === "services") await ServicesView.show(state)
+  if (view() === "log") await LogView.show()
 }
 
 let timer: number | undefined
@@ -66,7 +66,7 @@ let [isBusy, isWanted] = [false, false]
 const refresh = (): void => {
   clearTimeout(timer)
   isWanted = isBusy
-  if (isBusy || document.hidden || !Session.hasToken()) return
+  if (isBusy || document.hidden || !ApiClient.hasToken()) return
   isBusy = true
   void update().finally(() => {
     isBusy = false
@@ -75,7 +75,7 @@ const refresh = (): void => {
 }
 
 const signIn = (token: string): void => {
-  Session.setToken(token)
+  ApiClient.setToken(token)
   setStatus("Connecting", "dim", null)
 }
 
@@ -97,10 +97,10 @@ byId("login").addEventListener("submit", (event) => {
   route()
 })
 byId("sign-out").addEventListener("click", () => {
-  Session.setToken(undefined)
+  ApiClient.setToken(undefined)
   location.reload()
 })
-for (const part of [Overview, Services, Log]) part.start(refresh)
+for (const part of [OverviewView, ServicesView, LogView]) part.start(refresh)
 addEventListener("hashchange", route)
 document.addEventListener("visibilitychange", refresh)
 setStatus("Connecting", "dim", null)

@@ -14,15 +14,15 @@ import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
+import * as ActiveMessages from "./ActiveMessages.js"
 import * as Backend from "./Backend.js"
-import * as Catalogue from "./Catalogue.js"
-import { BACKEND, isLocal } from "./Local.js"
-import * as Message from "./Message.js"
-import * as Metrics from "./Metrics.js"
-import * as Responses from "./Responses.js"
-import { invalid, type Settings } from "./Settings.js"
-import * as Tokens from "./Tokens.js"
-import * as Workload from "./Workload.js"
+import * as ClientMessage from "./ClientMessage.js"
+import * as GatewayMetrics from "./GatewayMetrics.js"
+import { invalid, type Settings } from "./GatewaySettings.js"
+import { BACKEND, isLocal } from "./LocalService.js"
+import * as ResponseText from "./ResponseText.js"
+import * as SchemaCache from "./SchemaCache.js"
+import * as TokenVerification from "./TokenVerification.js"
 
 /** A topic holds the name, so a limit keeps outsiders from the broker's own. */
 const MAX_NAME = 512
@@ -34,11 +34,11 @@ export interface Reply {
   readonly status?: 401 | 413 | 503
 }
 
-export interface Endpoint {
+export interface JsonRpcHandler {
   readonly settings: Settings
-  readonly workload: Workload.Workload
+  readonly activeMessages: ActiveMessages.ActiveMessages
   /** Interrupting it cancels its calls, and leaves its notifications running. */
-  serve(message: Message.Message, origin: Backend.Origin): Effect.Effect<Reply>
+  serve(message: ClientMessage.Message, origin: Backend.ClientHeaders): Effect.Effect<Reply>
 }
 
 const notFound: Failure = failure(new RpcError.MethodNotFound())
@@ -48,7 +48,7 @@ export const busy: Failure = failure(
 )
 
 const oversized: Failure = failure(
-  new RpcError.MessageTooLarge({ data: `parsed, the request would take over ${Message.MAX_BYTES} bytes of memory` })
+  new RpcError.MessageTooLarge({ data: `parsed, the request would take over ${ClientMessage.MAX_BYTES} bytes of memory` })
 )
 
 /** Without an id it may be one of the standard's examples, which are answered to the letter. */
@@ -57,11 +57,11 @@ const refusal = ({ error, id, isOverLimit }: RpcMessage.Malformed): Failure =>
     ? { tag: error._tag, error: { code: error.code, message: error.title } }
     : failure(error)
 
-const refuseAll = (members: ReadonlyArray<Message.Member>, isBatch: boolean, why: Failure): string | undefined =>
-  Responses.join(members.map(({ id }) => (Metrics.refused(why), id && Responses.print(id, why))), isBatch)
+const refuseAll = (members: ReadonlyArray<ClientMessage.Member>, isBatch: boolean, why: Failure): string | undefined =>
+  ResponseText.join(members.map(({ id }) => (GatewayMetrics.refused(why), id && ResponseText.print(id, why))), isBatch)
 
 const refuseUnparsed = (why: Failure, status: 413 | 503): Effect.Effect<Reply> =>
-  Effect.succeed({ text: Responses.print(RpcMessage.NULL_ID, Metrics.refused(why)), status })
+  Effect.succeed({ text: ResponseText.print(RpcMessage.NULL_ID, GatewayMetrics.refused(why)), status })
 
 /** The kind alone, since an error's text may quote the params or the token. The service has logged the rest. */
 const logFailure = (method: string, { error }: Failure): Effect.Effect<void> =>
@@ -78,7 +78,7 @@ const builtInTokens: Effect.Effect<ReadonlyArray<string>, never, Bus> = Effect.f
 )
 
 /** It uses the bus if there is one. When the scope ends, what is under way gets the grace period. */
-export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, Scope.Scope> =>
+export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigError, Scope.Scope> =>
   Effect.gen(function* () {
     const { timeoutMillis, verifyToken } = settings
     const bus = Option.getOrUndefined(yield* Effect.serviceOption(Bus))
@@ -95,15 +95,15 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
     if (typeof verifyToken === "string" && backendOf(verifyToken) === undefined) {
       return yield* invalid("verify_token", `${quote(verifyToken)} is of no local service, and there is no bus`)
     }
-    const identify = yield* Tokens.make(settings, (method, params, sender, admission) =>
+    const identify = yield* TokenVerification.make(settings, (method, params, sender, admission) =>
       backendOf(method)!({ ...sender, admission, method, params, isFire: false, idempotent: false, timeoutMillis }))
-    const catalogue = yield* Catalogue.make(settings, contracts, onBus)
-    const workload = yield* Workload.make
+    const catalogue = yield* SchemaCache.make(settings, contracts, onBus)
+    const activeMessages = yield* ActiveMessages.make
 
     const run = (
-      request: Message.Request,
-      sender: Backend.Sender,
-      admission: Workload.Admission
+      request: ClientMessage.Request,
+      sender: Backend.Caller,
+      admission: ActiveMessages.ActiveMessage
     ): Effect.Effect<Answer> => {
       const { id, method: asked } = request
       if (asked === "rpc.discover")
@@ -114,9 +114,9 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
       const isOurs = method.length <= MAX_NAME && MethodName.isName(method) && !MethodName.isReserved(method)
         && method !== verifyToken
       const backend = isOurs && settings.isExposed(service) ? backendOf(method) : undefined
-      if (backend === undefined) return Effect.succeed(Metrics.refused(notFound))
+      if (backend === undefined) return Effect.succeed(GatewayMetrics.refused(notFound))
       if (sender.auth !== undefined && tokens.has(sender.auth))
-        return Effect.succeed(Metrics.refused(failure(new RpcError.NotAuthorized())))
+        return Effect.succeed(GatewayMetrics.refused(failure(new RpcError.NotAuthorized())))
       return Effect.flatMap(catalogue.find(method, request.needsSchema), (described) => {
         const timeout = described && contracts.get(service)?.methods[described.name]?.timeout
         const answered = backend({
@@ -128,22 +128,22 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
           idempotent: described?.idempotent ?? false,
           timeoutMillis: timeout === undefined ? timeoutMillis : Duration.toMillis(timeout)
         })
-        return backend === overBus ? Metrics.forwarded(answered) : answered
+        return backend === overBus ? GatewayMetrics.forwarded(answered) : answered
       })
     }
 
     const runAll = (
-      members: ReadonlyArray<Message.Member>,
+      members: ReadonlyArray<ClientMessage.Member>,
       isBatch: boolean,
-      sender: Backend.Sender,
-      admission: Workload.Admission
+      sender: Backend.Caller,
+      admission: ActiveMessages.ActiveMessage
     ): Effect.Effect<Reply> => {
-      const print = Responses.printer(admission, isBatch)
-      const respond = (member: Message.Member): Effect.Effect<string | undefined> => {
+      const print = ResponseText.printer(admission, isBatch)
+      const respond = (member: ClientMessage.Member): Effect.Effect<string | undefined> => {
         const { id } = member
         const isMalformed = member instanceof RpcMessage.Malformed
         const answered = Effect.map(
-          isMalformed ? Effect.succeed(Metrics.refused(refusal(member))) : run(member, sender, admission),
+          isMalformed ? Effect.succeed(GatewayMetrics.refused(refusal(member))) : run(member, sender, admission),
           (answer) => (admission.finishOne(), answer)
         )
         if (id !== undefined) return Effect.map(answered, (answer) => print(id, answer))
@@ -151,32 +151,32 @@ export const make = (settings: Settings): Effect.Effect<Endpoint, ConfigError, S
           answered,
           (answer) => typeof answer === "string" || isMalformed ? Effect.void : logFailure(member.method, answer)
         )
-        return Effect.as(workload.detach(logged, admission), undefined)
+        return Effect.as(activeMessages.detach(logged, admission), undefined)
       }
       return isBatch
         ? Effect.map(
           Effect.forEach(members, respond, { concurrency: "unbounded" }),
-          (texts) => ({ text: Responses.join(texts, true) })
+          (texts) => ({ text: ResponseText.join(texts, true) })
         )
         : Effect.map(respond(members[0]!), (text) => ({ text }))
     }
 
     return {
       settings,
-      workload,
+      activeMessages,
       serve: (message, origin) =>
         Effect.suspend((): Effect.Effect<Reply> => {
-          if (Message.isOversized(message)) return refuseUnparsed(oversized, 413)
+          if (ClientMessage.isOversized(message)) return refuseUnparsed(oversized, 413)
           // A refusal names its requests' ids only where there is the memory to parse them.
-          if (Message.isLarge(message) && !workload.hasRoom(1, message.bytes)) return refuseUnparsed(busy, 503)
+          if (ClientMessage.isLarge(message) && !activeMessages.hasRoom(1, message.bytes)) return refuseUnparsed(busy, 503)
           const parsed = message.parse()
           const isBatch = Array.isArray(parsed)
           const members = isBatch ? parsed : [parsed]
-          if (!workload.hasRoom(members.length, message.bytes))
+          if (!activeMessages.hasRoom(members.length, message.bytes))
             return Effect.succeed({ text: refuseAll(members, isBatch, busy), status: 503 })
-          return workload.hold(members.length, message.bytes, (admission) =>
+          return activeMessages.hold(members.length, message.bytes, (admission) =>
             Effect.flatMap(identify(origin, admission), (sender) =>
-              sender instanceof Tokens.Rejection
+              sender instanceof TokenVerification.Rejection
                 ? Effect.succeed({ text: refuseAll(members, isBatch, sender.failure), status: sender.status })
                 : runAll(members, isBatch, sender, admission)))
         })

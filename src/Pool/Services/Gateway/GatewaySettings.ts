@@ -13,7 +13,7 @@ import * as ExposeList from "../../../Rpc/internal/ExposeList.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { NotAuthorized, NotLoggedIn } from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
-import type { Local } from "./Local.js"
+import type { Local } from "./LocalService.js"
 
 /** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */
 export type Exposed = string | Service | Local

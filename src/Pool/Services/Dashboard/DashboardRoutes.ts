@@ -6,11 +6,11 @@ import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import type { Bus } from "../../../Bus/BusService.js"
 import * as InstalledPackages from "../../Deploy/InstalledPackages.js"
-import * as Guard from "../Gateway/Guard.js"
-import type { Request, Response } from "../Gateway/Web.js"
-import * as Attempt from "./Attempt.js"
-import type { Monitor } from "./Monitor.js"
-import * as Token from "./Token.js"
+import * as CrossSiteCheck from "../../Http/CrossSiteCheck.js"
+import type { Request, Response } from "../Gateway/GatewayRoutes.js"
+import type { DashboardData } from "./DashboardData.js"
+import * as FormRequest from "./FormRequest.js"
+import * as LoginToken from "./LoginToken.js"
 
 export interface Rules {
   readonly token: Redacted.Redacted
@@ -52,11 +52,11 @@ const refuse = (status: number, text: string, headers: Response["headers"] = {})
 const ANY_SITE = new Set(["*"])
 const OWN_SITE = new Set<string>()
 
-const decodeAttempt = Schema.decodeUnknown(Schema.parseJson(Attempt.Attempt))
+const decodeAttempt = Schema.decodeUnknown(Schema.parseJson(FormRequest.FormRequest))
 
 export const make = (
   { hosts, readOnly, token }: Rules,
-  monitor: Monitor
+  monitor: DashboardData
 ): (request: Request) => Effect.Effect<Response, never, Bus> => {
   // Read once, so that an upgrade on disk cannot give this server another release's page.
   const folder = join(InstalledPackages.root, "dist/Pool/Services/Dashboard/Page")
@@ -86,7 +86,7 @@ export const make = (
             () => "Expected JSON with method, kind, params and auth."
           )
         ),
-        Effect.flatMap((attempt) => Attempt.run(attempt, peer))
+        Effect.flatMap((attempt) => FormRequest.run(attempt, peer))
       )
   }))
 
@@ -94,13 +94,13 @@ export const make = (
     const { headers, method, peer, url } = request
     const path = url.split("?", 1)[0]!
     const file = method === "GET" || method === "HEAD" ? files.get(path) : undefined
-    const objection = Guard.check({ hosts, origins: file ? ANY_SITE : OWN_SITE }, headers, peer)
+    const objection = CrossSiteCheck.check({ hosts, origins: file ? ANY_SITE : OWN_SITE }, headers, peer)
     if (objection !== undefined)
       return refuse(403, objection.replace(/not in the setting "origins"$/, "not the dashboard's"))
     if (file) return Effect.succeed(file)
     const route = routes.get(`${method} ${path}`)
     if (route === undefined) return refuse(404, "Not found")
-    if (!Token.matches(token, headers.authorization)) {
+    if (!LoginToken.matches(token, headers.authorization)) {
       return refuse(401, "The token is missing or wrong", { "www-authenticate": "Bearer" })
     }
     const query = new URLSearchParams(url.slice(path.length))

@@ -3,7 +3,7 @@ import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
-import type { Admission } from "./Workload.js"
+import type { ActiveMessage } from "./ActiveMessages.js"
 
 /** A response this short is within what its request was admitted for. */
 export const SMALL_LENGTH = 1024
@@ -36,7 +36,7 @@ export const print = (id: RpcMessage.Id, answer: Answer): string => {
 }
 
 /** Prints each answer as it comes, so that a batch keeps none that it will not send. */
-export const printer = (admission: Admission, isBatch: boolean): (id: RpcMessage.Id, answer: Answer) => string => {
+export const printer = (admission: ActiveMessage, isBatch: boolean): (id: RpcMessage.Id, answer: Answer) => string => {
   let length = 0
   return (id, answer) => {
     const text = print(id, answer)

@@ -7,13 +7,13 @@ import type * as Scope from "effect/Scope"
 import type { Socket } from "node:net"
 import type { Bus } from "../../../Bus/BusService.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
+import * as HttpConnection from "../../Http/HttpConnection.js"
+import type { Connection } from "../../Http/OpenConnections.js"
 import * as WorkerListener from "../../Ports/WorkerListener.js"
-import * as HttpSession from "../Gateway/HttpSession.js"
-import type { Session } from "../Gateway/Session.js"
-import { hostNames, invalid, whole } from "../Gateway/Settings.js"
-import * as Monitor from "./Monitor.js"
-import * as Routes from "./Routes.js"
-import * as Token from "./Token.js"
+import { hostNames, invalid, whole } from "../Gateway/GatewaySettings.js"
+import * as DashboardData from "./DashboardData.js"
+import * as DashboardRoutes from "./DashboardRoutes.js"
+import * as LoginToken from "./LoginToken.js"
 
 export interface Options {
   readonly host: string | undefined
@@ -23,7 +23,7 @@ export interface Options {
   readonly readOnly: boolean
 }
 
-export interface Settings extends Routes.Rules {
+export interface Settings extends DashboardRoutes.Rules {
   readonly host: string
   readonly port: number
 }
@@ -39,7 +39,7 @@ export const check = (options: Options): Effect.Effect<Settings, ConfigError> =>
     const { host = "127.0.0.1", hosts = [], port = 8008, readOnly, token } = options
     // Node reads an empty host as every interface.
     if (host === "") return yield* invalid("listen_addr", "expected an address")
-    if (!Token.isValid(token)) return yield* invalid("token", "expected 16 to 512 ASCII characters, with no space")
+    if (!LoginToken.isValid(token)) return yield* invalid("token", "expected 16 to 512 ASCII characters, with no space")
     return { host, port: yield* whole("listen_port", port, 0, 65_535), hosts: yield* hostNames(hosts), token, readOnly }
   })
 
@@ -47,14 +47,14 @@ export const check = (options: Options): Effect.Effect<Settings, ConfigError> =>
 export const serve = (settings: Settings): Effect.Effect<string, ListenError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const context = yield* Effect.context<Bus>()
-    const handle = Routes.make(settings, yield* Monitor.make)
+    const handle = DashboardRoutes.make(settings, yield* DashboardData.make)
     const run = yield* FiberSet.makeRuntime<never>()
-    const http = HttpSession.make(
+    const http = HttpConnection.make(
       LIMITS,
       (request) => Effect.provide(handle(request), context),
       (effect) => run(Effect.interruptible(effect), { immediate: true })
     )
-    const sessions = new Map<Socket, Session>()
+    const sessions = new Map<Socket, Connection>()
     const empty = Effect.unsafeMakeLatch(true)
     const accept = (socket: Socket): void => {
       socket.on("error", () => {})

@@ -15,7 +15,7 @@ import { requestContext, withExactParams } from "../../../Worker/Serving/Request
 import { collector } from "../../../Worker/Serving/StreamSender.js"
 import type { Backend } from "./Backend.js"
 import * as RequestFibers from "./RequestFibers.js"
-import { noRoom, SMALL_LENGTH } from "./Responses.js"
+import { noRoom, SMALL_LENGTH } from "./ResponseText.js"
 
 /** What a short string takes beside its characters, counted in characters. */
 const ITEM_OVERHEAD = 16

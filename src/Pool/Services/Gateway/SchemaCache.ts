@@ -12,7 +12,7 @@ import type { Service } from "../../../Rpc/Service.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { type Methods, methodsOf, servicesOf } from "../Registry/Client/ServiceDiscovery.js"
 import { type Description, Registry } from "../Registry/RegistryContract.js"
-import type { Settings } from "./Settings.js"
+import type { Settings } from "./GatewaySettings.js"
 
 const PATIENCE = "5 seconds"
 
@@ -29,7 +29,7 @@ const NEEDS = {
   optional: { maxAge: 30_000, wait: 0 }
 } satisfies Record<string, Need>
 
-export interface Catalogue {
+export interface SchemaCache {
   readonly all: Effect.Effect<ReadonlyArray<Description>>
   /** Without `waits`, it answers from what is known. */
   find(method: string, waits: boolean): Effect.Effect<Methods[number] | undefined>
@@ -39,7 +39,7 @@ export const make = (
   { expose, isExposed, verifyToken }: Settings,
   contracts: ReadonlyMap<string, Service>,
   onBus: <A>(effect: Effect.Effect<A, never, Bus>) => Effect.Effect<A | undefined>
-): Effect.Effect<Catalogue, never, Scope.Scope> =>
+): Effect.Effect<SchemaCache, never, Scope.Scope> =>
   Effect.gen(function* () {
     const fork = yield* FiberSet.makeRuntime<never>()
     const stated = new Map([...contracts].map(([name, contract]) => [name, describe(contract).methods]))

@@ -1,7 +1,7 @@
 /** Keeps web pages from using their visitors' browsers to reach the gateway or the dashboard. */
 import { isIP } from "node:net"
-import { quote } from "../../../Bus/internal/SafeText.js"
-import type { Settings } from "./Settings.js"
+import { quote } from "../../Bus/internal/SafeText.js"
+import type { Settings } from "../Services/Gateway/GatewaySettings.js"
 
 type Rules = Pick<Settings, "hosts" | "origins">
 

@@ -1,9 +1,9 @@
 /** The charts' points on a monotonic clock: the last hour of the whole bus, and of each of its first workers. */
-import { MAX_POINTS, type Point, POINT_MILLIS, type Worker } from "./Api.js"
+import { MAX_POINTS, type Point, POINT_MILLIS, type Worker } from "./ApiTypes.js"
 
 export const MAX_SERIES = 200
 
-export class History {
+export class ChartHistory {
   private readonly byClass: Map<string, Array<Point>> = new Map()
 
   add(at: number, rows: ReadonlyArray<Worker>): void {

@@ -1,10 +1,10 @@
 /** An HTTP body while it arrives. It is copied, since a list of one-byte chunks would take far more than its bytes. */
-import { empty } from "../../../Bus/internal/Bytes.js"
-import * as Memory from "./Memory.js"
-import type { BodyFault } from "./Web.js"
+import { empty } from "../../Bus/internal/Bytes.js"
+import type { BodyFault } from "../Services/Gateway/GatewayRoutes.js"
+import * as MemoryLimits from "./MemoryLimits.js"
 
-export class Body {
-  private readonly reservation: Memory.Reservation = new Memory.Reservation(Memory.input)
+export class RequestBody {
+  private readonly reservation: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.input)
   private buffer: Uint8Array = empty
   private size: number = 0
 
@@ -15,7 +15,7 @@ export class Body {
     if (size > this.maxSize) return "too large"
     if (size > this.buffer.length) {
       const capacity = Math.min(Math.max(size, 2 * this.buffer.length), this.maxSize)
-      if (size > Memory.SMALL_INPUT_BYTES && !this.reservation.tryResize(capacity)) return "one too many"
+      if (size > MemoryLimits.SMALL_INPUT_BYTES && !this.reservation.tryResize(capacity)) return "one too many"
       const grown = Buffer.allocUnsafeSlow(capacity)
       grown.set(this.buffer.subarray(0, this.size))
       this.buffer = grown

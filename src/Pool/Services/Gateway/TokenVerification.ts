@@ -10,10 +10,10 @@ import { textProblem } from "../../../Bus/Mqtt/Packet/Topic.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
-import type { Origin, Sender } from "./Backend.js"
+import type { ActiveMessage } from "./ActiveMessages.js"
+import type { ClientHeaders, Caller } from "./Backend.js"
+import type { Settings, VerifyToken } from "./GatewaySettings.js"
 import * as RequestFibers from "./RequestFibers.js"
-import type { Settings, VerifyToken } from "./Settings.js"
-import type { Admission } from "./Workload.js"
 
 /** For a token, and for what it stands for. A session's data has the same limit. */
 const MAX_LENGTH = 8192
@@ -25,13 +25,13 @@ export class Rejection {
   constructor(readonly status: 401 | 503, readonly failure: Failure) {}
 }
 
-export type Identify = (origin: Origin, admission: Admission) => Effect.Effect<Sender | Rejection>
+export type Identify = (origin: ClientHeaders, admission: ActiveMessage) => Effect.Effect<Caller | Rejection>
 
 /** Calls a method, whether or not it is exposed. */
-export type Call = (method: string, params: unknown, sender: Sender, admission: Admission) => Effect.Effect<Answer>
+export type Call = (method: string, params: unknown, sender: Caller, admission: ActiveMessage) => Effect.Effect<Answer>
 
 /** Gives the data for a token, or a refusal. It fails with the reason why it cannot tell, which holds no secret. */
-type Verify = (token: string, origin: Origin, admission: Admission) => Effect.Effect<string | Rejection, string>
+type Verify = (token: string, origin: ClientHeaders, admission: ActiveMessage) => Effect.Effect<string | Rejection, string>
 
 const notLoggedIn = new Rejection(401, failure(new RpcError.NotLoggedIn()))
 const notAuthorized = new Rejection(401, failure(new RpcError.NotAuthorized()))
@@ -115,7 +115,7 @@ export const make = (settings: Settings, call: Call): Effect.Effect<Identify, ne
         Effect.matchEffect({
           onFailure: (why) => Effect.as(report(why), unavailable),
           onSuccess: (auth) =>
-            Effect.succeed<Sender | Rejection>(typeof auth === "string" ? { auth, vouchedBy: "gateway", parent } : auth)
+            Effect.succeed<Caller | Rejection>(typeof auth === "string" ? { auth, vouchedBy: "gateway", parent } : auth)
         })
       )
     }

@@ -5,7 +5,7 @@ import type { Socket } from "node:net"
 
 export type Fork = (effect: Effect.Effect<void>) => Fiber.RuntimeFiber<void>
 
-export interface Session {
+export interface Connection {
   /**
    * Answers what has come, and then closes. Where another process goes on with the port, it first gives the client time
    * to move there, since a request that crosses the closing would be lost.
@@ -15,10 +15,10 @@ export interface Session {
   readonly backlog: number
 }
 
-export type Serve = (socket: Socket) => Session
+export type Serve = (socket: Socket) => Connection
 
 /** One restartable timeout, which ends with its socket. */
-export class Alarm {
+export class SocketTimer {
   private timer: NodeJS.Timeout | undefined
 
   constructor(private readonly socket: Socket) {

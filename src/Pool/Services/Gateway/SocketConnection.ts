@@ -9,12 +9,12 @@ import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type FramingError, JsonFramer, RECONNECT_SIGNAL } from "../../../Rpc/Transport/Socket/JsonFramer.js"
 import { failure } from "../../../Worker/Serving/ErrorResponse.js"
-import type { Endpoint } from "./Endpoint.js"
-import * as Memory from "./Memory.js"
-import * as Message from "./Message.js"
-import { print } from "./Responses.js"
-import { Alarm, type Fork, type Session } from "./Session.js"
-import { tooLarge } from "./Web.js"
+import * as MemoryLimits from "../../Http/MemoryLimits.js"
+import { SocketTimer, type Fork, type Connection } from "../../Http/OpenConnections.js"
+import * as ClientMessage from "./ClientMessage.js"
+import { tooLarge } from "./GatewayRoutes.js"
+import type { JsonRpcHandler } from "./JsonRpcHandler.js"
+import { print } from "./ResponseText.js"
 
 /** Past this many messages under way, the connection is not read. */
 const MAX_RUNNING = 1_000
@@ -33,32 +33,32 @@ const QUIET_MILLIS = 1_000
 const PARSE_ERROR = print(NULL_ID, failure(new RpcError.ParseError()))
 const ANONYMOUS = { token: undefined, parent: undefined }
 
-export class SocketSession implements Session {
+export class SocketConnection implements Connection {
   private readonly framer: JsonFramer
   /** At most what one read has brought. */
   private unread: Uint8Array = empty
   /** At most what one slice has completed. */
-  private readonly waiting: Fifo<Message.Message | FramingError> = new Fifo()
+  private readonly waiting: Fifo<ClientMessage.Message | FramingError> = new Fifo()
   /** About how much of the unfinished text has come. */
   private textSize: number = 0
-  private readonly input: Memory.Reservation = new Memory.Reservation(Memory.input)
-  private readonly unsent: Memory.Reservation = new Memory.Reservation(Memory.heap)
+  private readonly input: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.input)
+  private readonly unsent: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.heap)
   private readonly running: Set<Fiber.RuntimeFiber<void>> = new Set()
-  private readonly reading: Alarm
-  private readonly writing: Alarm
-  private readonly closing: Alarm
-  private readonly retrying: Alarm
+  private readonly reading: SocketTimer
+  private readonly writing: SocketTimer
+  private readonly closing: SocketTimer
+  private readonly retrying: SocketTimer
   private isDeaf: boolean = false
   /** Whether a text that `unread` leaves unfinished is to be answered as broken. */
   private isCutOff: boolean = false
   private isLeaving: boolean = false
 
-  constructor(private readonly socket: Socket, private readonly endpoint: Endpoint, private readonly fork: Fork) {
+  constructor(private readonly socket: Socket, private readonly endpoint: JsonRpcHandler, private readonly fork: Fork) {
     this.framer = new JsonFramer(endpoint.settings.maxRequestSize)
-    this.reading = new Alarm(socket)
-    this.writing = new Alarm(socket)
-    this.closing = new Alarm(socket)
-    this.retrying = new Alarm(socket)
+    this.reading = new SocketTimer(socket)
+    this.writing = new SocketTimer(socket)
+    this.closing = new SocketTimer(socket)
+    this.retrying = new SocketTimer(socket)
     socket.on("data", (chunk: Uint8Array) => this.onData(chunk))
       .on("drain", () => void (this.writing.clear(), this.unsent.release(), this.pump()))
       .on("end", () => this.stopReading(true))
@@ -98,7 +98,7 @@ export class SocketSession implements Session {
   private readSlice(): boolean {
     const { maxBatch, maxRequestSize } = this.endpoint.settings
     // A large text reserves all that it may need, or many half-read ones could wait for each other.
-    const hasRoom = this.input.tryResize(this.textSize > Memory.SMALL_INPUT_BYTES ? maxRequestSize : 0)
+    const hasRoom = this.input.tryResize(this.textSize > MemoryLimits.SMALL_INPUT_BYTES ? maxRequestSize : 0)
     if (this.unread.length === 0) {
       if (!this.isCutOff || !this.framer.isMidText) return false
       this.isCutOff = false
@@ -112,7 +112,7 @@ export class SocketSession implements Session {
     for (const frame of this.framer.push(slice)) {
       this.reading.clear()
       this.textSize = 0
-      this.waiting.push(typeof frame === "string" ? frame : Message.ofJson(frame, maxBatch))
+      this.waiting.push(typeof frame === "string" ? frame : ClientMessage.ofJson(frame, maxBatch))
       if (frame === "foreign" || frame === "too large") this.isDeaf = true
     }
     return true
@@ -121,12 +121,12 @@ export class SocketSession implements Session {
   private write(text: string): void {
     const { socket } = this
     if (!socket.writable || socket.write(text)) return
-    this.unsent.resize(Memory.ofText(socket.writableLength))
+    this.unsent.resize(MemoryLimits.ofText(socket.writableLength))
     if (socket.writableLength > MAX_UNSENT_BYTES) socket.destroy()
     else if (!this.writing.isSet) this.writing.set(this.endpoint.settings.readMillis, () => socket.destroy())
   }
 
-  private start(frame: Message.Message | FramingError): void {
+  private start(frame: ClientMessage.Message | FramingError): void {
     if (typeof frame === "string")
       return this.write(`${frame === "too large" ? tooLarge(this.endpoint) : PARSE_ERROR}\n`)
     const fiber = this.fork(Effect.map(this.endpoint.serve(frame, ANONYMOUS), ({ text }) => {
@@ -141,11 +141,11 @@ export class SocketSession implements Session {
   private pump(): void {
     const { socket } = this
     if (socket.destroyed || socket.writableEnded) return
-    const { settings, workload } = this.endpoint
+    const { settings, activeMessages } = this.endpoint
     // A busy gateway makes the sender wait, since a notification has no answer that could refuse it.
-    const mayStart = (next: Message.Message | FramingError): boolean =>
+    const mayStart = (next: ClientMessage.Message | FramingError): boolean =>
       this.running.size < MAX_RUNNING && !socket.writableNeedDrain
-      && workload.hasRoom(settings.maxBatch, typeof next === "string" || Message.isOversized(next) ? 0 : next.bytes)
+      && activeMessages.hasRoom(settings.maxBatch, typeof next === "string" || ClientMessage.isOversized(next) ? 0 : next.bytes)
     do {
       while (this.waiting.size > 0 && mayStart(this.waiting.peek()!)) this.start(this.waiting.shift()!)
     } while (this.waiting.size === 0 && !socket.destroyed && this.readSlice())

@@ -8,14 +8,14 @@ import * as Option from "effect/Option"
 import * as Stream from "effect/Stream"
 import * as Tracer from "effect/Tracer"
 import * as Tracing from "../../../Rpc/internal/Tracing.js"
-import { Body } from "./Body.js"
-import type { Endpoint } from "./Endpoint.js"
-import type { Settings } from "./Settings.js"
-import * as Web from "./Web.js"
+import { RequestBody } from "../../Http/RequestBody.js"
+import * as GatewayRoutes from "./GatewayRoutes.js"
+import type { Settings } from "./GatewaySettings.js"
+import type { JsonRpcHandler } from "./JsonRpcHandler.js"
 
-const bodyOf = (request: HttpServerRequest, settings: Settings): Effect.Effect<Uint8Array, Web.BodyFault> =>
+const bodyOf = (request: HttpServerRequest, settings: Settings): Effect.Effect<Uint8Array, GatewayRoutes.BodyFault> =>
   Effect.suspend(() => {
-    const body = new Body(settings.maxRequestSize)
+    const body = new RequestBody(settings.maxRequestSize)
     const read = Stream.runForEach(Stream.mapError(request.stream, () => "cut off" as const), (part) => {
       const fault = body.add(part)
       return fault === undefined ? Effect.void : Effect.fail(fault)
@@ -32,12 +32,12 @@ const bodyOf = (request: HttpServerRequest, settings: Settings): Effect.Effect<U
     )
   })
 
-export const make = (endpoint: Endpoint): HttpApp.Default =>
+export const make = (endpoint: JsonRpcHandler): HttpApp.Default =>
   Effect.withFiberRuntime<HttpServerResponse.HttpServerResponse, never, HttpServerRequest>((fiber) => {
     const request = Context.unsafeGet(fiber.currentContext, HttpServerRequest)
     // A router takes off the path that it has mounted the app at.
-    const url = /^\/jsonrpc($|[/?])/.test(request.url) ? request.url : Web.PATH + request.url
-    return Web.handle(endpoint, {
+    const url = /^\/jsonrpc($|[/?])/.test(request.url) ? request.url : GatewayRoutes.PATH + request.url
+    return GatewayRoutes.handle(endpoint, {
       method: request.method,
       url,
       headers: request.headers,

@@ -1,5 +1,5 @@
 /** The charts and tables, and the choices that steer them. */
-import { type Fleet, MAX_POINTS, type Point, type State } from "../Api.js"
+import { type Fleet, MAX_POINTS, type Point, type State } from "../ApiTypes.js"
 import * as Charts from "./Charts.js"
 import { byId, h, onButton, patch } from "./Dom.js"
 import { byName, count } from "./Format.js"

@@ -6,7 +6,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
 import { CurrentWorker, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
-import * as Memory from "./Memory.js"
+import * as MemoryLimits from "../../Http/MemoryLimits.js"
 
 const MAX_REQUESTS = 10_000
 
@@ -15,7 +15,7 @@ const REQUEST_BYTES = 8 * 1024
 
 /** A message that is larger than the budget runs alone, but for small ones. */
 const chargeFor = (requests: number, bytes: number): number =>
-  Math.min(bytes + requests * REQUEST_BYTES, Memory.heap.limit * 7 / 8)
+  Math.min(bytes + requests * REQUEST_BYTES, MemoryLimits.heap.limit * 7 / 8)
 
 interface Totals {
   /** Messages that something still works on. */
@@ -26,8 +26,8 @@ interface Totals {
 }
 
 /** A message's place in the budget. It is given back when the last who needs it has ended. */
-export class Admission {
-  private readonly reservation: Memory.Reservation = new Memory.Reservation(Memory.heap)
+export class ActiveMessage {
+  private readonly reservation: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.heap)
   private holders: number = 0
 
   constructor(private readonly totals: Totals, private unfinished: number, bytes: number) {
@@ -51,15 +51,15 @@ export class Admission {
 
   /** Returns whether there is room to keep that many characters of a response. */
   keep(length: number): boolean {
-    const bytes = Memory.ofText(length)
-    if (!Memory.heap.hasRoomForResponse(bytes)) return false
+    const bytes = MemoryLimits.ofText(length)
+    if (!MemoryLimits.heap.hasRoomForResponse(bytes)) return false
     this.reservation.resize(this.reservation.bytes + bytes)
     return true
   }
 
   /** Undoes a `keep`. */
   drop(length: number): void {
-    this.reservation.resize(this.reservation.bytes - Memory.ofText(length))
+    this.reservation.resize(this.reservation.bytes - MemoryLimits.ofText(length))
   }
 
   private release(): void {
@@ -70,12 +70,12 @@ export class Admission {
   }
 }
 
-export interface Workload {
+export interface ActiveMessages {
   hasRoom(requests: number, bytes: number): boolean
   /** Counts a message for as long as `use` runs, and for as long as anything retains its admission. */
-  hold<A>(requests: number, bytes: number, use: (admission: Admission) => Effect.Effect<A>): Effect.Effect<A>
+  hold<A>(requests: number, bytes: number, use: (admission: ActiveMessage) => Effect.Effect<A>): Effect.Effect<A>
   /** Runs one of its requests on a fiber that outlives the client. */
-  detach(effect: Effect.Effect<void>, admission: Admission): Effect.Effect<void>
+  detach(effect: Effect.Effect<void>, admission: ActiveMessage): Effect.Effect<void>
   /**
    * Waits for `done`. All such waits share one grace period, which begins with the first. What is unfinished at its end
    * counts as given up, with the messages that were read and are still `waiting` for room.
@@ -83,7 +83,7 @@ export interface Workload {
   withinGrace(done: Effect.Effect<void>, waiting?: () => number): Effect.Effect<void>
 }
 
-export const make: Effect.Effect<Workload, never, Scope.Scope> = Effect.gen(function* () {
+export const make: Effect.Effect<ActiveMessages, never, Scope.Scope> = Effect.gen(function* () {
   const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
   const fork = yield* FiberSet.makeRuntime<never>()
   const totals: Totals = { admissions: 0, unfinished: 0, idle: Effect.unsafeMakeLatch(true) }
@@ -102,7 +102,7 @@ export const make: Effect.Effect<Workload, never, Scope.Scope> = Effect.gen(func
     DroppedRequests.add(count)
     return Effect.logWarning(`The grace period is over, and the gateway has ${count} unfinished`)
   }
-  const withinGrace: Workload["withinGrace"] = (done, waiting = () => 0) =>
+  const withinGrace: ActiveMessages["withinGrace"] = (done, waiting = () => 0) =>
     Effect.flatMap(
       Effect.raceFirst(Effect.interruptible(Effect.as(done, true)), Effect.interruptible(Effect.as(graceOver, false))),
       (isDone) => isDone ? Effect.void : giveUp(totals.unfinished + waiting())
@@ -111,10 +111,10 @@ export const make: Effect.Effect<Workload, never, Scope.Scope> = Effect.gen(func
 
   return {
     hasRoom: (requests, bytes) =>
-      totals.unfinished + requests <= MAX_REQUESTS && Memory.heap.hasRoom(chargeFor(requests, bytes)),
+      totals.unfinished + requests <= MAX_REQUESTS && MemoryLimits.heap.hasRoom(chargeFor(requests, bytes)),
     hold: (requests, bytes, use) =>
       Effect.uninterruptibleMask((restore) => {
-        const admission = new Admission(totals, requests, bytes)
+        const admission = new ActiveMessage(totals, requests, bytes)
         const release = admission.retain()
         return Effect.ensuring(restore(Effect.suspend(() => use(admission))), Effect.sync(release))
       }),

@@ -3,12 +3,12 @@ import * as Effect from "effect/Effect"
 import * as FiberId from "effect/FiberId"
 import * as Http from "node:http"
 import type { Socket } from "node:net"
-import { Body } from "./Body.js"
-import type * as Guard from "./Guard.js"
-import * as Memory from "./Memory.js"
-import { Alarm, type Fork, type Serve } from "./Session.js"
-import type { Settings } from "./Settings.js"
-import type * as Web from "./Web.js"
+import type * as GatewayRoutes from "../Services/Gateway/GatewayRoutes.js"
+import type { Settings } from "../Services/Gateway/GatewaySettings.js"
+import type * as CrossSiteCheck from "./CrossSiteCheck.js"
+import * as MemoryLimits from "./MemoryLimits.js"
+import { SocketTimer, type Fork, type Serve } from "./OpenConnections.js"
+import { RequestBody } from "./RequestBody.js"
 
 /** Node announces this to clients, and closes an idle connection a second later. */
 const KEEP_ALIVE_MILLIS = 5_000
@@ -20,15 +20,15 @@ const MAX_PIPELINED = 64
 const LINGER_MILLIS = 1_000
 
 /** Node keeps a header in a list and in a table. */
-const headerBytes = (text: string): number => 64 + Memory.ofText(text.length)
+const headerBytes = (text: string): number => 64 + MemoryLimits.ofText(text.length)
 
 type Limits = Pick<Settings, "maxRequestSize" | "readMillis">
 
-const bodyOf = (request: Http.IncomingMessage, settings: Limits): Effect.Effect<Uint8Array, Web.BodyFault> =>
+const bodyOf = (request: Http.IncomingMessage, settings: Limits): Effect.Effect<Uint8Array, GatewayRoutes.BodyFault> =>
   Effect.async((resume) => {
-    const body = new Body(settings.maxRequestSize)
+    const body = new RequestBody(settings.maxRequestSize)
     const stop = (): Uint8Array => (clearTimeout(timer), request.off("data", onData).off("end", onEnd), body.take())
-    const fail = (fault: Web.BodyFault | undefined): void => void (fault && (stop(), resume(Effect.fail(fault))))
+    const fail = (fault: GatewayRoutes.BodyFault | undefined): void => void (fault && (stop(), resume(Effect.fail(fault))))
     const onData = (part: Uint8Array): void => fail(body.add(part))
     const onEnd = (): void => resume(Effect.succeed(stop()))
     const timer = setTimeout(fail, settings.readMillis, "too slow")
@@ -39,12 +39,12 @@ const bodyOf = (request: Http.IncomingMessage, settings: Limits): Effect.Effect<
 /** A request, until its response has left. */
 interface Exchange {
   readonly cancel: () => void
-  readonly reservation: Memory.Reservation
+  readonly reservation: MemoryLimits.Reservation
   isAnswered: boolean
 }
 
 interface State {
-  readonly alarm: Alarm
+  readonly alarm: SocketTimer
   /** In the order in which they came. */
   readonly exchanges: Array<Exchange>
   drain: "no" | "with a successor" | "alone"
@@ -52,7 +52,7 @@ interface State {
 
 export const make = (
   settings: Limits,
-  handle: (request: Web.Request) => Effect.Effect<Web.Response>,
+  handle: (request: GatewayRoutes.Request) => Effect.Effect<GatewayRoutes.Response>,
   fork: Fork
 ): Serve => {
   const { readMillis } = settings
@@ -63,21 +63,21 @@ export const make = (
     const state = states.get(socket)!
     const { exchanges } = state
     // A refusal would have to wait in memory too, behind the responses before it.
-    const isOverLimit = exchanges.length >= MAX_PIPELINED || !Memory.heap.hasRoomForResponse(0)
+    const isOverLimit = exchanges.length >= MAX_PIPELINED || !MemoryLimits.heap.hasRoomForResponse(0)
     if (socket.destroyed || (exchanges.length > 0 && isOverLimit)) return void socket.destroy()
     if (exchanges.length === 0) state.alarm.clear()
-    const reservation = new Memory.Reservation(Memory.heap)
+    const reservation = new MemoryLimits.Reservation(MemoryLimits.heap)
     reservation.resize(request.rawHeaders.reduce((bytes, text) => bytes + headerBytes(text), headerBytes(request.url!)))
     const exchange = { cancel: () => fiber.unsafeInterruptAsFork(FiberId.none), reservation, isAnswered: false }
     exchanges.push(exchange)
     /** Responses leave in order, and the client has a time for each. */
     const awaitReader = (): void => state.alarm.set(readMillis + LINGER_MILLIS, () => socket.destroy())
-    const send = ({ headers, status, text }: Web.Response): void => {
+    const send = ({ headers, status, text }: GatewayRoutes.Response): void => {
       if (socket.destroyed) return
       const length = status === 204 ? {} : { "content-length": Buffer.byteLength(text) }
       const isLast = state.drain !== "no" && exchanges.length === 1
       response.writeHead(status, { ...headers, ...length, ...isLast && { connection: "close" } })
-      reservation.resize(reservation.bytes + Memory.ofText(text.length))
+      reservation.resize(reservation.bytes + MemoryLimits.ofText(text.length))
       exchange.isAnswered = true
       if (exchanges[0] === exchange) awaitReader()
       if (request.complete || headers.connection !== "close") return void response.end(text)
@@ -96,14 +96,14 @@ export const make = (
       method: request.method!,
       url: request.url!,
       // Only Set-Cookie comes as a list.
-      headers: request.headers as Guard.Headers,
+      headers: request.headers as CrossSiteCheck.Headers,
       peer: socket.remoteAddress,
       body: bodyOf(request, settings)
     }), send))
   })
 
   return (socket) => {
-    const state: State = { alarm: new Alarm(socket), exchanges: [], drain: "no" }
+    const state: State = { alarm: new SocketTimer(socket), exchanges: [], drain: "no" }
     states.set(socket, state)
     state.alarm.set(readMillis, () => socket.destroy())
     socket.once("close", () => {

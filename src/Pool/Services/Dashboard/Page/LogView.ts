@@ -1,8 +1,8 @@
 /** The latest entries that match the filters, newest first. */
-import { type Entry, MAX_ENTRIES } from "../Api.js"
+import { type Entry, MAX_ENTRIES } from "../ApiTypes.js"
+import * as ApiClient from "./ApiClient.js"
 import { byId, h, patch } from "./Dom.js"
 import { clock, count } from "./Format.js"
-import * as Session from "./Session.js"
 
 const form = byId<HTMLFormElement>("filters")
 const list = byId("entries")
@@ -44,7 +44,7 @@ export const show = async (): Promise<void> => {
   const key = JSON.stringify(query)
   if (isHeld() && key === shown) return drawNote()
   try {
-    const entries = await Session.get<Array<Entry>>("log", query)
+    const entries = await ApiClient.get<Array<Entry>>("log", query)
     if (key !== JSON.stringify(filters()) || (isHeld() && key === shown)) return
     shown = key
     const isFiltered = Object.entries(query).some(([name, value]) => value !== (name === "level" ? "9" : ""))
@@ -58,7 +58,7 @@ export const show = async (): Promise<void> => {
     list.classList.remove("stale")
     drawNote()
   } catch (error) {
-    patch(byId("log-problem"), Session.explain(error))
+    patch(byId("log-problem"), ApiClient.explain(error))
     list.classList.add("stale")
   }
 }

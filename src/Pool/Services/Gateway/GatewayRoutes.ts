@@ -5,11 +5,11 @@ import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
 import * as Tracing from "../../../Rpc/internal/Tracing.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { failure } from "../../../Worker/Serving/ErrorResponse.js"
-import { busy, type Endpoint, type Reply } from "./Endpoint.js"
-import * as Guard from "./Guard.js"
-import * as Message from "./Message.js"
-import * as Metrics from "./Metrics.js"
-import { print } from "./Responses.js"
+import * as CrossSiteCheck from "../../Http/CrossSiteCheck.js"
+import * as ClientMessage from "./ClientMessage.js"
+import * as GatewayMetrics from "./GatewayMetrics.js"
+import { busy, type JsonRpcHandler, type Reply } from "./JsonRpcHandler.js"
+import { print } from "./ResponseText.js"
 
 export const PATH = "/jsonrpc"
 
@@ -18,7 +18,7 @@ export type BodyFault = "too large" | "too slow" | "cut off" | "one too many"
 export interface Request {
   readonly method: string
   readonly url: string
-  readonly headers: Guard.Headers
+  readonly headers: CrossSiteCheck.Headers
   readonly peer: string | undefined
   /** Within the gateway's limits of size and time. */
   readonly body: Effect.Effect<Uint8Array, BodyFault>
@@ -52,17 +52,17 @@ const toResponse = ({ status, text }: Reply): Response => ({
   text: text === undefined ? "" : `${text}\n`
 })
 
-export const tooLarge = ({ settings }: Endpoint): string =>
+export const tooLarge = ({ settings }: JsonRpcHandler): string =>
   print(
     NULL_ID,
-    Metrics.refused(
+    GatewayMetrics.refused(
       failure(new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` }))
     )
   )
 
-const onFault = (endpoint: Endpoint, fault: BodyFault): Response => {
+const onFault = (endpoint: JsonRpcHandler, fault: BodyFault): Response => {
   if (fault === "too large") return refuse(413, tooLarge(endpoint), JSON_TYPE)
-  if (fault === "one too many") return refuse(503, print(NULL_ID, Metrics.refused(busy)), JSON_TYPE)
+  if (fault === "one too many") return refuse(503, print(NULL_ID, GatewayMetrics.refused(busy)), JSON_TYPE)
   return fault === "too slow"
     ? refuse(408, `The body did not arrive within ${endpoint.settings.readMillis / 1000} s`)
     : refuse(400, "The body was cut off")
@@ -78,10 +78,10 @@ const PREFLIGHT: Response = {
   text: ""
 }
 
-const route = (endpoint: Endpoint, request: Request): Effect.Effect<Response, BodyFault> =>
+const route = (endpoint: JsonRpcHandler, request: Request): Effect.Effect<Response, BodyFault> =>
   Effect.gen(function* () {
     const { headers, method, url } = request
-    const refusal = Guard.check(endpoint.settings, headers, request.peer)
+    const refusal = CrossSiteCheck.check(endpoint.settings, headers, request.peer)
     if (refusal !== undefined) return refuse(403, refusal)
     const [, name, search = ""] = /^\/jsonrpc(?:\/([^?]*))?(?:\?(.*))?$/.exec(url) ?? [undefined, null]
     if (name === null) return refuse(404, `The gateway is at ${PATH}`)
@@ -101,17 +101,17 @@ const route = (endpoint: Endpoint, request: Request): Effect.Effect<Response, Bo
       return yield* Effect.fail("too large" as const)
     const body = method === "POST" ? yield* request.body : new Uint8Array()
     // Whatever the content type: `curl -d` calls its JSON a form.
-    if (!name) return toResponse(yield* endpoint.serve(Message.ofJson(body, endpoint.settings.maxBatch), origin))
+    if (!name) return toResponse(yield* endpoint.serve(ClientMessage.ofJson(body, endpoint.settings.maxBatch), origin))
     if (body.length > 0 && !/^application\/x-www-form-urlencoded\s*(;|$)/i.test(headers["content-type"] ?? "")) {
       return refuse(415, `${PATH}/METHOD takes application/x-www-form-urlencoded. JSON goes to ${PATH}.`)
     }
     const form = `${search}&${new TextDecoder().decode(body)}`
-    return toResponse(yield* endpoint.serve(Message.ofQuery(name, form), origin))
+    return toResponse(yield* endpoint.serve(ClientMessage.ofQuery(name, form), origin))
   })
 
-export const handle = (endpoint: Endpoint, request: Request): Effect.Effect<Response> => {
+export const handle = (endpoint: JsonRpcHandler, request: Request): Effect.Effect<Response> => {
   const { origin } = request.headers
-  const cors = origin !== undefined && Guard.isListed(endpoint.settings, origin)
+  const cors = origin !== undefined && CrossSiteCheck.isListed(endpoint.settings, origin)
     && { "access-control-allow-origin": origin }
   return route(endpoint, request).pipe(
     Effect.catchAll((fault) => Effect.succeed(onFault(endpoint, fault))),

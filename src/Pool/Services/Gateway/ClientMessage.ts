@@ -2,11 +2,11 @@
 import * as Prescan from "../../../Rpc/Codec/Json/Prescan.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import * as Memory from "./Memory.js"
-import * as Params from "./Params.js"
+import * as MemoryLimits from "../../Http/MemoryLimits.js"
+import * as ParamsConversion from "./ParamsConversion.js"
 
 /** More than the budget, since most messages take far less than their estimate. */
-export const MAX_BYTES: number = Math.floor(1.5 * Memory.heap.limit)
+export const MAX_BYTES: number = Math.floor(1.5 * MemoryLimits.heap.limit)
 
 /** About the most that V8 takes for each part of a parsed message. A key such as "34" brings a list that long. */
 const [CONTAINER_BYTES, ITEM_BYTES, KEY_BYTES, INDEX_KEY_BYTES] = [56, 24, 80, 240]
@@ -39,7 +39,7 @@ export interface Message {
 export const isOversized = ({ bytes }: Message): boolean => bytes > MAX_BYTES
 
 /** Whether parsing it could be too much for a gateway that is full. */
-export const isLarge = ({ bytes }: Message): boolean => bytes > Memory.heap.limit / 2
+export const isLarge = ({ bytes }: Message): boolean => bytes > MemoryLimits.heap.limit / 2
 
 const memberOf = (member: RpcMessage.Request | RpcMessage.Malformed): Member => {
   if (member instanceof RpcMessage.Malformed) return member
@@ -49,7 +49,7 @@ const memberOf = (member: RpcMessage.Request | RpcMessage.Malformed): Member => 
   }
   const params = member.exactParams?.() ?? member.params
   return Array.isArray(params)
-    ? new Request(id, method, true, (schema) => Params.fromList(params, schema))
+    ? new Request(id, method, true, (schema) => ParamsConversion.fromList(params, schema))
     : new Request(id, method, false, () => params)
 }
 
@@ -80,8 +80,8 @@ export const ofQuery = (method: string, query: string): Message => {
   let pairs = 1
   for (let at = query.indexOf("&"); at >= 0; at = query.indexOf("&", at + 1)) pairs++
   return {
-    bytes: 2 * Memory.ofText(query.length) + pairs * PAIR_BYTES,
+    bytes: 2 * MemoryLimits.ofText(query.length) + pairs * PAIR_BYTES,
     parse: () =>
-      new Request(RpcMessage.NULL_ID, method, true, (schema) => Params.fromQuery(new URLSearchParams(query), schema))
+      new Request(RpcMessage.NULL_ID, method, true, (schema) => ParamsConversion.fromQuery(new URLSearchParams(query), schema))
   }
 }

@@ -17,8 +17,8 @@ import { signatureOf } from "../Registry/Client/MethodSignature.js"
 import { methodsOf, servicesOf } from "../Registry/Client/ServiceDiscovery.js"
 import { rowOf, rowsOf } from "../Registry/Client/StatusRows.js"
 import { keyOf, type LogEntry, type LogQuery, withOwnClass, servedBy, type WorkerStatus, Registry } from "../Registry/RegistryContract.js"
-import * as Api from "./Api.js"
-import { History } from "./History.js"
+import * as Api from "./ApiTypes.js"
+import { ChartHistory } from "./ChartHistory.js"
 
 const timeout = "5 seconds"
 
@@ -27,7 +27,7 @@ const MAX_LISTED = 1_000
 const MAX_MESSAGE = 8_000
 
 /** Its failures are sentences for the page. */
-export interface Monitor {
+export interface DashboardData {
   /** With the points of one worker, or for `""` of all, that are newer than `since`. */
   state(worker: string, since: number): Effect.Effect<Omit<Api.State, "readOnly">, never, Bus>
   log(query: LogQuery): Effect.Effect<Array<Api.Entry>, string, Bus>
@@ -131,9 +131,9 @@ const entryOf = ({ host, level, message, pid, pool, service, tstamp }: LogEntry)
   message: printableLines(shorten(message.trimEnd(), MAX_MESSAGE))
 })
 
-export const make: Effect.Effect<Monitor, never, Bus | Scope.Scope> = Effect.gen(function* () {
+export const make: Effect.Effect<DashboardData, never, Bus | Scope.Scope> = Effect.gen(function* () {
   const { settings } = yield* MqttBus.connection
-  const history = new History()
+  const history = new ChartHistory()
   const scope = yield* Effect.scope
   const firstStart = ProcessStartTime.startedAt()
   const lookAnew = ask(

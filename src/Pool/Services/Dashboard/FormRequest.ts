@@ -13,20 +13,20 @@ import { display } from "../../../Rpc/Codec/Json/Stringify.js"
 import * as LosslessClient from "../../../Rpc/internal/LosslessClient.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
-import type * as Api from "./Api.js"
+import type * as Api from "./ApiTypes.js"
 
 const SECONDS = 30
 const MAX_ITEMS = 100
 const MAX_TEXT = 200_000
 
-export const Attempt: Schema.Schema<Api.Attempt> = Schema.Struct({
+export const FormRequest: Schema.Schema<Api.FormRequest> = Schema.Struct({
   method: Schema.String,
   kind: Schema.Literal("call", "stream", "notification"),
   params: Schema.String,
   auth: Schema.String
 })
 
-type Shown = Omit<Api.Outcome, "millis">
+type Shown = Omit<Api.FormResult, "millis">
 
 const explain = (error: CallError): Shown => {
   const { code, data } = "code" in error ? error : { code: undefined, data: undefined }
@@ -63,7 +63,7 @@ const stream = (method: string, params: unknown): Effect.Effect<Shown, CallError
     )
   })
 
-const send = ({ kind, method }: Api.Attempt, params: unknown): Effect.Effect<Shown, CallError, Bus> =>
+const send = ({ kind, method }: Api.FormRequest, params: unknown): Effect.Effect<Shown, CallError, Bus> =>
   kind === "stream"
     ? stream(method, params)
     : kind === "notification"
@@ -74,7 +74,7 @@ const send = ({ kind, method }: Api.Attempt, params: unknown): Effect.Effect<Sho
     )
 
 /** It fails where nothing was sent. The request carries the form's authentication data, and never the dashboard's. */
-export const run = (attempt: Api.Attempt, peer: string | undefined): Effect.Effect<Api.Outcome, string, Bus> =>
+export const run = (attempt: Api.FormRequest, peer: string | undefined): Effect.Effect<Api.FormResult, string, Bus> =>
   Effect.gen(function* () {
     const { auth, kind, method } = attempt
     if (!MethodName.isMethodName(method)) return yield* Effect.fail(`A method is service.method, of ${MethodName.NAME_RULE}.`)

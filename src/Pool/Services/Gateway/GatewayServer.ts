@@ -9,14 +9,14 @@ import type { Socket } from "node:net"
 import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { ofType } from "../../../Bus/internal/OptionCheck.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
+import * as HttpConnection from "../../Http/HttpConnection.js"
+import type { Fork, Serve, Connection } from "../../Http/OpenConnections.js"
 import type { Address } from "../../Ports/ListeningPort.js"
 import * as WorkerListener from "../../Ports/WorkerListener.js"
-import type { Endpoint } from "./Endpoint.js"
-import * as HttpSession from "./HttpSession.js"
-import type { Fork, Serve, Session } from "./Session.js"
-import { invalid, NUMBER, ofTypes, whole } from "./Settings.js"
-import { SocketSession } from "./SocketSession.js"
-import { handle, PATH } from "./Web.js"
+import { handle, PATH } from "./GatewayRoutes.js"
+import { invalid, NUMBER, ofTypes, whole } from "./GatewaySettings.js"
+import type { JsonRpcHandler } from "./JsonRpcHandler.js"
+import { SocketConnection } from "./SocketConnection.js"
 
 /** Where a gateway listens. A port of 0 takes a free one. */
 export interface ListenOptions {
@@ -40,7 +40,7 @@ export interface Urls {
 }
 
 export const serve = (
-  endpoint: Endpoint,
+  endpoint: JsonRpcHandler,
   options: ListenOptions
 ): Effect.Effect<Urls, ListenError | ConfigError.ConfigError, Scope.Scope> =>
   Effect.gen(function* () {
@@ -59,7 +59,7 @@ export const serve = (
         Context.omit(Tracer.ParentSpan)(context) as Context.Context<Scope.Scope>
     )
     const fork: Fork = (effect) => run(Effect.interruptible(effect), { immediate: true })
-    const sessions = new Map<Socket, Session>()
+    const sessions = new Map<Socket, Connection>()
     const empty = Effect.unsafeMakeLatch(true)
     const throttle = new LogThrottle(10_000)
     const accept = (serve: Serve) => (socket: Socket): void => {
@@ -83,7 +83,7 @@ export const serve = (
         const goOn = yield* Effect.forEach(listeners, ({ release }) => release)
         for (const session of sessions.values()) session.drain(goOn.includes(true))
         const waiting = (): number => [...sessions.values()].reduce((sum, { backlog }) => sum + backlog, 0)
-        yield* endpoint.workload.withinGrace(empty.await, waiting)
+        yield* endpoint.activeMessages.withinGrace(empty.await, waiting)
         for (const socket of sessions.keys()) socket.destroy()
       })
     )
@@ -93,8 +93,8 @@ export const serve = (
         return listener.at
       }))
 
-    const http = HttpSession.make(endpoint.settings, (request) => handle(endpoint, request), fork)
-    const texts: Serve = (socket) => new SocketSession(socket, endpoint, fork)
+    const http = HttpConnection.make(endpoint.settings, (request) => handle(endpoint, request), fork)
+    const texts: Serve = (socket) => new SocketConnection(socket, endpoint, fork)
     const url = `http://${yield* listen("http", { host, port }, http)}${PATH}`
     const socketUrls = [
       ...socketPort === undefined ? [] : [`tcp://${yield* listen("tcp", { host, port: socketPort }, texts)}`],

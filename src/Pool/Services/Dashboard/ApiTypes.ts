@@ -89,7 +89,7 @@ export interface Method {
   readonly error?: unknown
 }
 
-export interface Attempt {
+export interface FormRequest {
   readonly method: string
   readonly kind: "call" | "stream" | "notification"
   /** JSON; empty for none. */
@@ -97,7 +97,7 @@ export interface Attempt {
   readonly auth: string
 }
 
-export interface Outcome {
+export interface FormResult {
   readonly isError: boolean
   readonly summary: string
   readonly text: string

@@ -1,9 +1,9 @@
 /** The live services, their methods and schemas, and the form that tries one. */
-import type { Attempt, Method, Outcome, Service, State } from "../Api.js"
+import type { FormRequest, Method, FormResult, Service, State } from "../ApiTypes.js"
+import * as ApiClient from "./ApiClient.js"
 import { byId, h, onButton, patch } from "./Dom.js"
-import { exampleOf } from "./Example.js"
+import { exampleOf } from "./ExampleParams.js"
 import { byName, count, duration } from "./Format.js"
-import * as Session from "./Session.js"
 
 /** Stands in where no worker describes the service. */
 const UNKNOWN: Method = {
@@ -39,13 +39,13 @@ const formOf = (service: string, method: Method): HTMLElement => {
     output
   )
   const send = async (): Promise<void> => {
-    const kind = method.kind as Attempt["kind"]
-    const attempt: Attempt = { method: `${service}.${name.value}`, kind, params: params.value, auth: auth.value }
+    const kind = method.kind as FormRequest["kind"]
+    const attempt: FormRequest = { method: `${service}.${name.value}`, kind, params: params.value, auth: auth.value }
     // A disabled button would lose the focus.
     button.setAttribute("aria-disabled", "true")
     patch(output, h("span", { class: "dim" }, "Waiting…"))
     try {
-      const { isError, millis, summary, text } = await Session.post<Outcome>("call", attempt)
+      const { isError, millis, summary, text } = await ApiClient.post<FormResult>("call", attempt)
       patch(
         output,
         h("b", { class: isError ? "bad" : "good" }, summary),
@@ -53,8 +53,8 @@ const formOf = (service: string, method: Method): HTMLElement => {
         text !== "" && h("pre", { tabindex: 0 }, text)
       )
     } catch (error) {
-      const doubt = error instanceof Session.Refusal ? "" : " The request may have been sent."
-      patch(output, h("span", { class: "bad" }, Session.explain(error) + doubt))
+      const doubt = error instanceof ApiClient.Refusal ? "" : " The request may have been sent."
+      patch(output, h("span", { class: "bad" }, ApiClient.explain(error) + doubt))
     }
     button.removeAttribute("aria-disabled")
   }
@@ -132,7 +132,7 @@ export const show = async ({ fleet, readOnly }: State): Promise<void> => {
   const key = `${name} ${version} ${workers > 0} ${readOnly}`
   if (key === asked) return
   try {
-    const methods = await Session.get<Array<Method> | null>("methods", { service: name })
+    const methods = await ApiClient.get<Array<Method> | null>("methods", { service: name })
     if (name !== chosen) return
     // One of ours that was too busy to answer is asked again.
     if (methods !== null || version === 0) asked = key
@@ -144,7 +144,7 @@ export const show = async ({ fleet, readOnly }: State): Promise<void> => {
       ...(methods ?? [UNKNOWN]).map((each) => methodOf(name, each, readOnly))
     )
   } catch (error) {
-    patch(note, Session.explain(error))
+    patch(note, ApiClient.explain(error))
   }
 }
 

@@ -6,8 +6,8 @@ import * as Layer from "effect/Layer"
 import { SEED_VARIABLE } from "../../Child/IpcProtocol.js"
 import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
 import { list, optional } from "../internal/WorkerSettings.js"
-import * as Server from "./Server.js"
-import * as Token from "./Token.js"
+import * as DashboardServer from "./DashboardServer.js"
+import * as LoginToken from "./LoginToken.js"
 
 const options = Config.all({
   host: optional(Config.string("listen_addr")),
@@ -19,10 +19,10 @@ const options = Config.all({
 
 export default Layer.scopedDiscard(Effect.gen(function* () {
   const given = yield* options
-  const token = given.token ?? Token.generate(process.env[SEED_VARIABLE], (yield* WorkerIdentity).worker)
-  const url = yield* Effect.flatMap(Server.check({ ...given, token }), Server.serve)
+  const token = given.token ?? LoginToken.generate(process.env[SEED_VARIABLE], (yield* WorkerIdentity).worker)
+  const url = yield* Effect.flatMap(DashboardServer.check({ ...given, token }), DashboardServer.serve)
   // The logger would also publish the token on the bus.
   yield* given.token === undefined
-    ? Console.log(`The dashboard is at ${Token.link(url, token)}`)
+    ? Console.log(`The dashboard is at ${LoginToken.link(url, token)}`)
     : Effect.logInfo(`The dashboard is at ${url}`)
 }))
