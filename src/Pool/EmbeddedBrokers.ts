@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import * as Broker from "../Bus/Broker.js"
-import type { Plan } from "../Bus/Config/BrokerConfig.js"
+import type { BrokerSpec } from "../Bus/Config/BrokerConfig.js"
 import { PoolError } from "./PoolError.js"
 
 export interface Listening {
@@ -12,7 +12,7 @@ export interface Listening {
 }
 
 /** Runs the embedded brokers for as long as the scope. */
-export const start = (plans: ReadonlyArray<Plan>): Effect.Effect<ReadonlyArray<Listening>, PoolError, Scope.Scope> =>
+export const start = (plans: ReadonlyArray<BrokerSpec>): Effect.Effect<ReadonlyArray<Listening>, PoolError, Scope.Scope> =>
   Effect.forEach(plans, ({ name, ...options }) =>
     Effect.map(Layer.build(Broker.layer(options)), (context) =>
       Context.get(context, Broker.Broker).urls.map((url) => ({ broker: name, url })))).pipe(

@@ -6,7 +6,7 @@ import type { Timers } from "../internal/Timers.js"
 import type { Principal } from "./TopicAcl.js"
 
 /** Each kind is rate-limited apart, so that a flood of one does not hide another. */
-export type Kind =
+export type LogKind =
   | "refused connections"
   | "closed connections"
   | "slow readers"
@@ -54,7 +54,7 @@ export class BrokerLog {
   }
 
   /** `text` is made only for the few events of a period that get a line. */
-  warn(kind: Kind, text: () => string): void {
+  warn(kind: LogKind, text: () => string): void {
     const log = kind === "internal errors" ? Effect.logError : Effect.logWarning
     if (this.throttle.allows(kind)) this.run(log(`Broker: ${text()}`))
   }

@@ -2,45 +2,45 @@ import type { Timer, Timers } from "../internal/Timers.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 
 /** Processes that are killed together close their sockets within this many milliseconds of each other. */
-const DOUBT_MILLIS = 500
+const SUSPICION_MILLIS = 500
 
 /**
  * Whether a client may be dead without our knowing. A message that one member has returned must not lose another of its
  * deliveries to a second member that died with the first.
  */
-export class Liveness {
+export class ClientLiveness {
   /** When its last bytes came. */
-  heardAt: number | undefined
+  receivedAt: number | undefined
   /** The longest silence that its CONNECT has promised. */
   keepAliveMillis: number = Infinity
-  private doubtTimer: Timer | undefined
+  private suspicionTimer: Timer | undefined
 
   constructor(
     private readonly timers: Timers,
     private readonly socket: Socket,
-    private readonly onTrusted: () => void
+    private readonly onAlive: () => void
   ) {}
 
   get silentMillis(): number {
-    return this.timers.now() - (this.heardAt ?? 0)
+    return this.timers.now() - (this.receivedAt ?? 0)
   }
 
-  get isInDoubt(): boolean {
-    return this.doubtTimer !== undefined || this.silentMillis > this.keepAliveMillis
+  get isSuspected(): boolean {
+    return this.suspicionTimer !== undefined || this.silentMillis > this.keepAliveMillis
   }
 
   /** Another member of its group has just died. */
-  doubt(): void {
-    this.doubtTimer?.cancel()
+  suspect(): void {
+    this.suspicionTimer?.cancel()
     // Deferred, so that after a stall of this process the sockets are read first.
-    const timer: Timer = this.doubtTimer = this.timers.after(DOUBT_MILLIS, () =>
-      this.socket.defer(() => this.doubtTimer === timer && this.trust()))
+    const timer: Timer = this.suspicionTimer = this.timers.after(SUSPICION_MILLIS, () =>
+      this.socket.defer(() => this.suspicionTimer === timer && this.markAlive()))
   }
 
   /** Also on a ping. Other packets prove nothing: a busy worker's last ones are read after its death. */
-  trust(): void {
-    this.doubtTimer?.cancel()
-    this.doubtTimer = undefined
-    this.onTrusted()
+  markAlive(): void {
+    this.suspicionTimer?.cancel()
+    this.suspicionTimer = undefined
+    this.onAlive()
   }
 }

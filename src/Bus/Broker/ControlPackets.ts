@@ -8,7 +8,7 @@ import { MalformedPacket, Reader } from "../Mqtt/Packet/DataTypes.js"
 import { encodePublish } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { textProblem } from "../Mqtt/Packet/Topic.js"
-import { Violation } from "./ProtocolViolation.js"
+import { DisconnectError } from "./DisconnectError.js"
 
 // The cache is 65,536 buffers, made at the first write.
 MqttPacket.writeToStream.cacheNumbers = false
@@ -47,7 +47,7 @@ const PROPERTIES = {
 
 const NEVER_ZERO = ["receiveMaximum", "maximumPacketSize", "subscriptionIdentifier"]
 
-const protocolError = (text: string): Violation => new Violation(ReasonCode.ProtocolError, text)
+const protocolError = (text: string): DisconnectError => new DisconnectError(ReasonCode.ProtocolError, text)
 
 const pairsOf = (properties: MqttPacket.UserProperties = {}): Array<[string, string]> =>
   Object.entries(properties).flatMap(([name, all]) => [all].flat().map((value): [string, string] => [name, value]))
@@ -169,11 +169,11 @@ export const encodeWill = ({ payload, properties = {}, qos = 0, retain, topic }:
 export const encode = (packet: MqttPacket.Packet): Uint8Array => MqttPacket.generate(packet, VERSION)
 
 /** CONNACK with "unacceptable protocol version", in the form that MQTT 3.1 and 3.1.1 can read. */
-export const encodeOldRefusal = (): Uint8Array =>
+export const encodeMqtt3Refusal = (): Uint8Array =>
   MqttPacket.generate({ cmd: "connack", sessionPresent: false, returnCode: 1 })
 
 /** The last packet of a connection: CONNACK where the client has had none yet. */
-export const encodeFarewell = (isConnected: boolean, { message, reasonCode }: Violation, limit: number): Uint8Array => {
+export const encodeReason = (isConnected: boolean, { message, reasonCode }: DisconnectError, limit: number): Uint8Array => {
   const head = isConnected ? { cmd: "disconnect" as const } : { cmd: "connack" as const, sessionPresent: false }
   const explained = encode({ ...head, reasonCode, properties: { reasonString: message } })
   return explained.length <= limit ? explained : encode({ ...head, reasonCode })

@@ -3,24 +3,24 @@ import { IdMap } from "../internal/IdMap.js"
 import { pubackSize, writePuback } from "../Mqtt/Packet/Publish.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 import { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
-import type { Liveness } from "./ClientLiveness.js"
-import type { Resolved } from "./Limits.js"
-import type { Form, Message } from "./PublishedMessage.js"
+import type { ClientLiveness } from "./ClientLiveness.js"
+import type { ResolvedLimits } from "./Limits.js"
+import type { DeliveryOptions, PublishedMessage } from "./PublishedMessage.js"
 import { keyOfCall, keyOfFrame, Mark } from "./RpcProperties.js"
-import type { Job } from "./SharedSubscription.js"
+import type { GroupMessage } from "./SharedSubscription.js"
 
-export interface Delivery extends Form {
-  readonly message: Message
+export interface Delivery extends DeliveryOptions {
+  readonly message: PublishedMessage
   /** Present where a shared group wants the message back if it is never acknowledged. */
-  readonly job: Job | undefined
+  readonly entry: GroupMessage | undefined
   /** Its place among the waiting deliveries of both QoS levels. */
   order: number
 }
 
 /** A shared group's backlog, as one member sees it. */
-export interface Feed {
+export interface GroupBacklog {
   /** Whether it is in the outbox's round. */
-  isListed: boolean
+  isRegistered: boolean
   readonly hasBacklog: boolean
   /** Sends the outbox something, if it can. */
   pull(): void
@@ -37,20 +37,20 @@ const MAX_UNREAD_REPLIES = 16 * 1024 * 1024
 const REPLY_OVERHEAD = 64
 
 /** The memory in all clients' queues. A message that waits for many of them counts once. */
-export class Budget {
+export class QueueMemory {
   bytes: number = 0
-  readonly outboxes: Set<Outbox> = new Set()
+  readonly queues: Set<DeliveryQueue> = new Set()
 
   /** Gives up on whoever is furthest behind. */
-  shed(): void {
-    let worst: Outbox | undefined
-    for (const outbox of this.outboxes) if (outbox.queuedBytes > (worst?.queuedBytes ?? 0)) worst = outbox
+  disconnectSlowest(): void {
+    let worst: DeliveryQueue | undefined
+    for (const queue of this.queues) if (queue.queuedBytes > (worst?.queuedBytes ?? 0)) worst = queue
     worst?.overflow()
   }
 }
 
 /** All that goes to one client: its queues, its Receive Maximum window, and one write a turn. */
-export class Outbox {
+export class DeliveryQueue {
   /** Messages that are queued or unacknowledged. A field, because a group reads it of all its members. */
   load: number = 0
   queuedBytes: number = 0
@@ -62,12 +62,12 @@ export class Outbox {
 
   private readonly batch: WriteBatcher
   /** QoS 0 waits only for the socket, and QoS 1 also for the window. */
-  private readonly queues: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
+  private readonly waiting: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
   /** Null for a message that is the client's own. */
-  private unacknowledged: IdMap<Job | null> = new IdMap()
+  private unacknowledged: IdMap<GroupMessage | null> = new IdMap()
   /** The unacknowledged streams that have had no frame yet, by their keys. */
-  private readonly unopenedStreams: Map<string | undefined, Job> = new Map()
-  private readonly feeds: Fifo<Feed> = new Fifo()
+  private readonly unopenedStreams: Map<string | undefined, GroupMessage> = new Map()
+  private readonly backlogs: Fifo<GroupBacklog> = new Fifo()
   private window: number = LARGEST_WINDOW
   private queuedCount: number = 0
   private unreadReplies: number = 0
@@ -78,13 +78,13 @@ export class Outbox {
   /** `onOverflow` runs in a later turn, so that sending never changes the subscriptions that are being walked. */
   constructor(
     private readonly socket: Socket,
-    private readonly limits: Resolved,
-    private readonly budget: Budget,
-    readonly liveness: Liveness,
+    private readonly limits: ResolvedLimits,
+    private readonly memory: QueueMemory,
+    readonly liveness: ClientLiveness,
     private readonly onOverflow: () => void
   ) {
-    this.batch = new WriteBatcher(socket, () => this.pump())
-    budget.outboxes.add(this)
+    this.batch = new WriteBatcher(socket, () => this.sendPending())
+    memory.queues.add(this)
   }
 
   /** Whether a QoS 1 message would leave at once. */
@@ -102,7 +102,7 @@ export class Outbox {
     this.countReply(packet.length)
   }
 
-  confirm(packetId: number, reasonCode: number): void {
+  sendPuback(packetId: number, reasonCode: number): void {
     const size = pubackSize(reasonCode)
     writePuback(this.batch.reserve(size), packetId, reasonCode)
     this.countReply(size)
@@ -113,52 +113,52 @@ export class Outbox {
     else this.enqueue(delivery)
   }
 
-  acknowledge(packetId: number): void {
-    const job = this.unacknowledged.get(packetId)
-    if (job === undefined) return
+  onPuback(packetId: number): void {
+    const entry = this.unacknowledged.get(packetId)
+    if (entry === undefined) return
     this.unacknowledged.delete(packetId)
     this.load--
-    if (job !== null) {
-      this.countTry(job, -1)
-      if ((job.message.marks & Mark.stream) !== 0) this.unopenedStreams.delete(keyOfCall(job.message))
-      job.group.release(job)
+    if (entry !== null) {
+      this.countTry(entry, -1)
+      if ((entry.message.marks & Mark.stream) !== 0) this.unopenedStreams.delete(keyOfCall(entry.message))
+      entry.group.release(entry)
     }
-    this.pump()
+    this.sendPending()
   }
 
   /** The client has published the first frame of a stream. */
-  onFirstFrame(frame: Message): void {
+  onFirstFrame(frame: PublishedMessage): void {
     const key = keyOfFrame(frame)
-    const job = key === undefined ? undefined : this.unopenedStreams.get(key)
-    if (job !== undefined) job.isOpenStream = true
+    const entry = key === undefined ? undefined : this.unopenedStreams.get(key)
+    if (entry !== undefined) entry.isOpenStream = true
     this.unopenedStreams.delete(key)
   }
 
   /** Has `feed` pulled whenever there is room, for as long as it has a backlog. */
-  list(feed: Feed): void {
-    if (feed.isListed) return
-    feed.isListed = true
-    this.feeds.push(feed)
+  pullFrom(backlog: GroupBacklog): void {
+    if (backlog.isRegistered) return
+    backlog.isRegistered = true
+    this.backlogs.push(backlog)
   }
 
   /** Sends what has become able to go: the client's own queues first, then its groups in turn. */
-  pump(): void {
+  sendPending(): void {
     if (!this.isOpen || this.batch.isCongested) return
     this.unreadReplies = 0
     for (let next = this.nextQueued(); next !== undefined; next = this.nextQueued()) {
       this.load--
       this.uncount(next)
       if (!next.message.isExpired) this.transmit(next)
-      else next.job?.group.release(next.job)
+      else next.entry?.group.release(next.entry)
     }
-    for (let fruitless = 0; fruitless < this.feeds.size && this.hasRoom;) {
-      const feed = this.feeds.shift()!
+    for (let emptyPulls = 0; emptyPulls < this.backlogs.size && this.hasRoom;) {
+      const backlog = this.backlogs.shift()!
       const load = this.load
-      feed.pull()
-      feed.isListed = false
-      if (!feed.hasBacklog) continue
-      this.list(feed)
-      fruitless = this.load === load ? fruitless + 1 : 0
+      backlog.pull()
+      backlog.isRegistered = false
+      if (!backlog.hasBacklog) continue
+      this.pullFrom(backlog)
+      emptyPulls = this.load === load ? emptyPulls + 1 : 0
     }
   }
 
@@ -169,23 +169,23 @@ export class Outbox {
   }
 
   /** Writes what is batched, and returns the groups' messages that were never acknowledged, oldest first. */
-  close(): { readonly sent: ReadonlyArray<Job>, readonly unsent: ReadonlyArray<Job> } {
+  close(): { readonly sent: ReadonlyArray<GroupMessage>, readonly unsent: ReadonlyArray<GroupMessage> } {
     this.stop()
     this.batch.flush()
-    const sent = this.unacknowledged.values().filter((job) => job !== null)
+    const sent = this.unacknowledged.values().filter((entry) => entry !== null)
     this.unacknowledged = new IdMap()
     this.unopenedStreams.clear()
-    this.feeds.clear()
-    return { sent, unsent: this.queues[1].clear().flatMap(({ job }) => job ?? []) }
+    this.backlogs.clear()
+    return { sent, unsent: this.waiting[1].clear().flatMap(({ entry }) => entry ?? []) }
   }
 
   /** Frees the client's own messages at once. Those of groups stay for `close`. */
   private stop(): void {
     this.isOpen = false
-    this.budget.outboxes.delete(this)
-    for (const queue of this.queues) {
+    this.memory.queues.delete(this)
+    for (const queue of this.waiting) {
       for (const delivery of queue.clear()) {
-        if (delivery.job === undefined) this.uncount(delivery)
+        if (delivery.entry === undefined) this.uncount(delivery)
         else queue.push(delivery)
       }
     }
@@ -196,52 +196,52 @@ export class Outbox {
   }
 
   private isClear(qos: 0 | 1): boolean {
-    return this.isOpen && this.queues[0].size === 0 && this.queues[qos].size === 0 && !this.batch.isCongested
+    return this.isOpen && this.waiting[0].size === 0 && this.waiting[qos].size === 0 && !this.batch.isCongested
   }
 
   private nextQueued(): Delivery | undefined {
-    const loose = this.queues[0].peek()
-    const acked = this.unacknowledged.size < this.window ? this.queues[1].peek() : undefined
-    const first = acked === undefined || (loose !== undefined && loose.order < acked.order) ? loose : acked
-    return first === undefined || this.batch.isCongested ? undefined : this.queues[first.qos].shift()
+    const qos0 = this.waiting[0].peek()
+    const qos1 = this.unacknowledged.size < this.window ? this.waiting[1].peek() : undefined
+    const first = qos1 === undefined || (qos0 !== undefined && qos0.order < qos1.order) ? qos0 : qos1
+    return first === undefined || this.batch.isCongested ? undefined : this.waiting[first.qos].shift()
   }
 
   private enqueue(delivery: Delivery): void {
-    const { job, message } = delivery
-    if (job === undefined && !this.isOpen) return
+    const { entry, message } = delivery
+    if (entry === undefined && !this.isOpen) return
     delivery.order = ++this.lastOrder
-    this.queues[delivery.qos].push(delivery)
+    this.waiting[delivery.qos].push(delivery)
     this.load++
     // A group's messages count against the group.
-    if (job !== undefined) return
+    if (entry !== undefined) return
     message.detach()
     this.queuedCount++
     this.queuedBytes += message.cost
-    if (message.holders++ === 0) this.budget.bytes += message.cost
+    if (message.queueCount++ === 0) this.memory.bytes += message.cost
     const { maxQueuedBytes, maxQueuedMessages, maxTotalQueuedBytes } = this.limits
     if (this.queuedCount > maxQueuedMessages || this.queuedBytes > maxQueuedBytes) this.overflow()
-    else if (this.budget.bytes > maxTotalQueuedBytes) this.budget.shed()
+    else if (this.memory.bytes > maxTotalQueuedBytes) this.memory.disconnectSlowest()
   }
 
-  private uncount({ job, message }: Delivery): void {
-    if (job !== undefined) return
+  private uncount({ entry, message }: Delivery): void {
+    if (entry !== undefined) return
     this.queuedCount--
     this.queuedBytes -= message.cost
-    if (--message.holders === 0) this.budget.bytes -= message.cost
+    if (--message.queueCount === 0) this.memory.bytes -= message.cost
   }
 
   private transmit(delivery: Delivery): void {
-    const { job, message } = delivery
+    const { entry, message } = delivery
     if (delivery.qos === 1) {
       do this.lastPacketId = this.lastPacketId % 0xffff + 1
       while (this.unacknowledged.has(this.lastPacketId))
-      this.unacknowledged.add(this.lastPacketId, job ?? null)
+      this.unacknowledged.add(this.lastPacketId, entry ?? null)
       this.load++
     }
-    if (job !== undefined) {
-      job.deliveries++
-      this.countTry(job, 1)
-      if ((message.marks & Mark.stream) !== 0) this.unopenedStreams.set(keyOfCall(message), job)
+    if (entry !== undefined) {
+      entry.deliveries++
+      this.countTry(entry, 1)
+      if ((message.marks & Mark.stream) !== 0) this.unopenedStreams.set(keyOfCall(message), entry)
     }
     const isSmall = message.payloadSize < LARGE_PAYLOAD
     message.writeTo(this.batch, delivery, this.lastPacketId, isSmall)
@@ -250,8 +250,8 @@ export class Outbox {
     this.socket.write(message.payload)
   }
 
-  private countTry(job: Job, change: 1 | -1): void {
-    if (job.deliveries > 1) this.retries += change
-    if (job.deliveries > 1 && job.deliveries === this.limits.maxDeliveries) this.lastTries += change
+  private countTry(entry: GroupMessage, change: 1 | -1): void {
+    if (entry.deliveries > 1) this.retries += change
+    if (entry.deliveries > 1 && entry.deliveries === this.limits.maxDeliveries) this.lastTries += change
   }
 }

@@ -4,17 +4,17 @@ import type * as Scope from "effect/Scope"
 import { Timers } from "../internal/Timers.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 import { BrokerLog } from "./BrokerLog.js"
-import { ClientConnection, type Hub } from "./ClientConnection.js"
-import { Budget } from "./DeliveryQueue.js"
-import { type Limits, resolve, type Resolved } from "./Limits.js"
-import { type Access, open } from "./TopicAcl.js"
-import { Router } from "./TopicDispatch.js"
+import { ClientConnection, type BrokerState } from "./ClientConnection.js"
+import { QueueMemory } from "./DeliveryQueue.js"
+import { type Limits, resolve, type ResolvedLimits } from "./Limits.js"
+import { type Access, allowAll } from "./TopicAcl.js"
+import { TopicDispatch } from "./TopicDispatch.js"
 
 export type { Access, Limits }
 
 export interface Engine {
-  readonly limits: Resolved
-  readonly journal: BrokerLog
+  readonly limits: ResolvedLimits
+  readonly log: BrokerLog
   /** Serves a socket until either side ends it. Without `access`, anyone may do anything. */
   accept(socket: Socket, access?: Access): void
 }
@@ -24,25 +24,25 @@ export const make = (options?: Limits): Effect.Effect<Engine, never, Scope.Scope
   Effect.gen(function* () {
     const limits = resolve(options)
     const timers = yield* Timers.make
-    const journal = new BrokerLog(yield* Effect.runtime<never>(), timers)
-    const router = new Router(limits, timers, journal)
-    const budget = new Budget()
-    const hub: Hub = { limits, timers, journal, router, budget, connections: new Set(), clients: new Map() }
+    const log = new BrokerLog(yield* Effect.runtime<never>(), timers)
+    const topics = new TopicDispatch(limits, timers, log)
+    const memory = new QueueMemory()
+    const broker: BrokerState = { limits, timers, log, topics, memory, connections: new Set(), clients: new Map() }
     let isOpen = true
 
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
         isOpen = false
-        router.shutDown([...hub.connections].flatMap((connection) => connection.shutDown()))
-        journal.flush()
+        topics.shutDown([...broker.connections].flatMap((connection) => connection.shutDown()))
+        log.flush()
       })
     )
 
-    const accept = (socket: Socket, access: Access = open): void => {
+    const accept = (socket: Socket, access: Access = allowAll): void => {
       if (!isOpen) return socket.destroy()
-      const connection = new ClientConnection(hub, socket, access)
-      hub.connections.add(connection)
+      const connection = new ClientConnection(broker, socket, access)
+      broker.connections.add(connection)
       socket.attach(connection)
     }
-    return { limits, journal, accept }
+    return { limits, log, accept }
   })

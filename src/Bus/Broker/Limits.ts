@@ -30,7 +30,7 @@ export interface Limits {
 }
 
 /** Durations are in milliseconds. */
-export type Resolved = { readonly [Name in keyof Limits]-?: number }
+export type ResolvedLimits = { readonly [Name in keyof Limits]-?: number }
 
 const MiB = 1024 * 1024
 
@@ -46,7 +46,7 @@ export const LINGER = 1000
 const shown = (value: unknown): string => typeof value === "string" ? `the string ${quote(value)}` : String(value)
 
 /** Throws a `RangeError` that names the limit at fault. */
-export const resolve = (limits: Limits = {}): Resolved => {
+export const resolve = (limits: Limits = {}): ResolvedLimits => {
   const count = (name: keyof Limits, fallback: number, least: number, most: number = 2 ** 53 - 1): number => {
     const value = limits[name] ?? fallback
     if (typeof value === "number" && Number.isInteger(value) && value >= least && value <= most) return value

@@ -13,7 +13,7 @@ import { optionProblem } from "./BrokerOptionCheck.js"
 import * as Engine from "./Engine.js"
 import { LINGER, resolve } from "./Limits.js"
 import * as PasswordLogin from "./PasswordLogin.js"
-import { type Access, open } from "./TopicAcl.js"
+import { type Access, allowAll } from "./TopicAcl.js"
 
 const DEFAULT_PORTS = { mqtt: 1883, mqtts: 8883, ws: 8083, wss: 8084 }
 
@@ -53,7 +53,7 @@ const createServer = async (
   engine: Engine.Engine,
   sockets: Set<Net.Socket>
 ): Promise<Net.Server> => {
-  const login = listener.users === undefined ? open.login : PasswordLogin.login(listener.users)
+  const login = listener.users === undefined ? allowAll.login : PasswordLogin.login(listener.users)
   const tls = listener.tls && tlsOptions(listener.tls)
   const handshakes = new Map<string, NodeJS.Timeout>()
   const admit = (stream: Net.Socket): Access => {
@@ -79,7 +79,7 @@ const createServer = async (
       sockets.delete(stream)
     })
   })
-  const warn = (text: string): void => engine.journal.warn("refused connections", () => text)
+  const warn = (text: string): void => engine.log.warn("refused connections", () => text)
   server.on("drop", () => warn("refused a connection: too many sockets are open"))
   server.on("tlsClientError", (error: NodeJS.ErrnoException) => warn(`a TLS handshake failed: ${error.code}`))
   server.on("error", (error) => server.listening && warn(`could not accept a connection: ${error.message}`))

@@ -6,7 +6,7 @@ import { Property, PUBLISH } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { nameProblem, textProblem } from "../Mqtt/Packet/Topic.js"
 import type { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
-import { Violation } from "./ProtocolViolation.js"
+import { DisconnectError } from "./DisconnectError.js"
 import { MARKS } from "./RpcProperties.js"
 import { ownerOf, type Principal } from "./TopicAcl.js"
 import type { Levels } from "./TopicTrie.js"
@@ -30,7 +30,7 @@ const checkText = (reader: Reader, isTopic: boolean): void => {
   if (isPlain) return
   const problem = (isTopic ? nameProblem : textProblem)(new Reader(source, from, reader.offset).text())
   if (problem === undefined) return
-  if (isTopic) throw new Violation(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
+  if (isTopic) throw new DisconnectError(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
   throw new MalformedPacket(`a string ${problem}`)
 }
 
@@ -38,7 +38,7 @@ const checkText = (reader: Reader, isTopic: boolean): void => {
 const SHORTEST_MARK = 2 + Math.min(...[...MARKS.keys()].map((name) => name.length))
 
 /** Sets the message's marks, and returns where the value of Message Expiry Interval is, or 0. */
-const checkProperties = (reader: Reader, message: Message): number => {
+const checkProperties = (reader: Reader, message: PublishedMessage): number => {
   let expiryAt = 0
   let seen = 0
   while (reader.offset < reader.end) {
@@ -56,24 +56,24 @@ const checkProperties = (reader: Reader, message: Message): number => {
     else if (id === Property.expiry) expiryAt = reader.skip(4)
     else if (id === Property.correlationData) reader.skip(reader.uint16())
     else if (id === Property.contentType) checkText(reader, false)
-    else if (id === Property.topicAlias) throw new Violation(ReasonCode.TopicAliasInvalid, "aliases are not supported")
+    else if (id === Property.topicAlias) throw new DisconnectError(ReasonCode.TopicAliasInvalid, "aliases are not supported")
     else if (id !== Property.payloadFormat) throw new MalformedPacket(`a client's PUBLISH has no property ${id}`)
-    else if (reader.byte() > 1) throw new Violation(ReasonCode.ProtocolError, "the payload format is neither 0 nor 1")
-    if ((seen & (1 << id)) !== 0) throw new Violation(ReasonCode.ProtocolError, "a property is repeated")
+    else if (reader.byte() > 1) throw new DisconnectError(ReasonCode.ProtocolError, "the payload format is neither 0 nor 1")
+    if ((seen & (1 << id)) !== 0) throw new DisconnectError(ReasonCode.ProtocolError, "a property is repeated")
     seen |= 1 << id
   }
   return expiryAt
 }
 
 /** How one subscriber gets a message. */
-export interface Form {
+export interface DeliveryOptions {
   readonly qos: 0 | 1
   readonly retain: boolean
   /** 0 for none. */
   readonly subscriptionId: number
 }
 
-export class Message {
+export class PublishedMessage {
   readonly topic: string
   readonly levels: Levels
   /** The only client that may read it, where the topic is private. */
@@ -82,7 +82,7 @@ export class Message {
   readonly retain: boolean
   readonly packetId: number
   /** The number of clients' queues that hold it. */
-  holders: number = 0
+  queueCount: number = 0
   /** A bit for each `Mark` that it has. */
   marks: number = 0
 
@@ -98,7 +98,7 @@ export class Message {
   constructor(public packet: Uint8Array, readonly sender: Principal, private readonly timers: Timers) {
     const flags = packet[0]!
     const qos = (flags >> 1) & 3
-    if (qos === 2) throw new Violation(ReasonCode.QosNotSupported, "QoS 2 is not supported")
+    if (qos === 2) throw new DisconnectError(ReasonCode.QosNotSupported, "QoS 2 is not supported")
     if (qos !== 0 && qos !== 1) throw new MalformedPacket("QoS is 3")
     if (qos === 0 && (flags & 8) !== 0) throw new MalformedPacket("DUP is set at QoS 0")
     this.qos = qos
@@ -118,7 +118,7 @@ export class Message {
     this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
 
     const problem = nameProblem(this.topic)
-    if (problem !== undefined) throw new Violation(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
+    if (problem !== undefined) throw new DisconnectError(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
     this.levels = this.topic.split("/")
     this.owner = ownerOf(this.levels)
   }
@@ -165,7 +165,7 @@ export class Message {
   }
 
   /** Adds the packet for one subscriber. Without `withPayload`, the caller sends `payload` after it. */
-  writeTo(batch: WriteBatcher, { qos, retain, subscriptionId }: Form, packetId: number, withPayload: boolean): void {
+  writeTo(batch: WriteBatcher, { qos, retain, subscriptionId }: DeliveryOptions, packetId: number, withPayload: boolean): void {
     const { packet } = this
     const properties = this.propertiesSize(subscriptionId)
     const remaining = this.remainingSize(qos, properties)

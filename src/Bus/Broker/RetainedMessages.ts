@@ -1,28 +1,28 @@
 import type { Timer, Timers } from "../internal/Timers.js"
-import type { Resolved } from "./Limits.js"
-import type { Message } from "./PublishedMessage.js"
-import { type Levels, Trie } from "./TopicTrie.js"
+import type { ResolvedLimits } from "./Limits.js"
+import type { PublishedMessage } from "./PublishedMessage.js"
+import { type Levels, TopicTrie } from "./TopicTrie.js"
 
 interface Entry {
-  readonly message: Message
+  readonly message: PublishedMessage
   readonly expiry: Timer | undefined
 }
 
 /** Roughly what a node of the trie takes. */
 const LEVEL_COST = 256
 
-const costOf = (message: Message): number => message.cost + LEVEL_COST * message.levels.length
+const costOf = (message: PublishedMessage): number => message.cost + LEVEL_COST * message.levels.length
 
 /** The last retained message of each topic. */
-export class Retained {
-  private readonly entries: Trie<Entry> = new Trie()
+export class RetainedMessages {
+  private readonly entries: TopicTrie<Entry> = new TopicTrie()
   private count: number = 0
   private bytes: number = 0
 
-  constructor(private readonly limits: Resolved, private readonly timers: Timers) {}
+  constructor(private readonly limits: ResolvedLimits, private readonly timers: Timers) {}
 
   /** An empty payload deletes. Returns false, and changes nothing, where there is no room. */
-  store(message: Message): boolean {
+  store(message: PublishedMessage): boolean {
     const { levels, timeLeft } = message
     if (message.payloadSize === 0 || timeLeft <= 0) {
       this.delete(levels)
@@ -50,7 +50,7 @@ export class Retained {
     this.bytes -= costOf(entry.message)
   }
 
-  matchedBy(filter: Levels): Array<Message> {
+  matchedBy(filter: Levels): Array<PublishedMessage> {
     return this.entries.matchedBy(filter).map(({ message }) => message).filter((message) => !message.isExpired)
   }
 }

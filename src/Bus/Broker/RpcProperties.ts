@@ -2,7 +2,7 @@
 import * as Bytes from "../internal/Bytes.js"
 import { decodePublish, encodePublish, type Publish } from "../Mqtt/Packet/Publish.js"
 import { nameProblem } from "../Mqtt/Packet/Topic.js"
-import type { Message } from "./PublishedMessage.js"
+import type { PublishedMessage } from "./PublishedMessage.js"
 
 /** On a call: its id, which its caller never repeats. It also asks for word of a drop. */
 const CALL_ID = "_bkpr_nack"
@@ -44,36 +44,36 @@ const bodyOf = ({ payload }: Publish): { readonly id?: unknown, readonly read?: 
 }
 
 /** Names a call among those of all callers. */
-export const keyOfCall = ({ packet }: Message): string | undefined => {
+export const keyOfCall = ({ packet }: PublishedMessage): string | undefined => {
   const call = decodePublish(packet)
   return key(call, propertyOf(call, CALL_ID), call.responseTopic)
 }
 
 /** The call that a frame answers. */
-export const keyOfFrame = ({ packet }: Message): string | undefined => {
+export const keyOfFrame = ({ packet }: PublishedMessage): string | undefined => {
   const frame = decodePublish(packet)
   return key(frame, bodyOf(frame).id, frame.topic)
 }
 
 /** The call that a message cancels, if it is a cancellation. */
-export const keyOfCancellation = ({ levels, packet }: Message): string | undefined => {
+export const keyOfCancellation = ({ levels, packet }: PublishedMessage): string | undefined => {
   if (levels[3] !== "control" || levels[2] !== "_bkpr" || levels[0] !== "req") return undefined
   const control = decodePublish(packet)
   const { id, read } = bodyOf(control)
   return read === undefined ? key(control, id, control.responseTopic) : undefined
 }
 
-export const timesDeclined = ({ packet }: Message): number => Number(propertyOf(decodePublish(packet), DECLINED))
+export const timesDeclined = ({ packet }: PublishedMessage): number => Number(propertyOf(decodePublish(packet), DECLINED))
 
 /** Whether it asks an application's service for work, and is within its deadline. */
-export const isOpenRequest = (message: Message): boolean => {
+export const isOpenRequest = (message: PublishedMessage): boolean => {
   const { levels } = message
   if (levels[0] !== "req" || levels.slice(2).some((level) => level.startsWith("_")) || message.isExpired) return false
   return !(Number(propertyOf(decodePublish(message.packet), TTL)) <= message.age)
 }
 
 /** The PUBLISH that tells a caller of a drop, where it has asked to be told. */
-export const noticeOfDrop = (message: Message, reason: string): Uint8Array | undefined => {
+export const dropNotice = (message: PublishedMessage, reason: string): Uint8Array | undefined => {
   if (message.qos === 0) return undefined
   const call = decodePublish(message.packet)
   const { correlationData, responseTopic, userProperties = [] } = call

@@ -18,7 +18,7 @@ export interface Access {
   login(username: string | undefined, password: Uint8Array | undefined): Grant | undefined
 }
 
-export const open: Access = { login: () => ({}) }
+export const allowAll: Access = { login: () => ({}) }
 
 const PRIVATE = "priv"
 

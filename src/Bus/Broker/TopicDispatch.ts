@@ -3,13 +3,13 @@ import * as DroppedRequests from "../internal/DroppedRequests.js"
 import type { Timers } from "../internal/Timers.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { describeClient, type BrokerLog, quoteTopic } from "./BrokerLog.js"
-import type { Resolved } from "./Limits.js"
-import { Message } from "./PublishedMessage.js"
-import { Retained } from "./RetainedMessages.js"
+import type { ResolvedLimits } from "./Limits.js"
+import { PublishedMessage } from "./PublishedMessage.js"
+import { RetainedMessages } from "./RetainedMessages.js"
 import * as RpcProperties from "./RpcProperties.js"
-import { type DropReason, SharedSubscription, type Host, type Job } from "./SharedSubscription.js"
+import { type DropReason, SharedSubscription, type GroupContext, type GroupMessage } from "./SharedSubscription.js"
 import type { Subscription } from "./Subscription.js"
-import { type Levels, Trie } from "./TopicTrie.js"
+import { type Levels, TopicTrie } from "./TopicTrie.js"
 
 /** Cancellations are remembered for the workers that join later: up to this many, and for this long or more. */
 const MAX_CANCELLED = 50_000
@@ -24,21 +24,21 @@ type Target = Subscription | SharedSubscription
 const isShared = (filter: string): boolean => filter.startsWith("$share/")
 
 /** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
-export class Router implements Host {
+export class TopicDispatch implements GroupContext {
   sharedBytes: number = 0
-  private readonly targets: Trie<Set<Target>> = new Trie()
+  private readonly targets: TopicTrie<Set<Target>> = new TopicTrie()
   /** The targets of recent topics, until a subscription changes. */
   private readonly matched: BoundedMap<string, ReadonlyArray<Target>> = new BoundedMap(MAX_MATCHED)
   private readonly groups: Map<string, SharedSubscription> = new Map()
-  private readonly retained: Retained
+  private readonly retained: RetainedMessages
   private readonly cancelled: BoundedMap<string | undefined, true> = new BoundedMap(MAX_CANCELLED, CANCELLED_MILLIS)
 
-  constructor(readonly limits: Resolved, readonly timers: Timers, private readonly journal: BrokerLog) {
-    this.retained = new Retained(limits, timers)
+  constructor(readonly limits: ResolvedLimits, readonly timers: Timers, private readonly log: BrokerLog) {
+    this.retained = new RetainedMessages(limits, timers)
   }
 
   /** Returns the reason code for PUBACK. */
-  publish(message: Message): number {
+  publish(message: PublishedMessage): number {
     if (!message.sender.mayWrite(message.levels)) {
       this.report(message, "refused", "not authorized")
       return ReasonCode.NotAuthorized
@@ -46,7 +46,7 @@ export class Router implements Host {
     return this.route(message)
   }
 
-  private route(message: Message): number {
+  private route(message: PublishedMessage): number {
     if (message.retain && !this.retained.store(message)) {
       this.report(message, message.qos === 1 ? "refused" : "did not retain", "the store of retained messages is full")
       if (message.qos === 1) return ReasonCode.QuotaExceeded
@@ -88,8 +88,8 @@ export class Router implements Host {
   }
 
   /** Removes a client that has gone, and returns to their groups the jobs that it did not finish. */
-  disconnect(subscriptions: ReadonlyMap<string, Subscription>, jobs: ReadonlyArray<Job>, wasClean: boolean): void {
-    const affected = new Map<SharedSubscription, Array<Job>>()
+  disconnect(subscriptions: ReadonlyMap<string, Subscription>, entries: ReadonlyArray<GroupMessage>, wasClean: boolean): void {
+    const affected = new Map<SharedSubscription, Array<GroupMessage>>()
     for (const [filter, subscription] of subscriptions) {
       const group = this.groups.get(filter)
       if (group === undefined) {
@@ -99,13 +99,13 @@ export class Router implements Host {
         affected.set(group, [])
       }
     }
-    for (const job of jobs) {
-      const group = this.groupOf(job.group.filter, job.holder!)
+    for (const entry of entries) {
+      const group = this.groupOf(entry.group.filter, entry.holder!)
       if (!affected.has(group)) affected.set(group, [])
-      affected.get(group)!.push(job)
+      affected.get(group)!.push(entry)
     }
     for (const [group, returned] of affected) {
-      group.takeBack(returned)
+      group.requeue(returned)
       group.recover(wasClean, subscriptions.has(group.filter))
     }
   }
@@ -115,41 +115,41 @@ export class Router implements Host {
     this.delete(group.lastMember.levels, group)
   }
 
-  onDropped(job: Job, reason: DropReason): void {
-    const { group, message } = job
-    this.journal.warn("dropped messages", () => {
+  onDropped(entry: GroupMessage, reason: DropReason): void {
+    const { group, message } = entry
+    this.log.warn("dropped messages", () => {
       const why = reason === "unserved"
         ? "no member was left to take it"
         : `it was delivered ${this.limits.maxDeliveries} times and never acknowledged`
       const name = quoteTopic(group.filter, group.lastMember.client)
       return `${name} dropped a message to ${quoteTopic(message.topic, message.sender)}: ${why}`
     })
-    if (reason === "unserved" && this.isUnreported(job)) DroppedRequests.add(1)
-    const packet = RpcProperties.noticeOfDrop(message, reason)
+    if (reason === "unserved" && this.isUnreported(entry)) DroppedRequests.add(1)
+    const packet = RpcProperties.dropNotice(message, reason)
     if (packet === undefined) return
-    const notice = new Message(packet, message.sender, this.timers)
+    const notice = new PublishedMessage(packet, message.sender, this.timers)
     // A frontend's client may not write even its own private topic, which no other client can read.
     if (notice.owner === message.sender.clientId) this.route(notice)
     else this.publish(notice)
   }
 
-  isCancelled(message: Message): boolean {
+  isCancelled(message: PublishedMessage): boolean {
     return !this.cancelled.isEmpty && this.cancelled.get(RpcProperties.keyOfCall(message)) === true
   }
 
   /** Reports the requests that end with the broker. `unsent` were in the queues of members. */
-  shutDown(unsent: ReadonlyArray<Job>): void {
-    const jobs = [...unsent, ...[...this.groups.values()].flatMap((group) => group.backlog)]
-    const count = jobs.filter((job) => this.isUnreported(job)).length
+  shutDown(unsent: ReadonlyArray<GroupMessage>): void {
+    const entries = [...unsent, ...[...this.groups.values()].flatMap((group) => group.backlog)]
+    const count = entries.filter((entry) => this.isUnreported(entry)).length
     DroppedRequests.add(count)
-    if (count > 0) this.journal.warn("lost requests", () => `stopped, and gave up the requests that waited: ${count}`)
+    if (count > 0) this.log.warn("lost requests", () => `stopped, and gave up the requests that waited: ${count}`)
   }
 
-  private isUnreported({ isCounted, message }: Job): boolean {
+  private isUnreported({ isCounted, message }: GroupMessage): boolean {
     return !isCounted && RpcProperties.isOpenRequest(message) && !this.isCancelled(message)
   }
 
-  private targetsOf({ levels, topic }: Message): ReadonlyArray<Target> {
+  private targetsOf({ levels, topic }: PublishedMessage): ReadonlyArray<Target> {
     let found = this.matched.get(topic)
     if (found !== undefined) return found
     found = this.targets.matching(levels).flatMap((targets) => [...targets])
@@ -157,22 +157,22 @@ export class Router implements Host {
     return found
   }
 
-  private deliver(subscription: Subscription, message: Message, retain?: boolean): number {
+  private deliver(subscription: Subscription, message: PublishedMessage, retain?: boolean): number {
     if (!subscription.mayRead(message)) return ReasonCode.NoMatchingSubscribers
     if (subscription.fits(message)) subscription.send(message, undefined, retain)
     else this.report(message, "skipped", `it is over the packet limit of ${describeClient(subscription.client)}`)
     return ReasonCode.Success
   }
 
-  private offer(group: SharedSubscription, message: Message): number {
+  private offer(group: SharedSubscription, message: PublishedMessage): number {
     const code = group.offer(message)
     if (code === ReasonCode.QuotaExceeded) this.report(message, "refused", "its shared group is full")
     else if (code >= 0x80) this.report(message, "refused", "it is over the packet limit of every member of its group")
     return code
   }
 
-  private report({ sender, topic }: Message, action: string, why: string): void {
-    this.journal.warn(
+  private report({ sender, topic }: PublishedMessage, action: string, why: string): void {
+    this.log.warn(
       "refused messages",
       () => `${action} a message from ${describeClient(sender)} to ${quoteTopic(topic, sender)}: ${why}`
     )

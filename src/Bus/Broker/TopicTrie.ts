@@ -6,7 +6,7 @@ interface Node<A> {
 export type Levels = ReadonlyArray<string>
 
 /** Values by topic level. It is keyed by filters and searched with a topic, or the other way round. */
-export class Trie<A> {
+export class TopicTrie<A> {
   private readonly root: Node<A> = { value: undefined, children: undefined }
 
   get isEmpty(): boolean {

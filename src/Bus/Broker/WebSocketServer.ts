@@ -48,7 +48,7 @@ export const create = (
     handleProtocols: () => SUBPROTOCOL,
     verifyClient: ({ origin, req }, done) => {
       const refuse = (status: number, why: string): void => {
-        engine.journal.warn("refused connections", () => `refused a WebSocket from ${req.socket.remoteAddress}: ${why}`)
+        engine.log.warn("refused connections", () => `refused a WebSocket from ${req.socket.remoteAddress}: ${why}`)
         done(false, status, why, { "Content-Type": "text/plain; charset=utf-8" })
       }
       const offered = req.headers["sec-websocket-protocol"]?.split(",").map((name) => name.trim())

@@ -51,7 +51,7 @@ export const settings = {
   }
 } satisfies Setting.Table
 
-export interface Plan {
+export interface BrokerSpec {
   readonly name: string
   readonly listeners: ReadonlyArray<Listener>
   readonly limits?: { readonly maxPacketSize: number } | undefined
@@ -69,7 +69,7 @@ const tlsOf = ({ at, values }: Entry): Effect.Effect<Listener["tls"], ConfigFile
     return yield* Json.error(at("tls_cert_file"), "TLS needs both \"tls_cert_file\" and \"tls_key_file\"")
   })
 
-const planOf = (name: string, entries: ReadonlyArray<Entry>): Effect.Effect<Plan, ConfigFileError> =>
+const specOf = (name: string, entries: ReadonlyArray<Entry>): Effect.Effect<BrokerSpec, ConfigFileError> =>
   Effect.gen(function* () {
     // As in Perl, the listeners of a broker pool their users: one that lists none is no back door.
     const logins = entries.flatMap(({ values }) => values.users ? [Object.entries(values.users)] : [])
@@ -88,7 +88,7 @@ const planOf = (name: string, entries: ReadonlyArray<Entry>): Effect.Effect<Plan
 
 /** The brokers of the file. */
 export const load = (configDir?: string): Effect.Effect<
-  { readonly file: string, readonly brokers: ReadonlyArray<Plan> },
+  { readonly file: string, readonly brokers: ReadonlyArray<BrokerSpec> },
   ConfigFileError
 > =>
   Effect.gen(function* () {
@@ -104,7 +104,7 @@ export const load = (configDir?: string): Effect.Effect<
       if (listen_port !== 0) taken.add(address)
       groups.set(broker, [...groups.get(broker) ?? [], entry])
     }
-    return { file, brokers: yield* Effect.forEach(groups, ([name, group]) => planOf(name, group)) }
+    return { file, brokers: yield* Effect.forEach(groups, ([name, group]) => specOf(name, group)) }
   })
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/i
@@ -115,7 +115,7 @@ const plainAndLocal = (bus: BusConfig.Bus): URL | undefined =>
 export const canServe = (bus: BusConfig.Bus): boolean => plainAndLocal(bus) !== undefined
 
 /** One listener where a bus points, which admits the bus's own login. */
-export const forBus = (bus: BusConfig.Bus): Effect.Effect<Plan, ConfigFileError> => {
+export const forBus = (bus: BusConfig.Bus): Effect.Effect<BrokerSpec, ConfigFileError> => {
   const url = plainAndLocal(bus)
   if (url === undefined) {
     const why = bus.tls ? "uses TLS" : "is not on a loopback address"

@@ -1,4 +1,4 @@
-const bare = (word: string): string => word.toLowerCase().replace(/[-_\s]/g, "")
+const normalize = (word: string): string => word.toLowerCase().replace(/[-_\s]/g, "")
 
 /** Insertions, deletions, changes and swaps of neighbours. */
 const distance = (a: string, b: string): number => {
@@ -18,11 +18,11 @@ const distance = (a: string, b: string): number => {
 
 /** The known word that `word` is probably a slip for: one edit away, or two from a long word. */
 export const nearest = (word: string, known: Iterable<string>): string | undefined => {
-  const typed = bare(word)
+  const typed = normalize(word)
   return Array.from(known)
-    .filter((candidate) => Math.abs(bare(candidate).length - typed.length) <= 2)
-    .map((candidate) => ({ candidate, edits: distance(typed, bare(candidate)) }))
-    .filter(({ candidate, edits }) => edits <= (bare(candidate).length < 10 ? 1 : 2))
+    .filter((candidate) => Math.abs(normalize(candidate).length - typed.length) <= 2)
+    .map((candidate) => ({ candidate, edits: distance(typed, normalize(candidate)) }))
+    .filter(({ candidate, edits }) => edits <= (normalize(candidate).length < 10 ? 1 : 2))
     .sort((a, b) => a.edits - b.edits)[0]?.candidate
 }
 

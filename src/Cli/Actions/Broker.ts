@@ -25,7 +25,7 @@ const plans = Effect.fnUntraced(function* ({ configDir, host, port }: Flags) {
   const folder = yield* ConfigFile.findFolder(configDir)
   const has = (kind: ConfigFile.Kind): boolean => folder !== undefined && ConfigFile.exists(folder, kind)
   const isMoved = host !== undefined || port !== undefined
-  const configured: ReadonlyArray<BrokerConfig.Plan> = has("broker")
+  const configured: ReadonlyArray<BrokerConfig.BrokerSpec> = has("broker")
     ? (yield* BrokerConfig.load(folder)).brokers
     : has("bus")
     ? [yield* Effect.flatMap(BusConfig.select({ configDir: folder }), (bus) =>

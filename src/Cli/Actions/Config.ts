@@ -61,7 +61,7 @@ const showPool = ({ bus, pool }: PoolConfig.PoolConfig): object => ({
   workers: Record.fromIterableWith(pool.workers, (worker) => [worker.name, showWorker(worker)])
 })
 
-const showBroker = ({ limits, listeners }: BrokerConfig.Plan): object => ({
+const showBroker = ({ limits, listeners }: BrokerConfig.BrokerSpec): object => ({
   max_packet_size: limits?.maxPacketSize,
   listeners: listeners.map(({ host, origins, port, protocol, tls, users }) => ({
     listen_addr: host,

@@ -181,7 +181,7 @@ export interface PoolConfig {
   readonly pool: Pool
   readonly bus: BusConfig.Bus
   /** Empty without `use_toybroker`. */
-  readonly brokers: ReadonlyArray<BrokerConfig.Plan>
+  readonly brokers: ReadonlyArray<BrokerConfig.BrokerSpec>
 }
 
 export const select = (choice: Choice): Effect.Effect<PoolConfig, ConfigFileError> =>

@@ -1,7 +1,7 @@
 import fc from "fast-check"
 import { expect, it } from "vitest"
 import { Principal } from "../../../src/Bus/Broker/TopicAcl.js"
-import { Trie } from "../../../src/Bus/Broker/TopicTrie.js"
+import { TopicTrie } from "../../../src/Bus/Broker/TopicTrie.js"
 import { matches } from "../../../src/Bus/Mqtt/Packet/Topic.js"
 
 const RUNS = { seed: 4, numRuns: 300 }
@@ -11,9 +11,9 @@ const topic = fc.array(fc.constantFrom(...NAMES), { minLength: 1, maxLength: 3 }
 const filter = fc.tuple(fc.array(fc.constantFrom(...NAMES, "+", "+"), { maxLength: 2 }), fc.constantFrom(...NAMES, "+", "#"))
   .map(([levels, last]) => [...levels, last].join("/"))
 
-const check = (keys: fc.Arbitrary<string>, test: (trie: Trie<string>, kept: Array<string>) => void) =>
+const check = (keys: fc.Arbitrary<string>, test: (trie: TopicTrie<string>, kept: Array<string>) => void) =>
   fc.assert(fc.property(fc.uniqueArray(keys, { maxLength: 30, size: "max" }), (all) => {
-    const trie = new Trie<string>()
+    const trie = new TopicTrie<string>()
     for (const key of all) trie.set(key.split("/"), key)
     const kept = all.slice(all.length / 3).sort()
     for (const key of all) if (!kept.includes(key)) trie.delete(key.split("/"))
