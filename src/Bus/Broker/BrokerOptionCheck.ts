@@ -1,8 +1,8 @@
 /** The types of what `Broker.layer` takes. The values of the limits are checked where they are resolved. */
 import * as Predicate from "effect/Predicate"
-import type { Listener, Options, User } from "../Broker.js"
 import * as OptionCheck from "../internal/OptionCheck.js"
 import { quote } from "../internal/SafeText.js"
+import type { Listener, Options, User } from "./BrokerOptions.js"
 
 const { bytesOrText, listOf, object, ofType, oneOrMore, problem, redacted, required } = OptionCheck
 

@@ -1,7 +1,7 @@
 import * as Redacted from "effect/Redacted"
 import { createHash, randomBytes, timingSafeEqual } from "node:crypto"
-import type { User } from "../Broker.js"
 import { filterProblem, parseFilter } from "../Mqtt/Packet/Topic.js"
+import type { User } from "./BrokerOptions.js"
 import type { Access } from "./TopicAcl.js"
 
 // Digests have one length, so comparing them says nothing of a password's.

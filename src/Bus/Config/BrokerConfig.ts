@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { unescape } from "node:querystring"
-import type { Listener } from "../Broker.js"
+import type { Listener } from "../Broker/BrokerOptions.js"
 import * as BusConfig from "./BusConfig.js"
 import * as ConfigFile from "./ConfigFile.js"
 import { ConfigFileError } from "./ConfigFileError.js"
