@@ -13,6 +13,7 @@ import * as Loggers from "../Worker/Logging/Loggers.js"
 import * as GatewayTokenAudit from "./Config/GatewayTokenAudit.js"
 import * as PoolConfig from "./Config/PoolConfig.js"
 import * as PoolFolders from "./Config/PoolFolders.js"
+import type { StartOptions } from "./Config/StartOptions.js"
 import * as ControlClient from "./Control/ControlClient.js"
 import type * as ControlProtocol from "./Control/ControlProtocol.js"
 import * as ControlServer from "./Control/ControlServer.js"
@@ -21,33 +22,22 @@ import * as Release from "./Deploy/Release.js"
 import * as EmbeddedBrokers from "./EmbeddedBrokers.js"
 import * as LogOutput from "./Logs/LogOutput.js"
 import { PoolError } from "./PoolError.js"
+import { SharedPorts } from "./Ports/SharedPorts.js"
 import * as ChildProcess from "./Process/ChildProcess.js"
 import * as DroppedRequestTotals from "./Process/DroppedRequestTotals.js"
 import * as DropPrivileges from "./Process/DropPrivileges.js"
 import * as LaunchSpecs from "./Process/LaunchSpecs.js"
 import * as Signals from "./Process/Signals.js"
 import * as Supervisor from "./Process/Supervisor.js"
-import * as BuiltInWorkers from "./Services/BuiltInWorkers.js"
-import { Collector, CurrentCollector } from "./Services/Metrics/Collector.js"
+import type { Loaders } from "./Services/BuiltInWorkers.js"
+import * as InProcessServices from "./Services/InProcessServices.js"
+import { Collector } from "./Services/Metrics/Collector.js"
 import * as HealthCheck from "./Services/Metrics/HealthCheck.js"
-import type { PoolApi } from "./Services/PoolApi.js"
-
-/** Plain JSON without secrets, since a daemon gets it as an argument. */
-export interface Options extends DropPrivileges.Account {
-  readonly poolId: string
-  /** As it was given: a relative one moves with the working folder. */
-  readonly configDir: string
-  /** The path that `bkpr` was run by. */
-  readonly launcher?: string | undefined
-  readonly foreground: boolean
-  readonly debug: boolean
-  readonly json: boolean
-  readonly watch: boolean
-}
 
 export interface Hooks {
   readonly onReady?: ((status: ControlProtocol.PoolStatus) => void) | undefined
-  readonly builtIns?: ReadonlyArray<BuiltInWorkers.BuiltIn> | undefined
+  /** In place of the code of the services in the pool's own process. */
+  readonly loaders?: Loaders | undefined
 }
 
 const alreadyRunning = (poolId: string, other: ControlProtocol.PoolStatus | undefined): PoolError => {
@@ -56,7 +46,7 @@ const alreadyRunning = (poolId: string, other: ControlProtocol.PoolStatus | unde
 }
 
 /** The lock alone would let a second pool start while the first one's socket is missing. */
-const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: Options, handlers: ControlServer.Handlers) {
+const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: StartOptions, handlers: ControlServer.Handlers) {
   const status = ControlClient.request(poolId, "status")
   const other = PoolProcessLookup.find(poolId) === undefined ? undefined : yield* status
   if (other !== undefined) return yield* alreadyRunning(poolId, other)
@@ -78,21 +68,21 @@ const logEnd = (poolId: string, cause: Cause.Cause<PoolError>): Effect.Effect<vo
   return Effect.logFatal(`Pool ${poolId} ended: ${error?.message ?? Cause.pretty(cause)}`)
 }
 
-export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, PoolError | ConfigFileError> =>
+export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<void, PoolError | ConfigFileError> =>
   Effect.gen(function* () {
     const { debug, foreground, group, json, poolId, user } = options
     const startedAt = Date.now()
     const logDir = foreground ? undefined : PoolFolders.logs(poolId)
     const stopAsked = yield* Deferred.make<void>()
     const hangUps = yield* Queue.dropping<void>(1)
-    const started = yield* Deferred.make<PoolApi["Type"]>()
-    let supervision: PoolApi["Type"] | undefined
+    const started = yield* Deferred.make<Supervisor.WorkerControl>()
+    let workers: Supervisor.WorkerControl | undefined
     let state: ControlProtocol.PoolStatus["state"] = "starting"
     let isOnline = (): boolean => false
     let configDir = resolve(options.configDir)
     let link: ControlProtocol.PoolStatus["link"]
     let warnings = (): ReadonlyArray<string> => []
-    let losses: (() => DroppedRequestTotals.Losses) | undefined
+    let losses: (() => ReadonlyArray<string>) | undefined
     const collector = new Collector()
 
     const stop = (): void => {
@@ -101,7 +91,7 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       Deferred.unsafeDone(stopAsked, Effect.void)
     }
     const flags = { debug, json, user, group }
-    const status = Effect.map(Effect.suspend(() => supervision?.children ?? Effect.succeed([])), (children) => ({
+    const status = Effect.map(Effect.suspend(() => workers?.children ?? Effect.succeed([])), (children) => ({
       pool: poolId,
       pid: process.pid,
       state,
@@ -123,25 +113,36 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       status,
       problems: HealthCheck.check(status, () => isOnline(), collector),
       stop: Effect.sync(stop),
-      reload: (progress) =>
-        Effect.flatMap(Deferred.await(started), ({ reload }) => reload({
-          onProgress: (step) => Effect.sync(() => progress(Supervisor.describe(step))),
-          onWarning: (text) => Effect.sync(() => progress(text))
-        })).pipe(Effect.raceFirst(
+      reload: (onProgress) =>
+        Effect.raceFirst(
+          Effect.flatMap(Deferred.await(started), ({ reload }) => reload({ onProgress })),
           Effect.zipRight(Deferred.await(stopAsked), new PoolError({ message: `The pool ${poolId} is stopping` }))
-        ))
+        )
     })
 
     yield* DropPrivileges.become(options, logDir)
     const config = yield* PoolConfig.select(options)
     const level = LaunchSpecs.withDebug(config.pool, debug).log_level
     const output = yield* LogOutput.make({ poolId, logDir, json, level, logFile: config.pool.log_file })
-    const builtIns = hooks.builtIns ?? BuiltInWorkers.all
     const origin = Release.originOf(config, options.configDir, options.launcher)
-    const recipes = yield* LaunchSpecs.make(config, { builtIns, debug, origin, output })
+    const launch = { debug, origin, output, ports: new SharedPorts(), onSpawn: collector.attach.bind(collector) }
+    const specs = yield* LaunchSpecs.make(config, launch)
     if (origin.workDir !== process.cwd()) link = { workDir: origin.workDir, configDir: origin.configDir }
     warnings = () => [...output.troubles(), control.trouble()?.message ?? []].flat()
     yield* Effect.forkScoped(Effect.provide(control.maintain, output.logger))
+
+    const superviseWorkers = Effect.gen(function* () {
+      const onConfig = ({ folder }: PoolConfig.PoolConfig): void => void (configDir = folder)
+      const supervisor = yield* Supervisor.make({ ...options, ...launch, config, specs, hangUps, onConfig })
+      workers = supervisor.control
+      // Started before the workers and stopped after them, so that they see the workers come and go.
+      const services = collector.ownServices = yield* InProcessServices.start(config, workers, hooks.loaders)
+      const maintainWorkers = yield* supervisor.start
+      if (state === "starting") state = "running"
+      yield* Deferred.succeed(started, workers)
+      hooks.onReady?.(yield* status)
+      return yield* Effect.zipRight(services.join, maintainWorkers, { concurrent: true })
+    })
 
     const serve: Effect.Effect<never, PoolError, Scope.Scope> = Effect.gen(function* () {
       for (const text of yield* GatewayTokenAudit.warnings(configDir, poolId)) yield* Effect.logWarning(text)
@@ -160,32 +161,14 @@ export const run = (options: Options, hooks: Hooks = {}): Effect.Effect<void, Po
       )
       const bus = yield* Effect.provide(MqttBus.connection, connection)
       isOnline = () => bus.isOnline
-      return yield* Effect.provide(
-        Supervisor.run({
-          ...options,
-          builtIns,
-          config,
-          origin,
-          output,
-          recipes,
-          hangUps,
-          onCreated: (service) => supervision = service,
-          onConfig: ({ folder }) => configDir = folder,
-          onReady: (service) => Effect.gen(function* () {
-            if (state === "starting") state = "running"
-            yield* Deferred.succeed(started, service)
-            hooks.onReady?.(yield* status)
-          })
-        }).pipe(Effect.provideService(CurrentCollector, collector)),
-        connection
-      )
+      return yield* Effect.provide(superviseWorkers, connection)
     })
 
     const announce = Effect.logInfo(
       `Pool ${poolId} is stopping${output.format === "pretty" ? "; Ctrl-C stops it at once" : ""}`
     )
     const tellLosses = Effect.suspend(() =>
-      Effect.forEach(losses ? DroppedRequestTotals.describe(losses()) : [], (text) =>
+      Effect.forEach(losses?.() ?? [], (text) =>
         Effect.zipRight(Effect.logWarning(text), Effect.sync(() => control.announce(text)))))
     yield* Effect.raceFirst(serve, Effect.zipRight(Deferred.await(stopAsked), announce)).pipe(
       Effect.ensuring(Effect.sync(stop)),

@@ -5,12 +5,13 @@ import * as Exit from "effect/Exit"
 import { appendFileSync } from "node:fs"
 import { join } from "node:path"
 import * as PoolFolders from "./Config/PoolFolders.js"
+import type { StartOptions } from "./Config/StartOptions.js"
 import { daemonTitle } from "./Control/PoolProcessLookup.js"
 import { FILE_MODE } from "./Logs/BufferedLogWriter.js"
 import * as Pool from "./Pool.js"
 import type { Outcome } from "./Process/Daemon.js"
 
-const options = JSON.parse(process.argv[2]!) as Pool.Options
+const options = JSON.parse(process.argv[2]!) as StartOptions
 const crashLog = join(PoolFolders.logs(options.poolId), "pool.log")
 
 const tell = (outcome: Outcome, then: () => void = () => {}): void => {

@@ -7,7 +7,7 @@ import * as Rollout from "../../src/Pool/Process/Rollout.js"
 const fake = (name: string, count: number, options: { life?: Duration.DurationInput, boots?: number } = {}) => {
   const starts: Array<number> = []
   const ends: Array<number> = []
-  const recipe: Arbiter.LaunchSpec = {
+  const spec: Arbiter.LaunchSpec = {
     name,
     count,
     maxMemory: 0,
@@ -22,7 +22,7 @@ const fake = (name: string, count: number, options: { life?: Duration.DurationIn
         return { _tag: "Failed", error: "boom" } as const
       }).pipe(Effect.ensuring(Effect.map(Clock.currentTimeMillis, (now) => ends.push(now))))
   }
-  return { recipe, starts, ends, pauses: () => starts.slice(1).map((at, index) => at - ends[index]!) }
+  return { spec, starts, ends, pauses: () => starts.slice(1).map((at, index) => at - ends[index]!) }
 }
 
 const quiet = Logger.remove(Logger.defaultLogger)
@@ -40,7 +40,7 @@ describe("the arbiter", () => {
     Effect.gen(function* () {
       const { children, configure } = yield* arbiter
       const worker = fake("a", 1, { life })
-      yield* configure([worker.recipe])
+      yield* configure([worker.spec])
       yield* finish(Effect.repeat(Effect.sleep("1 second"), { until: () => worker.starts.length > 12 }))
       worker.pauses().forEach((pause, index) => {
         const most = Math.min(200 * 2 ** index, 30_000)
@@ -54,7 +54,7 @@ describe("the arbiter", () => {
   it.scoped("starts from the shortest pause again for a worker that crashes every hour", () =>
     Effect.gen(function* () {
       const worker = fake("a", 1, { life: "1 hour" })
-      yield* (yield* arbiter).configure([worker.recipe])
+      yield* (yield* arbiter).configure([worker.spec])
       yield* Effect.repeat(TestClock.adjust("20 minutes"), { until: () => worker.starts.length > 5 })
       expect(worker.pauses().filter((pause) => pause >= 100 && pause <= 200)).toHaveLength(worker.pauses().length)
     }))
@@ -70,8 +70,8 @@ describe("the arbiter", () => {
       })
       const pool = yield* Effect.withClock(arbiter, stepped)
       const [crashing, large] = [fake("a", 1, { life: "2 minutes" }), fake("b", 1)]
-      const run: Arbiter.LaunchSpec["run"] = (reports) => (reports.memory(2), large.recipe.run(reports))
-      yield* finish(Rollout.start(pool, [crashing.recipe, { ...large.recipe, maxMemory: 1, run }]))
+      const run: Arbiter.LaunchSpec["run"] = (reports) => (reports.memory(2), large.spec.run(reports))
+      yield* finish(Rollout.start(pool, [crashing.spec, { ...large.spec, maxMemory: 1, run }]))
       while (crashing.starts.length < 4) {
         step -= 3_600_000
         yield* TestClock.adjust("1 minute")
@@ -84,7 +84,7 @@ describe("the arbiter", () => {
   it.scoped("tells a failure to boot from a crash", () =>
     Effect.gen(function* () {
       const pool = yield* arbiter
-      const error = yield* finish(Effect.flip(Rollout.start(pool, [fake("a", 1, { boots: 0 }).recipe])))
+      const error = yield* finish(Effect.flip(Rollout.start(pool, [fake("a", 1, { boots: 0 }).spec])))
       expect(error.message).toBe("Worker a (pid 1) failed to boot: no boot")
       expect(yield* pool.children).toMatchObject([{ state: "failed to boot", lastError: "no boot" }])
     }))
@@ -93,10 +93,10 @@ describe("the arbiter", () => {
     Effect.gen(function* () {
       const pool = yield* arbiter
       const [a, b] = [fake("a", 2), fake("b", 1)]
-      yield* finish(Rollout.start(pool, [a.recipe, b.recipe]))
+      yield* finish(Rollout.start(pool, [a.spec, b.spec]))
       const good = fake("a", 5)
       for (const bad of [fake("b", 1, { boots: 0 }), fake("b", 1, { life: "100 millis" })]) {
-        const reload = Rollout.reload(pool, [good.recipe, bad.recipe], { onCommit: Effect.dieMessage("committed") })
+        const reload = Rollout.reload(pool, [good.spec, bad.spec], { onCommit: Effect.dieMessage("committed") })
         expect((yield* finish(Effect.flip(reload))).message).toContain("Nothing was reloaded")
       }
       yield* TestClock.adjust("1 minute")
@@ -108,9 +108,9 @@ describe("the arbiter", () => {
     Effect.gen(function* () {
       const pool = yield* arbiter
       const old = [fake("more", 1), fake("fewer", 4), fake("gone", 1)]
-      yield* finish(Rollout.start(pool, old.map(({ recipe }) => recipe)))
+      yield* finish(Rollout.start(pool, old.map(({ spec }) => spec)))
       const next = [fake("more", 3), fake("fewer", 2), fake("added", 1)]
-      yield* finish(Rollout.reload(pool, next.map(({ recipe }) => recipe), { onCommit: Effect.void }))
+      yield* finish(Rollout.reload(pool, next.map(({ spec }) => spec), { onCommit: Effect.void }))
       expect(old.map(({ ends }) => ends.length)).toEqual([1, 4, 1])
       expect(next.map(({ ends, starts }) => [starts.length, ends.length])).toEqual([[3, 0], [2, 0], [1, 0]])
     }))
@@ -118,8 +118,8 @@ describe("the arbiter", () => {
   it.scoped("keeps the old processes that a reload could not replace", () =>
     Effect.gen(function* () {
       const pool = yield* arbiter
-      yield* finish(Rollout.start(pool, [fake("a", 3).recipe]))
-      const reload = Rollout.reload(pool, [fake("a", 3, { boots: 1 }).recipe], { onCommit: Effect.void })
+      yield* finish(Rollout.start(pool, [fake("a", 3).spec]))
+      const reload = Rollout.reload(pool, [fake("a", 3, { boots: 1 }).spec], { onCommit: Effect.void })
       expect((yield* finish(Effect.flip(reload))).message).toContain("part of the way")
       expect((yield* pool.children).map(({ state }) => state)).toEqual(["ready", "ready", "ready"])
     }))
@@ -128,11 +128,11 @@ describe("the arbiter", () => {
     Effect.gen(function* () {
       const pool = yield* arbiter
       const [a, b] = [fake("alpha", 2), fake("beta", 1)]
-      yield* finish(Rollout.start(pool, [a.recipe, b.recipe]))
-      const steps: Array<object> = []
-      const onProgress = (step: object) => Effect.sync(() => void steps.push(step))
+      yield* finish(Rollout.start(pool, [a.spec, b.spec]))
+      const steps: Array<string> = []
+      const onProgress = (step: string) => Effect.sync(() => void steps.push(step))
       yield* finish(Rollout.restart(pool, { worker: "alpha", delay: "10 seconds", onProgress }))
-      expect(steps).toMatchObject([{ pid: 3, replaces: 1, done: 1, total: 2 }, { pid: 4, replaces: 2, done: 2 }])
+      expect(steps).toEqual(["[1/2] alpha: pid 3 is ready, in place of 1", "[2/2] alpha: pid 4 is ready, in place of 2"])
       expect(a.ends[0]! - a.starts[2]!).toBeGreaterThanOrEqual(1000)
       expect(a.starts[3]! - a.ends[0]!).toBeGreaterThanOrEqual(10_000)
       expect(b.starts).toHaveLength(1)
@@ -143,9 +143,9 @@ describe("the arbiter", () => {
     Effect.gen(function* () {
       const pool = yield* arbiter
       const worker = fake("a", 2)
-      yield* finish(Rollout.start(pool, [worker.recipe]))
+      yield* finish(Rollout.start(pool, [worker.spec]))
       yield* pool.drain
-      yield* Effect.flip(Deferred.await((yield* pool.candidate(worker.recipe)).booted))
+      yield* Effect.flip(Deferred.await((yield* pool.candidate(worker.spec)).booted))
       expect([worker.starts.length, worker.ends.length]).toEqual([2, 2])
     }))
 })

@@ -96,7 +96,7 @@ describe("pool.config.json", () => {
       expect(tags).toEqual(["<nil>"])))
 
   it("knows the keys of every built-in", () =>
-    expect(BuiltInWorkers.all.filter(({ names }) => BuiltInSettings.of(names[0]) === undefined)).toEqual([]))
+    expect(Object.keys(BuiltInWorkers.loaders).filter((name) => BuiltInSettings.of(name) === undefined)).toEqual([]))
 
   it.scoped("needs a name only where there are several pools", () =>
     Effect.gen(function* () {

@@ -8,19 +8,18 @@ import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import * as Setting from "../../Bus/Config/Setting.js"
 import { printable } from "../../Bus/internal/SafeText.js"
 import * as PoolConfig from "../../Pool/Config/PoolConfig.js"
+import type { StartOptions } from "../../Pool/Config/StartOptions.js"
 import * as Control from "../../Pool/Control/ControlClient.js"
 import type { PoolStatus } from "../../Pool/Control/ControlProtocol.js"
 import { real } from "../../Pool/Deploy/ReleaseSymlinks.js"
-import type { Options } from "../../Pool/Pool.js"
 import type { PoolError } from "../../Pool/PoolError.js"
 import * as Daemon from "../../Pool/Process/Daemon.js"
-import * as BuiltInWorkers from "../../Pool/Services/BuiltInWorkers.js"
 import { CliError, ExitCode, usage } from "../internal/CliError.js"
 import { note } from "../internal/TerminalOutput.js"
 
 type Outcome<A = void> = Effect.Effect<A, CliError | ConfigFileError | PoolError>
 
-type StartFlags = Omit<Options, keyof PoolConfig.Choice> & PoolConfig.Choice
+type StartFlags = Omit<StartOptions, keyof PoolConfig.Choice> & PoolConfig.Choice
 
 /** With `--pool`, a running pool can be reached whatever has become of its config. */
 const idOf = (choice: PoolConfig.Choice): Outcome<string> =>
@@ -46,7 +45,7 @@ export const start = (flags: StartFlags): Outcome =>
   Effect.gen(function* () {
     const { file, id } = yield* PoolConfig.find(flags)
     const configDir = givenFolder(flags, dirname(file))
-    const options: Options = { ...flags, poolId: id, configDir, launcher: process.argv[1] }
+    const options: StartOptions = { ...flags, poolId: id, configDir, launcher: process.argv[1] }
     if (!flags.foreground) {
       const Audit = yield* Effect.promise(() => import("../../Pool/Config/GatewayTokenAudit.js"))
       for (const text of yield* Audit.warnings(configDir, id)) yield* Console.error(`Warning: ${printable(text)}`)
@@ -86,10 +85,10 @@ const reenter = (asked: string | undefined, { configDir, link }: PoolStatus): st
 const tryWorkers = (next: StartFlags & { readonly configDir: string }): Outcome =>
   Effect.gen(function* () {
     const config = yield* PoolConfig.select(next)
-    const [Recipes, Release, { tryModule }] = yield* Effect.promise(() =>
-      Promise.all([import("../../Pool/Process/LaunchSpecs.js"), import("../../Pool/Deploy/Release.js"), import("../../Pool/Process/ModuleLoadCheck.js")]))
+    const [Release, { tryModule }] = yield* Effect.promise(() =>
+      Promise.all([import("../../Pool/Deploy/Release.js"), import("../../Pool/Process/ModuleLoadCheck.js")]))
     const origin = Release.originOf(config, next.configDir, process.argv[1])
-    yield* Effect.forEach(Recipes.children(config, BuiltInWorkers.all), (worker) =>
+    yield* Effect.forEach(PoolConfig.childWorkers(config), (worker) =>
       Effect.catchTag(tryModule(config, worker, origin, next), "PoolError", ({ message }) =>
         // A module that opens a port as it loads finds the old worker there.
         message.includes("EADDRINUSE") ? Effect.void : new CliError({

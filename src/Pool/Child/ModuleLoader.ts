@@ -5,14 +5,11 @@ import * as Predicate from "effect/Predicate"
 import { createRequire, register } from "node:module"
 import { dirname, join } from "node:path"
 import { fileURLToPath, pathToFileURL } from "node:url"
-import type { Bus } from "../../Bus/BusService.js"
+import * as BuiltInNames from "../Config/BuiltInNames.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import { PoolError } from "../PoolError.js"
-import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
+import { loaders, type WorkerLayer } from "../Services/BuiltInWorkers.js"
 import type { Wanted } from "./IpcProtocol.js"
-import type { WorkerIdentity } from "./WorkerConfigProvider.js"
-
-export type WorkerLayer = Layer.Layer<never, unknown, Bus | WorkerIdentity>
 
 const resolvePackage = async (name: string, configDir: string, from: string = configDir): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")
@@ -59,8 +56,9 @@ export const load = ({ configDir, source, worker }: Wanted): Effect.Effect<Worke
   Effect.tryPromise({
     try: async () => {
       const name = worker.module ?? worker.name
+      const builtIn = BuiltInNames.find(name)
       const exports = source._tag === "BuiltIn"
-        ? await BuiltInWorkers.find(BuiltInWorkers.all, name)?.load()
+        ? builtIn && await loaders[builtIn]()
         : await importFile(
           source._tag === "File" ? source.path : await resolvePackage(source.name, configDir, source.from)
         )

@@ -5,12 +5,12 @@ import type { Bus } from "../../Bus/BusService.js"
 import * as StatusReporter from "../../Worker/Monitoring/StatusReporter.js"
 import * as StatusSender from "../../Worker/Monitoring/StatusSender.js"
 import { CurrentWorker } from "../../Worker/Serving/WorkerRuntime.js"
-import { WorkerIdentity } from "./WorkerConfigProvider.js"
+import { PoolApi } from "../Services/PoolApi.js"
 
 /** To be built after the worker's services. */
-export const layer: Layer.Layer<never, never, Bus | WorkerIdentity> = Layer.scopedDiscard(Effect.gen(function* () {
+export const layer: Layer.Layer<never, never, Bus | PoolApi> = Layer.scopedDiscard(Effect.gen(function* () {
   const { limiter, services } = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentWorker)))
-  const { host, pid, pool, worker } = yield* WorkerIdentity
+  const { host, pid, pool, worker } = yield* PoolApi
   const subject: StatusReporter.Subject = { served: () => [...services], gates: () => [limiter] }
   yield* StatusReporter.start({ class: worker, host, pool, pid }, subject, yield* StatusSender.plain)
 }))

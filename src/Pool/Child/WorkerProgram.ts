@@ -3,6 +3,7 @@ import * as Cause from "effect/Cause"
 import * as ConfigError from "effect/ConfigError"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import * as Redacted from "effect/Redacted"
 import { hostname } from "node:os"
 import * as Bus from "../../Bus/Bus.js"
 import { ListenError } from "../../Bus/ListenError.js"
@@ -10,17 +11,22 @@ import * as OtherBuses from "../../Worker/internal/OtherBuses.js"
 import * as Loggers from "../../Worker/Logging/Loggers.js"
 import { InPool } from "../../Worker/Monitoring/StandaloneStatus.js"
 import * as Worker from "../../Worker/Worker.js"
+import * as PoolFolders from "../Config/PoolFolders.js"
 import { MAX_WAITING } from "../Logs/BufferedLogWriter.js"
+import { logName } from "../Logs/LogName.js"
 import { PoolError } from "../PoolError.js"
+import * as WorkerListener from "../Ports/WorkerListener.js"
+import type { WorkerLayer } from "../Services/BuiltInWorkers.js"
 import * as ChildResponder from "../Services/Metrics/ChildResponder.js"
+import { PoolApi } from "../Services/PoolApi.js"
 import * as HeapTuning from "./HeapTuning.js"
 import * as IpcProtocol from "./IpcProtocol.js"
 import * as ModuleLoader from "./ModuleLoader.js"
 import * as StatusReports from "./StatusReports.js"
-import { configProvider, WorkerIdentity, slug } from "./WorkerConfigProvider.js"
+import { configProvider } from "./WorkerConfigProvider.js"
 
-/** What every worker process runs beside the user's layer, with the same `Bus` and `Identity`. */
-const withExtras = (layer: ModuleLoader.WorkerLayer): ModuleLoader.WorkerLayer =>
+/** What every worker process runs beside the user's layer, with the same `Bus` and `PoolApi`. */
+const withExtras = (layer: WorkerLayer): WorkerLayer =>
   Layer.flatMap(layer, () => Layer.merge(StatusReports.layer, ChildResponder.layer))
 
 let lost = 0
@@ -33,19 +39,33 @@ const write = (text: string): void => {
   process.stdout.write(`${IpcProtocol.MARK}${text.replaceAll("\n", `\n${IpcProtocol.MARK}`)}\n`)
 }
 
+const poolApi = ({ configDir, pool, worker }: IpcProtocol.Start): PoolApi["Type"] => {
+  const seed = process.env[IpcProtocol.SEED_VARIABLE]
+  return {
+    host: hostname(),
+    pool,
+    worker: worker.name,
+    pid: process.pid,
+    configDir,
+    stateDir: PoolFolders.state(),
+    seed: seed === undefined ? undefined : Redacted.make(seed),
+    listen: WorkerListener.throughPool
+  }
+}
+
 export const run = (start: IpcProtocol.Start, onReady: Effect.Effect<void>): Effect.Effect<void, unknown> =>
   Effect.gen(function* () {
     const { format, pool, worker } = start
     const layer = yield* ModuleLoader.load(start)
     HeapTuning.compact()
-    const log = { service: slug(worker.name), pool, level: worker.log_level, format, write }
+    const log = { service: logName(worker.name), pool, level: worker.log_level, format, write }
     const bus = IpcProtocol.restoreBus(start.bus)
     const Environment = Loggers.bus(log).pipe(
       Layer.provideMerge(Bus.layer(bus)),
       Layer.provideMerge(Layer.succeed(OtherBuses.OtherBuses, OtherBuses.fromConfig(start.configDir, bus))),
       // Under the bus, so that its own troubles are logged too.
       Layer.provideMerge(Loggers.lines(log)),
-      Layer.provideMerge(Layer.succeed(WorkerIdentity, { host: hostname(), pool, worker: worker.name, pid: process.pid }))
+      Layer.provideMerge(Layer.succeed(PoolApi, poolApi(start)))
     )
     yield* Worker.run(withExtras(layer), {
       concurrency: worker.concurrency,

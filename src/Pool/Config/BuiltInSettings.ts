@@ -10,7 +10,7 @@ import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
 import { MAX_BATCH } from "../../Rpc/Codec/RpcMessage.js"
 import * as CustomProperties from "../../Rpc/internal/CustomProperties.js"
 import * as ExposeList from "../../Rpc/internal/ExposeList.js"
-import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
+import * as BuiltInNames from "./BuiltInNames.js"
 
 const service = Setting.of(Schema.String.pipe(Schema.filter(ExposeList.isPattern)), ExposeList.PATTERN)
 const property: Setting.Reader<string> = (value) =>
@@ -98,8 +98,7 @@ const dashboard: Setting.Table = {
   read_only: { read: Setting.flag, help: "Allow no calls from the page. Default: false." }
 }
 
-/** By short name. */
-export const tables: Readonly<Record<string, Setting.Table>> = {
+export const tables: Readonly<Record<BuiltInNames.Name, Setting.Table>> = {
   router,
   gateway,
   dashboard,
@@ -118,6 +117,6 @@ export const tables: Readonly<Record<string, Setting.Table>> = {
 
 /** Undefined for a user's module. */
 export const of = (module: string): Setting.Table | undefined => {
-  const name = BuiltInWorkers.find(BuiltInWorkers.all, module)?.names[0]
-  return name === undefined ? undefined : tables[name]
+  const name = BuiltInNames.find(module)
+  return name && tables[name]
 }

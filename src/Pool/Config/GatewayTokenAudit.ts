@@ -1,14 +1,13 @@
 /**
  * Finds the services that a router and a gateway both expose, where the gateway passes on tokens that nobody has
- * verified. Such a service gets session data and strangers' claims in the same `auth`.
+ * verified. Such a service gets both session data and whatever an anonymous client claims in the same `auth`.
  */
 import * as Effect from "effect/Effect"
 import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
 import * as ExposeList from "../../Rpc/internal/ExposeList.js"
-import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
 import * as PoolConfig from "./PoolConfig.js"
 
-interface Entrance {
+interface EntryPoint {
   readonly pool: string
   readonly role: string
   readonly worker: PoolConfig.WorkerSpec
@@ -25,29 +24,28 @@ export interface Overlap {
 
 export const REMEDY = `Give the gateway "verify_token", or "forward_token": false.`
 
-const entrances = (configs: ReadonlyArray<PoolConfig.PoolConfig>, builtIn: string): ReadonlyArray<Entrance> =>
+const entryPoints = (configs: ReadonlyArray<PoolConfig.PoolConfig>, builtIn: "gateway" | "router"): ReadonlyArray<EntryPoint> =>
   configs.flatMap(({ bus, pool }) =>
     pool.workers
-      .filter(({ module, name, worker_count }) =>
-        worker_count > 0 && BuiltInWorkers.find(BuiltInWorkers.all, module ?? name)?.names[0] === builtIn)
+      .filter((worker) => worker.worker_count > 0 && PoolConfig.builtInOf(worker) === builtIn)
       .map((worker) => ({ pool: pool.pool_id, role: bus.role, worker }))
   )
 
 /** A list that a worker inherits from its pool comes unchecked, and `Config` splits a text at its commas. */
-const exposed = ({ worker: { own: { expose } } }: Entrance): ReadonlyArray<string> | undefined =>
+const exposed = ({ worker: { own: { expose } } }: EntryPoint): ReadonlyArray<string> | undefined =>
   expose === undefined || expose === null ? undefined : String(expose).split(",").map((name) => name.trim())
 
-const checksTokens = ({ worker: { own } }: Entrance): boolean =>
+const checksTokens = ({ worker: { own } }: EntryPoint): boolean =>
   typeof own.verify_token === "string" || ["false", "0"].includes(String(own.forward_token))
 
-const nameOf = ({ pool, worker }: Entrance): string => `worker ${worker.name} of ${pool}`
+const nameOf = ({ pool, worker }: EntryPoint): string => `worker ${worker.name} of ${pool}`
 
 /** Buses of one role carry the same services, so a router on any of them counts. */
 export const overlaps = (configs: ReadonlyArray<PoolConfig.PoolConfig>): ReadonlyArray<Overlap> =>
-  entrances(configs, "gateway").flatMap((gateway) => {
-    const shared = (router: Entrance): ReadonlyArray<string> =>
+  entryPoints(configs, "gateway").flatMap((gateway) => {
+    const shared = (router: EntryPoint): ReadonlyArray<string> =>
       router.role === gateway.role ? ExposeList.intersection(exposed(gateway) ?? [], exposed(router)) : []
-    const routers = entrances(configs, "router").filter((router) => shared(router).length > 0)
+    const routers = entryPoints(configs, "router").filter((router) => shared(router).length > 0)
     if (routers.length === 0) return []
     const isChecked = checksTokens(gateway)
     const services = [...new Set(routers.flatMap(shared))].join(", ")

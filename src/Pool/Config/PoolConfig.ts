@@ -10,6 +10,7 @@ import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
 import * as Json from "../../Bus/Config/RelaxedJson.js"
 import * as Setting from "../../Bus/Config/Setting.js"
 import { type Level, LEVELS, parseLevel } from "../../Worker/Logging/LogFormat.js"
+import * as BuiltInNames from "./BuiltInNames.js"
 import * as BuiltInSettings from "./BuiltInSettings.js"
 
 const level: Setting.Reader<Level> = (value) =>
@@ -196,3 +197,24 @@ export const select = (choice: Choice): Effect.Effect<PoolConfig, ConfigFileErro
       : [yield* BrokerConfig.forBus(bus)]
     return { folder, pool, bus, brokers }
   })
+
+export const moduleOf = ({ module, name }: WorkerSpec): string => module ?? name
+
+/** Undefined for a user's worker. */
+export const builtInOf = (worker: WorkerSpec): BuiltInNames.Name | undefined => BuiltInNames.find(moduleOf(worker))
+
+/** The workers that get processes of their own. */
+export const childWorkers = ({ pool }: PoolConfig): ReadonlyArray<WorkerSpec> =>
+  pool.workers.filter((worker) => worker.worker_count > 0 && !BuiltInNames.runsInPool(builtInOf(worker)))
+
+export interface InPoolService {
+  readonly name: BuiltInNames.InPool
+  /** Undefined where the config does not name it. */
+  readonly spec: WorkerSpec | undefined
+}
+
+/** The built-in services that run in the pool's own process: all that a `worker_count` of 0 has not turned off. */
+export const inPoolServices = ({ pool }: PoolConfig): ReadonlyArray<InPoolService> =>
+  BuiltInNames.IN_POOL
+    .map((name) => ({ name, spec: pool.workers.find((worker) => builtInOf(worker) === name) }))
+    .filter(({ spec }) => spec?.worker_count !== 0)

@@ -14,7 +14,7 @@ export interface Handlers {
   readonly status: Effect.Effect<PoolStatus>
   /** Makes a round trip to each service. */
   readonly problems: Effect.Effect<ReadonlyArray<string>>
-  readonly reload: (progress: (text: string) => void) => Effect.Effect<void, PoolError>
+  readonly reload: (onProgress: (text: string) => Effect.Effect<void>) => Effect.Effect<void, PoolError>
   /** Only asks for the stop. */
   readonly stop: Effect.Effect<void>
 }
@@ -33,7 +33,7 @@ const answer = (socket: Socket, command: string, handlers: Handlers): Effect.Eff
       const problems = yield* handlers.problems
       return send(socket, { status: { ...yield* handlers.status, problems } })
     }
-    if (command === "reload") yield* handlers.reload((progress) => send(socket, { progress }))
+    if (command === "reload") yield* handlers.reload((progress) => Effect.sync(() => send(socket, { progress })))
     else if (command === "stop") yield* handlers.stop
     else if (command !== "status") return yield* new PoolError({ message: UNKNOWN_COMMAND })
     send(socket, { status: yield* handlers.status })

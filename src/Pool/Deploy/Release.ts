@@ -4,8 +4,7 @@ import { existsSync, statSync } from "node:fs"
 import { dirname, isAbsolute, join, resolve } from "node:path"
 import { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import type * as IpcProtocol from "../Child/IpcProtocol.js"
-import type { PoolConfig, WorkerSpec } from "../Config/PoolConfig.js"
-import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
+import { builtInOf, moduleOf, type PoolConfig, type WorkerSpec } from "../Config/PoolConfig.js"
 import * as InstalledPackages from "./InstalledPackages.js"
 import { real, workingFolder } from "./ReleaseSymlinks.js"
 
@@ -16,8 +15,6 @@ export interface Origin {
   readonly configDir: string
   readonly launcher: string | undefined
 }
-
-const moduleOf = ({ module, name }: WorkerSpec): string => module ?? name
 
 /** `configDir` is as it was given. */
 export const originOf = ({ folder, pool }: PoolConfig, configDir: string, launcher?: string): Origin => {
@@ -53,13 +50,10 @@ const packageSource = (folder: string, name: string): IpcProtocol.Source => {
   return { _tag: "Package", name, from: home && real(home) }
 }
 
-export const sourceOf = (folder: string, worker: WorkerSpec, builtIns: ReadonlyArray<BuiltInWorkers.BuiltIn>): Effect.Effect<
-  IpcProtocol.Source,
-  ConfigFileError
-> =>
+export const sourceOf = (folder: string, worker: WorkerSpec): Effect.Effect<IpcProtocol.Source, ConfigFileError> =>
   Effect.suspend(() => {
     const name = moduleOf(worker)
-    if (BuiltInWorkers.find(builtIns, name)) return Effect.succeed<IpcProtocol.Source>({ _tag: "BuiltIn" })
+    if (builtInOf(worker)) return Effect.succeed<IpcProtocol.Source>({ _tag: "BuiltIn" })
     const path = ["", ".ts", ".js"].map((extension) => realFile(resolve(folder, name + extension))).find(Boolean)
     if (path !== undefined) return Effect.succeed({ _tag: "File", path })
     const isPerl = name.includes("::")
@@ -78,8 +72,8 @@ const homeOf = (source: IpcProtocol.Source): string | undefined =>
 /** A worker with no copy of its own takes that of the release behind a link, or else the pool's while that exists. */
 const rootFor = ({ folder, pool }: PoolConfig, { launcher, workDir }: Origin, source: IpcProtocol.Source): string => {
   const copyAt = (from: string): string | undefined => InstalledPackages.installed(InstalledPackages.NAME, from)
-  const modules = pool.workers.map(moduleOf).filter((name) => !BuiltInWorkers.find(BuiltInWorkers.all, name))
-    .map((name) => dirname(resolve(folder, name)))
+  const modules = pool.workers.filter((worker) => !builtInOf(worker))
+    .map((worker) => dirname(resolve(folder, moduleOf(worker))))
   const nearby = [...modules, workDir, ...launcher === undefined ? [] : [dirname(launcher)]]
   const linked = nearby.filter((from) => (real(from) ?? from) !== from)
   const home = homeOf(source)
@@ -87,13 +81,8 @@ const rootFor = ({ folder, pool }: PoolConfig, { launcher, workDir }: Origin, so
   return [...first.map(copyAt), InstalledPackages.root, ...nearby.map(copyAt)].find(isUsable) ?? InstalledPackages.root
 }
 
-export const locate = (
-  config: PoolConfig,
-  worker: WorkerSpec,
-  origin: Origin,
-  builtIns: ReadonlyArray<BuiltInWorkers.BuiltIn>
-): Effect.Effect<Release, ConfigFileError> =>
-  Effect.map(sourceOf(config.folder, worker, builtIns), (source) => ({
+export const locate = (config: PoolConfig, worker: WorkerSpec, origin: Origin): Effect.Effect<Release, ConfigFileError> =>
+  Effect.map(sourceOf(config.folder, worker), (source) => ({
     cwd: real(origin.workDir) ?? config.folder,
     configDir: config.folder,
     source,

@@ -10,11 +10,11 @@ import { stripVTControlCharacters } from "node:util"
 import { reason } from "../../Bus/Config/ConfigFile.js"
 import * as LogFormat from "../../Worker/Logging/LogFormat.js"
 import * as Loggers from "../../Worker/Logging/Loggers.js"
-import { slug } from "../Child/WorkerConfigProvider.js"
 import type { WorkerSpec } from "../Config/PoolConfig.js"
 import * as PoolFolders from "../Config/PoolFolders.js"
 import { PoolError } from "../PoolError.js"
 import * as BufferedLogWriter from "./BufferedLogWriter.js"
+import { logName } from "./LogName.js"
 
 export interface WorkerLog {
   readonly write: (line: string) => void
@@ -105,7 +105,7 @@ export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.S
       troubles: () => [...troubles.values()],
       prepareOwn: (logFile) => Effect.map(writer("pool", logFile), (next) => Effect.sync(() => void (own = next))),
       worker: ({ log_file, name }) => {
-        const service = slug(name)
+        const service = logName(name)
         return Effect.map(writer(service, log_file), (write) => ({
           write,
           // A program's colours would otherwise be spelt out as escapes.

@@ -2,7 +2,6 @@
  * Ports that the pool holds for its workers, so that several processes can serve one, and it stays open through reloads
  * and crashes. The pool accepts each connection, and hands it to a process.
  */
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import type { ChildProcess } from "node:child_process"
@@ -150,5 +149,3 @@ export class SharedPorts {
     for (const socket of shared.waiting.splice(0)) socket.destroy()
   }
 }
-
-export const CurrentPorts: Context.Tag<SharedPorts, SharedPorts> = Context.GenericTag("effect-beekeeper/SharedPorts")

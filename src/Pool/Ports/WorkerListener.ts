@@ -1,26 +1,36 @@
 /** A listener: through the pool in a worker process, and else on a port of its own. */
 import * as Effect from "effect/Effect"
-import * as Option from "effect/Option"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/ListenError.js"
-import { WorkerIdentity } from "../Child/WorkerConfigProvider.js"
 import * as ListeningPort from "./ListeningPort.js"
 import { type Ask, isTell, type Tell } from "./PortMessages.js"
 
 export interface Listener {
+  /** `HOST:PORT` as bound, or the path. */
   readonly at: string
   /** No connection comes after it. It succeeds with whether another process may go on with the port. */
   readonly release: Effect.Effect<boolean>
 }
 
-let lastId = 0
-
-const throughPool = (
+/** `name` tells a worker's listeners apart. `onSocket` may get a socket that is paused. */
+export type Listen = (
   name: string,
   address: ListeningPort.Address,
   onSocket: (socket: Socket) => void
-): Effect.Effect<Listener, ListenError> =>
+) => Effect.Effect<Listener, ListenError>
+
+export const onOwnPort: Listen = (_, address, onSocket) =>
+  Effect.map(ListeningPort.open(address, onSocket), ({ at, close }) => ({
+    at,
+    release: Effect.as(Effect.sync(close), false)
+  }))
+
+let lastId = 0
+
+/** For a pool's child process. One whose pool has died opens the port itself. */
+export const throughPool: Listen = (name, address, onSocket) =>
   Effect.gen(function* () {
+    if (!process.connected) return yield* onOwnPort(name, address, onSocket)
     const id = ++lastId
     let onAnswer: (answer?: Tell) => void = () => {}
     const onMessage = (message: unknown, socket: unknown): void => {
@@ -46,17 +56,3 @@ const throughPool = (
     const left = Effect.zipLeft(ask({ bkpr: "unlisten", id }), detach)
     return { at: answer.at, release: Effect.map(left, (last) => last?.bkpr === "unlistened" && last.hasSuccessor) }
   })
-
-/** `onSocket` may get a socket that is paused. */
-export const listen = (
-  name: string,
-  address: ListeningPort.Address,
-  onSocket: (socket: Socket) => void
-): Effect.Effect<Listener, ListenError> =>
-  Effect.flatMap(Effect.serviceOption(WorkerIdentity), (identity) =>
-    Option.isSome(identity) && process.connected
-      ? throughPool(name, address, onSocket)
-      : Effect.map(ListeningPort.open(address, onSocket), ({ at, close }) => ({
-        at,
-        release: Effect.sync(() => (close(), false))
-      })))

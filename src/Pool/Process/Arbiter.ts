@@ -14,7 +14,21 @@ import * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
 import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
 import { PoolError } from "../PoolError.js"
-import type { ChildStatus } from "../Services/PoolApi.js"
+
+/** One worker process, or the slot that waits for one. */
+export interface ChildStatus {
+  readonly worker: string
+  /** `"crashed"` and `"failed to boot"` wait for their next try, and have no `pid`. */
+  readonly state: "starting" | "ready" | "stopping" | "crashed" | "failed to boot"
+  readonly pid?: number | undefined
+  /** Milliseconds since the epoch. */
+  readonly startedAt?: number | undefined
+  /** Resident bytes, as of the last heartbeat. */
+  readonly memory?: number | undefined
+  /** How often this slot was filled again without being asked: after a crash, a hang, a stop or `max_memory`. */
+  readonly restarts: number
+  readonly lastError?: string | undefined
+}
 
 /** How a process ended by itself. */
 export type Ending =
@@ -40,7 +54,7 @@ export interface LaunchSpec {
 }
 
 export interface Child {
-  readonly recipe: LaunchSpec
+  readonly spec: LaunchSpec
   /** By the wall clock, for show. `spawnedAt` and `readyAt` are monotonic. */
   readonly startedAt: number
   readonly spawnedAt: number
@@ -56,7 +70,7 @@ export interface Child {
 
 /** The place of one process, and its history. */
 export interface Slot {
-  recipe: LaunchSpec
+  spec: LaunchSpec
   child?: Child | undefined
   /** Set while the slot backs off. Each wait is a new object, so a timer can tell whether it still counts. */
   wait?: { readonly state: "crashed" | "failed to boot" } | undefined
@@ -67,12 +81,13 @@ export interface Slot {
 
 export interface Arbiter {
   readonly children: Effect.Effect<ReadonlyArray<ChildStatus>>
+  /** The present children, and then each change but that of memory. A slow reader gets only the latest. */
   readonly changes: Stream.Stream<ReadonlyArray<ChildStatus>>
   readonly slots: Effect.Effect<ReadonlyArray<Slot>>
   /** Sets what should run. Processes that run already stay, until `swap` replaces them. */
-  readonly configure: (recipes: ReadonlyArray<LaunchSpec>, proven?: ReadonlyArray<Child>) => Effect.Effect<void>
+  readonly configure: (specs: ReadonlyArray<LaunchSpec>, proven?: ReadonlyArray<Child>) => Effect.Effect<void>
   /** Starts a process outside any slot. It is stopped with the scope, unless it has a slot by then. */
-  readonly candidate: (recipe: LaunchSpec) => Effect.Effect<Child, never, Scope.Scope>
+  readonly candidate: (spec: LaunchSpec) => Effect.Effect<Child, never, Scope.Scope>
   /** Gives a slot to a candidate, and retires the process that held it. */
   readonly swap: (slot: Slot, candidate: Child) => Effect.Effect<void, PoolError>
   /** Stops all processes, and waits for them. */
@@ -86,10 +101,10 @@ const STABLE = 60_000
 export const backOff = (failures: number): Effect.Effect<number> =>
   Effect.map(Random.nextRange(0.5, 1), (jitter) => Math.round(jitter * Math.min(200 * 2 ** (failures - 1), 30_000)))
 
-const label = ({ pid, recipe }: Child): string => `Worker ${recipe.name}${pid === undefined ? "" : ` (pid ${pid})`}`
+const label = ({ pid, spec }: Child): string => `Worker ${spec.name}${pid === undefined ? "" : ` (pid ${pid})`}`
 
 const statusOf = (child: Child, slot?: Slot): ChildStatus => ({
-  worker: child.recipe.name,
+  worker: child.spec.name,
   state: child.isRetired ? "stopping" : child.readyAt === undefined ? "starting" : "ready",
   pid: child.pid,
   startedAt: child.startedAt,
@@ -121,7 +136,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
   const children = Effect.sync((): ReadonlyArray<ChildStatus> => [
     ...slots.map((slot) =>
       slot.child ? statusOf(slot.child, slot) : {
-        worker: slot.recipe.name,
+        worker: slot.spec.name,
         state: slot.wait?.state ?? "starting",
         restarts: slot.restarts,
         lastError: slot.lastError
@@ -152,9 +167,9 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     }))), delay))
   })
 
-  const spawn = Effect.fnUntraced(function* (recipe: LaunchSpec) {
+  const spawn = Effect.fnUntraced(function* (spec: LaunchSpec) {
     const child: Child = {
-      recipe,
+      spec,
       startedAt: yield* Clock.currentTimeMillis,
       spawnedAt: yield* MonotonicTime.now,
       booted: yield* Deferred.make<void, PoolError>(),
@@ -162,7 +177,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     }
     alive.add(child)
     // A rollout that is asked for during the stop starts nothing.
-    const fiber = yield* FiberSet.run(fibers, Effect.suspend(() => isDraining ? Effect.interrupt : recipe.run({
+    const fiber = yield* FiberSet.run(fibers, Effect.suspend(() => isDraining ? Effect.interrupt : spec.run({
       spawned: (pid) => post(Effect.sync(() => void (child.pid = pid))),
       memory: (bytes) => child.memory = bytes,
       ready: () => post(Effect.flatMap(MonotonicTime.now, (now) => {
@@ -190,22 +205,22 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
 
   const reconcile: Effect.Effect<void> = Effect.gen(function* () {
     for (const slot of slots) {
-      if (slot.child === undefined && slot.wait === undefined) slot.child = yield* spawn(slot.recipe)
+      if (slot.child === undefined && slot.wait === undefined) slot.child = yield* spawn(slot.spec)
     }
   })
 
-  const configure = Effect.fnUntraced(function* (recipes: ReadonlyArray<LaunchSpec>, proven: ReadonlyArray<Child> = []) {
+  const configure = Effect.fnUntraced(function* (specs: ReadonlyArray<LaunchSpec>, proven: ReadonlyArray<Child> = []) {
     const before = slots
-    slots = recipes.flatMap((recipe) => {
+    slots = specs.flatMap((spec) => {
       // Where there are too many, those that serve stay.
-      const kept = before.filter((slot) => slot.recipe.name === recipe.name)
+      const kept = before.filter((slot) => slot.spec.name === spec.name)
         .sort((a, b) => Number(a.child?.readyAt === undefined) - Number(b.child?.readyAt === undefined))
-      return Array.from({ length: recipe.count }, (_, index): Slot =>
-        Object.assign(kept[index] ?? { restarts: 0 }, { recipe, wait: undefined, failures: 0 }))
+      return Array.from({ length: spec.count }, (_, index): Slot =>
+        Object.assign(kept[index] ?? { restarts: 0 }, { spec, wait: undefined, failures: 0 }))
     })
     for (const slot of before) if (!slots.includes(slot)) yield* retire(slot.child)
     for (const child of proven) {
-      if (alive.has(child)) yield* seat(slots.find((slot) => slot.recipe === child.recipe)!, child)
+      if (alive.has(child)) yield* seat(slots.find((slot) => slot.spec === child.spec)!, child)
     }
   })
 
@@ -223,9 +238,9 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     children,
     changes: Stream.buffer(published.changes, { capacity: 1, strategy: "sliding" }),
     slots: Effect.sync(() => slots),
-    configure: (recipes, proven) => ask(configure(recipes, proven)),
-    candidate: (recipe) =>
-      Effect.acquireRelease(ask(spawn(recipe)), (child) =>
+    configure: (specs, proven) => ask(configure(specs, proven)),
+    candidate: (spec) =>
+      Effect.acquireRelease(ask(spawn(spec)), (child) =>
         ask(Effect.suspend(() => slotOf(child) ? Effect.void : retire(child)))),
     swap: (slot, child) =>
       ask(Effect.suspend(() =>

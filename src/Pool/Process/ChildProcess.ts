@@ -8,15 +8,20 @@ import * as HeapTuning from "../Child/HeapTuning.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"
 import * as Release from "../Deploy/Release.js"
 import type { WorkerLog } from "../Logs/LogOutput.js"
-import { CurrentPorts } from "../Ports/SharedPorts.js"
-import { CurrentCollector } from "../Services/Metrics/Collector.js"
+import type { SharedPorts } from "../Ports/SharedPorts.js"
 import type { Ending, Reports } from "./Arbiter.js"
 import * as ChildOutput from "./ChildOutput.js"
 import * as DroppedRequestTotals from "./DroppedRequestTotals.js"
 
 const seed = randomBytes(32).toString("hex")
 
-export interface Launch {
+/** Who else talks to each process over its IPC channel. */
+export interface Observers {
+  readonly ports: SharedPorts
+  readonly onSpawn: (worker: string, child: ChildProcess) => void
+}
+
+export interface Launch extends Observers {
   readonly release: Release.Release
   readonly start: IpcProtocol.Start
   readonly log: WorkerLog
@@ -132,15 +137,13 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
   Effect.gen(function* () {
     const { start } = options
     const ended = yield* Deferred.make<Ending>()
-    const collector = yield* Effect.serviceOption(CurrentCollector)
-    const ports = yield* Effect.serviceOption(CurrentPorts)
     const acquire = Effect.try(() => {
       const child = launch(options)
       const seen = observe(child, options, reports, (ending) => Deferred.unsafeDone(ended, Effect.succeed(ending)))
       if (child.pid !== undefined) {
         running.add(child.pid)
-        if (collector._tag === "Some") collector.value.attach(start.worker.name, child)
-        if (ports._tag === "Some") ports.value.attach(start.worker.name, child, options.release.cwd)
+        options.onSpawn(start.worker.name, child)
+        options.ports.attach(start.worker.name, child, options.release.cwd)
         child.send(start, () => {})
       }
       reports.spawned(child.pid)
@@ -168,8 +171,8 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
       const isRunning = !(yield* Deferred.isDone(ended))
       if (isRunning) yield* stop(process)
       const isKilled = isRunning && seen.isReady && seen.ending?._tag !== "Stopped"
-      DroppedRequestTotals.add({ givenUp: seen.givenUp, killed: Number(isKilled) })
-      if (seen.givenUp > 0) yield* Effect.logWarning(`${name} has stopped, and ${DroppedRequestTotals.requests(seen.givenUp)}`)
+      DroppedRequestTotals.add(seen.givenUp, isKilled)
+      if (seen.givenUp > 0) yield* Effect.logWarning(`${name} has stopped, and ${DroppedRequestTotals.describe(seen.givenUp)}`)
     })
     const { child, name, seen } = yield* Effect.acquireRelease(acquire, release)
     yield* Effect.forkScoped(Effect.map(watchdog(start, seen, name), (error) => {

@@ -4,9 +4,9 @@ import * as Predicate from "effect/Predicate"
 import { fork } from "node:child_process"
 import { join } from "node:path"
 import { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
+import type { StartOptions } from "../Config/StartOptions.js"
 import type { PoolStatus } from "../Control/ControlProtocol.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
-import type { Options } from "../Pool.js"
 import { PoolError } from "../PoolError.js"
 
 /** The daemon's only message. A module that NODE_OPTIONS preloads may send others. */
@@ -20,7 +20,7 @@ const isOutcome = (sent: unknown): sent is Outcome =>
     : (sent.bkpr === "PoolError" || sent.bkpr === "ConfigFileError") && Predicate.isString(sent.message))
 
 /** Fails only once the daemon has gone. Interrupting it stops the daemon. */
-export const start = (options: Options): Effect.Effect<PoolStatus, PoolError | ConfigFileError> =>
+export const start = (options: StartOptions): Effect.Effect<PoolStatus, PoolError | ConfigFileError> =>
   Effect.async((resume) => {
     const daemon = fork(join(InstalledPackages.root, "dist/Pool/daemon-main.js"), [JSON.stringify(options)], {
       execArgv: [],

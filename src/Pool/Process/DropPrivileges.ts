@@ -5,12 +5,8 @@ import { lchownSync, mkdirSync } from "node:fs"
 import { userInfo } from "node:os"
 import { reason } from "../../Bus/Config/ConfigFile.js"
 import * as PoolFolders from "../Config/PoolFolders.js"
+import type { Account } from "../Config/StartOptions.js"
 import { PoolError } from "../PoolError.js"
-
-export interface Account {
-  readonly user?: string | undefined
-  readonly group?: string | undefined
-}
 
 const idOrName = (text: string): string | number => /^\d+$/.test(text) ? Number(text) : text
 

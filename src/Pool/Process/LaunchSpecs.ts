@@ -2,11 +2,10 @@
 import * as Effect from "effect/Effect"
 import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"
-import type { PoolConfig, WorkerSpec } from "../Config/PoolConfig.js"
+import { childWorkers, type PoolConfig, type WorkerSpec } from "../Config/PoolConfig.js"
 import * as Release from "../Deploy/Release.js"
 import type { Output } from "../Logs/LogOutput.js"
 import type { PoolError } from "../PoolError.js"
-import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
 import type { LaunchSpec } from "./Arbiter.js"
 import * as ChildProcess from "./ChildProcess.js"
 
@@ -17,28 +16,24 @@ export const withDebug = <A extends Pick<WorkerSpec, "debug" | "log_level">>(set
   return { ...settings, debug, log_level: stated ?? (debug ? "debug" : "info") }
 }
 
-export interface Options {
+export interface Options extends ChildProcess.Observers {
   readonly debug: boolean
   readonly origin: Release.Origin
   readonly output: Output
-  readonly builtIns: ReadonlyArray<BuiltInWorkers.BuiltIn>
 }
 
-/** The workers that get processes of their own. */
-export const children = ({ pool }: PoolConfig, builtIns: ReadonlyArray<BuiltInWorkers.BuiltIn>): ReadonlyArray<WorkerSpec> =>
-  pool.workers.filter(({ module, name, worker_count }) =>
-    worker_count > 0 && BuiltInWorkers.find(builtIns, module ?? name)?.runs !== "pool")
-
-export const make = (config: PoolConfig, { builtIns, debug, origin, output }: Options): Effect.Effect<
+export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports }: Options): Effect.Effect<
   ReadonlyArray<LaunchSpec>,
   ConfigFileError | PoolError
 > =>
-  Effect.forEach(children(config, builtIns), Effect.fnUntraced(function* (worker) {
-    const loaded = yield* Release.locate(config, worker, origin, builtIns)
+  Effect.forEach(childWorkers(config), Effect.fnUntraced(function* (worker) {
+    const loaded = yield* Release.locate(config, worker, origin)
     const log = yield* output.worker(worker)
     const launch = (release: Release.Release): ChildProcess.Launch => ({
       release,
       log,
+      ports,
+      onSpawn,
       start: {
         version: IpcProtocol.VERSION,
         pool: config.pool.pool_id,
@@ -53,7 +48,7 @@ export const make = (config: PoolConfig, { builtIns, debug, origin, output }: Op
     // A respawn runs the release that was loaded, and not one half deployed, for as long as that exists.
     const present = Effect.suspend(() =>
       Release.isIntact(loaded) ? Effect.succeed(loaded) : Effect.zipLeft(
-        Release.locate({ ...config, folder: Release.configFolder(origin) }, worker, origin, builtIns),
+        Release.locate({ ...config, folder: Release.configFolder(origin) }, worker, origin),
         Effect.logWarning(`The files that ${worker.name} was loaded from are gone; it starts from the present ones`)
       ))
     return {

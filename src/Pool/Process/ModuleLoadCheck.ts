@@ -5,11 +5,10 @@ import { join } from "node:path"
 import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"
 import type { PoolConfig, WorkerSpec } from "../Config/PoolConfig.js"
+import type { Account } from "../Config/StartOptions.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import * as Release from "../Deploy/Release.js"
 import { PoolError } from "../PoolError.js"
-import * as BuiltInWorkers from "../Services/BuiltInWorkers.js"
-import type { Account } from "./DropPrivileges.js"
 
 const MAX_OUTPUT = 2000
 
@@ -57,7 +56,7 @@ export const tryModule = (
   origin: Release.Origin = Release.originOf(config, config.folder),
   account: Account = {}
 ): Effect.Effect<void, ConfigFileError | PoolError> =>
-  Release.locate(config, worker, origin, BuiltInWorkers.all).pipe(
+  Release.locate(config, worker, origin).pipe(
     Effect.flatMap((release) => load(release, worker, account)),
     Effect.timeoutFail({
       duration: worker.boot_timeout * 1000,

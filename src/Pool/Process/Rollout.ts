@@ -1,11 +1,23 @@
 /** The changes that take several steps. Each starts a replacement, waits until it serves, and retires the old. */
 import * as Deferred from "effect/Deferred"
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as DidYouMean from "../../Bus/Config/DidYouMean.js"
 import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
 import { PoolError } from "../PoolError.js"
-import type { RestartOptions, RolloutOptions } from "../Services/PoolApi.js"
 import type { Arbiter, Child, LaunchSpec, Slot } from "./Arbiter.js"
+
+export interface RolloutOptions {
+  /** Between one process and the next. */
+  readonly delay?: Duration.DurationInput | undefined
+  /** Called with a line of text for each process that is replaced, and for each warning. */
+  readonly onProgress?: ((text: string) => Effect.Effect<void>) | undefined
+}
+
+export interface RestartOptions extends RolloutOptions {
+  /** Default: all. */
+  readonly worker?: string | undefined
+}
 
 /** How long new code must stay up before any old process is given up for it. */
 const PROBATION = "500 millis"
@@ -28,7 +40,7 @@ const proves = (child: Child): Effect.Effect<void, PoolError> =>
   )
 
 const replace = (arbiter: Arbiter, slot: Slot, check: typeof booted): Effect.Effect<Child, PoolError> =>
-  arbiter.candidate(slot.recipe).pipe(
+  arbiter.candidate(slot.spec).pipe(
     Effect.tap(check),
     Effect.tap((child) => arbiter.swap(slot, child)),
     Effect.scoped
@@ -36,13 +48,15 @@ const replace = (arbiter: Arbiter, slot: Slot, check: typeof booted): Effect.Eff
 
 const counter = (total: number, { onProgress }: RolloutOptions): (child: Child, old?: Child) => Effect.Effect<void> => {
   let done = 0
-  return (child, old) =>
-    onProgress?.({ worker: child.recipe.name, pid: child.pid, replaces: old?.pid, done: ++done, total }) ?? Effect.void
+  return ({ pid, spec }, old) => {
+    const replaces = old?.pid === undefined ? "" : `, in place of ${old.pid}`
+    return onProgress?.(`[${++done}/${total}] ${spec.name}: pid ${pid} is ready${replaces}`) ?? Effect.void
+  }
 }
 
 /** Fails with the first process that does not boot. */
-export const start = (arbiter: Arbiter, recipes: ReadonlyArray<LaunchSpec>): Effect.Effect<void, PoolError> =>
-  Effect.zipRight(arbiter.configure(recipes), Effect.flatMap(arbiter.slots, (slots) => all(holders(slots), booted)))
+export const start = (arbiter: Arbiter, specs: ReadonlyArray<LaunchSpec>): Effect.Effect<void, PoolError> =>
+  Effect.zipRight(arbiter.configure(specs), Effect.flatMap(arbiter.slots, (slots) => all(holders(slots), booted)))
 
 /**
  * First one process of each worker proves the new config and code. Only then does anything change, beginning with
@@ -50,28 +64,28 @@ export const start = (arbiter: Arbiter, recipes: ReadonlyArray<LaunchSpec>): Eff
  */
 export const reload = (
   arbiter: Arbiter,
-  recipes: ReadonlyArray<LaunchSpec>,
+  specs: ReadonlyArray<LaunchSpec>,
   options: RolloutOptions & { readonly onCommit: Effect.Effect<void> }
 ): Effect.Effect<void, PoolError> =>
   Effect.gen(function* () {
-    const report = counter(recipes.reduce((sum, { count }) => sum + count, 0), options)
+    const report = counter(specs.reduce((sum, { count }) => sum + count, 0), options)
     const before = yield* Effect.scoped(Effect.gen(function* () {
-      const proven = yield* Effect.forEach(recipes, arbiter.candidate)
+      const proven = yield* Effect.forEach(specs, arbiter.candidate)
       yield* Effect.mapError(all(proven, proves), ({ message }) =>
         new PoolError({ message: `${UNCHANGED} ${message}` }))
       const before = new Map((yield* arbiter.slots).map((slot) => [slot, slot.child]))
-      yield* Effect.zipRight(arbiter.configure(recipes, proven), options.onCommit)
+      yield* Effect.zipRight(arbiter.configure(specs, proven), options.onCommit)
       return before
     }))
     const slots = yield* arbiter.slots
     const old = [...before.values()].flatMap((child) => child ?? [])
     const renew = Effect.fnUntraced(function* (slot: Slot) {
       const held = slot.child
-      if (held?.recipe === slot.recipe) return yield* Effect.andThen(booted(held), () => report(held, before.get(slot)))
+      if (held?.spec === slot.spec) return yield* Effect.andThen(booted(held), () => report(held, before.get(slot)))
       yield* Effect.sleep(options.delay ?? 0)
       yield* report(yield* replace(arbiter, slot, booted), held)
     })
-    yield* all(recipes, (recipe) => Effect.forEach(slots.filter((slot) => slot.recipe === recipe), renew)).pipe(
+    yield* all(specs, (spec) => Effect.forEach(slots.filter((slot) => slot.spec === spec), renew)).pipe(
       Effect.mapError(({ message }) =>
         new PoolError({ message: `The reload stopped part of the way, so old and new workers both serve. ${message}` })),
       Effect.tapError(() => all(old.filter(({ isRetired }) => isRetired), gone))
@@ -83,9 +97,9 @@ export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effec
   Effect.gen(function* () {
     const { worker } = options
     const slots = yield* arbiter.slots
-    const chosen = slots.filter(({ recipe }) => worker === undefined || recipe.name === worker)
+    const chosen = slots.filter(({ spec }) => worker === undefined || spec.name === worker)
     if (worker !== undefined && chosen.length === 0) {
-      const names = [...new Set(slots.map(({ recipe }) => recipe.name))]
+      const names = [...new Set(slots.map(({ spec }) => spec.name))]
       return yield* new PoolError({ message: `The pool runs no worker "${worker}"; ${DidYouMean.advice(worker, names)}` })
     }
     const report = counter(chosen.length, options)
@@ -94,7 +108,7 @@ export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effec
       if (index > 0) yield* Effect.sleep(options.delay ?? 0)
       const old = slot.child
       // The code on disk may have changed here too.
-      const isFirst = chosen[index - 1]?.recipe !== slot.recipe
+      const isFirst = chosen[index - 1]?.spec !== slot.spec
       yield* report(yield* replace(arbiter, slot, isFirst ? proves : booted), old)
       if (old) retired.push(old)
     }
@@ -110,15 +124,15 @@ const mebibytes = (bytes: number): string => `${Math.round(bytes / 2 ** 20)} MiB
 export const recycle = (arbiter: Arbiter): Effect.Effect<void, PoolError> =>
   Effect.gen(function* () {
     const now = yield* MonotonicTime.now
-    const excess = ({ child, recipe }: Slot): number =>
-      child?.readyAt === undefined || now - child.spawnedAt < LEAST_LIFE || recipe.maxMemory === 0
+    const excess = ({ child, spec }: Slot): number =>
+      child?.readyAt === undefined || now - child.spawnedAt < LEAST_LIFE || spec.maxMemory === 0
         ? 0
-        : (child.memory ?? 0) - recipe.maxMemory
+        : (child.memory ?? 0) - spec.maxMemory
     const [slot] = (yield* arbiter.slots).filter((slot) => excess(slot) > 0).sort((a, b) => excess(b) - excess(a))
     if (slot?.child === undefined) return
     const { memory = 0, pid } = slot.child
-    const why = `uses ${mebibytes(memory)}, over its max_memory of ${mebibytes(slot.recipe.maxMemory)}`
-    yield* Effect.logWarning(`Worker ${slot.recipe.name} (pid ${pid}) ${why}; replacing it`)
+    const why = `uses ${mebibytes(memory)}, over its max_memory of ${mebibytes(slot.spec.maxMemory)}`
+    yield* Effect.logWarning(`Worker ${slot.spec.name} (pid ${pid}) ${why}; replacing it`)
     yield* replace(arbiter, slot, booted)
     slot.restarts++
   })

@@ -1,51 +1,19 @@
-/** The workers that come with the package. */
+/** Loads the code of each built-in worker, on first use. Config/BuiltInNames.ts has their names. */
 import type * as Layer from "effect/Layer"
 import type { Bus } from "../../Bus/BusService.js"
-import type { WorkerIdentity } from "../Child/WorkerConfigProvider.js"
+import type { Name } from "../Config/BuiltInNames.js"
 import type { PoolApi } from "./PoolApi.js"
-import type { StatusTable } from "./Registry/StatusTable.js"
 
-interface Entry<Where, R> {
-  /** What pool.config.json may call it: the short name first, then Perl's. */
-  readonly names: readonly [string, ...Array<string>]
-  readonly runs: Where
-  readonly load: () => Promise<{ readonly default: Layer.Layer<never, unknown, R> }>
+/** The default export of a worker's module. */
+export type WorkerLayer = Layer.Layer<never, unknown, Bus | PoolApi>
+
+export type Loaders = Readonly<Record<Name, () => Promise<{ readonly default: WorkerLayer }>>>
+
+export const loaders: Loaders = {
+  router: () => import("./Router/Router.js").then(({ layer }) => ({ default: layer() })),
+  gateway: () => import("./Gateway/GatewayWorker.js"),
+  dashboard: () => import("./Dashboard/DashboardWorker.js"),
+  supervisor: () => import("./Registry/RegistryWorker.js"),
+  logtail: () => import("./LogTail/LogTailWorker.js"),
+  sinkhole: () => import("./Sinkhole/SinkholeWorker.js")
 }
-
-/**
- * One that runs in a `"child"` is like a user's worker. One that runs in the `"pool"` is there without being asked
- * for; its entry in the config gives its settings, or turns it off with a `worker_count` of 0.
- */
-export type BuiltIn = Entry<"child", Bus | WorkerIdentity> | Entry<"pool", Bus | StatusTable | WorkerIdentity | PoolApi>
-
-export const all: ReadonlyArray<BuiltIn> = [
-  {
-    names: ["router", "Beekeeper::Service::Router::Worker"],
-    runs: "child",
-    load: () => import("./Router/Router.js").then(({ layer }) => ({ default: layer() }))
-  },
-  { names: ["gateway"], runs: "child", load: () => import("./Gateway/GatewayWorker.js") },
-  {
-    names: ["dashboard", "Beekeeper::Service::Dashboard::Worker"],
-    runs: "child",
-    load: () => import("./Dashboard/DashboardWorker.js")
-  },
-  {
-    names: ["supervisor", "Beekeeper::Service::Supervisor::Worker"],
-    runs: "pool",
-    load: () => import("./Registry/RegistryWorker.js")
-  },
-  {
-    names: ["logtail", "Beekeeper::Service::LogTail::Worker"],
-    runs: "pool",
-    load: () => import("./LogTail/LogTailWorker.js")
-  },
-  {
-    names: ["sinkhole", "Beekeeper::Service::Sinkhole::Worker"],
-    runs: "pool",
-    load: () => import("./Sinkhole/SinkholeWorker.js")
-  }
-]
-
-export const find = (table: ReadonlyArray<BuiltIn>, name: string): BuiltIn | undefined =>
-  table.find(({ names }) => names.includes(name))

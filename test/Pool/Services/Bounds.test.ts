@@ -109,10 +109,12 @@ describe("the sinkhole", () => {
 })
 
 test("a built-in service that cannot start fails its pool only where it is listed", function* (logs) {
-  const broken = [{ names: ["logtail"], runs: "pool", load: async () => ({ default: Layer.fail("no room") }) }] as const
-  yield* residents("a", {}, [], broken)
+  const broken = { logtail: async () => ({ default: Layer.fail("no room") }) }
+  const others = { supervisor: { worker_count: 0 }, sinkhole: { worker_count: 0 } }
+  yield* residents("a", others, [], broken)
   expect(logs).toEqual(["The logtail service failed: no room. The pool goes on without it."])
-  expect((yield* Effect.flip(residents("b", { logtail: {} }, [], broken))).message).toContain("no room")
+  expect((yield* Effect.flip(residents("b", { ...others, logtail: {} }, [], broken))).message)
+    .toContain("no room")
 })
 
 describe("the supervisors", () => {

@@ -3,9 +3,8 @@ import { readFileSync } from "node:fs"
 import { hostname } from "node:os"
 import { Bus, Client } from "../../../src/index.js"
 import * as PoolConfig from "../../../src/Pool/Config/PoolConfig.js"
-import * as BuiltInWorkers from "../../../src/Pool/Services/BuiltInWorkers.js"
 import * as InProcessServices from "../../../src/Pool/Services/InProcessServices.js"
-import { type ChildStatus, PoolApi } from "../../../src/Pool/Services/PoolApi.js"
+import type { ChildStatus } from "../../../src/Pool/Services/PoolApi.js"
 import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { folderWith } from "../../support/bkpr.js"
 import { start } from "../../support/buses.js"
@@ -33,7 +32,7 @@ export const announce = (...queues: Array<string>) =>
 export const EAGER = { sinkhole: { refuse_after: 0 } }
 
 /** The services of a pool's own process, around processes that the test makes up. */
-export const residents = (pool: string, workers: object = {}, buses: Array<object> = [], builtIns = BuiltInWorkers.all) =>
+export const residents = (pool: string, workers: object = {}, buses: Array<object> = [], loaders?) =>
   Effect.gen(function* () {
     const configDir = yield* folderWith({
       "bus.config.json": [{ bus_id: "backend", default: true }, ...buses],
@@ -41,16 +40,14 @@ export const residents = (pool: string, workers: object = {}, buses: Array<objec
     })
     const children = yield* SubscriptionRef.make<ReadonlyArray<ChildStatus>>([])
     const orders: Array<object> = []
-    const supervision = Layer.succeed(PoolApi, {
+    const control = {
       children,
       changes: Stream.buffer(children.changes, { capacity: 16 }),
       restart: ({ delay, worker } = {}) => Effect.sync(() => void orders.push({ worker, delay })),
       reload: () => Effect.sync(() => void orders.push({ reloadedAt: performance.now() }))
-    })
+    }
     const config = yield* PoolConfig.select({ configDir })
-    const { close } = yield* start(
-      Layer.provide(Layer.scopedDiscard(InProcessServices.start(config, builtIns)), supervision)
-    )
+    const { close } = yield* start(Layer.scopedDiscard(InProcessServices.start(config, control, loaders)))
     return {
       close,
       orders,

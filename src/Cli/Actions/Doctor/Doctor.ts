@@ -8,9 +8,7 @@ import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
 import { printable } from "../../../Bus/internal/SafeText.js"
 import * as GatewayTokenAudit from "../../../Pool/Config/GatewayTokenAudit.js"
 import * as PoolConfig from "../../../Pool/Config/PoolConfig.js"
-import * as LaunchSpecs from "../../../Pool/Process/LaunchSpecs.js"
 import { tryModule } from "../../../Pool/Process/ModuleLoadCheck.js"
-import * as BuiltInWorkers from "../../../Pool/Services/BuiltInWorkers.js"
 import { CliError, ExitCode } from "../../internal/CliError.js"
 import { count, paint, print, toJson } from "../../internal/TerminalOutput.js"
 import * as BusChecks from "./BusChecks.js"
@@ -97,7 +95,7 @@ export const run = (
       for (const finding of yield* checkTokens(setup.right, choice.poolId)) yield* report([finding])
       for (const bus of buses) yield* report(yield* BusChecks.check(bus, useOf(bus, setup.right)))
       const workers = pools.flatMap((pool) =>
-        LaunchSpecs.children(pool, BuiltInWorkers.all).map((worker) => [pool, worker] as const)
+        PoolConfig.childWorkers(pool).map((worker) => [pool, worker] as const)
       )
       yield* Effect.forEach(workers, (both) => Effect.flatMap(checkModule(...both), (finding) => report([finding])), {
         concurrency: 4

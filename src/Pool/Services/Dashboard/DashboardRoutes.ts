@@ -4,8 +4,8 @@ import type * as Redacted from "effect/Redacted"
 import * as Schema from "effect/Schema"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
+import { fileURLToPath } from "node:url"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as InstalledPackages from "../../Deploy/InstalledPackages.js"
 import * as CrossSiteCheck from "../../Http/CrossSiteCheck.js"
 import type { Request, Response } from "../Gateway/GatewayRoutes.js"
 import type { DashboardData } from "./DashboardData.js"
@@ -59,7 +59,8 @@ export const make = (
   monitor: DashboardData
 ): (request: Request) => Effect.Effect<Response, never, Bus> => {
   // Read once, so that an upgrade on disk cannot give this server another release's page.
-  const folder = join(InstalledPackages.root, "dist/Pool/Services/Dashboard/Page")
+  // By way of the package's root, since only dist/ has the built page.
+  const folder = fileURLToPath(new URL("../../../../dist/Pool/Services/Dashboard/Page", import.meta.url))
   const files = new Map<string, Response>(
     FILES.map(([path, name, type]) => [path, respond(200, type, readFileSync(join(folder, name), "utf8"))])
   )

@@ -9,8 +9,8 @@ import type { Bus } from "../../../Bus/BusService.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
 import * as HttpConnection from "../../Http/HttpConnection.js"
 import type { Connection } from "../../Http/OpenConnections.js"
-import * as WorkerListener from "../../Ports/WorkerListener.js"
 import { hostNames, invalid, whole } from "../Gateway/GatewaySettings.js"
+import * as PoolApi from "../PoolApi.js"
 import * as DashboardData from "./DashboardData.js"
 import * as DashboardRoutes from "./DashboardRoutes.js"
 import * as LoginToken from "./LoginToken.js"
@@ -64,7 +64,7 @@ export const serve = (settings: Settings): Effect.Effect<string, ListenError, Bu
       socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
     }
     const { at } = yield* Effect.acquireRelease(
-      WorkerListener.listen("dashboard", { host: settings.host, port: settings.port }, accept),
+      PoolApi.listen("dashboard", { host: settings.host, port: settings.port }, accept),
       Effect.fnUntraced(function* ({ release }) {
         yield* release
         // A browser opens a new connection by itself, so idle ones close at once.

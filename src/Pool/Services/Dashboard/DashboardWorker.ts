@@ -3,9 +3,8 @@ import * as Config from "effect/Config"
 import * as Console from "effect/Console"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { SEED_VARIABLE } from "../../Child/IpcProtocol.js"
-import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
 import { list, optional } from "../internal/WorkerSettings.js"
+import { PoolApi } from "../PoolApi.js"
 import * as DashboardServer from "./DashboardServer.js"
 import * as LoginToken from "./LoginToken.js"
 
@@ -19,7 +18,8 @@ const options = Config.all({
 
 export default Layer.scopedDiscard(Effect.gen(function* () {
   const given = yield* options
-  const token = given.token ?? LoginToken.generate(process.env[SEED_VARIABLE], (yield* WorkerIdentity).worker)
+  const { seed, worker } = yield* PoolApi
+  const token = given.token ?? LoginToken.generate(seed, worker)
   const url = yield* Effect.flatMap(DashboardServer.check({ ...given, token }), DashboardServer.serve)
   // The logger would also publish the token on the bus.
   yield* given.token === undefined

@@ -6,8 +6,10 @@ import { createHash, createHmac, randomBytes, timingSafeEqual } from "node:crypt
 export const isValid = (token: Redacted.Redacted): boolean => /^[!-~]{16,512}$/.test(Redacted.value(token))
 
 /** One seed and name always give one token. */
-export const generate = (seed: string = randomBytes(32).toString("hex"), name: string = ""): Redacted.Redacted =>
-  Redacted.make(createHmac("sha256", seed).update(`dashboard ${name}`).digest("hex").slice(0, 32))
+export const generate = (seed?: Redacted.Redacted, name: string = ""): Redacted.Redacted => {
+  const key = seed === undefined ? randomBytes(32) : Redacted.value(seed)
+  return Redacted.make(createHmac("sha256", key).update(`dashboard ${name}`).digest("hex").slice(0, 32))
+}
 
 /** A browser sends the fragment to no server. */
 export const link = (url: string, token: Redacted.Redacted): string => `${url}#token=${Redacted.value(token)}`

@@ -11,8 +11,7 @@ import { ofType } from "../../../Bus/internal/OptionCheck.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
 import * as HttpConnection from "../../Http/HttpConnection.js"
 import type { Fork, Serve, Connection } from "../../Http/OpenConnections.js"
-import type { Address } from "../../Ports/ListeningPort.js"
-import * as WorkerListener from "../../Ports/WorkerListener.js"
+import * as PoolApi from "../PoolApi.js"
 import { handle, PATH } from "./GatewayRoutes.js"
 import { invalid, NUMBER, ofTypes, whole } from "./GatewaySettings.js"
 import type { JsonRpcHandler } from "./JsonRpcHandler.js"
@@ -77,7 +76,7 @@ export const serve = (
       socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
     }
 
-    const listeners: Array<WorkerListener.Listener> = []
+    const listeners: Array<PoolApi.Listener> = []
     yield* Effect.addFinalizer(() =>
       Effect.gen(function* () {
         const goOn = yield* Effect.forEach(listeners, ({ release }) => release)
@@ -87,8 +86,8 @@ export const serve = (
         for (const socket of sessions.keys()) socket.destroy()
       })
     )
-    const listen = (name: string, address: Address, serve: Serve): Effect.Effect<string, ListenError> =>
-      Effect.uninterruptible(Effect.map(WorkerListener.listen(name, address, accept(serve)), (listener) => {
+    const listen = (name: string, address: PoolApi.Address, serve: Serve): Effect.Effect<string, ListenError> =>
+      Effect.uninterruptible(Effect.map(PoolApi.listen(name, address, accept(serve)), (listener) => {
         listeners.push(listener)
         return listener.at
       }))

@@ -7,7 +7,7 @@ import { quote, shorten } from "../../../Bus/internal/SafeText.js"
 import { parseIncoming } from "../../../Rpc/Codec/RpcMessage.js"
 import { InvalidParams } from "../../../Rpc/RpcError.js"
 import { breathe } from "../../../Worker/Cache/ReplicaSync.js"
-import { LogEntry, type LogQuery } from "../Registry/RegistryContract.js"
+import { LogEntry, type LogQuery } from "./LogTailContract.js"
 
 export const LOG_TOPICS = "log/#"
 

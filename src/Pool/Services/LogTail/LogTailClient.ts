@@ -4,8 +4,8 @@ import * as Effect from "effect/Effect"
 import type { Bus } from "../../../Bus/BusService.js"
 import * as Client from "../../../Rpc/Client.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
-import { type LogEntry, type LogQuery, LogTail } from "../Registry/RegistryContract.js"
 import * as LogFilter from "./LogFilter.js"
+import { type LogEntry, type LogQuery, LogTail } from "./LogTailContract.js"
 
 /** Perl's log tail crashes on any other pattern, the empty one included. */
 const PERL_PATTERN = /^[\w .*+?:,()\-[\]\\]+$/

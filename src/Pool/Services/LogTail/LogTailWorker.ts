@@ -8,9 +8,9 @@ import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import * as Worker from "../../../Worker/Worker.js"
-import { type LogEntry, LogTail } from "../Registry/RegistryContract.js"
 import * as LogFilter from "./LogFilter.js"
 import * as LogSubscription from "./LogSubscription.js"
+import { type LogEntry, LogTail } from "./LogTailContract.js"
 
 const MAX_CHARACTERS = 32 * 1024 * 1024
 

@@ -1,5 +1,4 @@
 /** The pool's side of the channels to its processes. */
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { ChildProcess } from "node:child_process"
 import { ANSWER_MILLIS } from "../../../Worker/Monitoring/DeliveryProbe.js"
@@ -44,12 +43,18 @@ const ask = (exchanges: ReadonlyArray<Exchange>, question: Question, millis: num
   return Effect.asVoid(Effect.timeoutOption(Effect.forEach(exchanges, ({ answered }) => answered.await), millis))
 }
 
+/** The services in the pool's own process. */
+interface OwnServices {
+  /** Makes a round trip to each, and succeeds with those that it failed for. */
+  readonly checkDelivery: Effect.Effect<ReadonlyArray<string>>
+  /** The services on the bus that have a worker which does not know delivery probes. */
+  readonly foreign: () => ReadonlyArray<string>
+}
+
 export class Collector {
   readonly ledger: MetricsStore = new MetricsStore()
-  /** The services with workers that know no probes. The pool's table of workers sets it. */
-  foreign: () => ReadonlyArray<string> = () => []
-  /** The round trips of the services in the pool's own process. It succeeds with those that failed. */
-  checkOwn: Effect.Effect<ReadonlyArray<string>> | undefined
+  /** Undefined until they have started. */
+  ownServices: OwnServices | undefined
   /** Undefined until their first check. */
   ownUndelivered: ReadonlyArray<string> | undefined
   private readonly taps: Map<number | undefined, Tap> = new Map()
@@ -101,22 +106,18 @@ export class Collector {
       const taps = [...this.taps.values()].filter(({ knowsProbes, undelivered }) =>
         knowsProbes && (which === "all" || undelivered === undefined)
       )
+      const foreign = this.ownServices?.foreign() ?? []
       const children = taps.length === 0 ? Effect.void : Effect.map(
-        ask(taps.map(({ delivery }) => delivery), { bkpr: "delivery", foreign: this.foreign() }, ANSWER_MILLIS),
+        ask(taps.map(({ delivery }) => delivery), { bkpr: "delivery", foreign }, ANSWER_MILLIS),
         // Nobody waits for a blocked process's first result twice.
         () => taps.forEach((tap) => tap.undelivered ??= [])
       )
-      const own = this.checkOwn === undefined || (which === "unchecked" && this.ownUndelivered !== undefined)
+      const own = this.ownServices === undefined || (which === "unchecked" && this.ownUndelivered !== undefined)
         ? Effect.void
-        : Effect.map(Effect.timeoutOption(this.checkOwn, ANSWER_MILLIS), (found) => {
+        : Effect.map(Effect.timeoutOption(this.ownServices.checkDelivery, ANSWER_MILLIS), (found) => {
           this.ownUndelivered = found._tag === "Some" ? found.value : this.ownUndelivered ?? []
         })
       return Effect.all([children, own], { concurrency: 2, discard: true })
     })
   }
 }
-
-/** Provided by a pool to its processes and its own services. */
-export const CurrentCollector: Context.Tag<Collector, Collector> = Context.GenericTag<Collector>(
-  "effect-beekeeper/Collector"
-)

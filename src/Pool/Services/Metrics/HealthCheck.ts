@@ -1,7 +1,7 @@
 /** Why a pool is not healthy, for /health and `bkpr check`. */
 import * as Effect from "effect/Effect"
 import { printable } from "../../../Bus/internal/SafeText.js"
-import type { PoolStatus } from "../../Control/ControlProtocol.js"
+import type { PoolStatus } from "../PoolApi.js"
 import type { Collector } from "./Collector.js"
 
 const undelivered = (services: ReadonlyArray<string>, to: string): string =>

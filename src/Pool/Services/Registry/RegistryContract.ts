@@ -1,25 +1,11 @@
-/** The contracts of the built-in services. Fields named `_bkpr` are ours, and Perl passes them on. */
-import * as Either from "effect/Either"
+/**
+ * The contracts of the worker registry, which is `_bkpr.supervisor` on the wire, and of each worker's `_bkpr.worker.ID`.
+ * Fields named `_bkpr` are ours, and Perl passes them on.
+ */
 import * as Schema from "effect/Schema"
 import * as Method from "../../../Rpc/Method.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
-
-// Perl does not tell numbers from strings.
-const Numeric = Schema.Union(Schema.Number, Schema.NumberFromString).pipe(Schema.finite())
-const Text = Schema.Union(
-  Schema.String,
-  Schema.transform(Schema.Number, Schema.String, { decode: String, encode: Number })
-)
-const Name = Text.pipe(Schema.maxLength(1024))
-const Rate = Schema.optionalWith(Numeric, { nullable: true, default: () => 0 })
-
-/** Perl sends null for what was not given. */
-const maybe = <A, I>(schema: Schema.Schema<A, I>): Schema.optionalWith<Schema.Schema<A, I>, { nullable: true }> =>
-  Schema.optionalWith(schema, { nullable: true })
-
-/** What another release has put here may not cost us the rest. */
-const addition = <A, I>(schema: Schema.Schema<A, I>): Schema.optional<Schema.Schema<A | undefined, I | undefined>> =>
-  Schema.optional(Schema.UndefinedOr(schema).annotations({ decodingFallback: () => Either.right(undefined) }))
+import { addition, maybe, Name, Numeric, Rate, Text } from "../internal/PerlSchemas.js"
 
 /** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
 const Latency = Schema.Array(Schema.Tuple(Schema.Number, Schema.Number, Schema.Number))
@@ -126,45 +112,6 @@ export const Registry = BuiltInAuth.service("supervisor", {
   }),
   restart_workers: Method.notification({ params: Schema.NullOr(RestartRequest) }),
   restart_pool: Method.notification({ params: Schema.NullOr(RestartRequest) })
-})
-
-export const Sinkhole = BuiltInAuth.service("sinkhole", {
-  unserviced_queues: Method.notification({ params: Schema.Struct({ queues: Schema.Array(Name) }) })
-})
-
-const OrEmpty = Schema.optionalWith(Text, { nullable: true, default: () => "" })
-
-export const LogEntry = Schema.Struct({
-  level: Numeric.pipe(Schema.int(), Schema.between(1, 9)),
-  service: OrEmpty,
-  host: OrEmpty,
-  pool: OrEmpty,
-  pid: Rate,
-  message: OrEmpty,
-  /** Seconds since the epoch. */
-  tstamp: Numeric.pipe(Schema.between(0, 1e11))
-})
-export type LogEntry = typeof LogEntry.Type
-
-const LogSearch = Schema.Struct({
-  count: maybe(Numeric.pipe(Schema.nonNegative())),
-  host: maybe(Text),
-  pool: maybe(Text),
-  service: maybe(Text),
-  message: maybe(Text)
-})
-
-const LogQuery = Schema.Struct({
-  ...LogSearch.fields,
-  level: maybe(Numeric),
-  after: maybe(Numeric),
-  /** Takes the place of the same fields above, for what Perl's log tail would refuse. */
-  _bkpr: addition(LogSearch)
-})
-export type LogQuery = typeof LogQuery.Type
-
-export const LogTail = BuiltInAuth.service("logtail", {
-  tail: Method.call({ params: Schema.NullOr(LogQuery), result: Schema.Array(LogEntry), idempotent: true })
 })
 
 /** A service's methods, with the JSON Schema of what goes over the wire. */

@@ -11,8 +11,7 @@ import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.j
 import * as RateSampler from "../../../Worker/Monitoring/RateSampler.js"
 import { REPORT_SECONDS } from "../../../Worker/Monitoring/StatusReporter.js"
 import * as Worker from "../../../Worker/Worker.js"
-import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
-import { type ChildStatus, PoolApi } from "../PoolApi.js"
+import { type ChildStatus, PoolApi, poolProcess, type StatusTable } from "../PoolApi.js"
 import { byClass, totalsOf } from "./Client/StatusTotals.js"
 import {
   type WorkerFilter,
@@ -25,7 +24,6 @@ import {
   SUPERVISOR_CLASS
 } from "./RegistryContract.js"
 import * as RemoteRestart from "./RemoteRestart.js"
-import { StatusTable, type Workers } from "./StatusTable.js"
 
 const MAX_WORKERS = 10_000
 
@@ -34,8 +32,8 @@ const MOURNING_MILLIS = 30_000
 
 /** A killed worker cannot say that it has gone, nor a blocked one that it is there. Its pool knows. */
 const vouch = (
-  workers: Workers,
-  { host, pool }: WorkerIdentity["Type"]
+  table: StatusTable,
+  { host, pool }: PoolApi["Type"]
 ): (children: ReadonlyArray<ChildStatus>, now: number) => void => {
   const lastSeen = new Map<number, number>()
   return (children, now) => {
@@ -43,30 +41,27 @@ const vouch = (
     for (const pid of alive) lastSeen.set(pid, now)
     for (const [pid, seenAt] of lastSeen) {
       const key = keyOf({ host, pool, pid })
-      if (alive.has(pid)) workers.touch(key)
-      else if (workers.get(key) !== undefined) workers.delete(key)
+      if (alive.has(pid)) table.touch(key)
+      else if (table.get(key) !== undefined) table.delete(key)
       if (now - seenAt > MOURNING_MILLIS) lastSeen.delete(pid)
     }
   }
 }
 
 /** Keeps the status of the pool's own process in the table, and returns the restarts that it tells of. */
-const represent = (
-  workers: Workers
-): Effect.Effect<RemoteRestart.Restarts, never, StatusTable | WorkerIdentity | PoolApi | Scope.Scope> =>
+const represent = (table: StatusTable): Effect.Effect<RemoteRestart.Restarts, never, PoolApi | Scope.Scope> =>
   Effect.gen(function* () {
-    const identity = yield* WorkerIdentity
+    const identity = yield* PoolApi
     const { host, pid, pool, worker } = identity
-    const supervision = yield* PoolApi
-    const { queue, started } = yield* StatusTable
+    const control = yield* poolProcess
     const isStale = Effect.unsafeMakeLatch()
-    const restarts = yield* RemoteRestart.make(workers, isStale.open)
+    const restarts = yield* RemoteRestart.make(table, isStale.open)
     const sample = RateSampler.make(() => [])
-    const check = vouch(workers, identity)
+    const check = vouch(table, identity)
     const failing = new Set<string>()
 
     const publish = Effect.gen(function* () {
-      const children = yield* supervision.children
+      const children = yield* control.children
       check(children, yield* MonotonicTime.now)
       const starting = children.filter(({ state, worker }) => state === "starting" && !failing.has(worker))
       const state: PoolState = {
@@ -82,14 +77,14 @@ const represent = (
       }
       const { latency, ...rates } = sample()
       const _bkpr = { startedAt: ProcessStartTime.startedAt(), latency, services: [], class: worker, pool: state }
-      workers.set(keyOf(identity), { class: SUPERVISOR_CLASS, host, pool, pid, ...rates, queue: queue(), _bkpr })
+      table.set(keyOf(identity), { class: SUPERVISOR_CLASS, host, pool, pid, ...rates, queue: control.served(), _bkpr })
     })
     yield* Effect.acquireRelease(
       publish,
       () =>
-        Effect.zipWith(supervision.children, MonotonicTime.now, (children, now) => {
+        Effect.zipWith(control.children, MonotonicTime.now, (children, now) => {
           check(children, now)
-          workers.delete(keyOf(identity))
+          table.delete(keyOf(identity))
         })
     )
 
@@ -98,8 +93,8 @@ const represent = (
       for (const { state, worker } of children) if (state === "ready") failing.delete(worker)
       return isStale.open
     }
-    yield* Effect.forkScoped(Stream.runForEach(supervision.changes, onChange))
-    yield* Effect.forkScoped(started.whenOpen(isStale.open))
+    yield* Effect.forkScoped(Stream.runForEach(control.changes, onChange))
+    yield* Effect.forkScoped(control.started.whenOpen(isStale.open))
     yield* Effect.timeoutOption(isStale.await, REPORT_SECONDS * 1000).pipe(
       Effect.zipRight(isStale.close),
       Effect.zipRight(publish),
@@ -112,20 +107,20 @@ const represent = (
   })
 
 const handlers = Effect.gen(function* () {
-  const workers = yield* (yield* StatusTable).workers
-  const restarts = yield* represent(workers)
+  const table = yield* (yield* poolProcess).statusTable
+  const restarts = yield* represent(table)
   const find = (filter: WorkerFilter | null): Array<WorkerStatus> =>
-    [...workers].flatMap(([, status]) => matches(filter, status) || matches(filter, withOwnClass(status)) ? [status] : [])
+    [...table].flatMap(([, status]) => matches(filter, status) || matches(filter, withOwnClass(status)) ? [status] : [])
   return {
     worker_status: (status) => {
-      const known = workers.get(keyOf(status))
-      if (known === undefined && workers.size() >= MAX_WORKERS) {
+      const known = table.get(keyOf(status))
+      if (known === undefined && table.size() >= MAX_WORKERS) {
         return Effect.fail(new RpcError.Overloaded({ data: `the supervisors know ${MAX_WORKERS} workers already` }))
       }
       // A Perl worker's memory and CPU come from the supervisor of its host.
-      return Effect.sync(() => workers.set(keyOf(status), { mem: known?.mem, cpu: known?.cpu, ...status }))
+      return Effect.sync(() => table.set(keyOf(status), { mem: known?.mem, cpu: known?.cpu, ...status }))
     },
-    worker_exit: (place) => Effect.sync(() => workers.delete(keyOf(place))),
+    worker_exit: (place) => Effect.sync(() => table.delete(keyOf(place))),
     get_workers_status: (filter) => Effect.sync(() => find(filter)),
     get_services_status: (filter) =>
       Effect.sync(() => Object.fromEntries([...byClass(find(filter))].map(([name, group]) => [name, totalsOf(group)]))),

@@ -4,12 +4,8 @@ import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import { quote, shorten } from "../../../Bus/internal/SafeText.js"
 import { isStandalone } from "../../../Worker/Monitoring/StandaloneStatus.js"
-import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
-import type { PoolError } from "../../PoolError.js"
-import { describe } from "../../Process/Supervisor.js"
-import { type RolloutOptions, PoolApi } from "../PoolApi.js"
+import { PoolApi, type PoolError, poolProcess, type RolloutOptions, type StatusTable } from "../PoolApi.js"
 import { matches, type RestartRequest, type RestartProgress } from "./RegistryContract.js"
-import type { Workers } from "./StatusTable.js"
 
 /** How many restarts may wait for their turn, and how many the pool's status tells of. */
 const MAX_RESTARTS = 8
@@ -17,27 +13,27 @@ const MAX_STEPS = 32
 
 export interface Restarts {
   readonly latest: () => ReadonlyArray<RestartProgress>
-  readonly ofWorkers: (order: RestartRequest | null) => Effect.Effect<void>
-  readonly ofPool: (order: RestartRequest | null) => Effect.Effect<void>
+  readonly ofWorkers: (request: RestartRequest | null) => Effect.Effect<void>
+  readonly ofPool: (request: RestartRequest | null) => Effect.Effect<void>
 }
 
 export const make = (
-  workers: Workers,
+  table: StatusTable,
   onChange: Effect.Effect<void>
-): Effect.Effect<Restarts, never, WorkerIdentity | PoolApi | Scope.Scope> =>
+): Effect.Effect<Restarts, never, PoolApi | Scope.Scope> =>
   Effect.gen(function* () {
-    const { host, pool } = yield* WorkerIdentity
-    const supervision = yield* PoolApi
+    const { host, pool } = yield* PoolApi
+    const control = yield* poolProcess
     const running = yield* FiberSet.make()
     const latest = new Map<string, RestartProgress>()
 
     /** It returns at once, so that a pool's stop has no handler to wait for. */
     const begin = Effect.fnUntraced(function* (
-      order: RestartRequest | null,
+      request: RestartRequest | null,
       what: string,
       rollout: (options: RolloutOptions) => Effect.Effect<void, PoolError>
     ) {
-      const id = order?._bkpr?.id
+      const id = request?._bkpr?.id
       let state: RestartProgress = { id: id ?? "", isOver: false, steps: [], done: 0 }
       const update = (change: Partial<RestartProgress>): Effect.Effect<void> => {
         state = { ...state, ...change }
@@ -58,7 +54,7 @@ export const make = (
       yield* Effect.zipRight(Effect.logInfo(`Restarting ${what}, as asked over the bus`), update({}))
       yield* FiberSet.run(
         running,
-        Effect.matchEffect(rollout({ onProgress: (progress) => step(describe(progress)), onWarning: step }), {
+        Effect.matchEffect(rollout({ onProgress: step }), {
           onFailure: ({ message }) => update({ isOver: true, error: shorten(message, 2000) }),
           onSuccess: () => update({ isOver: true })
         })
@@ -67,25 +63,25 @@ export const make = (
 
     return {
       latest: () => [...latest.values()],
-      ofWorkers: Effect.fnUntraced(function* (order) {
-        const children = yield* supervision.children
-        if (!children.some(({ worker }) => matches(order, { host, pool, class: worker }))) return
-        const worker = order?.class || undefined
-        const delay = (order?.delay ?? 0) * 1000
+      ofWorkers: Effect.fnUntraced(function* (request) {
+        const children = yield* control.children
+        if (!children.some(({ worker }) => matches(request, { host, pool, class: worker }))) return
+        const worker = request?.class || undefined
+        const delay = (request?.delay ?? 0) * 1000
         const what = worker === undefined ? "all workers" : `the workers of ${quote(worker)}`
-        yield* begin(order, what, (options) => supervision.restart({ ...options, worker, delay }))
+        yield* begin(request, what, (options) => control.restart({ ...options, worker, delay }))
       }),
-      ofPool: Effect.fnUntraced(function* (order) {
-        const filter = { host: order?.host, pool: order?.pool }
+      ofPool: Effect.fnUntraced(function* (request) {
+        const filter = { host: request?.host, pool: request?.pool }
         if (!matches(filter, { host, pool })) return
-        const pools = [...workers].flatMap(([, status]) =>
+        const pools = [...table].flatMap(([, status]) =>
           matches(filter, status) && !isStandalone(status.pool) ? [`${status.host}:${status.pool}`] : []
         )
         const before = new Set(pools.filter((name) => name < `${host}:${pool}`)).size
         yield* begin(
-          order,
+          request,
           "the pool",
-          (options) => Effect.delay(supervision.reload(options), before * (order?.delay ?? 0) * 1000)
+          (options) => Effect.delay(control.reload(options), before * (request?.delay ?? 0) * 1000)
         )
       })
     }

@@ -10,8 +10,7 @@ import type { Bus } from "../../../Bus/BusService.js"
 import { LongInteger } from "../../../Rpc/Codec/Json/LongInteger.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import * as Replica from "../../../Worker/Cache/Replica.js"
-import { WorkerIdentity } from "../../Child/WorkerConfigProvider.js"
-import * as PoolFolders from "../../Config/PoolFolders.js"
+import { PoolApi } from "../PoolApi.js"
 import { PeerLeases, type Standing } from "./PeerLeases.js"
 import type { Settings } from "./RouterSettings.js"
 import * as SessionJournal from "./SessionJournal.js"
@@ -72,10 +71,10 @@ class Names {
 const fileOf = ({ frontendRole, sessionFile }: Settings): Effect.Effect<string | undefined> =>
   Effect.gen(function* () {
     if (sessionFile === false) return undefined
-    const identity = Option.getOrUndefined(yield* Effect.serviceOption(WorkerIdentity))
-    if (sessionFile !== undefined) return resolve((identity && process.env.BEEKEEPER_CONFIG_DIR) ?? "", sessionFile)
-    if (identity === undefined) return undefined
-    const file = join(PoolFolders.state(), `${identity.pool}.${frontendRole}.sessions`)
+    const poolApi = Option.getOrUndefined(yield* Effect.serviceOption(PoolApi))
+    if (sessionFile !== undefined) return resolve(poolApi?.configDir ?? "", sessionFile)
+    if (poolApi === undefined) return undefined
+    const file = join(poolApi.stateDir, `${poolApi.pool}.${frontendRole}.sessions`)
     return yield* Effect.tryPromise(async () => {
       await mkdir(dirname(file), { recursive: true, mode: 0o700 })
       await access(dirname(file), constants.W_OK)

@@ -11,9 +11,10 @@ import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import * as Log from "../../../Worker/Log.js"
 import * as Worker from "../../../Worker/Worker.js"
-import { servedBy, Sinkhole } from "../Registry/RegistryContract.js"
-import { StatusTable, type Workers } from "../Registry/StatusTable.js"
+import * as PoolApi from "../PoolApi.js"
+import { servedBy } from "../Registry/RegistryContract.js"
 import { CallRejecter } from "./CallRejecter.js"
+import { Sinkhole } from "./SinkholeContract.js"
 import * as WorkerPing from "./WorkerPing.js"
 
 const TICK_MILLIS = 250
@@ -51,7 +52,7 @@ interface Survey {
   readonly starting: ReadonlySet<string>
 }
 
-const survey = (workers: Workers): Survey => {
+const survey = (workers: PoolApi.StatusTable): Survey => {
   const served = new Map<string, Array<string>>()
   const starting = new Set<string>()
   for (const [, status] of workers) {
@@ -66,7 +67,7 @@ const handlers = Effect.gen(function* () {
   const waitMillis = (yield* wait) * 1000
   const bus = yield* Bus
   const connection = yield* MqttBus.connection
-  const workers = yield* (yield* StatusTable).workers
+  const workers = yield* (yield* PoolApi.poolProcess).statusTable
   const client = yield* Client.make(Sinkhole)
   const services = new Map<string, Known>()
   yield* Effect.addFinalizer(() =>
