@@ -7,8 +7,8 @@ import { eventually } from "./support/basics.js"
 import { project } from "./support/bkpr.js"
 import { withLogs } from "./support/buses.js"
 import { chromium, INSECURE_HOST } from "./support/chromium.js"
+import { withPausingClock } from "./support/clocks.js"
 import { range, relay, site } from "./support/routing.js"
-import { despiteStalls } from "./support/test.js"
 import { lacks } from "./support/tools.js"
 
 const FILES = {
@@ -127,6 +127,6 @@ describe("the browser client", () => {
           expect(yield* inPage(`await bus.close(); return app.echo(1).catch((error) => error.reason)`)).toBe("Closed")
           expect(errors).toEqual([])
         })
-      ).pipe(despiteStalls(2000))
+      ).pipe(withPausingClock)
   )
 })

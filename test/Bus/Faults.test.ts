@@ -24,19 +24,19 @@ const tagOf = (effect) => Effect.match(effect, { onFailure: (error) => error._ta
 const announcing = (properties) => ({ packet }) =>
   packet.cmd === "connack" ? { ...packet, properties: { ...packet.properties, ...properties } } : undefined
 
-// By themselves, because a busy event loop can miss a keep-alive this short.
+// By themselves, to keep the event loop free. Mosquitto counts real time, and drops a client whose ping is 3 s late.
 describe("keep-alive", () => {
   describe.concurrent.for(brokers)("on $name", ({ broker, skip }) => {
-    const test = tester({ skip, stall: 400 })
+    const test = tester({ skip })
 
     test(
-      "with a keep-alive of 1 s, handlers that take 5 s and 20 calls waiting, the link stays up and each runs once",
+      "with a keep-alive of 3 s, handlers that take 15 s and 20 calls waiting, the link stays up and each runs once",
       function* (logs) {
         const { url } = yield* broker()
         const runs = []
-        const slow = (index) => Effect.as(Effect.sleep(runs.push(index) <= 2 ? "5 seconds" : 0), index)
-        yield* echoWorker({ url, keepAlive: "1 second" }, slow, { concurrency: 2 })
-        const client = yield* echoClient({ url, keepAlive: "1 second" })
+        const slow = (index) => Effect.as(Effect.sleep(runs.push(index) <= 2 ? "15 seconds" : 0), index)
+        yield* echoWorker({ url, keepAlive: "3 seconds" }, slow, { concurrency: 2 })
+        const client = yield* echoClient({ url, keepAlive: "3 seconds" })
         expect(yield* all(range(22), (index) => client.echo(index))).toEqual(range(22))
         expect(runs).toEqual(range(22))
         expect(logs).toEqual([])
@@ -45,11 +45,11 @@ describe("keep-alive", () => {
 
     test("a connection that goes silent is noticed by its keep-alive, and replaced", function* (logs) {
       const between = yield* proxy((yield* broker()).port)
-      const client = yield* echoClient({ url: between.url, keepAlive: "1 second" })
+      const client = yield* echoClient({ url: between.url, keepAlive: "3 seconds" })
       between.tamper = ({ connection, toBroker }) => connection === 0 && !toBroker ? null : undefined
       expect(yield* Effect.flip(client.echo(1))).toMatchObject({ _tag: "BusError", reason: "Unconfirmed" })
       yield* eventually(() => count(logs, "Reconnected") === 1)
-      expect(logs[0]).toContain("the broker has been silent for 1.5 s")
+      expect(logs[0]).toContain("the broker has been silent for 4.5 s")
     })
 
     test("messages are a sign of life, where a ping's answer is held up behind them", function* (logs) {
@@ -57,7 +57,7 @@ describe("keep-alive", () => {
       const between = yield* proxy(port)
       between.tamper = ({ packet }) => packet.cmd === "pingresp" ? null : undefined
       const [listener, sender] = [
-        yield* echoClient({ url: between.url, keepAlive: "1 second" }),
+        yield* echoClient({ url: between.url, keepAlive: "3 seconds" }),
         yield* echoClient(url)
       ]
       yield* listener.bus.subscribe("news", { qos: 0 })
@@ -164,7 +164,7 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
       String(packet.payload)
     )
     expect(sent).toEqual([expect.stringContaining("fresh")])
-  }, { stall: 1000 })
+  }, { onPausingClock: true })
 
   test("closing sends what is queued, then a DISCONNECT", function* () {
     const { port, url } = yield* broker()
@@ -181,7 +181,7 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
     yield* Fiber.joinAll(sending)
     expect((yield* take(messages, 10)).map(({ text }) => Number(text))).toEqual(range(10))
     yield* eventually(() => between.hops.some(({ packet, toBroker }) => toBroker && packet.cmd === "disconnect"))
-  }, { stall: 1000 })
+  }, { onPausingClock: true })
 })
 
 describe("connection faults", () => {
@@ -321,7 +321,7 @@ describe("connection faults", () => {
     expect([...outcomes]).toEqual([expect.stringMatching(/RequestTimeout|Overloaded/)])
     expect((yield* Effect.provide(BusTransport.get(false), client.context)).pending.size).toBe(0)
     expect(yield* client.echo("after")).toBe("after")
-  }, { skip: lacks("mosquitto"), stall: 2000 })
+  }, { skip: lacks("mosquitto"), onPausingClock: true })
 
   it.live("a scope that closes while connecting, offline or on a silent broker leaves no handle open", () =>
     Effect.promise(async () => {

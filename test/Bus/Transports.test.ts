@@ -86,7 +86,7 @@ describe("transports", () => {
     expect(logs).toEqual([
       `Cannot connect to bus "backend" at ${url}: connect ECONNREFUSED 127.0.0.1:${port}. Trying again.`
     ])
-  }, { stall: 300 })
+  }, { onPausingClock: true })
 
   test("a silent peer, an HTTP server and a 3.1.1 broker each get a clear error", function* () {
     const between = yield* proxy((yield* embedded()).port)

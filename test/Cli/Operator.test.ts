@@ -3,6 +3,7 @@ import { Context, Effect, Layer, Redacted } from "effect"
 import { execFileSync } from "node:child_process"
 import { readFileSync } from "node:fs"
 import { join } from "node:path"
+import { setImmediate } from "node:timers/promises"
 import * as BusChecks from "../../src/Cli/Actions/Doctor/BusChecks.js"
 import * as TopTable from "../../src/Cli/Actions/TopTable.js"
 import { Bus, Client } from "../../src/index.js"
@@ -11,9 +12,10 @@ import { admin } from "../Pool/Services/support.js"
 import { eventually, freePort } from "../support/basics.js"
 import { project, ROOT } from "../support/bkpr.js"
 import { withLogs } from "../support/buses.js"
+import { withPausingClock } from "../support/clocks.js"
 import { mosquitto } from "../support/mosquitto.js"
 import { quietBus } from "../support/pools.js"
-import { despiteStalls } from "../support/test.js"
+import { proxy } from "../support/proxy.js"
 import { lacks } from "../support/tools.js"
 
 const deployed = (name: string) => readFileSync(join(ROOT, "deploy", name), "utf8")
@@ -235,11 +237,28 @@ describe.skipIf(lacks("mosquitto"))(
           expect([code, findings.length]).toEqual([1, 10])
           expect(findings.filter(({ outcome }) => outcome !== "ok").map(({ message }) => message).sort())
             .toEqual([expect.stringContaining("has no file"), expect.stringContaining("must be a Layer")])
-        }).pipe(despiteStalls(1000)))
+        }))
     })
 )
 
-// The doctor takes the delay of a PUBACK off the 40 ms and warns from 30, which leaves 10 for stalls.
+/**
+ * The doctor takes twice the delay of a PUBACK off each round trip, as the network's share. A busy machine that reads
+ * the PUBACK late would so hide the 40 ms. This holds each answer back by that share, which leaves the broker's own.
+ */
+const evenlySlow = () => {
+  let [sentAt, pubackMillis] = [performance.now(), Promise.resolve(0)]
+  return ({ packet, toBroker }, pass) => {
+    if (toBroker) return
+    if (packet.cmd === "puback") {
+      // By the second turn of the event loop, the doctor has read it.
+      pubackMillis = setImmediate().then(() => setImmediate()).then(() => performance.now() - sentAt)
+    }
+    if (packet.cmd !== "publish" || packet.qos > 0 || !packet.topic.endsWith("/stall")) return
+    void pubackMillis.then((millis) => setTimeout(() => (sentAt = performance.now(), pass()), Math.min(2 * millis, 500)))
+    return null
+  }
+}
+
 it.live.skipIf(lacks("mosquitto"))(
   "doctor names a wrong password, an absent broker, a missing ACL and the 40 ms stall",
   () =>
@@ -247,7 +266,9 @@ it.live.skipIf(lacks("mosquitto"))(
       Effect.gen(function* () {
         const acl =
           "user me\ntopic readwrite req/#\ntopic readwrite msg/#\ntopic write res/#\ntopic readwrite priv/#\n"
-        const { url } = yield* mosquitto({ settings: [], users: { me: "right" }, acl })
+        const between = yield* proxy((yield* mosquitto({ settings: [], users: { me: "right" }, acl })).port)
+        between.tamper = evenlySlow()
+        const { url } = between
         const check = (password: string, more: Bus.Options = {}) =>
           BusChecks.check(
             { id: "b", role: "b", isDefault: true, url, username: "me", password: Redacted.make(password), ...more },
@@ -268,7 +289,7 @@ it.live.skipIf(lacks("mosquitto"))(
             ]
           ])
       })
-    ).pipe(despiteStalls(10))
+    ).pipe(withPausingClock)
 )
 
 it("top has dashes for what a Perl worker does not report, and obeys nothing in a name", () => {

@@ -7,7 +7,6 @@ import { Client, Method, Service } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { isAlive, ROOT } from "../support/bkpr.js"
 import { app } from "../support/pools.js"
-import { despiteStalls } from "../support/test.js"
 import { findTool, lacks } from "../support/tools.js"
 
 for (const broker of ["embedded", "Mosquitto"] as const) {
@@ -33,7 +32,7 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
 
     it.scopedLive("leaves no worker behind when it is killed, and the next start gives exactly N", () =>
       Effect.gen(function* () {
-        const bkpr = yield* app({ broker, worker: { worker_count: 2, grace_period: 5 } })
+        const bkpr = yield* app({ broker, worker: { worker_count: 2, grace_period: 15 } })
         const pool = yield* bkpr.pool()
         const pids: Array<number> = (yield* bkpr.status).children.map((child) => child.pid)
         const running = yield* Effect.fork((yield* bkpr.connect).call("gate"))
@@ -48,7 +47,7 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
         expect((yield* bkpr.run(["check"])).code).toBe(3)
         yield* bkpr.pool()
         expect((yield* bkpr.status).children).toMatchObject([{ state: "ready" }, { state: "ready" }])
-      }).pipe(despiteStalls(3000)))
+      }))
   })
 }
 
@@ -71,13 +70,16 @@ describe("stopping a pool", () => {
 
   it.scopedLive("drains on a Ctrl-C that reaches its whole group, and that a launcher repeats", () =>
     Effect.gen(function* () {
-      const bkpr = yield* app()
-      const pool = yield* bkpr.pool()
+      // The repeat must come within 300 ms, so the pool's own process sends it, as it gets the first.
+      const repeat = `delete process.env.NODE_OPTIONS
+        process.once("SIGINT", () => process.kill(-process.pid, "SIGINT"))`
+      const bkpr = yield* app({ files: { "repeat.cjs": repeat } })
+      const pool = yield* bkpr.pool([], { env: { NODE_OPTIONS: "--require ./repeat.cjs" } })
       const { call } = yield* bkpr.connect
       const { pid } = yield* call("who")
       const running = yield* Effect.fork(call("gate"))
       yield* bkpr.happened("waiting")
-      yield* Effect.all([pool.ctrlC, pool.ctrlC])
+      yield* pool.ctrlC
       yield* pool.waitFor(/is stopping/)
       // As a service manager that signals every process does.
       process.kill(pid, "SIGINT")
@@ -85,7 +87,7 @@ describe("stopping a pool", () => {
       yield* Fiber.join(running)
       expect((yield* pool.exit).code).toBe(0)
       expect(bkpr.events()).toEqual([`${pid} waiting`, `${pid} handled`, `${pid} released`])
-    }).pipe(despiteStalls(100)))
+    }))
 
   it.scopedLive("stops at once on a second Ctrl-C", () =>
     Effect.gen(function* () {

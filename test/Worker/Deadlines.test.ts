@@ -67,7 +67,7 @@ describe.for(buses)("deadlines and cancellation on $name", ({ layer, skip }) => 
     const { events } = yield* slow()
     expect((yield* withTtl("call", 300)).error.code).toBe(-31600)
     yield* eventually(() => expect(events).toEqual(["call started", "call interrupted"]))
-  }, { stall: 200 })
+  }, { onPausingClock: true })
 
   test("a client cannot cancel another's call", function* () {
     const bus = yield* Bus.Bus

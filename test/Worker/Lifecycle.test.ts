@@ -77,7 +77,7 @@ describe.for(buses)("a worker's life on $name", ({ layer, skip }) => {
       expect(isInterrupted).toBe(true)
       expect(yield* results).toEqual(["ServerError", ...range(20).slice(1)])
     },
-    { stall: 1000 }
+    { onPausingClock: true }
   )
 
   test("with no other worker, the callers of what never started hear so", function* () {
@@ -90,7 +90,7 @@ describe.for(buses)("a worker's life on $name", ({ layer, skip }) => {
     yield* started.await
     yield* Fiber.interrupt(last)
     expect(yield* results).toEqual(["ServerError", ...range(4).map(() => "MethodNotAvailable")])
-  }, { stall: 1000 })
+  }, { onPausingClock: true })
 
   test("a handler can stop its worker, and still answers", function* () {
     const worker = yield* run(Layer.merge(

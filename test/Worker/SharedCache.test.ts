@@ -9,8 +9,7 @@ import { tokenFor } from "../../src/Worker/internal/BuiltInAuth.js"
 import { eventually, freePort, tempDir } from "../support/basics.js"
 import { brokers, buses, embedded, on, start, take, withLogs } from "../support/buses.js"
 import { at, contents, holds, numbers } from "../support/caches.js"
-import { adjustableClock } from "../support/clocks.js"
-import { despiteStalls } from "../support/test.js"
+import { adjustableClock, withPausingClock } from "../support/clocks.js"
 
 const SET = "msg/backend/_sync/c/set"
 const DUMP = "req/backend/_sync/c/dump"
@@ -55,7 +54,7 @@ for (const { layer, name, skip } of buses) {
           { key: "a", value: Option.some(5), previous: Option.some(1) },
           { key: "a", value: Option.none(), previous: Option.some(5) }
         ])
-      }).pipe(despiteStalls(1500)))
+      }).pipe(withPausingClock))
 
     it.live("syncs with a Perl member both ways, and passes over what is no entry", () =>
       on(layer, function* (logs) {
@@ -97,7 +96,7 @@ for (const { layer, name, skip } of buses) {
         const reply = JSON.parse((yield* take(replies.messages, 1))[0].text)
         expect(reply.dump.map((row) => row.slice(0, 3)).sort())
           .toEqual([["7", 71, 4], ["b", 1, 1], ["dead", null, 2], ["odd", "text", 1]])
-      }).pipe(despiteStalls(1500)))
+      }).pipe(withPausingClock))
   })
 }
 
@@ -215,7 +214,7 @@ describe("a shared cache", () => {
         const texts = yield* at(url, SharedCache.make("texts", Schema.String))
         expect(yield* Effect.flip(texts.set("big", "x".repeat(2 ** 20)))).toMatchObject({ reason: "TooLarge" })
       })
-    ).pipe(despiteStalls(1500)))
+    ).pipe(withPausingClock))
 
   it.effect("expires an entry at its maxAge unless it is touched, everywhere", () =>
     on(Bus.layerMemory, function* () {

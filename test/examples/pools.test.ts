@@ -44,7 +44,7 @@ describe("the examples", () => {
       "          query [stock]"
     ])
     expect(stderr).toContain(`Counting honey trace_id=${trace.split(" ")[1]}`)
-  }, { stall: 1500 })
+  })
 
   test("tracing sends its spans to a collector of the user's own", function* () {
     let received = ""

@@ -11,7 +11,7 @@ export interface Hop {
 
 /**
  * Stands between clients and a broker on loopback, and records each packet. `tamper` may return another packet to
- * pass on, or null to drop it.
+ * pass on, or null to drop it. It can pass a dropped packet on later, with `pass`.
  */
 export const proxy = (port: number) =>
   Effect.gen(function* () {
@@ -21,7 +21,7 @@ export const proxy = (port: number) =>
       url: "",
       hops: [] as Array<Hop>,
       connections: 0,
-      tamper: (_hop: Hop): Packet | null | void => {},
+      tamper: (_hop: Hop, _pass: () => void): Packet | null | void => {},
       /** Ends every connection, with no DISCONNECT. */
       cut: () => sockets.forEach((socket) => socket.destroy()),
       /** Ends the clients' side alone: to the broker, the old connections are still there. */
@@ -32,8 +32,9 @@ export const proxy = (port: number) =>
       const parser = mqttPacket.parser({ protocolVersion: 5 }).on("packet", (packet) => {
         const hop = { connection, toBroker, packet }
         state.hops.push(hop)
-        const passed = state.tamper(hop)
-        if (passed !== null && to.writable) to.write(mqttPacket.generate(passed ?? packet, { protocolVersion: 5 }))
+        const send = (sent: Packet) => to.writable && to.write(mqttPacket.generate(sent, { protocolVersion: 5 }))
+        const passed = state.tamper(hop, () => send(packet))
+        if (passed !== null) send(passed ?? packet)
       })
       sockets.add(from)
       from.setNoDelay(true).on("data", (chunk) => parser.parse(chunk)).on("error", () => {}).on("close", () => {

@@ -13,9 +13,6 @@ import { embedded, start } from "./buses.js"
 import { mosquitto } from "./mosquitto.js"
 import { findTool, lacks } from "./tools.js"
 
-/** A router that stands still for longer loses its lease, and its peers take it for gone. */
-export const LEASE_STALL = 1400
-
 export const secret = Redacted.make("secret")
 
 export interface FrontendBroker {

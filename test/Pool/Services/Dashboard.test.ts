@@ -7,8 +7,8 @@ import { ChartHistory, MAX_SERIES } from "../../../src/Pool/Services/Dashboard/C
 import * as DashboardServer from "../../../src/Pool/Services/Dashboard/DashboardServer.js"
 import { eventually } from "../../support/basics.js"
 import { chromium } from "../../support/chromium.js"
+import { withPausingClock } from "../../support/clocks.js"
 import { app } from "../../support/pools.js"
-import { despiteStalls } from "../../support/test.js"
 import { lacks } from "../../support/tools.js"
 
 const TOKEN = "a-token-of-some-length"
@@ -109,7 +109,7 @@ describe("the dashboard's server", () => {
       yield* eventually(Effect.map(Effect.exit(http(url)), Exit.isFailure))
       yield* mayEnd.open
       expect((yield* answer).text).toContain("the late result")
-    }).pipe(Effect.provide(Memory), despiteStalls(4000)))
+    }).pipe(Effect.provide(Memory), withPausingClock))
 
   it("keeps an hour of points for a bounded number of workers", () => {
     const history = new ChartHistory()

@@ -3,7 +3,7 @@ import { Effect, Layer, Schema } from "effect"
 import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
 import { eventually } from "../../support/basics.js"
 import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
-import { despiteStalls } from "../../support/test.js"
+import { withPausingClock } from "../../support/clocks.js"
 import { admin, announce, EAGER, residents, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
@@ -42,7 +42,7 @@ for (const { broker, name, skip } of brokers) {
           yield* eventually(() => ran.includes(-1))
           expect(ran.sort((a, b) => a - b)).toEqual([-1, ...numbers])
           expect(logs.filter((line) => /^No worker serves (?!shop\.cart)/.test(line))).toEqual([])
-        }).pipe(despiteStalls(200)))
+        }).pipe(withPausingClock))
     }
 
     it.live("waits for a process that is starting, and lets go when a Perl worker reports", () =>

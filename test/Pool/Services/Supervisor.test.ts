@@ -5,7 +5,7 @@ import { quantile } from "../../../src/Pool/Services/Registry/Client/StatusTotal
 import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../support/basics.js"
 import { embedded, on, rawCall, start, take } from "../../support/buses.js"
-import { despiteStalls } from "../../support/test.js"
+import { withPausingClock } from "../../support/clocks.js"
 import { admin, recorded, replay, residents, system } from "./support.js"
 
 const peppered = Layer.unwrapScoped(
@@ -116,7 +116,7 @@ describe("the supervisor", () => {
       ])
       expect(a.orders[0].reloadedAt).toBeLessThan(b.orders[0].reloadedAt)
       yield* Effect.zipRight(b.close, count(1))
-    }).pipe(despiteStalls(200)))
+    }).pipe(withPausingClock))
 
   it("merges the latencies of several workers", () => {
     const both = [[0, 1, 40], [1, 2, 10], [0, 1, 40], [10, 20, 10]] as const
@@ -169,5 +169,5 @@ describe("the log tail", () => {
       yield* eventually(Effect.map(messages({}), (found) => expect(found).toEqual(["1", "2", "3"])))
       yield* Effect.zipRight(residents("new"), old.close)
       expect(yield* messages({})).toEqual(["1", "2", "3"])
-    }).pipe(despiteStalls(700)))
+    }).pipe(withPausingClock))
 })

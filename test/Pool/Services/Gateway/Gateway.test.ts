@@ -378,7 +378,7 @@ describe("a gateway", () => {
     expect(JSON.parse(yield* large.closed).error.code).toBe(-31602)
     expect(String(yield* Effect.flip(listening({ expose: ["a"], port })))).toContain("already in use")
 
-    const hasty = yield* overLocal({ readTimeout: 300 })
+    const hasty = yield* overLocal({ readTimeout: 4000 })
     const slow = [
       [hasty.port, "POST /jsonrpc HTTP/1.1\r\n"],
       [hasty.port, "POST /jsonrpc HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{"],
@@ -396,7 +396,7 @@ describe("a gateway", () => {
     first.socket.write(message("echo"))
     yield* eventually(() => first.lines().length === 1)
     expect(yield* (yield* connect(narrow.socketPort)).closed).toBe("")
-  }, { stall: 200 })
+  })
 
   test("refuses requests when it is full, and has a socket wait", function* () {
     const { events, gate, happened, socketPort, url } = yield* overLocal({ maxBatch: 1000 })

@@ -11,7 +11,6 @@ import {
   clientLogin,
   embeddedFrontend,
   kinds,
-  LEASE_STALL,
   range,
   relay,
   router,
@@ -21,10 +20,11 @@ import {
 } from "../../../support/routing.js"
 import { tester } from "../../../support/test.js"
 
-const test = tester({ stall: LEASE_STALL })
+// A router that stands still for 1.5 s loses its lease, and its peers take it for gone.
+const test = tester({ onPausingClock: true })
 
 describe.for(kinds)("routers on $name", (kind) => {
-  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+  const test = tester({ skip: kind.skip, onPausingClock: true })
 
   test("put on the wire what Beekeeper's own clients and workers expect", function* () {
     const { frontend, worker } = yield* site(kind)
@@ -185,7 +185,7 @@ describe("a router", () => {
       expect(after.sum - before.sum).toBeGreaterThan(0)
       expect(after.sum - before.sum).toBeLessThanOrEqual((performance.now() - startedAt) / 1000)
     }
-  }, { stall: 0 })
+  }, { onPausingClock: false })
 
   test("lets a stream wait for a frame that another overtook, and breaks it where one is lost", function* () {
     const { client, worker } = yield* site()

@@ -6,10 +6,11 @@ import * as RouterSettings from "../../../../src/Pool/Services/Router/RouterSett
 import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../../support/basics.js"
 import { take } from "../../../support/buses.js"
-import { kinds, LEASE_STALL, range, routerLogin, site, tagOf } from "../../../support/routing.js"
+import { kinds, range, routerLogin, site, tagOf } from "../../../support/routing.js"
 import { tester } from "../../../support/test.js"
 
-const test = tester({ stall: LEASE_STALL })
+// A router that stands still for 1.5 s loses its lease, and its peers take it for gone.
+const test = tester({ onPausingClock: true })
 
 const request = (method, id = 900) => JSON.stringify({ jsonrpc: "2.0", method, id })
 
@@ -22,7 +23,7 @@ const raw = ({ bus, id }, payload, userProperties, options = {}) =>
   }))
 
 describe.for(kinds)("a frontend client on $name", (kind) => {
-  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+  const test = tester({ skip: kind.skip, onPausingClock: true })
 
   test("gets nothing across but well-formed requests for exposed services", function* () {
     const { client, worker } = yield* site(kind, { expose: ["app", "shop.*"], maxRequestSize: 1000 })
@@ -133,7 +134,7 @@ describe("a frontend's user properties", () => {
     yield* me.run(Client.withProperties(me.app.echo(1), { locale: "fr", tenant: "no" }))
     const [{ userProperties }] = yield* take(crossed, 1)
     expect([userProperties.locale, userProperties.tenant]).toEqual(["fr", undefined])
-  }, { stall: 0 })
+  })
 })
 
 describe("a router's limits", () => {
@@ -164,7 +165,7 @@ describe("a router's limits", () => {
     expect(yield* send(5)).toHaveLength(5)
     for (const length of [6, 7]) expect((yield* send(length)).error.message).toBe("Overloaded")
     yield* eventually(() => expect(logs).toContainEqual(expect.stringMatching(/in the last 10 s: 2 Overloaded$/)))
-  }, { stall: 0 })
+  })
 
   it("allow five seconds' worth at once, and then the rate", () => {
     const limiter = new RateLimiter(10)
@@ -194,7 +195,7 @@ describe("a router's settings", () => {
       expect(String(yield* Effect.flip(RouterSettings.make({ forwardProperties: [name] }, "backend"))))
         .toMatch(/forward_properties.*belongs to the protocol/)
     }
-  }, { stall: 0 })
+  })
 
   test("name an option of a wrong type, and take an undefined one as absent", function* () {
     const wrong = {
@@ -215,7 +216,7 @@ describe("a router's settings", () => {
     for (const [name, value] of Object.entries(wrong)) {
       expect(String(yield* Effect.flip(RouterSettings.make({ [name]: value }, "backend")))).toContain(`${name} is `)
     }
-  }, { stall: 0 })
+  })
 
   test("fail the start where they are wrong, naming the key", function* () {
     const wrong = [

@@ -12,7 +12,6 @@ import {
   backendBus,
   client,
   kinds,
-  LEASE_STALL,
   range,
   relay,
   router,
@@ -22,7 +21,8 @@ import {
 } from "../../../support/routing.js"
 import { tester } from "../../../support/test.js"
 
-const test = tester({ stall: LEASE_STALL })
+// A router that stands still for 1.5 s loses its lease, and its peers take it for gone.
+const test = tester({ onPausingClock: true })
 
 /** Keeps 20 calls in flight. `stop` fails where any call did. */
 const load = (call) =>
@@ -43,7 +43,7 @@ const load = (call) =>
 const hasLeft = (app) => eventually(Effect.map(tagOf(app.echo(1)), (tag) => tag === "MethodNotAvailable"))
 
 describe.for(kinds)("a router's life on $name", (kind) => {
-  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+  const test = tester({ skip: kind.skip, onPausingClock: true })
 
   test("replacing routers under load loses no call, and breaks no stream", function* () {
     const { addRouter, client, routers } = yield* site(kind, {}, 2)
@@ -174,7 +174,7 @@ describe("a router", () => {
     }))
     yield* addRouter()
     expect(yield* Fiber.join(call)).toBe("again")
-  }, { stall: 0 })
+  })
 
   test("starts without a frontend that is away, and is ready only while it can forward", function* () {
     const { backend, frontend } = yield* site(kinds[0], {}, 0)

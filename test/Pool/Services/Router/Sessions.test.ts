@@ -14,7 +14,6 @@ import {
   client,
   identities,
   kinds,
-  LEASE_STALL,
   range,
   relay,
   router,
@@ -24,10 +23,11 @@ import {
 } from "../../../support/routing.js"
 import { tester } from "../../../support/test.js"
 
-const test = tester({ stall: LEASE_STALL })
+// A router that stands still for 1.5 s loses its lease, and its peers take it for gone.
+const test = tester({ onPausingClock: true })
 
 describe.for(kinds)("remote sessions on $name", (kind) => {
-  const test = tester({ skip: kind.skip, stall: LEASE_STALL })
+  const test = tester({ skip: kind.skip, onPausingClock: true })
 
   test("are shared by devices, moved, ended one by one and ended everywhere", function* () {
     const { client, worker } = yield* site(kind, {}, 2)
@@ -196,7 +196,7 @@ describe("remote sessions", () => {
       const [ann, bob] = [yield* client, yield* client]
       yield* Effect.all([ann.app.login("ann"), bob.app.login("bob"), clock.step(step), bob.app.logout()])
       expect([yield* identities(ann.app), yield* identities(bob.app)]).toEqual([["token-ann"], [null]])
-    }, { stall: 0 })
+    })
   }
 
   test("are all that a router vouches for, and a binding of a wrong type is named", function* () {
@@ -214,7 +214,7 @@ describe("remote sessions", () => {
     expect(yield* run(claiming)).toEqual(["token-ann", "router"])
     expect(yield* worker.run(claiming)).toEqual(["admin", "undefined"])
     expect(yield* run(Client.call("seen.bind", { auth: "plain" }))).toBe("auth is a string: expected a Redacted")
-  }, { stall: 0 })
+  })
 
   test("refuse what cannot be bound, and callers without the token", function* () {
     const { worker } = yield* site()
