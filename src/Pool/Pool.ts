@@ -23,16 +23,16 @@ import * as EmbeddedBrokers from "./EmbeddedBrokers.js"
 import * as LogOutput from "./Logs/LogOutput.js"
 import { PoolError } from "./PoolError.js"
 import { SharedPorts } from "./Ports/SharedPorts.js"
-import * as ChildProcess from "./Process/ChildProcess.js"
 import * as DroppedRequestTotals from "./Process/DroppedRequestTotals.js"
 import * as DropPrivileges from "./Process/DropPrivileges.js"
 import * as LaunchSpecs from "./Process/LaunchSpecs.js"
 import * as Signals from "./Process/Signals.js"
 import * as Supervisor from "./Process/Supervisor.js"
+import * as WorkerProcess from "./Process/WorkerProcess.js"
 import type { Loaders } from "./Services/BuiltInWorkers.js"
 import * as InProcessServices from "./Services/InProcessServices.js"
-import { Collector } from "./Services/Metrics/Collector.js"
 import * as HealthCheck from "./Services/Metrics/HealthCheck.js"
+import { MetricsCollector } from "./Services/Metrics/MetricsCollector.js"
 
 export interface Hooks {
   readonly onReady?: ((status: ControlProtocol.PoolStatus) => void) | undefined
@@ -59,7 +59,7 @@ const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: StartOpt
 })
 
 const abort = (): void => {
-  ChildProcess.killAll()
+  WorkerProcess.killAll()
   process.stderr.write("bkpr: Stopped at once. The requests that the workers held are not counted.\n")
 }
 
@@ -83,7 +83,7 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
     let link: ControlProtocol.PoolStatus["link"]
     let warnings = (): ReadonlyArray<string> => []
     let losses: (() => ReadonlyArray<string>) | undefined
-    const collector = new Collector()
+    const collector = new MetricsCollector()
 
     const stop = (): void => {
       losses ??= DroppedRequestTotals.fromNow()

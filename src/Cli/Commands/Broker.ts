@@ -11,6 +11,6 @@ export const broker = Command.make("broker", {
     "Listen on this port, in place of what the config says; 0 takes a free one. Default: 1883."
   ),
   json: Flags.json
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/Broker.js")), ({ run }) => run(flags))).pipe(
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/Broker.js")), ({ run }) => run(flags))).pipe(
   Command.withDescription("Run the embedded MQTT broker by itself. It needs no config file.")
 )

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Flags from "../internal/Flags.js"
 
-const load = Effect.promise(() => import("../Actions/Call.js"))
+const load = Effect.promise(() => import("../Implementations/CallFireNotify.js"))
 
 const word = (name: string, help: string): Args.Args<string | undefined> =>
   Args.text({ name }).pipe(Args.withDescription(help), Args.optional, Args.map(Option.getOrUndefined))
@@ -44,5 +44,5 @@ export const listen = Command.make("listen", {
 export const services = Command.make("services", {
   service: word("SERVICE", "Only this one, with its schemas in full."),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/Services.js")), (Services) => Services.run(flags))
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/Services.js")), (Services) => Services.run(flags))
 ).pipe(Command.withDescription("List the live services, with each method's JSON Schema."))

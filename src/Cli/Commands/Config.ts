@@ -10,7 +10,7 @@ export const config = Command.make("config", {
   json: Flags.json
 }, ({ json, keys, ...choice }) =>
   Effect.gen(function* () {
-    const Report = yield* Effect.promise(() => import("../Actions/Config.js"))
+    const Report = yield* Effect.promise(() => import("../Implementations/Config.js"))
     const report = keys ? Report.keys : yield* Report.resolve(choice)
     yield* Console.log(json ? JSON.stringify(report, null, 2) : Report.outline(report).join("\n"))
   })).pipe(Command.withDescription("Check the config files and print what they resolve to, without secrets."))

@@ -12,5 +12,5 @@ export const dashboard = Command.make("dashboard", {
   hosts: Flags.text("hosts", "NAMES", "The names that browsers may reach it by, beside localhost, with commas."),
   readOnly: Flags.toggle("read-only", "Allow no calls from the page."),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/Dashboard.js")), ({ run }) => run(flags))
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/Dashboard.js")), ({ run }) => run(flags))
 ).pipe(Command.withDescription("Serve a live page of the bus's workers, services and logs, and print its link."))

@@ -19,6 +19,6 @@ export const log = Command.make("log", {
   follow: Flags.short("f", Flags.toggle("follow", "Go on printing entries as they are written.")),
   verbose: Flags.short("v", Flags.toggle("verbose", "Add the date, the host and the pool.")),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/Log.js")), (Log) => Log.run(flags))).pipe(
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/Log.js")), (Log) => Log.run(flags))).pipe(
   Command.withDescription("Print the latest log entries of every worker on the bus.")
 )

@@ -8,5 +8,5 @@ export const openRpc = Command.make("openrpc", {
   title: Flags.text("api-title", "TEXT", "The document's title."),
   version: Flags.text("api-version", "TEXT", "The version of the API that it describes."),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/OpenRpc.js")), ({ run }) => run(flags))
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/OpenRpc.js")), ({ run }) => run(flags))
 ).pipe(Command.withDescription("Print an OpenRPC document of the live services."))

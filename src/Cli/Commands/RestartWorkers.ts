@@ -9,5 +9,5 @@ export const restartWorkers = Command.make("restart-workers", {
   delay: Flags.short("d", Flags.seconds("delay", "The pause between a pool's workers; with --reload, between pools.")),
   yes: Flags.short("y", Flags.toggle("yes", "Do not ask first.")),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Actions/RestartWorkers.js")), (Restart) => Restart.run(flags))
+}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/RestartWorkers.js")), (Restart) => Restart.run(flags))
 ).pipe(Command.withDescription("Replace workers on any host, one at a time in each pool."))

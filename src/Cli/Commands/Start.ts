@@ -14,5 +14,5 @@ export const startFlags = {
 }
 
 export const start = Command.make("start", startFlags, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../Actions/PoolControl.js")), (PoolControl) => PoolControl.start(flags))
+  Effect.flatMap(Effect.promise(() => import("../Implementations/StartStopReload.js")), (PoolControl) => PoolControl.start(flags))
 ).pipe(Command.withDescription("Start a pool. It returns once the workers are ready, or fails with their error."))

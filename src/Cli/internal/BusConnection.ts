@@ -26,11 +26,11 @@ export interface BusFlags {
 }
 
 /** Someone is waiting at the terminal, so a bus's `timeout` is cut to this. */
-export const PATIENCE: Duration.Duration = Duration.seconds(5)
+export const BUS_TIMEOUT: Duration.Duration = Duration.seconds(5)
 
-export const impatient = (bus: BusConfig.Bus): BusConfig.Bus => {
+export const withShortTimeout = (bus: BusConfig.Bus): BusConfig.Bus => {
   const own = Duration.decode(bus.timeout ?? 0)
-  return { ...bus, timeout: Duration.isZero(own) ? PATIENCE : Duration.min(own, PATIENCE) }
+  return { ...bus, timeout: Duration.isZero(own) ? BUS_TIMEOUT : Duration.min(own, BUS_TIMEOUT) }
 }
 
 const busOf = ({ busId, configDir }: BusFlags): Effect.Effect<BusConfig.Bus, ConfigFileError> =>
@@ -56,7 +56,7 @@ export const withBus =
       return yield* Effect.sync(() => isTelling = tells).pipe(
         Effect.zipRight(Effect.scoped(command)),
         Effect.provideService(OtherBuses.OtherBuses, others),
-        Effect.provide(Layer.provideMerge(Bus.layer(impatient(bus)), Logger.replace(Logger.defaultLogger, logger)))
+        Effect.provide(Layer.provideMerge(Bus.layer(withShortTimeout(bus)), Logger.replace(Logger.defaultLogger, logger)))
       )
     })
 
@@ -80,7 +80,7 @@ export const asAdmin =
 
 export const statuses = (
   filter: WorkerFilter,
-  timeout: Duration.DurationInput = PATIENCE
+  timeout: Duration.DurationInput = BUS_TIMEOUT
 ): Effect.Effect<ReadonlyArray<WorkerStatus>, CliError, Bus.Bus> =>
   Effect.flatMap(Client.make(Registry), (supervisor) => supervisor.get_workers_status(filter, { timeout })).pipe(
     Effect.map((found) => found.map(withOwnClass)),

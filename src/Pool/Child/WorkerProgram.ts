@@ -17,7 +17,7 @@ import { logName } from "../Logs/LogName.js"
 import { PoolError } from "../PoolError.js"
 import * as WorkerListener from "../Ports/WorkerListener.js"
 import type { WorkerLayer } from "../Services/BuiltInWorkers.js"
-import * as ChildResponder from "../Services/Metrics/ChildResponder.js"
+import * as WorkerMetricsResponder from "../Services/Metrics/WorkerMetricsResponder.js"
 import { PoolApi } from "../Services/PoolApi.js"
 import * as HeapTuning from "./HeapTuning.js"
 import * as IpcProtocol from "./IpcProtocol.js"
@@ -27,7 +27,7 @@ import { configProvider } from "./WorkerConfigProvider.js"
 
 /** What every worker process runs beside the user's layer, with the same `Bus` and `PoolApi`. */
 const withExtras = (layer: WorkerLayer): WorkerLayer =>
-  Layer.flatMap(layer, () => Layer.merge(StatusReports.layer, ChildResponder.layer))
+  Layer.flatMap(layer, () => Layer.merge(StatusReports.layer, WorkerMetricsResponder.layer))
 
 let lost = 0
 

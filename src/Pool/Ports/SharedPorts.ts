@@ -7,7 +7,7 @@ import * as Predicate from "effect/Predicate"
 import type { ChildProcess } from "node:child_process"
 import type { Socket } from "node:net"
 import * as ListeningPort from "./ListeningPort.js"
-import { type Ask, isAsk, type Tell } from "./PortMessages.js"
+import { type Ask, isAsk, type Tell } from "./PortIpc.js"
 
 /** While no process serves a port, it stays open this long, and this many connections wait. */
 const VACANCY_MILLIS = 10_000

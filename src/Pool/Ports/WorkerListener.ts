@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/ListenError.js"
 import * as ListeningPort from "./ListeningPort.js"
-import { type Ask, isTell, type Tell } from "./PortMessages.js"
+import { type Ask, isTell, type Tell } from "./PortIpc.js"
 
 export interface Listener {
   /** `HOST:PORT` as bound, or the path. */

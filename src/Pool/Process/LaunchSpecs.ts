@@ -7,7 +7,7 @@ import * as Release from "../Deploy/Release.js"
 import type { Output } from "../Logs/LogOutput.js"
 import type { PoolError } from "../PoolError.js"
 import type { LaunchSpec } from "./Arbiter.js"
-import * as ChildProcess from "./ChildProcess.js"
+import * as WorkerProcess from "./WorkerProcess.js"
 
 /** `--debug` and `debug` lower the level, unless the config asks for a lower one still. */
 export const withDebug = <A extends Pick<WorkerSpec, "debug" | "log_level">>(settings: A, flag: boolean): A => {
@@ -16,7 +16,7 @@ export const withDebug = <A extends Pick<WorkerSpec, "debug" | "log_level">>(set
   return { ...settings, debug, log_level: stated ?? (debug ? "debug" : "info") }
 }
 
-export interface Options extends ChildProcess.Observers {
+export interface Options extends WorkerProcess.Observers {
   readonly debug: boolean
   readonly origin: Release.Origin
   readonly output: Output
@@ -29,7 +29,7 @@ export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports
   Effect.forEach(childWorkers(config), Effect.fnUntraced(function* (worker) {
     const loaded = yield* Release.locate(config, worker, origin)
     const log = yield* output.worker(worker)
-    const launch = (release: Release.Release): ChildProcess.Launch => ({
+    const launch = (release: Release.Release): WorkerProcess.Launch => ({
       release,
       log,
       ports,
@@ -57,7 +57,7 @@ export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports
       maxMemory: worker.max_memory * 2 ** 20,
       run: (reports) =>
         Effect.matchEffect(present, {
-          onSuccess: (release) => ChildProcess.run(launch(release), reports),
+          onSuccess: (release) => WorkerProcess.run(launch(release), reports),
           onFailure: ({ message }) => Effect.succeed({ _tag: "Failed", error: message } as const)
         })
     } satisfies LaunchSpec

@@ -3,8 +3,8 @@ import { Clock, Effect, Fiber, Layer, Metric, MetricBoundaries } from "effect"
 import { EventEmitter } from "node:events"
 import { Bus, Client } from "../../../src/index.js"
 import * as DashboardData from "../../../src/Pool/Services/Dashboard/DashboardData.js"
-import { Collector } from "../../../src/Pool/Services/Metrics/Collector.js"
 import { problemsOf } from "../../../src/Pool/Services/Metrics/HealthCheck.js"
+import { MetricsCollector } from "../../../src/Pool/Services/Metrics/MetricsCollector.js"
 import { snapshot } from "../../../src/Pool/Services/Metrics/MetricsSnapshot.js"
 import * as PrometheusText from "../../../src/Pool/Services/Metrics/PrometheusText.js"
 import { CallRejecter } from "../../../src/Pool/Services/Sinkhole/CallRejecter.js"
@@ -150,14 +150,14 @@ describe("a pool's metrics", () => {
   })
 
   test("and health go by the last word of a blocked process, and one sound process is enough", function* () {
-    const collector = new Collector()
+    const collector = new MetricsCollector()
     const [old, fresh] = [1, 2].map((pid) => Object.assign(new EventEmitter(), { pid, send: () => {} }))
     for (const child of [old, fresh]) collector.attach("cart", child as never)
     const series = [{ name: "n_total", type: "counter", help: "", labels: "", values: [7] }]
     old.emit("message", { bkpr: "subscribed", value: true })
     old.emit("message", { bkpr: "metrics", snapshot: { series, dropped: 0 } })
     yield* collector.refresh
-    expect([...collector.ledger.series()][0]).toMatchObject({ name: "n_total", values: [7] })
+    expect([...collector.store.series()][0]).toMatchObject({ name: "n_total", values: [7] })
 
     const children = [{ pid: 1, state: "ready" }, { pid: 2, state: "starting" }]
       .map((child) => ({ ...child, worker: "cart", restarts: 0 }))

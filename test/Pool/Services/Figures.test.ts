@@ -1,7 +1,7 @@
 import { describe, expect, vi } from "@effect/vitest"
 import { Effect, Metric, Redacted } from "effect"
 import * as DroppedRequests from "../../../src/Bus/internal/DroppedRequests.js"
-import { linesOf } from "../../../src/Cli/Actions/TopTable.js"
+import { linesOf } from "../../../src/Cli/Implementations/Top/TopTable.js"
 import { statuses } from "../../../src/Cli/internal/BusConnection.js"
 import { Bus, Client } from "../../../src/index.js"
 import * as DashboardData from "../../../src/Pool/Services/Dashboard/DashboardData.js"

@@ -1,7 +1,7 @@
 import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer } from "effect"
 import { spawnSync } from "node:child_process"
-import { delivery } from "../../../src/Cli/Actions/Doctor/DeliveryChecks.js"
+import { delivery } from "../../../src/Cli/Implementations/Doctor/DeliveryChecks.js"
 import { statuses } from "../../../src/Cli/internal/BusConnection.js"
 import { Bus, Method, Service, Worker } from "../../../src/index.js"
 import { eventually } from "../../support/basics.js"

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { printable } from "../../../Bus/internal/SafeText.js"
 import type { PoolStatus } from "../PoolApi.js"
-import type { Collector } from "./Collector.js"
+import type { MetricsCollector } from "./MetricsCollector.js"
 
 const undelivered = (services: ReadonlyArray<string>, to: string): string =>
   `the broker is connected, but a request to ${[...new Set(services)].join(", ")} does not get to ${to} and back`
@@ -11,7 +11,7 @@ const undelivered = (services: ReadonlyArray<string>, to: string): string =>
 export const problemsOf = (
   { children, state }: Pick<PoolStatus, "children" | "state">,
   isOnline: boolean,
-  collector: Collector
+  collector: MetricsCollector
 ): ReadonlyArray<string> => {
   if (state !== "running") return [`the pool is ${state}`]
   if (!isOnline) return ["the bus is not connected"]
@@ -31,6 +31,6 @@ export const problemsOf = (
 export const check = (
   status: Effect.Effect<Pick<PoolStatus, "children" | "state">>,
   isOnline: () => boolean,
-  collector: Collector
+  collector: MetricsCollector
 ): Effect.Effect<ReadonlyArray<string>> =>
   Effect.map(Effect.zipRight(collector.checkDelivery("all"), status), (now) => problemsOf(now, isOnline(), collector))

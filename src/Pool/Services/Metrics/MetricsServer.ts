@@ -6,8 +6,8 @@ import { createServer, type IncomingMessage, type Server } from "node:http"
 import type { AddressInfo, Socket } from "node:net"
 import { reason } from "../../../Bus/Config/ConfigFile.js"
 import { PoolError, type PoolStatus } from "../PoolApi.js"
-import { Collector } from "./Collector.js"
 import { problemsOf } from "./HealthCheck.js"
+import { MetricsCollector } from "./MetricsCollector.js"
 import { label, type Series } from "./MetricsSnapshot.js"
 import * as PrometheusText from "./PrometheusText.js"
 
@@ -17,7 +17,7 @@ export interface Options {
   readonly status: Effect.Effect<PoolStatus>
   /** Whether the pool's own process is connected to the bus. */
   readonly isOnline: () => boolean
-  readonly collector?: Collector | undefined
+  readonly collector?: MetricsCollector | undefined
 }
 
 const MAX_CONNECTIONS = 64
@@ -56,16 +56,16 @@ const listen = (server: Server, { host, port }: Options): Effect.Effect<AddressI
     () => Effect.sync(() => server.close().closeAllConnections())
   )
 
-export const start = (options: Options): Effect.Effect<Collector, PoolError, Scope.Scope> =>
+export const start = (options: Options): Effect.Effect<MetricsCollector, PoolError, Scope.Scope> =>
   Effect.gen(function* () {
-    const { collector = new Collector() } = options
+    const { collector = new MetricsCollector() } = options
     const countRestarts = restartCounter()
 
     const page = Effect.gen(function* () {
       yield* collector.refresh
       const status = yield* options.status
       const workers = new Set(status.children.map(({ worker }) => worker))
-      if (status.state === "running") collector.ledger.keepOnly(workers)
+      if (status.state === "running") collector.store.keepOnly(workers)
       const gauge = (name: string, help: string, value: number | boolean, labels: string = ""): Series => ({
         name,
         type: "gauge",
@@ -100,7 +100,7 @@ export const start = (options: Options): Effect.Effect<Collector, PoolError, Sco
         ),
         gauge("bkpr_bus_connected", "Whether the pool's own process is connected to its bus.", options.isOnline()),
         ...own,
-        ...collector.ledger.series()
+        ...collector.store.series()
       ], label("pool", status.pool))
     }).pipe((yield* Effect.makeSemaphore(1)).withPermits(1))
 

@@ -11,7 +11,7 @@ import { Connection, randomId } from "../../../Bus/Mqtt/MqttConnection.js"
 import * as WillFallback from "../../../Bus/Mqtt/WillFallback.js"
 import { printRequest } from "../../../Rpc/Codec/RpcMessage.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
-import { impatient, statuses } from "../../internal/BusConnection.js"
+import { withShortTimeout, statuses } from "../../internal/BusConnection.js"
 import { ExitCode } from "../../internal/CliError.js"
 import { delivery } from "./DeliveryChecks.js"
 import { fail, type Finding, ok, type Verdict, warn } from "./Finding.js"
@@ -198,7 +198,7 @@ export const check = (bus: BusConfig.Bus, { isEmbedded, isServed }: Use): Effect
     ...verdict
   })
   return Effect.gen(function* () {
-    const context = yield* Layer.build(Bus.layer(isEmbedded ? { ...bus, timeout: "2 seconds" } : impatient(bus)))
+    const context = yield* Layer.build(Bus.layer(isEmbedded ? { ...bus, timeout: "2 seconds" } : withShortTimeout(bus)))
     const one = yield* Effect.provide(MqttBus.connection, context)
     const login = finding("login", ok(`Connected to ${one.settings.endpoints.map(({ label }) => label).join(" or ")}`))
     if (!isServed) return [login]

@@ -5,7 +5,7 @@ import { printable, quote } from "../../Bus/internal/SafeText.js"
 import { methodsOf, servicesOf } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as OpenRpc from "../../Rpc/Description/OpenRpc.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
-import { type BusFlags, PATIENCE, statuses, withBus } from "../internal/BusConnection.js"
+import { type BusFlags, BUS_TIMEOUT, statuses, withBus } from "../internal/BusConnection.js"
 import { CliError, ExitCode } from "../internal/CliError.js"
 import { note, print, toJson } from "../internal/TerminalOutput.js"
 
@@ -24,7 +24,7 @@ export const run = (
       })
     }
     const describe = Effect.fnUntraced(function* (name: string) {
-      const methods = yield* methodsOf(name, found, PATIENCE)
+      const methods = yield* methodsOf(name, found, BUS_TIMEOUT)
       if (methods === null) yield* note(`${name} is left out, since none of its workers describes it`)
       return { name, methods: methods ?? [] }
     })

@@ -11,7 +11,7 @@ import {
   servicesOf
 } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
-import { type BusFlags, PATIENCE, statuses, withBus } from "../internal/BusConnection.js"
+import { type BusFlags, BUS_TIMEOUT, statuses, withBus } from "../internal/BusConnection.js"
 import { CliError, ExitCode } from "../internal/CliError.js"
 import { count, paint, print, toJson } from "../internal/TerminalOutput.js"
 
@@ -56,7 +56,7 @@ export const run = (flags: BusFlags & { readonly service: string | undefined }):
     const listings = yield* Effect.forEach(
       service === undefined ? live : [service],
       (name) =>
-        Effect.map(methodsOf(name, found, PATIENCE), (methods): Listing => ({
+        Effect.map(methodsOf(name, found, BUS_TIMEOUT), (methods): Listing => ({
           name,
           ...countProcesses(name, found),
           methods

@@ -51,8 +51,8 @@ interface OwnServices {
   readonly foreign: () => ReadonlyArray<string>
 }
 
-export class Collector {
-  readonly ledger: MetricsStore = new MetricsStore()
+export class MetricsCollector {
+  readonly store: MetricsStore = new MetricsStore()
   /** Undefined until they have started. */
   ownServices: OwnServices | undefined
   /** Undefined until their first check. */
@@ -61,7 +61,7 @@ export class Collector {
 
   attach(worker: string, child: ChildProcess): void {
     const tap: Tap = { metrics: new Exchange(child), delivery: new Exchange(child) }
-    const account = this.ledger.open(worker)
+    const account = this.store.open(worker)
     this.taps.set(child.pid, tap)
     child.on("message", (report) => {
       if (!isReport(report)) return
@@ -72,13 +72,13 @@ export class Collector {
         tap.undelivered = report.undelivered
         tap.delivery.end()
       } else {
-        this.ledger.update(account, report.snapshot)
+        this.store.update(account, report.snapshot)
         tap.metrics.end()
       }
     })
     child.once("exit", () => {
       this.taps.delete(child.pid)
-      this.ledger.close(account)
+      this.store.close(account)
       tap.metrics.end()
       tap.delivery.end()
     })

@@ -1,6 +1,6 @@
 /** The order and the text of the rows of `bkpr top`. */
-import { printable } from "../../Bus/internal/SafeText.js"
-import type { Row } from "../../Pool/Services/Registry/Client/StatusRows.js"
+import { printable } from "../../../Bus/internal/SafeText.js"
+import type { Row } from "../../../Pool/Services/Registry/Client/StatusRows.js"
 
 export type Field = Exclude<keyof Row, "error">
 
