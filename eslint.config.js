@@ -9,6 +9,10 @@ const folders = ["Cli", "Pool", "Worker", "Rpc", "Bus"]
 const barrels = ["effect", "@effect/platform", "@effect/platform-node", "@effect/cli"]
   .map((name) => ({ name, message: "Import the module by its path." }))
 
+// The command line may name MQTT's defaults and its remedies.
+const driverOnly = { regex: "/Bus/(Mqtt|Broker)/", message: "Reach the broker through Bus/Driver.ts." }
+const brokerLibraries = { regex: "^(mqtt|mqtt-packet|@nats-io/.*)$", message: driverOnly.message }
+
 const layering = folders.map((folder, index) => ({
   files: [`src/${folder}/**`],
   rules: {
@@ -17,7 +21,7 @@ const layering = folders.map((folder, index) => ({
       patterns: [{
         regex: `^(\\.\\./)+(${[...folders.slice(0, index).map((above) => `${above}/`), "index\\.js", "browser\\.js"].join("|")})`,
         message: `Imports point downward only: ${folders.join(" > ")}.`
-      }]
+      }, ...["Pool", "Worker", "Rpc"].includes(folder) ? [driverOnly, brokerLibraries] : []]
     }]
   }
 }))

@@ -2,10 +2,11 @@
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type * as Redacted from "effect/Redacted"
-import type { BusError } from "./BusError.js"
+import { type BusError, invalid } from "./BusError.js"
+import * as BusLayer from "./BusLayer.js"
 import type { BusOptions } from "./BusOptions.js"
 import type { Bus } from "./BusService.js"
-import * as MqttBus from "./Mqtt/MqttBus.js"
+import * as MqttDriver from "./Mqtt/MqttDriver.js"
 import { PERIOD_SECONDS } from "./Mqtt/MqttSettings.js"
 import { dialer } from "./Mqtt/Socket/BrowserDialer.js"
 import * as Endpoint from "./Mqtt/Socket/Endpoint.js"
@@ -35,10 +36,10 @@ export interface Options extends Pick<BusOptions, "username" | "password" | "tim
 
 /** Connects to a frontend broker, and reconnects with the same client id. It is ready once the broker has accepted. */
 export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer<Bus, BusError> =>
-  MqttBus.layer(Effect.gen(function* () {
-    const given = yield* MqttBus.optionsOf(target)
-    if (given.url === undefined) return yield* Endpoint.invalid("The bus's url is missing: expected ws:// or wss://")
+  BusLayer.make(Effect.gen(function* () {
+    const given = yield* BusLayer.optionsOf(target)
+    if (given.url === undefined) return yield* invalid("The bus's url is missing: expected ws:// or wss://")
     const { forwardTo = "backend", keepAlive = PERIOD_SECONDS * 1000, role = "frontend" } = given
     const options: BusOptions = { ...given, id: role, forwardTo, keepAlive }
-    return yield* MqttBus.make(options, yield* Endpoint.fromOptions(options, dialer))
+    return yield* MqttDriver.make(options, yield* Endpoint.fromOptions(options, dialer))
   }))

@@ -3,15 +3,17 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Redacted from "effect/Redacted"
 import type { BusError } from "./BusError.js"
+import * as BusLayer from "./BusLayer.js"
 import type { BusOptions } from "./BusOptions.js"
 import type { Bus } from "./BusService.js"
+import { IN_MEMORY } from "./BusSettings.js"
 import { ConfigFileError } from "./Config/ConfigFileError.js"
+import { driverFor } from "./DriverSelection.js"
 import { withoutNulls } from "./internal/BusOptionCheck.js"
 import * as OptionCheck from "./internal/OptionCheck.js"
-import * as MqttBus from "./Mqtt/MqttBus.js"
-import * as Endpoint from "./Mqtt/Socket/Endpoint.js"
+import * as MqttDriver from "./Mqtt/MqttDriver.js"
+import type { Dial } from "./Mqtt/Socket/Endpoint.js"
 import * as MemorySocket from "./Mqtt/Socket/MemorySocket.js"
-import { dialer } from "./Mqtt/Socket/NodeDialer.js"
 
 export { BusError } from "./BusError.js"
 export type { BusOptions as Options, TlsOptions } from "./BusOptions.js"
@@ -30,11 +32,7 @@ export { connectionState, online } from "./Online.js"
 
 /** Connects to the broker at a URL, or as the options say. The layer is ready once the broker has accepted. */
 export const layer = (target: string | Redacted.Redacted | BusOptions = {}): Layer.Layer<Bus, BusError> =>
-  MqttBus.layer(Effect.gen(function* () {
-    const options = yield* MqttBus.optionsOf(target)
-    const endpoints = yield* Endpoint.fromOptions(options, dialer(options.tls))
-    return yield* MqttBus.make(options, endpoints, { logsBlocks: true })
-  }))
+  BusLayer.make(Effect.flatMap(Effect.suspend(() => BusLayer.optionsOf(target)), driverFor))
 
 /** Connects to a bus of `bus.config.json`: the one with `busId`, or the default one. */
 export const layerConfig = (
@@ -50,14 +48,14 @@ export const layerConfig = (
   }))
 
 /** A private bus for tests: the embedded broker with no network under it. It follows `TestClock`. */
-export const layerMemory: Layer.Layer<Bus> = MqttBus.layer(Effect.gen(function* () {
+export const layerMemory: Layer.Layer<Bus> = BusLayer.make(Effect.gen(function* () {
   const Engine = yield* Effect.promise(() => import("./Broker/Engine.js"))
   const engine = yield* Engine.make()
-  const dial: Endpoint.Dial = (onOpen) => {
+  const dial: Dial = (onOpen) => {
     const [ours, theirs] = MemorySocket.pair()
     engine.accept(theirs)
     ours.defer(() => onOpen(ours))
     return () => ours.destroy()
   }
-  return yield* Effect.orDie(MqttBus.make({ keepAlive: 0 }, [{ label: "memory", dial }]))
-}))
+  return yield* MqttDriver.make({ keepAlive: 0 }, [{ label: IN_MEMORY, dial }])
+})).pipe(Layer.orDie)

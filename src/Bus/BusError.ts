@@ -1,4 +1,5 @@
 import * as Data from "effect/Data"
+import { quote } from "./internal/SafeText.js"
 
 /** Something that the bus could not do. */
 export class BusError extends Data.TaggedError("BusError")<{
@@ -17,3 +18,11 @@ export class BusError extends Data.TaggedError("BusError")<{
   /** The MQTT reason code, where the broker gave one. */
   readonly reasonCode?: number | undefined
 }> {}
+
+/** The `reasonCode` of a missing permission, on any driver. */
+export const NOT_AUTHORIZED = 0x87
+
+export const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
+
+export const closed = (busId: string): BusError =>
+  new BusError({ reason: "Closed", message: `Bus ${quote(busId)} is closed` })

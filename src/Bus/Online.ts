@@ -3,12 +3,12 @@ import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { Bus } from "./BusService.js"
 import type { ConnectionState } from "./ConnectionState.js"
+import { currentConnection } from "./Driver.js"
 import { StreamBuffer } from "./internal/StreamBuffer.js"
-import * as MqttBus from "./Mqtt/MqttBus.js"
 
 /** The connection now, then each change: what the broker's CONNACK said, or why the connection was lost. */
 export const connectionState: Stream.Stream<ConnectionState, never, Bus> = Stream.unwrapScoped(Effect.gen(function* () {
-  const connection = yield* MqttBus.connection
+  const connection = yield* currentConnection
   const changes = new StreamBuffer<ConnectionState>()
   yield* connection.watch(() => changes.offer(connection.state, 0))
   changes.offer(connection.state, 0)

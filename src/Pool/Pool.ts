@@ -8,7 +8,7 @@ import type * as Scope from "effect/Scope"
 import { resolve } from "node:path"
 import * as Bus from "../Bus/Bus.js"
 import type { ConfigFileError } from "../Bus/Config/ConfigFileError.js"
-import * as MqttBus from "../Bus/Mqtt/MqttBus.js"
+import { currentConnection } from "../Bus/Driver.js"
 import * as Loggers from "../Worker/Logging/Loggers.js"
 import * as GatewayTokenAudit from "./Config/GatewayTokenAudit.js"
 import * as PoolConfig from "./Config/PoolConfig.js"
@@ -159,7 +159,7 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
         Layer.toRuntime,
         Effect.mapError(({ message }) => new PoolError({ message }))
       )
-      const bus = yield* Effect.provide(MqttBus.connection, connection)
+      const bus = yield* Effect.provide(currentConnection, connection)
       isOnline = () => bus.isOnline
       return yield* Effect.provide(superviseWorkers, connection)
     })

@@ -3,7 +3,7 @@ import { Duration, Effect, Fiber } from "effect"
 import { afterEach } from "vitest"
 import * as Engine from "../../src/Bus/Broker/Engine.js"
 import * as BusConfig from "../../src/Bus/Config/BusConfig.js"
-import * as MqttBus from "../../src/Bus/Mqtt/MqttBus.js"
+import * as MqttDriver from "../../src/Bus/Mqtt/MqttDriver.js"
 import * as MemorySocket from "../../src/Bus/Mqtt/Socket/MemorySocket.js"
 import { sharedSettings } from "../../src/Pool/Config/PoolConfig.js"
 import { eventually, freePort } from "../support/basics.js"
@@ -42,7 +42,7 @@ describe("the default keep-alive", () => {
       return () => ours.destroy()
     }
     vi.spyOn(performance, "now").mockImplementation(() => now)
-    yield* MqttBus.make(yield* configured, [{ label: "memory", dial }])
+    yield* (yield* MqttDriver.make(yield* configured, [{ label: "memory", dial }])).connect()
     while (beat !== undefined && now < 200_000) beat()
     expect([pings, now]).toEqual([[10_000, 20_000, 30_000], 35_000])
     vi.restoreAllMocks()

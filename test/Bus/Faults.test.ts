@@ -3,7 +3,8 @@ import { Effect, Fiber, Layer, Redacted, Stream } from "effect"
 import mqtt from "mqtt"
 import { execFile } from "node:child_process"
 import { promisify } from "node:util"
-import * as MqttBus from "../../src/Bus/Mqtt/MqttBus.js"
+import * as Address from "../../src/Bus/Address.js"
+import { currentConnection } from "../../src/Bus/Driver.js"
 import { MAX_WAITING } from "../../src/Bus/Mqtt/PublishQueue.js"
 import { Authorization, Bus, Worker } from "../../src/index.js"
 import { BusTransport } from "../../src/Rpc/Transport/Bus/BusTransport.js"
@@ -147,7 +148,7 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
     const first = yield* broker(port)
     const between = yield* proxy(port)
     const client = yield* echoClient({ url: between.url, timeout: "2 seconds" })
-    const connection = yield* Effect.provide(MqttBus.connection, client.context)
+    const connection = yield* Effect.provide(currentConnection, client.context)
     yield* first.kill
     yield* eventually(() => !connection.isOnline)
 
@@ -155,7 +156,7 @@ describe.for(brokers)("connection faults on $name", ({ broker, skip }) => {
     expect(new Set(errors.map(({ message }) => message)))
       .toEqual(new Set(["Request timeout (test.echo.echo): no response in 30 ms, and the bus is offline"]))
     expect(yield* Effect.flip(client.echo.fire("stale"))).toMatchObject({ _tag: "BusError", reason: "Unreachable" })
-    expect(connection.outbox.backlog).toBe(0)
+    expect(connection.backlog).toBe(0)
 
     const waiting = yield* Effect.fork(tagOf(client.echo("fresh")))
     yield* broker(port)
@@ -288,17 +289,17 @@ describe("connection faults", () => {
   test("what waits for an absent broker is bounded, and fails when the bus closes", function* () {
     const { kill, url } = yield* embedded()
     const client = yield* echoClient(url)
-    const connection = yield* Effect.provide(MqttBus.connection, client.context)
+    const connection = yield* Effect.provide(currentConnection, client.context)
     yield* kill
     yield* eventually(() => !connection.isOnline)
     const waiting = yield* Effect.fork(Effect.flip(client.echo(1)))
     const large = "x".repeat(15 * 2 ** 20)
     const held = yield* Effect.forEach(range(4), () => Effect.fork(client.echo(large)))
-    yield* eventually(() => connection.outbox.backlog === 5)
+    yield* eventually(() => connection.backlog === 5)
     expect(yield* tagOf(client.echo(large))).toBe("Overloaded")
     yield* Fiber.interruptAll(held)
-    expect(connection.outbox.backlog).toBe(1)
-    while (connection.outbox.backlog < MAX_WAITING) connection.outbox.send({ topic: "t", payload: "", qos: 0 })
+    expect(connection.backlog).toBe(1)
+    while (connection.backlog < MAX_WAITING) connection.send({ address: Address.parse("t"), payload: "" })
     expect(yield* tagOf(client.echo(1))).toBe("Overloaded")
     yield* client.close
     expect(yield* Fiber.join(waiting)).toMatchObject({ _tag: "BusError", reason: "Closed" })

@@ -1,6 +1,6 @@
 import { describe, expect } from "@effect/vitest"
 import { Chunk, Effect, Fiber, Schema, Stream, TestClock } from "effect"
-import * as MqttBus from "../../src/Bus/Mqtt/MqttBus.js"
+import { currentConnection } from "../../src/Bus/Driver.js"
 import { Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { embedded, serve, start } from "../support/buses.js"
@@ -72,11 +72,11 @@ describe("a client", () => {
   test("gives up a fire-and-forget request at its own timeout while the broker is away", function* () {
     const { kill, url } = yield* embedded()
     const client = yield* echoClient(url)
-    const connection = yield* Effect.provide(MqttBus.connection, client.context)
+    const connection = yield* Effect.provide(currentConnection, client.context)
     yield* kill
     yield* eventually(() => !connection.isOnline)
     const error = yield* Effect.flip(client.echo.fire(1, { timeout: "50 millis" }))
     expect(error).toMatchObject({ reason: "Unreachable", message: expect.stringContaining("within 50 ms") })
-    expect(connection.outbox.backlog).toBe(0)
+    expect(connection.backlog).toBe(0)
   })
 })

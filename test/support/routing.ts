@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs"
 import { connect, createServer, type Socket } from "node:net"
 import { userInfo } from "node:os"
 import { join } from "node:path"
-import * as MqttBus from "../../src/Bus/Mqtt/MqttBus.js"
+import { currentConnection } from "../../src/Bus/Driver.js"
 import { Authorization, Broker, Bus, Client, Method, RemoteSession, Router, Service, Worker } from "../../src/index.js"
 import { freePort, tempDir } from "./basics.js"
 import { ROOT, writeFiles } from "./bkpr.js"
@@ -192,7 +192,7 @@ export const client = (url: string | Array<string>) =>
     const news: Array<unknown> = []
     yield* Effect.forkScoped(Stream.runForEach(yield* app.news.listen, (item) => Effect.sync(() => news.push(item))))
     const bus = Context.get(context, Bus.Bus)
-    return { app, bus, close, news, run, id: Redacted.value(bus.clientId), connection: yield* run(MqttBus.connection) }
+    return { app, bus, close, news, run, id: Redacted.value(bus.clientId), connection: yield* run(currentConnection) }
   })
 
 /** One backend with its worker, one frontend, and some routers. */

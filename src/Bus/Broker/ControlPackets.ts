@@ -4,10 +4,10 @@
  * checked here.
  */
 import MqttPacket from "mqtt-packet"
+import { textProblem } from "../internal/SafeText.js"
 import { MalformedPacket, Reader } from "../Mqtt/Packet/DataTypes.js"
 import { encodePublish } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
-import { textProblem } from "../Mqtt/Packet/Topic.js"
 import { DisconnectError } from "./DisconnectError.js"
 
 // The cache is 65,536 buffers, made at the first write.

@@ -1,10 +1,11 @@
 /** A PUBLISH as the broker holds it: checked once, then forwarded from the publisher's own bytes. */
+import { textProblem } from "../internal/SafeText.js"
 import type { Timers } from "../internal/Timers.js"
 import { isPrintable, isWildcard } from "../Mqtt/Packet/Ascii.js"
 import { MalformedPacket, Reader, varIntSize } from "../Mqtt/Packet/DataTypes.js"
 import { Property, PUBLISH } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
-import { nameProblem, textProblem } from "../Mqtt/Packet/Topic.js"
+import { nameProblem } from "../Mqtt/Packet/Topic.js"
 import type { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
 import { DisconnectError } from "./DisconnectError.js"
 import { MARKS } from "./RpcProperties.js"

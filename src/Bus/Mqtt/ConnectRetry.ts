@@ -1,11 +1,11 @@
-/** Getting a link: which broker to try, for how long, and when to try again. */
+/** Getting a network connection: which broker to try, for how long, and when to try again. */
 import * as Effect from "effect/Effect"
 import * as Random from "effect/Random"
 import * as Schedule from "effect/Schedule"
 import { BusError } from "../BusError.js"
 import { quote } from "../internal/SafeText.js"
 import type { ConnectFields } from "./MqttJsAdapter.js"
-import type { Settings } from "./MqttSettings.js"
+import type { MqttSettings } from "./MqttSettings.js"
 import { NetworkConnection } from "./NetworkConnection.js"
 import { ReasonCode } from "./Packet/ReasonCode.js"
 import type { Endpoint } from "./Socket/Endpoint.js"
@@ -19,41 +19,41 @@ const backOff = Schedule.exponential("50 millis").pipe(
   Schedule.jitteredWith({ min: 0.5, max: 1.25 })
 )
 
-const PASSING_REFUSALS: ReadonlyArray<number | undefined> = [
+const TRANSIENT_REFUSALS: ReadonlyArray<number | undefined> = [
   ReasonCode.ServerUnavailable,
   ReasonCode.ServerBusy,
   ReasonCode.QuotaExceeded,
   0x9f // Connection rate exceeded
 ]
 
-const mayPass = (error: BusError): boolean =>
-  error.reason === "Unreachable" || PASSING_REFUSALS.includes(error.reasonCode)
+const isTransient = (error: BusError): boolean =>
+  error.reason === "Unreachable" || TRANSIENT_REFUSALS.includes(error.reasonCode)
 
-export type Identity = Omit<ConnectFields, "username" | "password">
+export type ClientFields = Omit<ConnectFields, "username" | "password">
 
-export const helloFor = ({ password, username }: Endpoint, identity: Identity): ConnectFields =>
+export const withLogin = ({ password, username }: Endpoint, identity: ClientFields): ConnectFields =>
   ({ ...identity, username, password })
 
 type Open = (endpoint: Endpoint, attemptMillis: number) => Effect.Effect<NetworkConnection, BusError>
 
-/** A link can come up in the very turn in which its attempt times out or is interrupted. This closes such a one. */
-const leavingNoneOpen = <E>(identity: Identity, use: (open: Open) => Effect.Effect<NetworkConnection, E>): Effect.Effect<NetworkConnection, E> =>
+/** A network connection can come up in the very turn in which its attempt times out or is interrupted. This closes such a one. */
+const closingOnFailure = <E>(identity: ClientFields, use: (open: Open) => Effect.Effect<NetworkConnection, E>): Effect.Effect<NetworkConnection, E> =>
   Effect.suspend(() => {
     let latest: NetworkConnection | undefined
     const open: Open = (endpoint, attemptMillis) => {
-      const openWith: WillFallback.Open = (hello) =>
+      const openWith: WillFallback.Open = (fields) =>
         Effect.suspend(() => {
           latest?.abandon()
           latest = undefined
-          return NetworkConnection.open(endpoint, hello, (link) => latest = link)
+          return NetworkConnection.open(endpoint, fields, (network) => latest = network)
         })
-      return WillFallback.connect(endpoint, helloFor(endpoint, identity), openWith, () => latest !== undefined, attemptMillis)
+      return WillFallback.connect(endpoint, withLogin(endpoint, identity), openWith, () => latest !== undefined, attemptMillis)
     }
     return Effect.onError(Effect.interruptible(use(open)), () => Effect.sync(() => latest?.abandon()))
   })
 
-/** Tries each broker once, in random order. Of several failures it keeps one that may pass, and every message. */
-const round = (settings: Settings, open: Open): Effect.Effect<NetworkConnection, BusError> =>
+/** Tries each broker once, in random order. Of several failures it keeps a transient one, and every message. */
+const round = (settings: MqttSettings, open: Open): Effect.Effect<NetworkConnection, BusError> =>
   Effect.gen(function* () {
     const millis = Math.min(ATTEMPT_MILLIS, settings.timeoutMillis / settings.endpoints.length)
     const failures: Array<BusError> = []
@@ -74,14 +74,14 @@ const round = (settings: Settings, open: Open): Effect.Effect<NetworkConnection,
         : ""
       messages.push(`${endpoint.label}${user}: ${result.left.message}`)
     }
-    const { reason, reasonCode } = failures.find(mayPass) ?? failures[0]!
+    const { reason, reasonCode } = failures.find(isTransient) ?? failures[0]!
     const message = `Cannot connect to bus ${quote(settings.id)} at ${messages.join("; at ")}`
     return yield* new BusError({ reason, reasonCode, message })
   })
 
 /** Runs rounds for as long as `persists` says, and logs a failure only where it differs from the last. */
 const rounds = (
-  settings: Settings,
+  settings: MqttSettings,
   open: Open,
   persists: (error: BusError) => boolean
 ): Effect.Effect<NetworkConnection, BusError> =>
@@ -89,9 +89,9 @@ const rounds = (
     let logged = ""
     return round(settings, open).pipe(
       Effect.tapError((error) => {
-        const gist = `${error.reason} ${error.reasonCode}`
-        if (!persists(error) || gist === logged) return Effect.void
-        logged = gist
+        const cause = `${error.reason} ${error.reasonCode}`
+        if (!persists(error) || cause === logged) return Effect.void
+        logged = cause
         return Effect.logWarning(`${error.message}. Trying again.`)
       }),
       Effect.retry({ schedule: backOff, while: persists })
@@ -99,21 +99,25 @@ const rounds = (
   })
 
 /** The first connection: a wrong password or certificate fails at once, and an absent broker after the timeout. */
-export const first = (settings: Settings, identity: Identity): Effect.Effect<NetworkConnection, BusError> =>
-  leavingNoneOpen(identity, (open) => {
+export const first = (
+  settings: MqttSettings,
+  identity: ClientFields,
+  triesForEver: boolean
+): Effect.Effect<NetworkConnection, BusError> =>
+  closingOnFailure(identity, (open) => {
     let last: BusError | undefined
-    const trying = rounds(settings, open, (error) => mayPass(last = error))
-    if (settings.triesForEver) return trying
+    const trying = rounds(settings, open, (error) => isTransient(last = error))
+    if (triesForEver) return trying
     const labels = settings.endpoints.map((endpoint) => endpoint.label).join(", ")
-    const silence = `Cannot connect to bus ${
+    const noAnswer = `Cannot connect to bus ${
       quote(settings.id)
     } at ${labels}: no answer in ${settings.timeoutMillis} ms`
     return Effect.timeoutFail(trying, {
       duration: settings.timeoutMillis,
-      onTimeout: () => last ?? new BusError({ reason: "Unreachable", message: silence })
+      onTimeout: () => last ?? new BusError({ reason: "Unreachable", message: noAnswer })
     })
   })
 
 /** A later connection: even a refusal may be a broker that has not loaded its users yet. */
-export const again = (settings: Settings, identity: Identity): Effect.Effect<NetworkConnection> =>
-  leavingNoneOpen(identity, (open) => Effect.orDie(rounds(settings, open, () => true)))
+export const again = (settings: MqttSettings, identity: ClientFields): Effect.Effect<NetworkConnection> =>
+  closingOnFailure(identity, (open) => Effect.orDie(rounds(settings, open, () => true)))

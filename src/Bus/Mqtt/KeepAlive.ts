@@ -4,10 +4,10 @@
  */
 import type { Socket } from "./Socket/Socket.js"
 
-const TICKS_A_PERIOD = 4
+const TICKS_PER_PERIOD = 4
 
 /** Counted in ticks and not in time, so that a stall of our own is not held against the broker. */
-const PATIENCE = TICKS_A_PERIOD * 1.5
+const MAX_SILENT_TICKS = TICKS_PER_PERIOD * 1.5
 
 interface Events {
   onPingDue(): void
@@ -26,13 +26,13 @@ export class KeepAlive {
   private lateness: number = 0
 
   constructor(socket: Socket, private readonly periodMillis: number, events: Events) {
-    const tickMillis = this.tickMillis = periodMillis / TICKS_A_PERIOD
+    const tickMillis = this.tickMillis = periodMillis / TICKS_PER_PERIOD
     this.stop = socket.every(tickMillis, () => {
       const now = performance.now()
       this.lateness = now - this.tickedAt - tickMillis
       this.tickedAt = now
       if (this.lateness >= periodMillis) events.onBlocked(this.lateness)
-      if (++this.silentTicks > PATIENCE) return events.onSilence()
+      if (++this.silentTicks > MAX_SILENT_TICKS) return events.onSilence()
       // Every second tick, or each one where they come late.
       if (now - this.pingedAt < tickMillis * 1.5) return
       this.pingedAt = now

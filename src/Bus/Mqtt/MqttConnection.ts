@@ -1,220 +1,133 @@
-/**
- * One client id's presence on a bus, through any number of links. This is the per-message interface: callbacks, and no
- * Effect for each message. `Bus` puts an Effect interface on it; the RPC client and the workers use it directly.
- */
+/** The driver's connection on MQTT: one client id, kept through any number of network connections. */
 import * as Effect from "effect/Effect"
-import * as Runtime from "effect/Runtime"
+import type * as Runtime from "effect/Runtime"
 import type * as Scope from "effect/Scope"
-import { BusError } from "../BusError.js"
+import * as Address from "../Address.js"
+import { BusError, closed } from "../BusError.js"
 import type { ConnectionState } from "../ConnectionState.js"
-import { randomId } from "../internal/RandomId.js"
+import * as Driver from "../Driver.js"
 import { quote } from "../internal/SafeText.js"
-import { Timers } from "../internal/Timers.js"
+import { Timers, waitAtMost } from "../internal/Timers.js"
 import * as AckOrder from "./AckOrder.js"
 import * as ConnectRetry from "./ConnectRetry.js"
 import { describeBlock } from "./KeepAlive.js"
-import type { FilterOptions, Will } from "./MqttJsAdapter.js"
-import type { Settings } from "./MqttSettings.js"
+import type { FilterOptions } from "./MqttJsAdapter.js"
+import type { MqttSettings } from "./MqttSettings.js"
 import { NagleWorkaround } from "./NagleWorkaround.js"
 import type { NetworkConnection, NetworkEvents } from "./NetworkConnection.js"
-import { encodePublish } from "./Packet/Publish.js"
-import { closed, PublishQueue, type Outgoing } from "./PublishQueue.js"
-import { type Listener, type Membership, Subscriptions } from "./Subscriptions.js"
+import { encodePublish, type Publish } from "./Packet/Publish.js"
+import { PublishQueue } from "./PublishQueue.js"
+import { type Listener, type Subscriber, Subscriptions } from "./Subscriptions.js"
+import * as TopicMapping from "./TopicMapping.js"
 import * as WillFallback from "./WillFallback.js"
 
-export { randomId }
-
-/** How many QoS 1 messages the broker may send ahead of our acks, unless a connection asks for another number. */
-export const RECEIVE_MAXIMUM = 1024
+const DEFAULT_WINDOW = 1024
 
 /** On closing: how long unsent messages get to leave, and then the broker to hang up. */
 const FLUSH_MILLIS = 2_000
 const HANG_UP_MILLIS = 500
 
-/** A link that ended sooner than this is replaced only after a pause, to spare a broker that keeps dropping us. */
+/** After a network connection that ended this soon we pause, to spare a broker that keeps dropping us. */
 const STABLE_MILLIS = 1_000
 const PAUSE_MILLIS = 250
 
 const MARKER_MILLIS = 500
 
-export interface ConnectionOptions {
-  readonly receiveMaximum?: number | undefined
-  readonly will?: Will | undefined
-  /** Leaves a message that finds no listener unacknowledged, so that the broker gives it to another member. */
-  readonly isMember?: boolean | undefined
+export interface MqttDriver extends Driver.Driver {
+  readonly settings: MqttSettings
+}
+
+interface Options extends Driver.ConnectOptions {
   /** Logs a blocked event loop, which one connection of a process is enough for. */
   readonly logsBlocks?: boolean | undefined
 }
 
 const noAck = (): void => {}
 
-export class Connection {
-  readonly clientId: string = randomId()
-  readonly outbox: PublishQueue
-  /** Set by an owner that leaves work undone, so that others hear of it as they would of a crash. */
-  leavesWill: boolean = false
+export class MqttConnection extends Driver.Connection {
+  declare readonly driver: MqttDriver
+  declare readonly settings: MqttSettings
+  private readonly queue: PublishQueue
   private readonly subscriptions: Subscriptions
-  private readonly watchers: Set<(isOnline: boolean) => void> = new Set()
-  private link: NetworkConnection | undefined
-  private loss: BusError | undefined
+  private network: NetworkConnection | undefined
+  private disconnectCause: BusError | undefined
   private isClosed: boolean = false
 
-  /** Succeeds once connected, and from then on reconnects until the scope ends. */
-  static make(settings: Settings, options: ConnectionOptions = {}): Effect.Effect<Connection, BusError, Scope.Scope> {
+  static make(driver: MqttDriver, options: Options = {}): Effect.Effect<MqttConnection, BusError, Scope.Scope> {
     return Effect.uninterruptible(
       Effect.gen(function* () {
+        const { settings } = driver
         const runtime = yield* Effect.runtime<never>()
-        const connection = new Connection(settings, options, yield* Timers.make, runtime, yield* Effect.scope)
-        const identity: ConnectRetry.Identity = {
+        const connection = new MqttConnection(driver, options, yield* Timers.make, runtime, yield* Effect.scope)
+        const identity: ConnectRetry.ClientFields = {
           clientId: connection.clientId,
           keepAliveSeconds: settings.keepAliveSeconds,
           longestPeriodSeconds: settings.longestPeriodSeconds,
-          receiveMaximum: Math.min(options.receiveMaximum ?? RECEIVE_MAXIMUM, 0xffff),
-          will: options.will
+          receiveMaximum: Math.min(options.window ?? DEFAULT_WINDOW, 0xffff),
+          will: options.peer && TopicMapping.willOf(settings.role, options.peer)
         }
-        connection.attach(yield* ConnectRetry.first(settings, identity), identity)
+        const triesForEver = options.triesForEver ?? settings.triesForEver
+        connection.attach(yield* ConnectRetry.first(settings, identity, triesForEver), identity)
         yield* Effect.addFinalizer(() => connection.close)
-        yield* Effect.forkScoped(Effect.forever(connection.replaceLink(identity)))
+        yield* Effect.forkScoped(Effect.forever(connection.reconnect(identity)))
         return connection
       })
     )
   }
 
   private constructor(
-    readonly settings: Settings,
-    private readonly options: ConnectionOptions,
-    readonly timers: Timers,
-    private readonly runtime: Runtime.Runtime<never>,
-    /** For what should last exactly as long as the connection. */
-    readonly scope: Scope.Scope
+    driver: MqttDriver,
+    private readonly options: Options,
+    timers: Timers,
+    runtime: Runtime.Runtime<never>,
+    scope: Scope.Scope
   ) {
-    this.outbox = new PublishQueue(settings.id)
+    super(driver, timers, runtime, scope)
+    this.queue = new PublishQueue(driver.settings.id)
     this.subscriptions = new Subscriptions(timers, {
       onRefused: (error) => this.run(Effect.logError(error.message)),
-      onUnclaimed: (ack) => options.isMember ? undefined : ack()
+      onUnclaimed: (ack) => options.isGroupMember ? undefined : ack()
     })
+  }
+
+  get capabilities(): Driver.Capabilities {
+    const reportsDeath = this.network?.hasWill ?? false
+    // Perl's ToyBroker shows itself by taking no will. It also confirms a message that nobody is subscribed to.
+    const reportsNoConsumers = reportsDeath || this.options.peer === undefined || !this.isOnline
+    return { reportsDeath, reportsNoConsumers, redelivers: true, queuesPastWindow: true, keepsOrder: true }
   }
 
   get isOnline(): boolean {
-    return this.link !== undefined
+    return this.network !== undefined
   }
 
   get state(): ConnectionState {
-    if (this.link !== undefined) return { online: true, connack: this.link.connack }
-    const { message, reasonCode } = this.loss ?? closed(this.settings.id)
+    if (this.network !== undefined) return { online: true, connack: this.network.connack }
+    const { message, reasonCode } = this.disconnectCause ?? closed(this.settings.id)
     return { online: false, message, reasonCode }
   }
 
-  get hasWill(): boolean {
-    return this.link?.hasWill ?? false
+  get maxMessageSize(): number | undefined {
+    return this.network?.limits.packetSize
   }
 
-  /** The largest packet that the broker takes; undefined while offline. */
-  get packetLimit(): number | undefined {
-    return this.link?.limits.packetSize
+  get backlog(): number {
+    return this.queue.backlog
   }
 
-  /** Runs an effect from a callback, such as a log line. */
-  run(effect: Effect.Effect<void>): void {
-    Runtime.runFork(this.runtime, effect)
-  }
-
-  /** `watcher` hears of each lost link, and of each new one once its subscriptions are back. */
-  watch(watcher: (isOnline: boolean) => void): Effect.Effect<void, never, Scope.Scope> {
-    return Effect.acquireRelease(
-      Effect.sync(() => void this.watchers.add(watcher)),
-      () => Effect.sync(() => this.watchers.delete(watcher))
-    )
-  }
-
-  /**
-   * Sends, and waits up to the bus's timeout, or `atMostMillis`. Succeeds with false where the broker said that nobody
-   * is subscribed.
-   */
-  publish(message: Outgoing, atMostMillis: number = Infinity): Effect.Effect<boolean, BusError> {
-    const millis = Math.min(this.settings.timeoutMillis, atMostMillis)
-    return Effect.async((resume) => {
-      const timer = this.timers.after(millis, () => {
-        const [reason, what] = sending.withdraw()
-          ? ["Unreachable", "take"] as const
-          : ["Unconfirmed", "confirm"] as const
-        resume(Effect.fail(new BusError({ reason, message: this.late(`${what} the message`, millis) })))
-      })
-      const sending = this.outbox.send(message, (outcome) => {
-        timer.cancel()
-        resume(outcome instanceof BusError ? Effect.fail(outcome) : Effect.succeed(outcome === "sent"))
-      })
-      return Effect.sync(() => {
-        timer.cancel()
-        sending.withdraw()
-      })
-    })
-  }
-
-  /** Succeeds once the broker has confirmed the subscription, which lasts until the scope ends. */
-  listen(filter: string, options: FilterOptions, listener: Listener): Effect.Effect<Membership, BusError, Scope.Scope> {
-    return Effect.gen(this, function* () {
-      const answered = Effect.unsafeMakeLatch()
-      let failure: BusError | undefined = new BusError({
-        reason: "Unreachable",
-        message: this.late("confirm a subscription")
-      })
-      const membership = yield* Effect.acquireRelease(
-        Effect.suspend(() => {
-          const added = this.isClosed
-            ? closed(this.settings.id)
-            : this.subscriptions.add(filter, options, listener, (error) => {
-              failure = error
-              answered.unsafeOpen()
-            })
-          return added instanceof BusError ? Effect.fail(added) : Effect.succeed(added)
-        }),
-        (membership) => Effect.sync(() => {
-          membership.remove()
-          // The scope may be another fiber's, and end during the wait below.
-          failure &&= closed(this.settings.id)
-          answered.unsafeOpen()
-        })
-      )
-      yield* this.within(this.settings.timeoutMillis, answered.await)
-      if (failure === undefined) return membership
-      membership.remove()
-      return yield* failure
-    })
-  }
-
-  /** Unsubscribes, and waits up to the bus's timeout for the broker to confirm. */
-  leave(memberships: ReadonlyArray<Membership>): Effect.Effect<void> {
-    const leaveOne = (membership: Membership): Effect.Effect<void> =>
-      Effect.async((resume) => membership.leave(() => resume(Effect.void)))
-    return this.within(
-      this.settings.timeoutMillis,
-      Effect.forEach(memberships, leaveOne, { concurrency: "unbounded" })
-    )
-  }
-
-  /**
-   * Completes when every QoS 1 message that the broker has queued for us has arrived, which on Mosquitto is long after
-   * UNSUBACK: a marker sent to ourselves comes behind the last of them. The caller bounds the wait.
-   */
+  /** Mosquitto's queue for us ends long after UNSUBACK. A marker that we send to ourselves comes behind all of it. */
   get caughtUp(): Effect.Effect<void> {
     return Effect.scoped(Effect.gen(this, function* () {
       if (!this.isOnline) return
       const arrived = Effect.unsafeMakeLatch()
-      const topic = `priv/${this.clientId}/drain`
+      const address = Address.inbox(this.clientId, "drain")
       yield* this.watch(() => arrived.unsafeOpen())
-      const subscribed = this.listen(
-        topic,
-        { qos: 1 },
-        {
-          onMessage: (_message, ack) => {
-            ack()
-            arrived.unsafeOpen()
-          }
-        }
-      )
+      const subscribed = this.consume(address, { isReliable: true }, ({ ack }) => {
+        ack()
+        arrived.unsafeOpen()
+      })
       // A broker whose queue for us is full drops the marker, so it is repeated.
-      const marker = this.publish({ topic, payload: "", qos: 1 }).pipe(
+      const marker = this.publish({ address, payload: "", isReliable: true }).pipe(
         Effect.catchIf((error) => error.reason === "Full", () => Effect.void),
         Effect.zipRight(Effect.sleep(MARKER_MILLIS))
       )
@@ -222,69 +135,126 @@ export class Connection {
     })).pipe(Effect.catchAll((error) => Effect.logWarning(`Cannot tell where the backlog ends. ${error.message}`)))
   }
 
-  /** Waits for `effect`, or gives it up after `millis`. It is bounded even inside a finalizer. */
-  within(millis: number, effect: Effect.Effect<unknown>): Effect.Effect<void> {
-    return Effect.asVoid(Effect.raceFirst(Effect.interruptible(effect), Effect.interruptible(Effect.sleep(millis))))
+  send(message: Driver.Message, done?: (result: Driver.SendResult) => void): Driver.PendingSend {
+    return this.queue.send(TopicMapping.toPublish(message), done)
   }
 
-  private late(what: string, millis: number = this.settings.timeoutMillis): string {
-    return `Bus ${quote(this.settings.id)} did not ${what} within ${millis} ms`
-  }
-
-  private attach(link: NetworkConnection, identity: ConnectRetry.Identity): void {
-    this.link = link
-    this.loss = undefined
-    // It ends with the link, which outlasts the fibers of the scope.
-    if (identity.will !== undefined && !link.hasWill) {
-      this.run(Effect.interruptible(WillFallback.leaveLater(link, ConnectRetry.helloFor(link.endpoint, identity))))
-    }
-    link.events = this.eventsOf(link)
-    const timer = this.timers.after(
-      this.settings.timeoutMillis,
-      () => link.destroy("the broker did not answer SUBSCRIBE")
-    )
-    // Nothing is sent before the subscriptions are back, or its response could find nobody listening.
-    this.subscriptions.attach(link, () => {
-      timer.cancel()
-      this.outbox.attach(link)
-      for (const watcher of [...this.watchers]) watcher(true)
+  consume(
+    address: Address.Address,
+    { excludesOwn, group, isReliable, onRefused }: Driver.ConsumeOptions,
+    onMessage: (delivery: Driver.Delivery) => void
+  ): Effect.Effect<Driver.Consumer, BusError, Scope.Scope> {
+    return this.subscribe(TopicMapping.filterOf(address, group), { qos: isReliable ? 1 : 0, noLocal: excludesOwn }, {
+      onMessage: (publish, ack, isTruncated) => onMessage(TopicMapping.toDelivery(publish, ack, isTruncated)),
+      onRefused
     })
   }
 
-  private eventsOf(link: NetworkConnection): NetworkEvents {
-    const makeAck = (this.settings.orderedAcks ? AckOrder.ordered : AckOrder.unordered)((id) => link.acknowledge(id))
-    const stall = new NagleWorkaround(() => this.timers.now())
+  consumeDeaths(
+    options: Driver.ConsumeOptions,
+    onDeath: (peer: Driver.Peer) => void
+  ): Effect.Effect<Driver.Consumer, BusError, Scope.Scope> {
+    const address = TopicMapping.deathAddress(this.settings.role, Address.WILDCARD)
+    return this.consume(address, options, (will) => onDeath(TopicMapping.peerOf(will)))
+  }
+
+  announceDeath(peer: Driver.Peer): Driver.PendingSend {
+    return this.queue.send({ ...TopicMapping.willOf(this.settings.role, peer), qos: 0 })
+  }
+
+  /** `publish`, with all that MQTT allows. */
+  publishPacket(packet: Publish<Uint8Array | string>): Effect.Effect<boolean, BusError> {
+    return this.awaitResult((done) => this.queue.send(packet, done))
+  }
+
+  /** `consume`, with all that MQTT allows. */
+  subscribe(
+    filter: string,
+    options: FilterOptions,
+    listener: Listener
+  ): Effect.Effect<Subscriber, BusError, Scope.Scope> {
+    const { id, timeoutMillis } = this.settings
+    return Effect.gen(this, function* () {
+      const answered = Effect.unsafeMakeLatch()
+      const message = `Bus ${quote(id)} did not confirm a subscription within ${timeoutMillis} ms`
+      let failure: BusError | undefined = new BusError({ reason: "Unreachable", message })
+      const subscriber = yield* Effect.acquireRelease(
+        Effect.suspend(() => {
+          const added = this.isClosed ? closed(id) : this.subscriptions.add(filter, options, listener, (error) => {
+            failure = error
+            answered.unsafeOpen()
+          })
+          return added instanceof BusError ? Effect.fail(added) : Effect.succeed(added)
+        }),
+        (subscriber) => Effect.sync(() => {
+          subscriber.remove()
+          // The scope may be another fiber's, and end during the wait below.
+          failure &&= closed(id)
+          answered.unsafeOpen()
+        })
+      )
+      yield* waitAtMost(timeoutMillis, answered.await)
+      if (failure === undefined) return subscriber
+      subscriber.remove()
+      return yield* failure
+    })
+  }
+
+  private attach(network: NetworkConnection, identity: ConnectRetry.ClientFields): void {
+    this.network = network
+    this.disconnectCause = undefined
+    // It ends with the network connection, which outlasts the fibers of the scope.
+    if (identity.will !== undefined && !network.hasWill) {
+      const fields = ConnectRetry.withLogin(network.endpoint, identity)
+      this.run(Effect.interruptible(WillFallback.registerLater(network, fields)))
+    }
+    network.events = this.eventsOf(network)
+    const timer = this.timers.after(
+      this.settings.timeoutMillis,
+      () => network.destroy("the broker did not answer SUBSCRIBE")
+    )
+    // Nothing is sent before the subscriptions are back, or its response could find nobody listening.
+    this.subscriptions.attach(network, () => {
+      timer.cancel()
+      this.queue.attach(network)
+      this.notifyWatchers(true)
+    })
+  }
+
+  private eventsOf(network: NetworkConnection): NetworkEvents {
+    const makeAck = (this.settings.orderedAcks ? AckOrder.ordered : AckOrder.unordered)((id) => network.acknowledge(id))
+    const nagle = new NagleWorkaround(() => this.timers.now())
     let awaitsReply = false
     return {
-      onPublish: (message, isCut) => {
+      onPublish: (message, isTruncated) => {
         awaitsReply = false
-        stall.onMessage()
-        this.subscriptions.dispatch(message, message.qos === 0 ? noAck : makeAck(message.packetId!), isCut)
+        nagle.onMessage()
+        this.subscriptions.dispatch(message, message.qos === 0 ? noAck : makeAck(message.packetId!), isTruncated)
       },
-      onPuback: (puback) => awaitsReply = this.outbox.onPuback(puback),
+      onPuback: (puback) => awaitsReply = this.queue.onPuback(puback),
       onReadEnd: () => {
-        if (awaitsReply && link.batch.isEmpty && stall.onSilence()) {
-          link.write(encodePublish({ topic: `req/${this.settings.role}/_bkpr/nudge`, payload: "", qos: 0 }))
+        if (awaitsReply && network.batcher.isEmpty && nagle.onSilence()) {
+          network.write(encodePublish({ topic: `req/${this.settings.role}/_bkpr/nudge`, payload: "", qos: 0 }))
         }
         awaitsReply = false
       },
-      onWritable: () => this.outbox.pump(),
+      onWritable: () => this.queue.flush(),
       onBlocked: (millis) => this.options.logsBlocks && this.run(Effect.logWarning(describeBlock(millis)))
     }
   }
 
-  /** Waits for the link to end, then gets another. */
-  private replaceLink(identity: ConnectRetry.Identity): Effect.Effect<void> {
+  /** Waits for the network connection to end, then makes another. */
+  private reconnect(identity: ConnectRetry.ClientFields): Effect.Effect<void> {
     return Effect.gen(this, function* () {
-      const link = this.link!
+      const network = this.network!
       const since = this.timers.now()
-      yield* Effect.interruptible(link.closed)
-      this.link = undefined
-      this.loss = link.failure
+      yield* Effect.interruptible(network.closed)
+      const { endpoint, failure } = network
+      this.network = undefined
+      this.disconnectCause = failure
       this.subscriptions.detach()
-      this.outbox.detach(link.failure?.reasonCode)
-      for (const watcher of [...this.watchers]) watcher(false)
-      const { endpoint, failure } = link
+      this.queue.detach(failure?.reasonCode)
+      this.notifyWatchers(false)
       yield* Effect.logWarning(`Lost bus ${quote(this.settings.id)} at ${endpoint.label}: ${failure?.message}`)
       if (this.timers.now() - since < STABLE_MILLIS) yield* Effect.interruptible(Effect.sleep(PAUSE_MILLIS))
       const next = yield* ConnectRetry.again(this.settings, identity)
@@ -295,20 +265,20 @@ export class Connection {
 
   private get close(): Effect.Effect<void> {
     return Effect.gen(this, function* () {
-      const link = this.link
+      const { network } = this
       this.isClosed = true
-      if (link !== undefined && !this.outbox.isIdle) {
+      if (network !== undefined && !this.queue.isIdle) {
         const idle = Effect.unsafeMakeLatch()
-        this.outbox.onIdle = () => idle.unsafeOpen()
-        yield* this.within(FLUSH_MILLIS, Effect.raceFirst(idle.await, link.closed))
+        this.queue.onIdle = () => idle.unsafeOpen()
+        yield* waitAtMost(FLUSH_MILLIS, Effect.raceFirst(idle.await, network.closed))
       }
-      this.link = undefined
-      this.outbox.close()
+      this.network = undefined
+      this.queue.close()
       this.subscriptions.close(closed(this.settings.id))
-      if (link === undefined) return
-      link.disconnect(this.leavesWill)
-      yield* this.within(link.batch.unsent > 0 ? FLUSH_MILLIS : HANG_UP_MILLIS, link.closed)
-      link.destroy()
+      if (network === undefined) return
+      network.disconnect(this.reportsDeathOnClose)
+      yield* waitAtMost(network.batcher.unsent > 0 ? FLUSH_MILLIS : HANG_UP_MILLIS, network.closed)
+      network.destroy()
     })
   }
 }

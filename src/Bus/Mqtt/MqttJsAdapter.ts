@@ -6,7 +6,8 @@ import * as Redacted from "effect/Redacted"
 import mqtt, { type IClientOptions, type IConnackPacket, type MqttClient } from "mqtt"
 import { Duplex } from "readable-stream"
 import { PacketFramer } from "./Packet/PacketFramer.js"
-import { MAX_SIZE, type UserProperties } from "./Packet/Publish.js"
+import { MAX_SIZE } from "./Packet/Publish.js"
+import type { UserProperties } from "../Driver.js"
 import { byName } from "./Packet/UserProperties.js"
 
 /** MQTT.js numbers its packets up to here, and PUBLISH packets get the identifiers above. */
@@ -67,7 +68,7 @@ export class MqttJsAdapter {
   private readonly client: MqttClient
   private isEnded: boolean = false
 
-  constructor(hello: ConnectFields, events: AdapterEvents) {
+  constructor(fields: ConnectFields, events: AdapterEvents) {
     // MQTT.js writes a packet in pieces, and no PUBLISH may get between them.
     const output = new PacketFramer(MAX_SIZE, (packet) => events.onOutput(packet))
     this.stream = new Duplex({
@@ -79,13 +80,13 @@ export class MqttJsAdapter {
     })
     this.client = new mqtt.MqttClient(() => this.stream, {
       protocolVersion: 5,
-      clientId: hello.clientId,
+      clientId: fields.clientId,
       clean: true,
-      keepalive: hello.keepAliveSeconds,
-      properties: { receiveMaximum: hello.receiveMaximum },
-      ...hello.username !== undefined && { username: hello.username },
-      ...hello.password !== undefined && { password: Redacted.value(hello.password) },
-      ...hello.will !== undefined && { will: { ...hello.will, qos: 0, retain: false } },
+      keepalive: fields.keepAliveSeconds,
+      properties: { receiveMaximum: fields.receiveMaximum },
+      ...fields.username !== undefined && { username: fields.username },
+      ...fields.password !== undefined && { password: Redacted.value(fields.password) },
+      ...fields.will !== undefined && { will: { ...fields.will, qos: 0, retain: false } },
       messageIdProvider: controlIds(),
       // `KeepAlive` does that.
       timerVariant: { set: () => 0, clear: () => {} },

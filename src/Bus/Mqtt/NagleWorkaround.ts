@@ -7,17 +7,17 @@
 /** A silence this long after a PUBACK is either the stall or a slow handler. */
 const LONG_MILLIS = 30
 /** Long silences in a row that start the nudges. */
-const SUSPICION = 3
-const MAX_SUSPICION = 1024
-/** Long silences in a row, in spite of nudges, that clear the broker. */
-const ACQUITTAL = 4
+const START_THRESHOLD = 3
+const MAX_THRESHOLD = 1024
+/** Long silences in a row, in spite of nudges, that stop the nudges. */
+const STOP_THRESHOLD = 4
 /** How often one nudge is left out, to see whether they are still needed. */
 const RECHECK_MILLIS = 30_000
 
 export class NagleWorkaround {
   private isNudging: boolean = false
   private longSilences: number = 0
-  private suspicion: number = SUSPICION
+  private threshold: number = START_THRESHOLD
   private recheckAt: number = 0
   private silentSince: number | undefined
 
@@ -28,7 +28,7 @@ export class NagleWorkaround {
     this.silentSince = this.now()
     if (this.isNudging && this.silentSince >= this.recheckAt) {
       this.isNudging = false
-      this.longSilences = this.suspicion - 1
+      this.longSilences = this.threshold - 1
     }
     return this.isNudging
   }
@@ -38,8 +38,8 @@ export class NagleWorkaround {
     const now = this.now()
     this.longSilences = now - this.silentSince >= LONG_MILLIS ? this.longSilences + 1 : 0
     this.silentSince = undefined
-    if (this.longSilences < (this.isNudging ? ACQUITTAL : this.suspicion)) return
-    if (this.isNudging) this.suspicion = Math.min(this.suspicion * 2, MAX_SUSPICION)
+    if (this.longSilences < (this.isNudging ? STOP_THRESHOLD : this.threshold)) return
+    if (this.isNudging) this.threshold = Math.min(this.threshold * 2, MAX_THRESHOLD)
     this.isNudging = !this.isNudging
     this.longSilences = 0
     this.recheckAt = now + RECHECK_MILLIS

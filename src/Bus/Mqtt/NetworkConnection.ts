@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import { BusError } from "../BusError.js"
 import type { ConnackProperties } from "../ConnectionState.js"
+import { MAX_MESSAGE_SIZE } from "../Driver.js"
 import { quote } from "../internal/SafeText.js"
 import { describeBlock, KeepAlive } from "./KeepAlive.js"
 import { MqttJsAdapter, type ConnectFields } from "./MqttJsAdapter.js"
@@ -14,11 +15,8 @@ import type { Endpoint } from "./Socket/Endpoint.js"
 import type { Socket } from "./Socket/Socket.js"
 import { WriteBatcher } from "./Socket/WriteBatcher.js"
 
-/** The largest packet that we send. */
-export const MAX_PACKET_SIZE = 16 * 1024 * 1024
-
 /** Room for the properties that a broker or a router adds on the way. */
-const MAX_INCOMING_SIZE = MAX_PACKET_SIZE + 256 * 1024
+const MAX_INCOMING_SIZE = MAX_MESSAGE_SIZE + 256 * 1024
 
 const CONNACK = 2
 const PINGREQ = 12
@@ -36,8 +34,8 @@ export interface Limits {
 }
 
 export interface NetworkEvents {
-  /** With `isCut`, the packet was over the size limit, and its payload is incomplete. */
-  onPublish(message: Packet.Publish, isCut: boolean): void
+  /** With `isTruncated`, the packet was over the size limit, and its payload is incomplete. */
+  onPublish(message: Packet.Publish, isTruncated: boolean): void
   onPuback(puback: Packet.Puback): void
   /** All the packets of one read have been handed over. */
   onReadEnd(): void
@@ -57,49 +55,49 @@ const failureOf = (cause: Error): BusError => {
 }
 
 export class NetworkConnection {
-  readonly batch: WriteBatcher
-  readonly control: MqttJsAdapter
+  readonly batcher: WriteBatcher
+  readonly mqttJs: MqttJsAdapter
   connack!: ConnackProperties
   limits!: Limits
   readonly hasWill: boolean
-  /** Whether the broker is to publish the will, if the link ends now. */
+  /** Whether the broker is to publish the will, if the network connection ends now. */
   isWillDue: boolean = true
   private hasSentConnect: boolean = false
   /** Set by the owner before it subscribes or publishes. */
   events: NetworkEvents | undefined
-  /** Why the link ended, once it has. */
+  /** Why the network connection ended, once it has. */
   failure: BusError | undefined
   private keepAlive: KeepAlive | undefined
   private readonly ended: Effect.Latch = Effect.unsafeMakeLatch()
   private readonly framer: PacketFramer = new PacketFramer(MAX_INCOMING_SIZE, (packet, size) => this.onPacket(packet, size))
 
-  /** Dials and shakes hands. `onLink` gets the link before the handshake. Interrupting it gives the attempt up. */
-  static open(endpoint: Endpoint, hello: ConnectFields, onLink: (link: NetworkConnection) => void): Effect.Effect<NetworkConnection, BusError> {
+  /** Dials and shakes hands. `onDialled` gets the network connection before the handshake. Interrupting it gives the attempt up. */
+  static open(endpoint: Endpoint, fields: ConnectFields, onDialled: (network: NetworkConnection) => void): Effect.Effect<NetworkConnection, BusError> {
     return Effect.async((resume) => {
-      let link: NetworkConnection | undefined
+      let network: NetworkConnection | undefined
       const abort = endpoint.dial(
-        (socket) => onLink(link = new NetworkConnection(socket, endpoint, hello, resume)),
+        (socket) => onDialled(network = new NetworkConnection(socket, endpoint, fields, resume)),
         (cause) => resume(Effect.fail(failureOf(cause)))
       )
-      return Effect.sync(() => link === undefined ? abort() : link.abandon())
+      return Effect.sync(() => network === undefined ? abort() : network.abandon())
     })
   }
 
   private constructor(
     private readonly socket: Socket,
     readonly endpoint: Endpoint,
-    hello: ConnectFields,
+    fields: ConnectFields,
     /** Only its first call counts. */
     private readonly settle: (outcome: Effect.Effect<NetworkConnection, BusError>) => void
   ) {
-    this.hasWill = hello.will !== undefined
-    this.batch = new WriteBatcher(socket, () => this.events?.onWritable())
+    this.hasWill = fields.will !== undefined
+    this.batcher = new WriteBatcher(socket, () => this.events?.onWritable())
     socket.attach({
-      onData: (chunk) => this.batch.during(() => this.onData(chunk)),
+      onData: (chunk) => this.batcher.during(() => this.onData(chunk)),
       onDrain: () => this.events?.onWritable(),
       onClose: (cause) => this.fail(failureOf(cause ?? new Error("the broker closed the connection")))
     })
-    this.control = new MqttJsAdapter(hello, {
+    this.mqttJs = new MqttJsAdapter(fields, {
       onOutput: (packet) => {
         this.hasSentConnect = true
         this.write(packet)
@@ -109,30 +107,30 @@ export class NetworkConnection {
         this.connack = properties
         this.limits = {
           receiveMaximum: properties.receiveMaximum || 0xffff,
-          packetSize: Math.min(properties.maximumPacketSize || Infinity, MAX_PACKET_SIZE),
+          packetSize: Math.min(properties.maximumPacketSize || Infinity, MAX_MESSAGE_SIZE),
           qos1: properties.maximumQoS !== 0,
           retain: properties.retainAvailable !== false,
           wildcards: properties.wildcardSubscriptionAvailable !== false,
           sharing: properties.sharedSubscriptionAvailable !== false,
           subscriptionIds: properties.subscriptionIdentifiersAvailable !== false
         }
-        this.keep(Math.min(properties.serverKeepAlive ?? hello.keepAliveSeconds, hello.longestPeriodSeconds))
+        this.keep(Math.min(properties.serverKeepAlive ?? fields.keepAliveSeconds, fields.longestPeriodSeconds))
         settle(Effect.succeed(this))
       }
     })
   }
 
-  /** Completes when the link has ended, for whatever reason. */
+  /** Completes when the network connection has ended, for whatever reason. */
   get closed(): Effect.Effect<void> {
     return this.ended.await
   }
 
   write(packet: Uint8Array): void {
-    if (this.failure === undefined) this.batch.push(packet)
+    if (this.failure === undefined) this.batcher.push(packet)
   }
 
   acknowledge(packetId: number): void {
-    if (this.failure === undefined) Packet.writePuback(this.batch.reserve(Packet.pubackSize(0)), packetId, 0)
+    if (this.failure === undefined) Packet.writePuback(this.batcher.reserve(Packet.pubackSize(0)), packetId, 0)
   }
 
   /** Sends what is written and a DISCONNECT, and lets the broker close. */
@@ -140,7 +138,7 @@ export class NetworkConnection {
     this.isWillDue = withWill
     this.write(encodeDisconnect(withWill ? ReasonCode.DisconnectWithWill : ReasonCode.Success))
     this.keepAlive?.stop()
-    this.batch.flush()
+    this.batcher.flush()
     this.socket.end()
   }
 
@@ -161,7 +159,7 @@ export class NetworkConnection {
       onBlocked: (millis) => this.events?.onBlocked(millis),
       onPingDue: () => {
         this.write(Uint8Array.of(PINGREQ << 4, 0))
-        this.batch.flush()
+        this.batcher.flush()
       }
     })
   }
@@ -177,7 +175,7 @@ export class NetworkConnection {
     this.events = undefined
     this.keepAlive?.stop()
     this.socket.destroy()
-    this.control.end()
+    this.mqttJs.end()
     this.settle(Effect.fail(failure))
     this.ended.unsafeOpen()
   }
@@ -200,14 +198,14 @@ export class NetworkConnection {
     if (type === Packet.PUBACK) return this.events?.onPuback(Packet.decodePuback(packet))
     if (type === PINGRESP) return
     if (type === DISCONNECT) return this.onDisconnect(packet)
-    if (type !== CONNACK) return this.control.input(packet)
+    if (type !== CONNACK) return this.mqttJs.input(packet)
 
     // Read here, because the socket closes right behind a refusal, before MQTT.js would have reported it.
     const body = new Reader(packet, 1, packet.length)
     body.varInt()
     body.skip(1)
     const reasonCode = body.byte()
-    if (reasonCode === ReasonCode.Success) return this.control.input(packet)
+    if (reasonCode === ReasonCode.Success) return this.mqttJs.input(packet)
     const reason = reasonCode < ReasonCode.UnspecifiedError ? "it does not speak MQTT 5" : describeReason(reasonCode)
     this.fail(new BusError({ reason: "Refused", reasonCode, message: `the broker refused the connection: ${reason}` }))
   }

@@ -1,10 +1,11 @@
 /** Messages on their way out: waiting for a connection or for room in the broker's window, then for their PUBACK. */
-import { BusError } from "../BusError.js"
+import { BusError, closed, invalid } from "../BusError.js"
+import { MAX_MESSAGE_SIZE, type PendingSend, type SendResult } from "../Driver.js"
 import { IdMap } from "../internal/IdMap.js"
 import { LinkedQueue, type QueueNode } from "../internal/LinkedQueue.js"
-import { quote } from "../internal/SafeText.js"
+import { quote, textProblem } from "../internal/SafeText.js"
 import { LAST_CONTROL_ID } from "./MqttJsAdapter.js"
-import { type Limits, type NetworkConnection, MAX_PACKET_SIZE } from "./NetworkConnection.js"
+import type { Limits, NetworkConnection } from "./NetworkConnection.js"
 import * as Packet from "./Packet/Publish.js"
 import { describeReason, ReasonCode } from "./Packet/ReasonCode.js"
 import * as Topic from "./Packet/Topic.js"
@@ -14,29 +15,19 @@ export const MAX_WAITING_BYTES = 64 * 1024 * 1024
 
 const PUBLISH_IDS = 0xffff - LAST_CONTROL_ID
 
-export type Outgoing = Packet.Publish<Uint8Array | string>
-
-/** `unheard`: the broker said that nobody is subscribed. Only some brokers do, and only at QoS 1. */
-export type Outcome = "sent" | "unheard" | BusError
-
-export interface Sending {
-  /** Stops caring for the outcome. Returns true where the message had not left, and now never will. */
-  withdraw(): boolean
-}
-
-class Entry implements Sending {
+class Entry implements PendingSend {
   readonly qos: number
   readonly retain: boolean
   readonly expectsReply: boolean
   readonly size: number
   /** Only while it waits. */
   packet: Uint8Array | undefined
-  place: QueueNode<Entry> | undefined
+  node: QueueNode<Entry> | undefined
 
   constructor(
-    private readonly outbox: PublishQueue,
+    private readonly queue: PublishQueue,
     { message, size }: Packet.Draft,
-    public done: ((outcome: Outcome) => void) | undefined
+    public done: ((result: SendResult) => void) | undefined
   ) {
     this.qos = message.qos
     this.retain = message.retain ?? false
@@ -44,13 +35,13 @@ class Entry implements Sending {
     this.size = size
   }
 
-  withdraw(): boolean {
+  cancel(): boolean {
     this.done = undefined
-    return this.place !== undefined && this.outbox.remove(this.place)
+    return this.node !== undefined && this.queue.remove(this.node)
   }
 }
 
-const neverLeft: Sending = { withdraw: () => true }
+const neverLeft: PendingSend = { cancel: () => true }
 
 const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
   if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
@@ -59,10 +50,10 @@ const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
   if (topic !== undefined) return `The topic ${quote(message.topic)} ${topic}`
   const responseTopic = message.responseTopic === undefined ? undefined : Topic.nameProblem(message.responseTopic)
   if (responseTopic !== undefined) return `The response topic ${responseTopic}`
-  const contentType = message.contentType === undefined ? undefined : Topic.textProblem(message.contentType)
+  const contentType = message.contentType === undefined ? undefined : textProblem(message.contentType)
   if (contentType !== undefined) return `The content type ${contentType}`
   for (const [name, value] of message.userProperties ?? []) {
-    const problem = Topic.textProblem(name) ?? Topic.textProblem(value)
+    const problem = textProblem(name) ?? textProblem(value)
     if (problem !== undefined) return `The user property ${quote(name)} ${problem}`
   }
   return undefined
@@ -71,18 +62,16 @@ const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
 const tooLarge = (size: number, limit: number): BusError =>
   new BusError({ reason: "TooLarge", message: `The message is too large: ${size} bytes, over the limit of ${limit}` })
 
-/** Sending what CONNACK rules out would cost the whole connection. */
-const breachOf = (entry: Entry, limits: Limits): BusError | undefined => {
+/** PendingSend what CONNACK rules out would cost the whole connection. */
+const limitError = (entry: Entry, limits: Limits): BusError | undefined => {
   if (entry.size > limits.packetSize) return tooLarge(entry.size, limits.packetSize)
   const lacking = entry.retain && !limits.retain ? "retained messages" : entry.qos > 0 && !limits.qos1 ? "QoS 1" : ""
-  return lacking === ""
-    ? undefined
-    : new BusError({ reason: "Invalid", message: `The broker does not offer ${lacking}` })
+  return lacking === "" ? undefined : invalid(`The broker does not offer ${lacking}`)
 }
 
-const outcomeOf = (reasonCode: number): Outcome => {
+const resultOf = (reasonCode: number): SendResult => {
   if (reasonCode < ReasonCode.UnspecifiedError)
-    return reasonCode === ReasonCode.NoMatchingSubscribers ? "unheard" : "sent"
+    return reasonCode === ReasonCode.NoMatchingSubscribers ? "no consumers" : "sent"
   const reason = reasonCode === ReasonCode.QuotaExceeded
     ? "Full"
     : reasonCode === ReasonCode.PacketTooLarge
@@ -96,7 +85,7 @@ export class PublishQueue {
   private waitingBytes: number = 0
   private unconfirmed: IdMap<Entry> = new IdMap()
   private lastId: number = LAST_CONTROL_ID
-  private link: NetworkConnection | undefined
+  private network: NetworkConnection | undefined
   private isClosed: boolean = false
   /** Called whenever nothing is left to send or to be confirmed. */
   onIdle: (() => void) | undefined
@@ -113,7 +102,7 @@ export class PublishQueue {
   }
 
   /** `done` is called once, perhaps before this returns: at QoS 0 when the message is written, at QoS 1 on PUBACK. */
-  send(message: Outgoing, done?: (outcome: Outcome) => void): Sending {
+  send(message: Packet.Publish<Uint8Array | string>, done?: (result: SendResult) => void): PendingSend {
     const draft = new Packet.Draft(message)
     const refusal = this.refusalOf(draft)
     if (refusal !== undefined) {
@@ -125,7 +114,7 @@ export class PublishQueue {
       this.transmit(entry, draft)
     } else {
       entry.packet = draft.encode()
-      entry.place = this.waiting.push(entry)
+      entry.node = this.waiting.push(entry)
       this.waitingBytes += entry.size
     }
     return entry
@@ -136,12 +125,12 @@ export class PublishQueue {
     const entry = this.unconfirmed.get(packetId)
     if (entry === undefined) return false
     this.unconfirmed.delete(packetId)
-    entry.done?.(outcomeOf(reasonCode))
-    this.pump()
+    entry.done?.(resultOf(reasonCode))
+    this.flush()
     return entry.expectsReply && reasonCode === ReasonCode.Success
   }
 
-  pump(): void {
+  flush(): void {
     for (let next = this.waiting.first; next !== undefined; next = this.waiting.first) {
       if (!this.mayTransmit(next.item)) return
       this.remove(next)
@@ -150,14 +139,14 @@ export class PublishQueue {
     if (this.unconfirmed.size === 0) this.onIdle?.()
   }
 
-  attach(link: NetworkConnection): void {
-    this.link = link
-    this.pump()
+  attach(network: NetworkConnection): void {
+    this.network = network
+    this.flush()
   }
 
   /** Unconfirmed messages are never sent again from here: only their sender knows whether that is safe. */
   detach(reasonCode?: number): void {
-    this.link = undefined
+    this.network = undefined
     const lost = this.unconfirmed.values()
     this.unconfirmed = new IdMap()
     const message = `The connection to bus ${quote(this.busId)} was lost before the broker confirmed the message`
@@ -176,8 +165,8 @@ export class PublishQueue {
   private refusalOf(draft: Packet.Draft): BusError | undefined {
     if (this.isClosed) return closed(this.busId)
     const problem = problemOf(draft)
-    if (problem !== undefined) return new BusError({ reason: "Invalid", message: problem })
-    const limit = this.link?.limits.packetSize ?? MAX_PACKET_SIZE
+    if (problem !== undefined) return invalid(problem)
+    const limit = this.network?.limits.packetSize ?? MAX_MESSAGE_SIZE
     if (draft.size > limit) return tooLarge(draft.size, limit)
     if (this.waiting.size < MAX_WAITING && this.waitingBytes + draft.size <= MAX_WAITING_BYTES) return undefined
     return new BusError({
@@ -186,34 +175,34 @@ export class PublishQueue {
     })
   }
 
-  remove(place: QueueNode<Entry>): boolean {
-    if (!this.waiting.remove(place)) return false
-    this.waitingBytes -= place.item.size
+  remove(node: QueueNode<Entry>): boolean {
+    if (!this.waiting.remove(node)) return false
+    this.waitingBytes -= node.item.size
     return true
   }
 
   private mayTransmit(entry: Entry): boolean {
-    const link = this.link
-    if (link === undefined || link.failure !== undefined || link.batch.isCongested) return false
-    return entry.qos === 0 || this.unconfirmed.size < Math.min(link.limits.receiveMaximum, PUBLISH_IDS)
+    const network = this.network
+    if (network === undefined || network.failure !== undefined || network.batcher.isCongested) return false
+    return entry.qos === 0 || this.unconfirmed.size < Math.min(network.limits.receiveMaximum, PUBLISH_IDS)
   }
 
   /** Without `draft`, the entry has waited, and is encoded. */
   private transmit(entry: Entry, draft: Packet.Draft | undefined): void {
-    const link = this.link!
-    const breach = breachOf(entry, link.limits)
-    if (breach !== undefined) return entry.done?.(breach)
+    const network = this.network!
+    const error = limitError(entry, network.limits)
+    if (error !== undefined) return entry.done?.(error)
     const packetId = entry.qos === 0 ? 0 : this.nextId()
     if (draft !== undefined) {
-      draft.writeTo(link.batch.reserve(draft.size), packetId)
+      draft.writeTo(network.batcher.reserve(draft.size), packetId)
     } else {
       if (packetId !== 0) Packet.setPacketId(entry.packet!, packetId)
-      link.write(entry.packet!)
+      network.write(entry.packet!)
       entry.packet = undefined
     }
     if (packetId === 0) entry.done?.("sent")
     else this.unconfirmed.add(packetId, entry)
-    link.batch.count()
+    network.batcher.count()
   }
 
   private nextId(): number {
@@ -223,6 +212,3 @@ export class PublishQueue {
     return this.lastId
   }
 }
-
-export const closed = (busId: string): BusError =>
-  new BusError({ reason: "Closed", message: `Bus ${quote(busId)} is closed` })

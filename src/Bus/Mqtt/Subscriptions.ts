@@ -1,7 +1,8 @@
 /** The subscriptions that a connection should have, kept through reconnects, and who listens to each. */
-import { BusError } from "../BusError.js"
+import { BusError, invalid } from "../BusError.js"
+import type { Consumer } from "../Driver.js"
 import { textSize } from "../internal/Bytes.js"
-import { quote } from "../internal/SafeText.js"
+import { quote, textProblem } from "../internal/SafeText.js"
 import type { Timers } from "../internal/Timers.js"
 import type { FilterOptions } from "./MqttJsAdapter.js"
 import type { Limits, NetworkConnection } from "./NetworkConnection.js"
@@ -18,19 +19,16 @@ const LAST_SUBSCRIPTION_ID = 268_435_455
 
 export interface Listener {
   /**
-   * Must not throw, and must call `ack` once, now or later. With `isCut` the message was over the size limit, and
+   * Must not throw, and must call `ack` once, now or later. With `isTruncated` the message was over the size limit, and
    * its payload is incomplete.
    */
-  onMessage(message: Publish, ack: () => void, isCut: boolean): void
+  onMessage(message: Publish, ack: () => void, isTruncated: boolean): void
   /** The broker refused the subscription after a reconnect. It is asked again until the listener leaves. */
-  onRefused?(error: BusError): void
+  readonly onRefused?: ((error: BusError) => void) | undefined
 }
 
-export interface Membership {
-  /** False while it is wanted and the broker does not have it. */
-  isHeld(): boolean
-  /** Asks the broker for no more. What it had queued still reaches the listener, until `remove`. */
-  leave(done?: () => void): void
+export interface Subscriber extends Consumer {
+  /** What the broker still sends is no longer for this listener. */
   remove(): void
 }
 
@@ -76,14 +74,14 @@ const propertyBytes = ({ userProperties = [] }: FilterOptions): number =>
 const optionsProblem = (options: FilterOptions): string | undefined => {
   if (propertyBytes(options) > MAX_PROPERTY_BYTES) return `has over ${MAX_PROPERTY_BYTES} bytes of user properties`
   for (const [name, value] of options.userProperties ?? []) {
-    const problem = Topic.textProblem(name) ?? Topic.textProblem(value)
+    const problem = textProblem(name) ?? textProblem(value)
     if (problem !== undefined) return `has a user property ${quote(name)} that ${problem}`
   }
   return undefined
 }
 
 /** Asking for what CONNACK rules out would cost the whole connection. */
-const ruledOut = (entry: Entry, limits: Limits): number | undefined => {
+const unsupportedReason = (entry: Entry, limits: Limits): number | undefined => {
   if (entry.filter !== entry.pattern && !limits.sharing) return ReasonCode.SharedSubscriptionsNotSupported
   if (/[+#]/.test(entry.pattern) && !limits.wildcards) return ReasonCode.WildcardSubscriptionsNotSupported
   const size = SUBSCRIBE_OVERHEAD + textSize(entry.filter) + propertyBytes(entry.options)
@@ -95,7 +93,7 @@ export class Subscriptions {
   /** Also those that were left and may still get messages. */
   private readonly byId: Map<number, Entry> = new Map()
   private lastId: number = LAST_SUBSCRIPTION_ID
-  private link: NetworkConnection | undefined
+  private network: NetworkConnection | undefined
 
   constructor(private readonly timers: Timers, private readonly events: Events) {}
 
@@ -105,23 +103,22 @@ export class Subscriptions {
     options: FilterOptions,
     listener: Listener,
     settle: (error?: BusError) => void
-  ): Membership | BusError {
+  ): Subscriber | BusError {
     const known = this.wanted.get(filter)
     const problem = Topic.filterProblem(filter) ?? optionsProblem(options)
       ?? (known !== undefined && !sameOptions(known.options, options)
         ? "is already subscribed with other options"
         : undefined)
-    if (problem !== undefined)
-      return new BusError({ reason: "Invalid", message: `The filter ${quote(filter)} ${problem}` })
+    if (problem !== undefined) return invalid(`The filter ${quote(filter)} ${problem}`)
 
     const entry = known ?? this.create(filter, options)
     const member: Member = { listener, settle, hasLeft: false }
     entry.members = [...entry.members, member]
     if (known !== undefined && !options.retainAsPublished)
       entry.retainedFor = entry.members.filter((each) => each.settle)
-    if (this.link !== undefined) this.request(this.link, entry)
+    if (this.network !== undefined) this.request(this.network, entry)
     return {
-      isHeld: () => entry.isActive || member.hasLeft,
+      isActive: () => entry.isActive || member.hasLeft,
       leave: (done) => this.leave(entry, member, done),
       remove: () => {
         this.leave(entry, member)
@@ -131,20 +128,20 @@ export class Subscriptions {
     }
   }
 
-  /** Subscribes to everything on a new link, and calls `done` when the broker has answered. */
-  attach(link: NetworkConnection, done: () => void): void {
-    this.link = link
+  /** Subscribes to everything on a new network connection, and calls `done` when the broker has answered. */
+  attach(network: NetworkConnection, done: () => void): void {
+    this.network = network
     let open = this.wanted.size + 1
     const answered = (): void => void (--open === 0 && done())
     for (const entry of [...this.wanted.values()]) {
       entry.retainedFor = undefined
-      this.request(link, entry, answered)
+      this.request(network, entry, answered)
     }
     answered()
   }
 
   detach(): void {
-    this.link = undefined
+    this.network = undefined
     for (const entry of this.wanted.values()) entry.isActive = false
   }
 
@@ -153,13 +150,13 @@ export class Subscriptions {
     for (const entry of [...this.byId.values()]) this.notify(entry, error)
   }
 
-  dispatch(message: Publish, ack: () => void, isCut: boolean): void {
+  dispatch(message: Publish, ack: () => void, isTruncated: boolean): void {
     const members = this.membersFor(message)
-    if (members.length === 1) return members[0]!.listener.onMessage(message, ack, isCut)
+    if (members.length === 1) return members[0]!.listener.onMessage(message, ack, isTruncated)
     if (members.length === 0) return this.events.onUnclaimed(ack)
     let open = members.length + 1
     const ackOne = (): void => void (--open === 0 && ack())
-    for (const member of members) member.listener.onMessage(message, ackOne, isCut)
+    for (const member of members) member.listener.onMessage(message, ackOne, isTruncated)
     ackOne()
   }
 
@@ -192,20 +189,20 @@ export class Subscriptions {
     return entry
   }
 
-  private request(link: NetworkConnection, entry: Entry, done?: () => void, isRetry: boolean = false): void {
+  private request(network: NetworkConnection, entry: Entry, done?: () => void, isRetry: boolean = false): void {
     const onAnswer = (reasonCode: number): void => {
       entry.isActive = reasonCode < ReasonCode.UnspecifiedError
       if (entry.isActive) this.notify(entry)
-      else this.refused(link, entry, reasonCode, isRetry)
+      else this.refused(network, entry, reasonCode, isRetry)
       done?.()
     }
-    const refusal = ruledOut(entry, link.limits)
+    const refusal = unsupportedReason(entry, network.limits)
     if (refusal !== undefined) onAnswer(refusal)
     else
-      link.control.subscribe(entry.filter, entry.options, link.limits.subscriptionIds ? entry.id : undefined, onAnswer)
+      network.mqttJs.subscribe(entry.filter, entry.options, network.limits.subscriptionIds ? entry.id : undefined, onAnswer)
   }
 
-  private refused(link: NetworkConnection, entry: Entry, reasonCode: number, isRetry: boolean): void {
+  private refused(network: NetworkConnection, entry: Entry, reasonCode: number, isRetry: boolean): void {
     // A client id is a secret on a frontend bus.
     const filter = quote(entry.filter.replace(/^priv\/[^/]+/, "priv/…"))
     const message = `The broker refused the subscription to ${filter}: ${describeReason(reasonCode)}`
@@ -213,8 +210,8 @@ export class Subscriptions {
     if (!isRetry && entry.members.some((member) => member.settle === undefined)) this.events.onRefused(error)
     this.notify(entry, error)
     this.timers.after(RETRY_MILLIS, () => {
-      if (this.link === link && this.wanted.get(entry.filter) === entry && !entry.isActive) {
-        this.request(link, entry, undefined, true)
+      if (this.network === network && this.wanted.get(entry.filter) === entry && !entry.isActive) {
+        this.request(network, entry, undefined, true)
       }
     })
   }
@@ -232,7 +229,7 @@ export class Subscriptions {
     member.hasLeft = true
     if (this.wanted.get(entry.filter) !== entry || entry.members.some((each) => !each.hasLeft)) return done()
     this.wanted.delete(entry.filter)
-    if (this.link === undefined || ruledOut(entry, this.link.limits) !== undefined) done()
-    else this.link.control.unsubscribe(entry.filter, done)
+    if (this.network === undefined || unsupportedReason(entry, this.network.limits) !== undefined) done()
+    else this.network.mqttJs.unsubscribe(entry.filter, done)
   }
 }

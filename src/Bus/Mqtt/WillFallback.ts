@@ -12,29 +12,29 @@ import { NetworkConnection } from "./NetworkConnection.js"
 import type { Endpoint } from "./Socket/Endpoint.js"
 
 /** How long a CONNECT with a will goes unanswered before one without is tried. */
-const PATIENCE_MILLIS = 1_000
+const CONNACK_WAIT_MILLIS = 1_000
 
 /** The pauses between later tries grow fourfold, because ToyBroker logs each as a wrong login. */
 const FIRST_PAUSE_MILLIS = 1_000
 const LONGEST_PAUSE_MILLIS = 3_600_000
 const RETRY_MILLIS = 10_000
 
-export const COST = "Nobody is told when a worker or a router dies: idempotent calls are not sent again, "
+export const CONSEQUENCES = "Nobody is told when a worker or a router dies: idempotent calls are not sent again, "
   + "and a stream breaks only after 20 s of silence"
 
 /** The brokers that are taken to answer no will. The other connections of their bus need not find that out again. */
 const withoutWills = new WeakSet<Endpoint>()
 
-export type Open = (hello: ConnectFields) => Effect.Effect<NetworkConnection, BusError>
+export type Open = (fields: ConnectFields) => Effect.Effect<NetworkConnection, BusError>
 
 /** Succeeds where a CONNECT without a will is answered, with the milliseconds that it took. */
-const probe = (endpoint: Endpoint, hello: ConnectFields): Effect.Effect<number, BusError> =>
+const probe = (endpoint: Endpoint, fields: ConnectFields): Effect.Effect<number, BusError> =>
   Effect.gen(function* () {
     const startedAt = yield* MonotonicTime.now
-    let link: NetworkConnection | undefined
+    let network: NetworkConnection | undefined
     yield* Effect.ensuring(
-      NetworkConnection.open(endpoint, { ...hello, clientId: randomId(), will: undefined }, (opened) => link = opened),
-      Effect.sync(() => link?.abandon())
+      NetworkConnection.open(endpoint, { ...fields, clientId: randomId(), will: undefined }, (opened) => network = opened),
+      Effect.sync(() => network?.abandon())
     )
     return (yield* MonotonicTime.now) - startedAt
   })
@@ -47,42 +47,42 @@ const isSilence = (error: BusError): boolean => error.reason === "Unreachable" &
  */
 export const connect = (
   endpoint: Endpoint,
-  hello: ConnectFields,
+  fields: ConnectFields,
   open: Open,
   hasDialled: () => boolean,
   attemptMillis: number
 ): Effect.Effect<NetworkConnection, BusError> =>
   Effect.gen(function* () {
-    const plain = open({ ...hello, will: undefined })
-    if (hello.will === undefined || withoutWills.has(endpoint)) return yield* plain
-    const patience = Math.min(PATIENCE_MILLIS, attemptMillis / 4)
+    const plain = open({ ...fields, will: undefined })
+    if (fields.will === undefined || withoutWills.has(endpoint)) return yield* plain
+    const waitMillis = Math.min(CONNACK_WAIT_MILLIS, attemptMillis / 4)
     const first = yield* Effect.raceFirst(
-      open(hello),
-      Effect.zipRight(Effect.sleep(patience), Effect.orElse(probe(endpoint, hello), () => Effect.never))
-    ).pipe(Effect.catchIf((error) => isSilence(error) && hasDialled(), () => probe(endpoint, hello)))
+      open(fields),
+      Effect.zipRight(Effect.sleep(waitMillis), Effect.orElse(probe(endpoint, fields), () => Effect.never))
+    ).pipe(Effect.catchIf((error) => isSilence(error) && hasDialled(), () => probe(endpoint, fields)))
     if (first instanceof NetworkConnection) return first
 
-    const second = yield* Effect.timeoutOption(open(hello), patience / 2 + 2 * first).pipe(
+    const second = yield* Effect.timeoutOption(open(fields), waitMillis / 2 + 2 * first).pipe(
       Effect.catchIf(isSilence, () => Effect.succeedNone)
     )
     if (Option.isSome(second)) return second.value
-    const link = yield* plain
-    if (withoutWills.has(endpoint)) return link
+    const network = yield* plain
+    if (withoutWills.has(endpoint)) return network
     withoutWills.add(endpoint)
     const finding = `The broker at ${endpoint.label} does not answer a CONNECT that has a will, like Perl's ToyBroker`
-    return yield* Effect.as(Effect.logWarning(`${finding}. Going on without wills. ${COST}.`), link)
+    return yield* Effect.as(Effect.logWarning(`${finding}. Going on without wills. ${CONSEQUENCES}.`), network)
   })
 
 /**
- * Leaves the will of `link` on a second connection, as soon as the broker takes one, and until `link` ends. To connect
- * `link` anew would cost the calls that it holds.
+ * Leaves the will of `network` on a second connection, as soon as the broker takes one, and until `network` ends. To connect
+ * `network` anew would cost the calls that it holds.
  */
-export const leaveLater = (link: NetworkConnection, hello: ConnectFields): Effect.Effect<void> =>
+export const registerLater = (network: NetworkConnection, fields: ConnectFields): Effect.Effect<void> =>
   Effect.suspend(() => {
-    const { endpoint } = link
+    const { endpoint } = network
     let second: NetworkConnection | undefined
     const hold = Effect.gen(function* () {
-      const open = NetworkConnection.open(endpoint, { ...hello, clientId: randomId() }, (opened) => second = opened)
+      const open = NetworkConnection.open(endpoint, { ...fields, clientId: randomId() }, (opened) => second = opened)
       const { closed } = yield* Effect.timeout(open, RETRY_MILLIS)
       if (withoutWills.delete(endpoint)) yield* Effect.logInfo(`The broker at ${endpoint.label} takes wills again`)
       yield* closed
@@ -94,7 +94,7 @@ export const leaveLater = (link: NetworkConnection, hello: ConnectFields): Effec
       }
     })
     return Effect.ensuring(
-      Effect.raceFirst(link.closed, keepTrying),
-      Effect.sync(() => second?.abandon(link.isWillDue))
+      Effect.raceFirst(network.closed, keepTrying),
+      Effect.sync(() => second?.abandon(network.isWillDue))
     )
   })

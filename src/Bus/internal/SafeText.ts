@@ -1,3 +1,6 @@
+/** Other people's text, made safe for a log, a terminal or a message's properties. */
+import { textSize } from "./Bytes.js"
+
 const escape = (text: string): string =>
   text.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`).join("")
 
@@ -13,3 +16,15 @@ const NAMED: Readonly<Record<string, string>> = { "\n": "\\n", "\r": "\\r", "\t"
 /** Shows control characters, line separators and direction overrides as escapes. */
 export const printable = (text: string): string =>
   text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) => NAMED[character] ?? escape(character))
+
+const MAX_STRING_BYTES = 0xffff
+
+// MQTT 5 (section 1.5.4) lets a broker close the connection over any of these, and Mosquitto does.
+const UNSAFE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u
+
+/** What keeps `text` from being a topic or a user property, if anything. */
+export const textProblem = (text: string): string | undefined => {
+  if (UNSAFE.test(text)) return "holds a control character, a lone surrogate or a non-character"
+  if (text.length > MAX_STRING_BYTES / 3 && textSize(text) > MAX_STRING_BYTES) return `is longer than ${MAX_STRING_BYTES} bytes`
+  return undefined
+}

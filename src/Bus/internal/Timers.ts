@@ -135,3 +135,7 @@ export class Timers {
     this.sleeper?.unsafeInterruptAsFork(FiberId.none)
   }
 }
+
+/** Waits for `effect`, or interrupts it after `millis`. The bound holds even inside a finalizer. */
+export const waitAtMost = (millis: number, effect: Effect.Effect<unknown>): Effect.Effect<void> =>
+  Effect.asVoid(Effect.raceFirst(Effect.interruptible(effect), Effect.interruptible(Effect.sleep(millis))))

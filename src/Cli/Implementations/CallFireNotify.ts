@@ -4,8 +4,8 @@ import * as Redacted from "effect/Redacted"
 import * as Stream from "effect/Stream"
 import { text } from "node:stream/consumers"
 import type { Bus } from "../../Bus/BusService.js"
+import { currentConnection } from "../../Bus/Driver.js"
 import { printable, quote, shorten } from "../../Bus/internal/SafeText.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
 import { methodsOf } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as Client from "../../Rpc/Client.js"
 import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
@@ -67,7 +67,7 @@ const keyOf = (method: string): string => method.slice(MethodName.serviceOf(meth
 /** Asked as a plain call, a stream answers once with all of its items, and an endless one never. */
 const isStream = (method: string): Effect.Effect<boolean, never, Bus> =>
   Effect.gen(function* () {
-    if ((yield* MqttBus.connection).settings.forwardTo !== undefined || MethodName.isReserved(method)) return false
+    if ((yield* currentConnection).settings.forwardTo !== undefined || MethodName.isReserved(method)) return false
     const found = yield* Effect.orElseSucceed(statuses({}, DISCOVERY), () => [])
     const methods = yield* methodsOf(MethodName.serviceOf(method), found, DISCOVERY)
     const named = (key: string): string | undefined => methods?.find(({ name }) => name === key)?.kind

@@ -6,7 +6,7 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import * as Json from "../../Bus/Config/RelaxedJson.js"
 import * as Setting from "../../Bus/Config/Setting.js"
-import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
+import { MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import { MAX_BATCH } from "../../Rpc/Codec/RpcMessage.js"
 import * as CustomProperties from "../../Rpc/internal/CustomProperties.js"
 import * as ExposeList from "../../Rpc/internal/ExposeList.js"
@@ -25,7 +25,7 @@ const hosts = {
   read: Setting.list(Setting.text),
   help: "The names that the Host header may have, beside localhost and addresses, or *."
 }
-const max_request_size = { read: Setting.integer(1, MAX_PACKET_SIZE), help: "In bytes. Default: 1048576." }
+const max_request_size = { read: Setting.integer(1, MAX_MESSAGE_SIZE), help: "In bytes. Default: 1048576." }
 
 const router: Setting.Table = {
   frontend_role: { read: Setting.id, help: "The bus_role of the frontend buses. Default: frontend." },

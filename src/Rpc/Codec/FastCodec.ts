@@ -3,7 +3,6 @@
  * every field what it would need to report an error there; this leaves errors to a second pass by it.
  */
 import * as AST from "effect/SchemaAST"
-import { digits } from "../internal/Digits.js"
 import { MAX_DEPTH } from "./Json/Prescan.js"
 import { isPlain } from "./Json/Stringify.js"
 
@@ -27,7 +26,7 @@ const ofString: FastCodec = {
 
 const ofNumber: FastCodec = {
   copy: (value) => typeof value === "number" ? value : MISS,
-  print: (value) => Number.isFinite(value) && !Object.is(value, -0) ? digits(value as number) : MISS
+  print: (value) => Number.isFinite(value) && !Object.is(value, -0) ? String(value) : MISS
 }
 
 const ofBoolean: FastCodec = {

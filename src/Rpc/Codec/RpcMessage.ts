@@ -1,6 +1,5 @@
 /** JSON-RPC 2.0 messages as text, with no transport. */
 import { quote } from "../../Bus/internal/SafeText.js"
-import { digits } from "../internal/Digits.js"
 import { STANDARD, type StandardError, type Tag } from "../internal/StandardError.js"
 import * as RpcError from "../RpcError.js"
 import * as LongInteger from "./Json/LongInteger.js"
@@ -70,7 +69,7 @@ const toRequest = (
   if (!isObject(value)) return invalid("expected an object")
   let id: Id | undefined
   if (typeof value.id === "number")
-    id = Number.isSafeInteger(value.id) ? digits(value.id) : (digitsOf ?? exactIdReader(text))(value.id)
+    id = Number.isSafeInteger(value.id) ? `${value.id}` : (digitsOf ?? exactIdReader(text))(value.id)
   else if (typeof value.id === "string" || value.id === null) id = JSON.stringify(value.id)
   else if (value.id !== undefined) return invalid(`"id" must be a string, a number or null`)
   if (isTooDeep) return invalid(TOO_DEEP, id, true)
@@ -209,7 +208,7 @@ export const isStructured = (text: string): boolean => text[0] === "{" || text[0
 
 /** `method` is a checked name, which needs no escaping, and `params` is JSON text. */
 export const printRequest = (method: string, params: string, id?: number): string =>
-  `{"jsonrpc":"2.0","method":"${method}","params":${params}${id === undefined ? "" : `,"id":${digits(id)}`}}`
+  `{"jsonrpc":"2.0","method":"${method}","params":${params}${id === undefined ? "" : `,"id":${id}`}}`
 
 export const printResult = (id: Id, result: string): string => `{"jsonrpc":"2.0","id":${id},"result":${result}}`
 

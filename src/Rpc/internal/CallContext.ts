@@ -3,7 +3,7 @@ import * as Fiber from "effect/Fiber"
 import * as FiberRef from "effect/FiberRef"
 import * as Option from "effect/Option"
 import * as RuntimeFlags from "effect/RuntimeFlags"
-import type { UserProperties } from "../../Bus/Mqtt/Packet/Publish.js"
+import type { UserProperties } from "../../Bus/Driver.js"
 import { endsWithHandler, type Fork } from "./DeadlineInheritance.js"
 
 export interface Deadline {

@@ -1,4 +1,5 @@
-/** The topics and payloads of a shared cache. docs/wire.md describes them. */
+/** The addresses and payloads of a shared cache. docs/wire.md describes them. */
+import * as Address from "../../Bus/Address.js"
 import { toText } from "../../Bus/internal/Bytes.js"
 import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
 import * as Prescan from "../../Rpc/Codec/Json/Prescan.js"
@@ -10,17 +11,19 @@ export const Property = {
   sentAt: "_bkpr_time",
   /** On a change that follows others of its writer, none yet confirmed: the key's version before the first of them. */
   base: "_bkpr_base",
-  /** On a request for a dump: send it part by part, each with the Response Topic at which to ask for the next. */
+  /** On a request for a dump: send it part by part, each with the reply address at which to ask for the next. */
   parts: "_bkpr_parts"
 } as const
 
-export const setTopic = (role: string, name: string): string => `msg/${role}/_sync/${name}/set`
+export const changesAddress = (role: string, name: string): Address.Address =>
+  Address.notification(role, `_sync.${name}.set`)
 
-export const dumpTopic = (role: string, name: string): string => `req/${role}/_sync/${name}/dump`
+export const dumpAddress = (role: string, name: string): Address.Address => Address.request(role, `_sync.${name}.dump`)
 
-export const replyTopic = (clientId: string, name: string): string => `priv/${clientId}/sync-${name}`
+export const dumpInbox = (clientId: string, name: string): Address.Address => Address.inbox(clientId, `sync-${name}`)
 
-export const nextPartTopic = (clientId: string, name: string): string => `priv/${clientId}/part-${name}`
+export const nextPartInbox = (clientId: string, name: string): Address.Address =>
+  Address.inbox(clientId, `part-${name}`)
 
 /** An entry as it travels. A null value is a deletion. */
 export interface Row {

@@ -1,11 +1,11 @@
 /** This member's changes on their way to one bus. A key waits only once, so the queue never outgrows the table. */
 import * as Effect from "effect/Effect"
 import { BusError } from "../../Bus/BusError.js"
+import type { Connection } from "../../Bus/Driver.js"
 import { textSize } from "../../Bus/internal/Bytes.js"
 import { Fifo } from "../../Bus/internal/Fifo.js"
 import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
-import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import { Property, setTopic } from "./CacheProtocol.js"
+import { changesAddress, Property } from "./CacheProtocol.js"
 import type { EntryTable } from "./EntryTable.js"
 
 /** What may be unconfirmed at a time. */
@@ -85,10 +85,10 @@ export class ChangePublisher<V> {
     if (base !== undefined) userProperties.push([Property.base, `${base}`])
     this.unconfirmed++
     this.unconfirmedBytes += size
-    this.connection.outbox.send({
-      topic: setTopic(this.connection.settings.role, this.name),
+    this.connection.send({
+      address: changesAddress(this.connection.settings.role, this.name),
       payload,
-      qos: 1,
+      isReliable: true,
       userProperties
     }, (outcome) => {
       this.unconfirmed--

@@ -7,10 +7,11 @@ import * as Scope from "effect/Scope"
 import { BusError } from "../../Bus/BusError.js"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Bus } from "../../Bus/BusService.js"
+import { type Connection, currentConnection, MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
+import { driverFor } from "../../Bus/DriverSelection.js"
 import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
-import { Connection, randomId } from "../../Bus/Mqtt/MqttConnection.js"
-import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
+import { randomId } from "../../Bus/internal/RandomId.js"
+import { waitAtMost } from "../../Bus/internal/Timers.js"
 import * as OtherBuses from "../internal/OtherBuses.js"
 import type { CacheError } from "./CacheError.js"
 import * as CacheFile from "./CacheFile.js"
@@ -84,7 +85,7 @@ export const make = <V>(
 ): Effect.Effect<Replica<V>, BusError | CacheError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const { file, name } = options
-    const main = yield* MqttBus.connection
+    const main = yield* currentConnection
     const clock = new EntryClock(yield* Effect.clock)
     const table = new EntryTable(options, clock)
     const members: Array<ReplicaSync<V>> = []
@@ -144,7 +145,7 @@ export const make = <V>(
 
     const join = Effect.fnUntraced(function* (connection: Connection) {
       const member = new ReplicaSync(connection, shared)
-      yield* Effect.addFinalizer(() => connection.within(FLUSH_MILLIS, member.feed.flushed))
+      yield* Effect.addFinalizer(() => waitAtMost(FLUSH_MILLIS, member.feed.flushed))
       yield* member.start
       members.push(member)
       if (options.onJoin !== undefined) yield* options.onJoin(connection, member.feed.flushed)
@@ -152,18 +153,18 @@ export const make = <V>(
     })
     const others = yield* Effect.forEach(
       options.buses ?? (yield* Effect.flatten(OtherBuses.OtherBuses)),
-      (bus) => OtherBuses.settingsOf({ role: main.settings.role, ...bus })
+      (bus) => driverFor({ role: main.settings.role, ...bus })
     )
-    const own = yield* join(yield* Connection.make(main.settings))
+    const own = yield* join(yield* main.driver.connect())
     yield* own.connection.watch((isOnline) => isOnline ? undefined : table.onConnectionLost())
     const joining = yield* Effect.forEach(
       others,
-      Effect.fnUntraced(function* (settings) {
+      Effect.fnUntraced(function* (driver) {
         const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-        return yield* Effect.flatMap(OtherBuses.connect(settings), (connection) =>
+        return yield* Effect.flatMap(OtherBuses.connect(driver), (connection) =>
           join(connection).pipe(
             Effect.tapError(({ message }) =>
-              Effect.logError(`The shared cache ${name} cannot join ${settings.id}. ${message}`)
+              Effect.logError(`The shared cache ${name} cannot join ${driver.settings.id}. ${message}`)
             ),
             Effect.retry(Schedule.spaced("30 seconds")),
             Effect.orDie
@@ -172,10 +173,10 @@ export const make = <V>(
     )
 
     if (options.waitsForSync !== false) {
-      yield* main.within(OTHER_BUS_MILLIS, Fiber.awaitAll(joining))
+      yield* waitAtMost(OTHER_BUS_MILLIS, Fiber.awaitAll(joining))
       const { timeoutMillis } = main.settings
       const synced = Effect.forEach([...members], ({ hasSynced }) => hasSynced.await)
-      yield* main.within(timeoutMillis, synced)
+      yield* waitAtMost(timeoutMillis, synced)
       const message = `The shared cache ${name} did not sync within ${timeoutMillis} ms`
       if (own.source === undefined) return yield* new BusError({ reason: "Unreachable", message })
     }
@@ -198,10 +199,10 @@ export const make = <V>(
       table.write(key, value, isCurrent())
       send(key)
     }
-    let packetLimit = MAX_PACKET_SIZE
+    let maxMessageSize = MAX_MESSAGE_SIZE
     const maxEntrySize = (): number => {
-      for (const { connection } of members) packetLimit = Math.min(packetLimit, connection.packetLimit ?? Infinity)
-      return packetLimit - ENVELOPE_BYTES - 64
+      for (const { connection } of members) maxMessageSize = Math.min(maxMessageSize, connection.maxMessageSize ?? Infinity)
+      return maxMessageSize - ENVELOPE_BYTES - 64
     }
     maxEntrySize()
     return {

@@ -8,17 +8,16 @@ import * as Option from "effect/Option"
 import * as Queue from "effect/Queue"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
+import type * as Address from "../../Bus/Address.js"
 import type { BusError } from "../../Bus/BusError.js"
+import { type Connection, type Delivery, WORKER_GROUP } from "../../Bus/Driver.js"
 import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
 import { fromText } from "../../Bus/internal/Bytes.js"
-import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
 import { isObject } from "../../Rpc/Codec/RpcMessage.js"
-import { shared } from "../../Rpc/internal/MethodName.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "./CacheProtocol.js"
 import { ChangePublisher } from "./ChangePublisher.js"
-import type { Merged, EntryTable } from "./EntryTable.js"
+import type { EntryTable, Merged } from "./EntryTable.js"
 import { SnapshotServer } from "./SnapshotServer.js"
 
 /** How long a member may take to answer, and how many are asked before we go on without a dump. */
@@ -61,29 +60,29 @@ export class ReplicaSync<V> {
   private readonly donor: SnapshotServer<V>
   private readonly isStale: Effect.Latch = Effect.unsafeMakeLatch()
   private readonly sequences: BoundedMap<string, number> = new BoundedMap(MAX_WRITERS)
-  private readonly inbox: string
+  private readonly inbox: Address.Address
   private lastAttempt: number = 0
 
   constructor(readonly connection: Connection, private readonly shared: Shared<V>) {
     const onConfirmed = (key: string, revision: number): void => shared.onConfirmed(this, key, revision)
     this.feed = new ChangePublisher(connection, shared.table, shared.name, shared.uid, onConfirmed)
     this.donor = new SnapshotServer(connection, shared.table, shared.name, shared.uid)
-    this.inbox = CacheProtocol.replyTopic(connection.clientId, shared.name)
+    this.inbox = CacheProtocol.dumpInbox(connection.clientId, shared.name)
   }
 
   /** Returns once subscribed to changes. */
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
       const { connection, shared: { name } } = this
-      const parts = yield* Queue.dropping<Publish>(MAX_WAITING_PARTS)
+      const parts = yield* Queue.dropping<Delivery>(MAX_WAITING_PARTS)
       const listen = (
-        topic: string,
-        onMessage: (message: Publish) => void
+        address: Address.Address,
+        onMessage: (message: Delivery) => void
       ): Effect.Effect<unknown, BusError, Scope.Scope> =>
-        connection.listen(topic, { qos: 0, noLocal: true }, { onMessage })
+        connection.consume(address, { excludesOwn: true }, onMessage)
       yield* Effect.all([
-        listen(CacheProtocol.setTopic(connection.settings.role, name), (message) => this.onChange(message)),
-        listen(CacheProtocol.nextPartTopic(connection.clientId, name), (message) => this.donor.onNextPart(message)),
+        listen(CacheProtocol.changesAddress(connection.settings.role, name), (message) => this.onChange(message)),
+        listen(CacheProtocol.nextPartInbox(connection.clientId, name), (message) => this.donor.onNextPart(message)),
         listen(this.inbox, (message) => Queue.unsafeOffer(parts, message))
       ], { concurrency: "unbounded" })
 
@@ -113,7 +112,7 @@ export class ReplicaSync<V> {
   }
 
   /** From one sync to the need for the next. */
-  private session(parts: Queue.Queue<Publish>): Effect.Effect<void, BusError, Scope.Scope> {
+  private session(parts: Queue.Queue<Delivery>): Effect.Effect<void, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
       const { connection, shared: { name, table } } = this
       this.isStale.unsafeClose()
@@ -123,10 +122,10 @@ export class ReplicaSync<V> {
       if (source === "silent" && this.source !== "silent")
         connection.timers.after(SECOND_CHANCE_MILLIS, () => this.isStale.unsafeOpen())
 
-      yield* connection.listen(
-        shared(CacheProtocol.dumpTopic(connection.settings.role, name)),
-        { qos: 0 },
-        { onMessage: (request) => request.responseTopic === this.inbox ? undefined : this.donor.onRequest(request) }
+      yield* connection.consume(
+        CacheProtocol.dumpAddress(connection.settings.role, name),
+        { group: WORKER_GROUP },
+        (request) => request.replyTo?.text === this.inbox.text ? undefined : this.donor.onRequest(request)
       )
       for (const key of lacking) this.feed.add(key)
       lacking.clear()
@@ -142,29 +141,30 @@ export class ReplicaSync<V> {
     })
   }
 
-  private pull(parts: Queue.Queue<Publish>, lacking: Set<string>): Effect.Effect<Source, BusError> {
+  private pull(parts: Queue.Queue<Delivery>, lacking: Set<string>): Effect.Effect<Source, BusError> {
     return Effect.gen(this, function* () {
       const { connection } = this
       const attempt = `${++this.lastAttempt}`
-      const request = { payload: "", responseTopic: this.inbox, correlationData: fromText(attempt) }
-      const topic = CacheProtocol.dumpTopic(connection.settings.role, this.shared.name)
+      const request = { payload: "", replyTo: this.inbox, correlationData: fromText(attempt) }
+      const address = CacheProtocol.dumpAddress(connection.settings.role, this.shared.name)
       const userProperties = [[CacheProtocol.Property.parts, "1"]] as const
-      if (!(yield* connection.publish({ ...request, topic, qos: 1, expiry: 10, userProperties }))) return "nobody"
+      const message = { ...request, address, isReliable: true, expiry: 10, userProperties }
+      if (!(yield* connection.publish(message))) return "nobody"
       while (true) {
         const part = Option.getOrUndefined(yield* Effect.timeoutOption(Queue.take(parts), PATIENCE))
         if (part === undefined) return "silent"
         // Perl sends no correlation data back.
         const isOurs = part.correlationData === undefined
           || part.correlationData.join() === request.correlationData.join()
-        if (isOurs && part.responseTopic !== undefined)
-          connection.outbox.send({ ...request, topic: part.responseTopic, qos: 0 })
+        if (isOurs && part.replyTo !== undefined)
+          connection.send({ ...request, address: part.replyTo })
         yield* this.absorb(part, lacking)
-        if (isOurs && part.responseTopic === undefined) return part.correlationData === undefined ? "perl" : "ours"
+        if (isOurs && part.replyTo === undefined) return part.correlationData === undefined ? "perl" : "ours"
       }
     })
   }
 
-  private absorb(part: Publish, lacking: Set<string>): Effect.Effect<void> {
+  private absorb(part: Delivery, lacking: Set<string>): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       const body = CacheProtocol.parse(part.payload)
       const rows: ReadonlyArray<unknown> = isObject(body) && Array.isArray(body.dump) ? body.dump : [undefined]
@@ -182,7 +182,7 @@ export class ReplicaSync<V> {
     return this.shared.merge(row === undefined || skew === 0 ? row : { ...row, time: row.time + skew })
   }
 
-  private onChange(message: Publish): void {
+  private onChange(message: Delivery): void {
     const row = CacheProtocol.toRow(CacheProtocol.parse(message.payload))
     if (row?.writer === this.shared.uid) return
     this.shared.table.clock.onConnectionAlive()

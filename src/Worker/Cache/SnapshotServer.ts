@@ -1,12 +1,12 @@
 /** Answers requests for a dump, in parts that fit a packet and keep the event loop free. */
 import * as Effect from "effect/Effect"
+import type * as Address from "../../Bus/Address.js"
 import { BusError } from "../../Bus/BusError.js"
+import type { Connection, Delivery, Message } from "../../Bus/Driver.js"
 import { textSize } from "../../Bus/internal/Bytes.js"
 import type { Timer } from "../../Bus/internal/Timers.js"
-import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
-import { nextPartTopic, Property } from "./CacheProtocol.js"
+import { nextPartInbox, Property } from "./CacheProtocol.js"
 import type { EntryTable } from "./EntryTable.js"
 
 const PART_BYTES = 256 * 1024
@@ -48,7 +48,7 @@ class Cursor<V> {
 }
 
 export class SnapshotServer<V> {
-  /** By the newcomer's Response Topic. */
+  /** By the newcomer's reply address. */
   private readonly cursors: Map<string, Cursor<V>> = new Map()
 
   constructor(
@@ -58,57 +58,57 @@ export class SnapshotServer<V> {
     private readonly uid: string
   ) {}
 
-  onRequest(request: Publish): void {
-    const to = request.responseTopic
+  onRequest(request: Delivery): void {
+    const to = request.replyTo
     if (to === undefined) return
-    this.forget(to)
+    this.forget(to.text)
     if (this.cursors.size >= MAX_DUMPS) return
     const cursor = new Cursor(this.table)
-    this.cursors.set(to, cursor)
+    this.cursors.set(to.text, cursor)
     if (propertyOf(request, Property.parts) !== undefined) this.onNextPart(request)
     else this.gather(to, cursor, [], 0)
   }
 
-  onNextPart({ correlationData, responseTopic: to }: Publish): void {
-    const cursor = to === undefined ? undefined : this.cursors.get(to)
+  onNextPart({ correlationData, replyTo: to }: Delivery): void {
+    const cursor = to === undefined ? undefined : this.cursors.get(to.text)
     if (to === undefined || cursor === undefined) return
     const rows = cursor.take(Math.min(PART_BYTES, this.room))
     cursor.timer?.cancel()
-    if (cursor.isDone) this.forget(to)
-    else cursor.timer = this.connection.timers.after(PATIENCE_MILLIS, () => this.forget(to))
-    const responseTopic = cursor.isDone ? undefined : nextPartTopic(this.connection.clientId, this.name)
-    this.send({ topic: to, responseTopic, correlationData }, rows)
+    if (cursor.isDone) this.forget(to.text)
+    else cursor.timer = this.connection.timers.after(PATIENCE_MILLIS, () => this.forget(to.text))
+    const replyTo = cursor.isDone ? undefined : nextPartInbox(this.connection.clientId, this.name)
+    this.send({ address: to, replyTo, correlationData }, rows)
   }
 
   private get room(): number {
-    return (this.connection.packetLimit ?? PART_BYTES) - ENVELOPE_BYTES
+    return (this.connection.maxMessageSize ?? PART_BYTES) - ENVELOPE_BYTES
   }
 
   /** Perl asks for one message. Where that cannot hold the dump it gets several, and merges each. */
-  private gather(to: string, cursor: Cursor<V>, parts: Array<string>, size: number): void {
+  private gather(to: Address.Address, cursor: Cursor<V>, parts: Array<string>, size: number): void {
     const part = cursor.take(Math.min(PART_BYTES, this.room))
     if (parts.length > 0 && size + textSize(part) > this.room) {
-      this.send({ topic: to }, parts.splice(0).join(","))
+      this.send({ address: to }, parts.splice(0).join(","))
       size = 0
     }
     if (part !== "") parts.push(part)
     if (cursor.isDone) {
-      this.forget(to)
-      return this.send({ topic: to }, parts.join(","))
+      this.forget(to.text)
+      return this.send({ address: to }, parts.join(","))
     }
     cursor.timer = this.connection.timers.after(0, () => this.gather(to, cursor, parts, size + textSize(part) + 1))
   }
 
-  private send(envelope: Pick<Publish, "topic" | "responseTopic" | "correlationData">, rows: string): void {
+  private send(envelope: Omit<Message, "payload">, rows: string): void {
     const payload = `{"uid":"${this.uid}","time":${this.table.clock.wall()},"dump":[${rows}]}`
-    this.connection.outbox.send({ ...envelope, payload, qos: 0 }, (outcome) => {
+    this.connection.send({ ...envelope, payload }, (outcome) => {
       if (!(outcome instanceof BusError) || outcome.reason === "Closed") return
       this.connection.run(Effect.logError(`A dump of the shared cache ${this.name} was not sent. ${outcome.message}`))
     })
   }
 
-  private forget(to: string): void {
-    this.cursors.get(to)?.timer?.cancel()
-    this.cursors.delete(to)
+  private forget(key: string): void {
+    this.cursors.get(key)?.timer?.cancel()
+    this.cursors.delete(key)
   }
 }

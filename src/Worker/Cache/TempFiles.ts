@@ -5,7 +5,7 @@ import { createHash } from "node:crypto"
 import { readdir, rm, stat } from "node:fs/promises"
 import { hostname } from "node:os"
 import { basename, dirname, join } from "node:path"
-import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
+import { randomId } from "../../Bus/internal/RandomId.js"
 
 /** How long a draft may stay unchanged: where its writer is unknown, and where a process here has its writer's id. */
 const UNKNOWN_WRITER_MILLIS = 10_000

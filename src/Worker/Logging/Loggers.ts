@@ -5,8 +5,9 @@ import * as HashSet from "effect/HashSet"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
 import { hostname } from "node:os"
+import * as Address from "../../Bus/Address.js"
 import type { Bus } from "../../Bus/BusService.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import { currentConnection } from "../../Bus/Driver.js"
 import { printRequest } from "../../Rpc/Codec/RpcMessage.js"
 import * as LogFormat from "./LogFormat.js"
 
@@ -54,13 +55,14 @@ export const lines = (options: LogOptions): Layer.Layer<never> => {
 
 /** Adds a logger that publishes to `log/LEVEL/NAME`. */
 export const bus = (options: LogOptions): Layer.Layer<never, never, Bus> =>
-  Logger.addEffect(Effect.map(MqttBus.connection, ({ outbox }) => {
+  Logger.addEffect(Effect.map(currentConnection, (connection) => {
     const source = sourceOf(options)
     const name = options.service.replace(/[^\w.-]+/g, "-") || "-"
     return sink(options, (entry) => {
-      if (outbox.backlog >= MAX_BACKLOG) return
+      if (connection.backlog >= MAX_BACKLOG) return
       const level = LogFormat.numberOf(entry.level)
       const params = { level, ...source, message: LogFormat.textOf(entry), tstamp: entry.date.getTime() / 1000 }
-      outbox.send({ topic: `log/${level}/${name}`, payload: printRequest(entry.level, JSON.stringify(params)), qos: 0 })
+      const address = Address.make("log", [`${level}`, name])
+      connection.send({ address, payload: printRequest(entry.level, JSON.stringify(params)) })
     })
   }))

@@ -3,14 +3,11 @@ import * as Effect from "effect/Effect"
 import { sequential } from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
-import { BusError } from "../../Bus/BusError.js"
-import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
-import { ReasonCode } from "../../Bus/Mqtt/Packet/ReasonCode.js"
-import type { Outcome } from "../../Bus/Mqtt/PublishQueue.js"
+import * as Address from "../../Bus/Address.js"
+import { BusError, NOT_AUTHORIZED } from "../../Bus/BusError.js"
+import { type Connection, type Delivery, type SendResult, WORKER_GROUP } from "../../Bus/Driver.js"
 import { printRequest, printResult } from "../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../Rpc/internal/MethodName.js"
-import { controlTopic, PING, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
+import { controlAddress, PING, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Admission } from "../Serving/Admission.js"
 import * as Reply from "../Serving/Reply.js"
 
@@ -43,7 +40,7 @@ const EXPIRY_SECONDS = 5
 const REQUEST = printRequest("_bkpr.probe", "null", 0)
 const RESPONSE = printResult("0", "null")
 
-export const isProbe = (message: Publish): boolean => propertyOf(message, PROBE) !== undefined
+export const isProbe = (message: Delivery): boolean => propertyOf(message, PROBE) !== undefined
 
 interface Findings {
   readonly answered: Set<string>
@@ -71,10 +68,10 @@ export class DeliveryProbe {
   }
 
   /** Sees each message of the service's request topic. Returns true for a probe, which it has then dealt with. */
-  onRequest(message: Publish, ack: () => void): boolean {
+  onRequest(message: Delivery): boolean {
     if (this.findings !== undefined) this.findings.hasReceived = true
     if (!isProbe(message)) return false
-    this.answer(message, ack)
+    this.answer(message)
     return true
   }
 
@@ -102,21 +99,21 @@ export class DeliveryProbe {
       const { timers } = this.connection
       if (timers.now() - this.censusAt >= CENSUS_EVERY_MILLIS) {
         this.censusAt = timers.now()
-        this.send("census", 0)
+        this.send("census", false)
       }
       for (let tick = 0; tick < TICKS; tick++) {
         const { answered, hasReceived } = findings
         const isMixed = hasForeignWorkers || timers.now() - this.foreignAt < FOREIGN_MILLIS
         if (this.isExcused || (hasReceived && answered.size > 0)) return true
         if (answered.has("own") && (isMixed || answered.has("service"))) return true
-        // QoS 0 passes by a backlog, and a window that calls have used up. Only QoS 1 is told of a refusal.
-        const qos = (this.intake.jobs.size === 0 && !hasReceived) || tick === TICKS / 2 ? 1 : 0
-        if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", qos)
+        // An unreliable probe passes a backlog and a full window. Only a reliable one is told of a refusal.
+        const isReliable = (this.intake.jobs.size === 0 && !hasReceived) || tick === TICKS / 2
+        if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", isReliable)
         const isLate = tick > TICKS / 2
         // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
         if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || isLate)) {
           // Some brokers deal in turn, and the earlier probes may all wait for workers with no room.
-          this.send("service", isLate && answered.has("own") ? 0 : qos)
+          this.send("service", isReliable && !(isLate && answered.has("own")))
         }
         yield* Effect.sleep(TICK_MILLIS)
       }
@@ -128,18 +125,18 @@ export class DeliveryProbe {
     )
   }
 
-  /** A worker with no room is not due any request. */
+  /** A worker with no room is not due any request, where the broker holds requests back. */
   private get isExcused(): boolean {
     const { lane } = this.intake.desk
     const isRefused = this.connection.timers.now() - this.refusedAt < REFUSED_MILLIS
-    return isRefused || !this.isWanted() || lane.running >= lane.limit || lane.calls.size > 0
+    const isFull = lane.running >= lane.limit || lane.calls.size > 0
+    return isRefused || !this.isWanted() || (isFull && this.connection.capabilities.queuesPastWindow)
   }
 
-  private topicOf(route: Route): string {
+  private addressOf(route: Route): Address.Address {
     const { role } = this.connection.settings
-    if (route === "census") return controlTopic(role, this.service)
-    const topic = MethodName.requestTopic(role, this.service)
-    return route === "service" ? topic : `${topic}/_bkpr/${this.intake.desk.name}`
+    if (route === "census") return controlAddress(role, this.service)
+    return Address.request(role, route === "service" ? this.service : `${this.service}._bkpr.${this.intake.desk.name}`)
   }
 
   /** For as long as the connection: a late probe that found no listener would hold a place in the broker's window. */
@@ -148,13 +145,10 @@ export class DeliveryProbe {
     return Effect.gen(this, function* () {
       if (this.isListening) return
       const scope = yield* Scope.fork(connection.scope, sequential)
+      const shared = { group: WORKER_GROUP, isReliable: true }
       yield* Effect.all([
-        connection.listen(MethodName.inboxTopic(connection.clientId), { qos: 0 }, {
-          onMessage: (message) => this.onAnswer(message)
-        }),
-        connection.listen(MethodName.shared(this.topicOf("own")), { qos: 1 }, {
-          onMessage: (message, ack) => this.answer(message, ack)
-        })
+        connection.consume(Address.inbox(connection.clientId), {}, (message) => this.onAnswer(message)),
+        connection.consume(this.addressOf("own"), shared, (probe) => this.answer(probe))
       ], { concurrency: "unbounded" }).pipe(
         Scope.extend(scope),
         Effect.onError(() => Scope.close(scope, Exit.void))
@@ -163,27 +157,27 @@ export class DeliveryProbe {
     })
   }
 
-  private send(route: Route, qos: 0 | 1): void {
-    this.connection.outbox.send({
-      topic: this.topicOf(route),
+  private send(route: Route, isReliable: boolean): void {
+    this.connection.send({
+      address: this.addressOf(route),
       payload: route === "census" ? PING : REQUEST,
-      qos,
-      responseTopic: MethodName.inboxTopic(this.connection.clientId),
+      isReliable,
+      replyTo: Address.inbox(this.connection.clientId),
       expiry: EXPIRY_SECONDS,
       userProperties: [[PROBE, route], [Property.ttl, "0"]]
     }, (outcome) => this.onOutcome(outcome))
   }
 
-  private onOutcome(outcome: Outcome): void {
-    if (outcome instanceof BusError && outcome.reasonCode === ReasonCode.NotAuthorized)
+  private onOutcome(outcome: SendResult): void {
+    if (outcome instanceof BusError && outcome.reasonCode === NOT_AUTHORIZED)
       this.refusedAt = this.connection.timers.now()
   }
 
-  private answer(probe: Publish, ack: () => void): void {
-    Reply.publish(this.connection, probe, RESPONSE, [[PROBE, propertyOf(probe, PROBE) ?? ""]], ack)
+  private answer(probe: Delivery): void {
+    Reply.publish(this.connection, probe, RESPONSE, [[PROBE, propertyOf(probe, PROBE) ?? ""]], probe.ack)
   }
 
-  private onAnswer(message: Publish): void {
+  private onAnswer(message: Delivery): void {
     const route = propertyOf(message, PROBE)
     if (route === undefined) this.foreignAt = this.connection.timers.now()
     // Only the census is answered with nothing.

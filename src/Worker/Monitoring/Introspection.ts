@@ -2,11 +2,10 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
+import * as Address from "../../Bus/Address.js"
 import type { Bus } from "../../Bus/BusService.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
+import { currentConnection, type Delivery } from "../../Bus/Driver.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../Rpc/internal/MethodName.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as BuiltInAuth from "../internal/BuiltInAuth.js"
@@ -32,10 +31,10 @@ const describe = Effect.fnUntraced(function* (all: ReadonlyArray<RunningService>
 /** It passes the worker's limit and its metrics by: a busy worker answers too, and its figures stay its own. */
 export const serve = (id: string, served: () => ReadonlyArray<RunningService>): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const connection = yield* MqttBus.connection
+    const connection = yield* currentConnection
     const token = Redacted.value(yield* BuiltInAuth.token("BKPR_ADMIN"))
     const service = `_bkpr.worker.${id}`
-    const answer = Effect.fnUntraced(function* (message: Publish) {
+    const answer = Effect.fnUntraced(function* (message: Delivery) {
       const request = RpcMessage.parseRequest(message.payload)
       if (!("method" in request) || request.id === undefined) return
       const reply = (text: string): void => Reply.respond(connection, message, text, undefined, undefined, () => {})
@@ -51,11 +50,6 @@ export const serve = (id: string, served: () => ReadonlyArray<RunningService>): 
           : RpcMessage.printResult(request.id, JSON.stringify(result))
       )
     })
-    yield* Effect.ignoreLogged(
-      connection.listen(
-        MethodName.requestTopic(connection.settings.role, service),
-        { qos: 0 },
-        { onMessage: (message) => connection.run(answer(message)) }
-      )
-    )
+    const address = Address.request(connection.settings.role, service)
+    yield* Effect.ignoreLogged(connection.consume(address, {}, (message) => connection.run(answer(message))))
   })

@@ -6,8 +6,8 @@ import * as Option from "effect/Option"
 import * as Scope from "effect/Scope"
 import { hostname } from "node:os"
 import type { Bus } from "../../Bus/BusService.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
-import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
+import { IN_MEMORY } from "../../Bus/BusSettings.js"
+import { type Connection, currentConnection } from "../../Bus/Driver.js"
 import type { ConcurrencyLimiter } from "../Serving/ConcurrencyLimiter.js"
 import type { RunningService } from "../Serving/WorkerRuntime.js"
 import * as StatusReporter from "./StatusReporter.js"
@@ -71,10 +71,10 @@ const leave = (group: Group, served: RunningService): Effect.Effect<void> =>
 /** Keeps a service in this process's reports until the scope ends. `isBare` is for a layer outside `Worker.run`. */
 export const report = (served: RunningService, gate: ConcurrencyLimiter, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const connection = yield* MqttBus.connection
-    const { endpoints, forwardTo } = connection.settings
+    const connection = yield* currentConnection
+    const { brokers, forwardTo } = connection.settings
     // A frontend has no supervisor, and a test that watches its in-memory bus should see only its own traffic.
-    const isUnwatched = forwardTo !== undefined || (isBare && endpoints[0]?.label === "memory")
+    const isUnwatched = forwardTo !== undefined || (isBare && brokers[0] === IN_MEMORY)
     if (isUnwatched || Option.isSome(yield* Effect.serviceOption(InPool))) return
     const group: Group = groups.get(connection) ?? { members: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
     groups.set(connection, group)

@@ -3,8 +3,8 @@ import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../Bus/BusService.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
-import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
+import { currentConnection } from "../../Bus/Driver.js"
+import { randomId } from "../../Bus/internal/RandomId.js"
 import type { ConcurrencyLimiter } from "../Serving/ConcurrencyLimiter.js"
 import type { RunningService } from "../Serving/WorkerRuntime.js"
 import * as Introspection from "./Introspection.js"
@@ -42,7 +42,7 @@ export const start = (
   send: Send
 ): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const connection = yield* MqttBus.connection
+    const connection = yield* currentConnection
     const id = randomId()
     yield* Introspection.serve(id, subject.served)
     const sample = RateSampler.make(subject.gates)

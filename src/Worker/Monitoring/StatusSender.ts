@@ -2,14 +2,12 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
-import type { BusError } from "../../Bus/BusError.js"
+import * as Address from "../../Bus/Address.js"
+import { type BusError, NOT_AUTHORIZED } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
-import { randomId } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
-import { ReasonCode } from "../../Bus/Mqtt/Packet/ReasonCode.js"
+import { currentConnection, type Delivery } from "../../Bus/Driver.js"
+import { randomId } from "../../Bus/internal/RandomId.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../Rpc/internal/MethodName.js"
 import { NotAuthorized } from "../../Rpc/RpcError.js"
 import { Property } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as BuiltInAuth from "../internal/BuiltInAuth.js"
@@ -27,19 +25,19 @@ const PAUSE_MILLIS = 10 * 60_000
 const WRONG_SALT = "The supervisors refuse this worker's reports, so bkpr top does not show it, and Perl's sinkhole "
   + "may refuse its calls. Give its bus the pools' auth_salt, as the option authSalt."
 
-/** With a `responseTopic` the report is a call. */
+/** With a `replyTo` the report is a call. */
 const publisher: Effect.Effect<
-  (method: string, params: object, responseTopic?: string) => Effect.Effect<unknown, BusError>,
+  (method: string, params: object, replyTo?: Address.Address) => Effect.Effect<unknown, BusError>,
   never,
   Bus
-> = Effect.zipWith(MqttBus.connection, BuiltInAuth.token("BKPR_SYSTEM"), (connection, token) =>
-  (method, params, responseTopic) =>
+> = Effect.zipWith(currentConnection, BuiltInAuth.token("BKPR_SYSTEM"), (connection, token) =>
+  (method, params, replyTo) =>
     Effect.suspend(() =>
       !connection.isOnline ? Effect.void : connection.publish({
-        topic: MethodName.requestTopic(connection.settings.role, SUPERVISOR),
-        payload: RpcMessage.printRequest(`${SUPERVISOR}.${method}`, JSON.stringify(params), responseTopic ? 1 : undefined),
-        qos: 1,
-        responseTopic,
+        address: Address.request(connection.settings.role, SUPERVISOR),
+        payload: RpcMessage.printRequest(`${SUPERVISOR}.${method}`, JSON.stringify(params), replyTo ? 1 : undefined),
+        isReliable: true,
+        replyTo,
         userProperties: [[Property.auth, Redacted.value(token)]]
       }, SEND_MILLIS)
     ))
@@ -55,23 +53,23 @@ export const plain: Effect.Effect<Send, never, Bus> = Effect.map(
  * pauses after one. From its second status on it asks for an answer, until a supervisor has taken one.
  */
 export const cautious: Effect.Effect<Send, never, Bus | Scope.Scope> = Effect.gen(function* () {
-  const connection = yield* MqttBus.connection
+  const connection = yield* currentConnection
   const publish = yield* publisher
-  const inbox = `${MethodName.inboxTopic(connection.clientId)}/report-${randomId()}`
+  const inbox = Address.inbox(connection.clientId, `report-${randomId()}`)
   let refusedAt = -Infinity
   let verdict: "taken" | "refused" | undefined
   let statuses = 0
-  const onMessage = ({ payload }: Publish): void => {
+  const onMessage = ({ payload }: Delivery): void => {
     const error = RpcMessage.parseIncoming(payload)?.body.error
     if (!RpcMessage.isObject(error) || Number(error.code) !== new NotAuthorized().code) return void (verdict = "taken")
     if (verdict === undefined) connection.run(Effect.logWarning(WRONG_SALT))
     verdict = "refused"
     refusedAt = performance.now()
   }
-  const listen = Scope.extend(connection.listen(inbox, { qos: 0 }, { onMessage }), yield* Effect.scope)
+  const listen = Scope.extend(connection.consume(inbox, {}, onMessage), yield* Effect.scope)
   // Some brokers refuse by hanging up.
   const onError = ({ reasonCode }: BusError): void => {
-    if (reasonCode === ReasonCode.NotAuthorized) refusedAt = performance.now()
+    if (reasonCode === NOT_AUTHORIZED) refusedAt = performance.now()
   }
   return (method, params) =>
     Effect.gen(function* () {

@@ -5,12 +5,11 @@ import * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"
 import type * as Tracer from "effect/Tracer"
 import { BusError } from "../../Bus/BusError.js"
+import type { Connection, Delivery, UserProperties } from "../../Bus/Driver.js"
 import * as DroppedRequests from "../../Bus/internal/DroppedRequests.js"
 import type { LinkedQueue, QueueNode } from "../../Bus/internal/LinkedQueue.js"
 import { quote } from "../../Bus/internal/SafeText.js"
 import type { Timer } from "../../Bus/internal/Timers.js"
-import type { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import type { Publish, UserProperties } from "../../Bus/Mqtt/Packet/Publish.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import type { Deadline } from "../../Rpc/internal/CallContext.js"
 import type { StandardError } from "../../Rpc/internal/StandardError.js"
@@ -24,7 +23,7 @@ import { dispatch, type Dispatcher, dispatchNow, noItems } from "./Dispatcher.js
 import { type Answer, failure, print } from "./ErrorResponse.js"
 import type { Route } from "./HandlerTable.js"
 import * as Reply from "./Reply.js"
-import { senderOf, type RequestContext, requestContext, withExactParams } from "./Request.js"
+import { type RequestContext, requestContext, senderOf, withExactParams } from "./Request.js"
 import { collector, StreamSender } from "./StreamSender.js"
 
 /** What the jobs of one service share. */
@@ -71,7 +70,7 @@ export class ActiveRequest implements Task, Deadline {
 
   constructor(
     private readonly desk: ServiceRuntime,
-    private readonly message: Publish,
+    private readonly message: Delivery,
     private readonly request: RpcMessage.Request | Array<Member>,
     private readonly isNotification: boolean,
     /** Called once, when the answer has left. */
@@ -142,15 +141,15 @@ export class ActiveRequest implements Task, Deadline {
 
   /** Offers a call that is not running to the service's other workers. Where none takes it, `otherwise` decides. */
   offerBack(otherwise: () => void, userProperties: UserProperties | undefined = this.message.userProperties): void {
-    const { correlationData, payload, responseTopic, topic } = this.message
+    const { correlationData, payload, replyTo, address } = this.message
     // The next worker reads from the expiry how much of the request's time is gone.
     const expiry = this.dueAt === Infinity || this.message.expiry === undefined
       ? this.message.expiry
       : expiryFor(Math.max(this.dueAt - this.desk.connection.timers.now(), 0))
     if (this.place !== undefined) this.line.remove(this.place)
     this.ending = "handed back"
-    const message = { topic, payload, qos: 1 as const, responseTopic, correlationData, expiry, userProperties }
-    this.desk.connection.outbox.send(message, (outcome) => {
+    const message = { address, payload, isReliable: true, replyTo, correlationData, expiry, userProperties }
+    this.desk.connection.send(message, (outcome) => {
       if (outcome === "sent") return this.finish()
       this.ending = undefined
       otherwise()

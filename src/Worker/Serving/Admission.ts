@@ -1,16 +1,14 @@
 /** What a worker does with each message: refuse it, match it with a job that it has, or put it in line. */
 import * as Effect from "effect/Effect"
+import { type Delivery, MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
 import { LinkedQueue } from "../../Bus/internal/LinkedQueue.js"
 import { quote } from "../../Bus/internal/SafeText.js"
-import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
 import { scanIfLong } from "../../Rpc/Codec/Json/Prescan.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../Rpc/internal/MethodName.js"
 import * as RpcError from "../../Rpc/RpcError.js"
-import { isControl, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
-import { type ServiceRuntime, ActiveRequest } from "./ActiveRequest.js"
+import { isControl, isNotificationOf, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
+import { ActiveRequest, type ServiceRuntime } from "./ActiveRequest.js"
 import * as MemoryBudget from "./MemoryBudget.js"
 import * as Reply from "./Reply.js"
 import { declinedAgain, StoppedMethods } from "./StoppedMethods.js"
@@ -25,8 +23,8 @@ const CANCELLED_MILLIS = 60_000
 const MAX_KEY_LENGTH = 256
 
 /** A router names the remote caller in a property, and takes responses on any of its lanes. */
-const keyOf = (message: Publish, id: RpcMessage.Id): string =>
-  `${id} ${propertyOf(message, Property.callerAddress) ?? message.responseTopic}`
+const keyOf = (message: Delivery, id: RpcMessage.Id): string =>
+  `${id} ${propertyOf(message, Property.callerAddress) ?? message.replyTo?.text}`
 
 export class Admission {
   /** Waiting, running, or with an answer that has not left yet. */
@@ -44,10 +42,11 @@ export class Admission {
     this.stopped = new StoppedMethods(desk.dispatcher.routes)
   }
 
-  onRequest(message: Publish, ack: () => void, isCut: boolean): void {
+  onRequest(message: Delivery): void {
+    const { ack, isTruncated } = message
     const outline = scanIfLong(message.payload)
-    const request = isCut
-      ? new RpcMessage.Malformed(new RpcError.MessageTooLarge({ data: `the request is over ${MAX_PACKET_SIZE} bytes` }))
+    const request = isTruncated
+      ? new RpcMessage.Malformed(new RpcError.MessageTooLarge({ data: `the request is over ${MAX_MESSAGE_SIZE} bytes` }))
       : RpcMessage.parseRequest(message.payload, RpcMessage.MAX_BATCH, outline)
     if (request instanceof RpcMessage.Malformed) return this.refuse(message, ack, request)
 
@@ -75,14 +74,15 @@ export class Admission {
     if (id !== undefined && !job.isFinished) this.register(job, key ?? keyOf(message, id))
   }
 
-  onNotification(message: Publish, isCut: boolean): void {
+  onNotification(message: Delivery): void {
     const { connection, dispatcher, fork, lane } = this.desk
     const outline = scanIfLong(message.payload)
-    const request = isCut ? undefined : RpcMessage.parseRequest(message.payload, RpcMessage.MAX_BATCH, outline)
+    const request = message.isTruncated
+      ? undefined
+      : RpcMessage.parseRequest(message.payload, RpcMessage.MAX_BATCH, outline)
     const isValid = request !== undefined && "method" in request && request.id === undefined
-    // A broker's ACLs see only the topic, so the payload may not name another method.
-    if (!isValid || message.topic !== MethodName.notificationTopic(connection.settings.role, request.method)) {
-      return void fork(Effect.logError(`The message on ${quote(message.topic)} is not a notification of that name`))
+    if (!isValid || !isNotificationOf(message, connection.settings.role, request.method)) {
+      return void fork(Effect.logError(`The message on ${quote(message.address.text)} is not a notification of that name`))
     }
     // A wildcard also brings the notifications of the services below ours.
     if (dispatcher.routes.find(request.method, true).method === undefined || this.stopped.has(request, true)) return
@@ -91,7 +91,7 @@ export class Admission {
     this.wait(this.admit(message, request, parsedBytes, true, () => {}), hasPlace)
   }
 
-  onControl(message: Publish): void {
+  onControl(message: Delivery): void {
     const control = RpcMessage.parseIncoming(message.payload)?.body
     if (control?.ping === true) return Reply.publish(this.desk.connection, message, "", undefined, () => {})
     if (!isControl(control)) return
@@ -103,7 +103,7 @@ export class Admission {
   }
 
   private admit(
-    message: Publish,
+    message: Delivery,
     request: RpcMessage.Request | Array<RpcMessage.Request | RpcMessage.Malformed>,
     parsedBytes: number,
     isNotification: boolean,
@@ -123,7 +123,7 @@ export class Admission {
     return job
   }
 
-  private decline(job: ActiveRequest, message: Publish): void {
+  private decline(job: ActiveRequest, message: Delivery): void {
     const refuse = (): void => job.end(new RpcError.MethodNotAvailable({ data: "its workers no longer accept it" }))
     const properties = declinedAgain(message)
     if (properties === undefined) refuse()
@@ -140,10 +140,10 @@ export class Admission {
     else job.end(new RpcError.Overloaded({ data: "too many requests are waiting at the worker" }))
   }
 
-  private refuse(message: Publish, ack: () => void, { error, id }: RpcMessage.Malformed): void {
+  private refuse(message: Delivery, ack: () => void, { error, id }: RpcMessage.Malformed): void {
     const { connection, dispatcher, fork } = this.desk
     dispatcher.routes.unknown.metrics.onRejected(error._tag)
-    fork(Effect.logError(`Refused a message on ${quote(message.topic)}. ${error.message}`))
+    fork(Effect.logError(`Refused a message on ${quote(message.address.text)}. ${error.message}`))
     Reply.respond(connection, message, RpcMessage.printError(id, error), undefined, undefined, ack)
   }
 }

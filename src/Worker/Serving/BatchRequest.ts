@@ -1,5 +1,5 @@
 /** The members of a JSON-RPC batch, which run one after another, and the answers so far. */
-import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
+import { MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import { type Answer, failure, print } from "./ErrorResponse.js"
@@ -29,8 +29,8 @@ export class BatchRequest {
     const { id } = this.members[this.answered++]!
     if (id === undefined) return
     const response = print(id, answer)
-    if ((this.size += response.length) <= MAX_PACKET_SIZE) return void this.responses.push(response)
-    const data = `the batch's results are over ${MAX_PACKET_SIZE} bytes`
+    if ((this.size += response.length) <= MAX_MESSAGE_SIZE) return void this.responses.push(response)
+    const data = `the batch's results are over ${MAX_MESSAGE_SIZE} bytes`
     this.responses.push(print(id, failure(new RpcError.MessageTooLarge({ data }))))
   }
 

@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Option from "effect/Option"
+import { waitAtMost } from "../../Bus/internal/Timers.js"
 import { type ActiveRequest, streamStopped } from "./ActiveRequest.js"
 import type { Admission } from "./Admission.js"
 
@@ -31,10 +32,10 @@ const shareBacklog = (intake: Admission): void => {
   for (const job of [...intake.jobs]) if (job.isWaitingCall) offer(job)
 }
 
-/** Perl's ToyBroker, which shows by taking no will, confirms a message that nobody is subscribed to like any other. */
+/** Some brokers confirm a message that nobody consumes like any other. */
 const warnOfBlindOffer = ({ desk: { connection, dispatcher }, jobs }: Admission): Effect.Effect<void> => {
   const count = [...jobs].filter((job) => job.isWaitingCall).length
-  return count === 0 || connection.hasWill || !connection.isOnline ? Effect.void : Effect.logWarning(
+  return count === 0 || connection.capabilities.reportsNoConsumers ? Effect.void : Effect.logWarning(
     `${dispatcher.routes.service.name} offers its waiting requests to other workers: ${count}. `
       + "If there is no other they are lost, and Perl's ToyBroker does not tell."
   )
@@ -59,7 +60,7 @@ export const drain = (intake: Admission, leave: Effect.Effect<void>, graceMillis
     )
     const finishesWithin = (millis: number): Effect.Effect<boolean> =>
       Effect.zipRight(
-        connection.within(millis, Fiber.await(finishing)),
+        waitAtMost(millis, Fiber.await(finishing)),
         Effect.map(Fiber.poll(finishing), Option.isSome)
       )
 
@@ -70,7 +71,7 @@ export const drain = (intake: Admission, leave: Effect.Effect<void>, graceMillis
     const left = `${dispatcher.routes.service.name} has ${intake.jobs.size} unfinished`
     yield* Effect.logWarning(`The grace period of ${graceMillis} ms is over, and ${left}`)
     endAll(intake)
-    connection.leavesWill = !(yield* finishesWithin(WRAP_UP_MILLIS))
+    connection.reportsDeathOnClose = !(yield* finishesWithin(WRAP_UP_MILLIS))
     for (const job of intake.jobs) job.countAsGivenUp()
     yield* Fiber.interrupt(finishing)
   })

@@ -1,6 +1,6 @@
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
-import type { Publish } from "../../Bus/Mqtt/Packet/Publish.js"
+import type { Delivery } from "../../Bus/Driver.js"
 import type { CallContext, Deadline, VouchedBy } from "../../Rpc/internal/CallContext.js"
 import { isReserved } from "../../Rpc/internal/CustomProperties.js"
 import type { Info } from "../../Rpc/internal/Middleware.js"
@@ -54,21 +54,22 @@ export interface Sender {
   readonly message?: RequestMessage | undefined
 }
 
-const describe = (message: Publish): RequestMessage => {
-  const { contentType, correlationData, expiry, qos, responseTopic, topic } = message
+const describe = (message: Delivery): RequestMessage => {
+  const { address, contentType, correlationData, expiry, isReliable, replyTo } = message
   const userProperties: Record<string, string> = Object.create(null)
   for (const [name, value] of message.userProperties ?? []) if (!isReserved(name)) userProperties[name] ??= value
-  return { topic, qos, responseTopic, correlationData, contentType, expiry, userProperties }
+  const qos = isReliable ? 1 : 0
+  return { topic: address.text, qos, responseTopic: replyTo?.text, correlationData, contentType, expiry, userProperties }
 }
 
 /** Only a router sets `addr`, Perl's too, and it lets no `auth` cross but that of the session. */
-const voucherOf = (message: Publish): VouchedBy | undefined => {
+const voucherOf = (message: Delivery): VouchedBy | undefined => {
   if (propertyOf(message, Property.callerAddress) !== undefined) return "router"
   const named = propertyOf(message, Property.vouchedBy)
   return named === "router" || named === "gateway" ? named : undefined
 }
 
-export const senderOf = (message: Publish): Sender => {
+export const senderOf = (message: Delivery): Sender => {
   const auth = propertyOf(message, Property.auth)
   return {
     auth,

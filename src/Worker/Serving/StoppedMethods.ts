@@ -1,5 +1,5 @@
 /** The methods that a worker has stopped accepting. A service's calls share one topic, so theirs still arrive. */
-import type { Publish, UserProperties } from "../../Bus/Mqtt/Packet/Publish.js"
+import type { Delivery, UserProperties } from "../../Bus/Driver.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Member } from "./BatchRequest.js"
@@ -39,7 +39,7 @@ export class StoppedMethods {
 }
 
 /** The properties with which to offer a declined call to the other workers, unless that was tried often enough. */
-export const declinedAgain = (message: Publish): UserProperties | undefined => {
+export const declinedAgain = (message: Delivery): UserProperties | undefined => {
   const count = Number(propertyOf(message, Property.declined) ?? 0)
   if (!(count >= 0 && count < MAX_DECLINES)) return undefined
   const others = (message.userProperties ?? []).filter(([name]) => name !== Property.declined)

@@ -1,9 +1,8 @@
 /** Sends a stream's items as numbered frames, no faster than its caller reads. */
 import * as Effect from "effect/Effect"
+import { MAX_MESSAGE_SIZE, type UserProperties } from "../../Bus/Driver.js"
 import { Fifo } from "../../Bus/internal/Fifo.js"
 import type { Timer, Timers } from "../../Bus/internal/Timers.js"
-import { MAX_PACKET_SIZE } from "../../Bus/Mqtt/NetworkConnection.js"
-import type { UserProperties } from "../../Bus/Mqtt/Packet/Publish.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import { HEARTBEAT_MILLIS, Property, SILENT_BEATS, WINDOW_BYTES, WINDOW_FRAMES } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Emit } from "./HandlerTable.js"
@@ -88,8 +87,8 @@ export const collector = (): { readonly emit: Emit, result(): string } => {
         all.push(item)
         size += item.length + 1
       }
-      if (size <= MAX_PACKET_SIZE) return Effect.void
-      return Effect.fail(new RpcError.MessageTooLarge({ data: `the stream's items are over ${MAX_PACKET_SIZE} bytes` }))
+      if (size <= MAX_MESSAGE_SIZE) return Effect.void
+      return Effect.fail(new RpcError.MessageTooLarge({ data: `the stream's items are over ${MAX_MESSAGE_SIZE} bytes` }))
     },
     result: () => `[${all.join(",")}]`
   }

@@ -5,7 +5,7 @@ import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import { createHash } from "node:crypto"
 import type { Bus } from "../../Bus/BusService.js"
-import * as MqttBus from "../../Bus/Mqtt/MqttBus.js"
+import { currentConnection } from "../../Bus/Driver.js"
 import * as CallContext from "../../Rpc/internal/CallContext.js"
 import type { Method } from "../../Rpc/Method.js"
 import { NotAuthorized } from "../../Rpc/RpcError.js"
@@ -27,7 +27,7 @@ export const tokenFor = (name: TokenName, salt: Redacted.Redacted): Redacted.Red
 
 /** The token on the current bus. */
 export const token = (name: TokenName): Effect.Effect<Redacted.Redacted, never, Bus> =>
-  Effect.map(MqttBus.connection, ({ settings }) => tokenFor(name, settings.authSalt))
+  Effect.map(currentConnection, ({ settings }) => tokenFor(name, settings.authSalt))
 
 /** Sends the token as the `auth` of every call and notification in an effect. */
 export const withToken = (name: TokenName) => <A, E, R>(effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, R | Bus> =>

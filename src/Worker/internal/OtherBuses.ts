@@ -3,13 +3,9 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
-import type { BusError } from "../../Bus/BusError.js"
 import type { BusOptions } from "../../Bus/BusOptions.js"
+import type { Connection, Driver } from "../../Bus/Driver.js"
 import type * as OptionCheck from "../../Bus/internal/OptionCheck.js"
-import { Connection } from "../../Bus/Mqtt/MqttConnection.js"
-import * as MqttSettings from "../../Bus/Mqtt/MqttSettings.js"
-import * as Endpoint from "../../Bus/Mqtt/Socket/Endpoint.js"
-import { dialer } from "../../Bus/Mqtt/Socket/NodeDialer.js"
 
 type Others = Effect.Effect<ReadonlyArray<BusOptions>>
 
@@ -18,7 +14,7 @@ export class OtherBuses extends Context.Reference<OtherBuses>()("effect-beekeepe
   defaultValue: (): Others => Effect.succeed([])
 }) {}
 
-/** For an option that lists buses. `settingsOf` checks each one's own options. */
+/** For an option that lists buses. `driverFor` checks each one's own options. */
 export const listRule: OptionCheck.Rule = [
   "a list of bus options",
   (value: unknown): boolean => Array.isArray(value) && value.every((bus) => typeof bus === "object" && bus !== null)
@@ -30,12 +26,9 @@ export const fromConfig = (configDir: string, own: BusOptions): Others =>
     Effect.catchAll(({ message }) => Effect.as(Effect.logError(`Cannot join the role's other buses. ${message}`), []))
   )
 
-export const settingsOf = (options: BusOptions): Effect.Effect<MqttSettings.Settings, BusError> =>
-  Effect.flatMap(Endpoint.fromOptions(options, dialer(options.tls)), (endpoints) => MqttSettings.make(options, endpoints))
-
 /** Waits for as long as the bus is away, or refuses us. */
-export const connect = (settings: MqttSettings.Settings): Effect.Effect<Connection, never, Scope.Scope> =>
-  Connection.make({ ...settings, triesForEver: true }).pipe(
+export const connect = (driver: Driver): Effect.Effect<Connection, never, Scope.Scope> =>
+  driver.connect({ triesForEver: true }).pipe(
     Effect.tapError(({ message }) => Effect.logError(`${message}. Trying again in 30 s.`)),
     Effect.retry(Schedule.spaced("30 seconds")),
     Effect.orDie

@@ -2,6 +2,7 @@
  * PUBLISH and PUBACK, the two packets on the per-message path. The client and the broker both frame them here,
  * and leave every other packet to MQTT.js or `mqtt-packet`.
  */
+import type { UserProperties } from "../../Driver.js"
 import { isPlain } from "./Ascii.js"
 import { MalformedPacket, Reader, sizeOf, varIntSize, Writer } from "./DataTypes.js"
 
@@ -10,8 +11,6 @@ export const PUBACK = 4
 
 /** The largest packet that MQTT can express. */
 export const MAX_SIZE = 268_435_460
-
-export type UserProperties = ReadonlyArray<readonly [name: string, value: string]>
 
 export interface Publish<Payload = Uint8Array> {
   readonly topic: string

@@ -1,17 +1,5 @@
-/** Topic names, topic filters and the other strings of a packet (MQTT 5, sections 1.5.4, 4.7 and 4.8). */
-import { textSize } from "../../internal/Bytes.js"
-
-const MAX_STRING = 0xffff
-
-// The standard lets a broker close the connection over any of these, and Mosquitto does.
-const UNSAFE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u
-
-/** What keeps `text` from being a string in a packet, if anything. */
-export const textProblem = (text: string): string | undefined => {
-  if (UNSAFE.test(text)) return "holds a control character, a lone surrogate or a non-character"
-  if (text.length > MAX_STRING / 3 && textSize(text) > MAX_STRING) return `is longer than ${MAX_STRING} bytes`
-  return undefined
-}
+/** Topic names and topic filters (MQTT 5, sections 4.7 and 4.8). */
+import { textProblem } from "../../internal/SafeText.js"
 
 /** Mosquitto closes the connection over a deeper topic. In the embedded broker, this bounds the recursion. */
 const MAX_LEVELS = 200

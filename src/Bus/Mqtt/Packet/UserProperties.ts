@@ -1,5 +1,5 @@
 /** User properties as `Bus` shows them, by name, and as a packet has them, in pairs. */
-import type { UserProperties as Pairs } from "./Publish.js"
+import type { UserProperties as Pairs } from "../../Driver.js"
 
 export type ByName = Readonly<Record<string, string | ReadonlyArray<string>>>
 

@@ -1,9 +1,9 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
-import { BusError } from "../../BusError.js"
+import { type BusError, invalid } from "../../BusError.js"
 import type { BusOptions } from "../../BusOptions.js"
 import * as BrokerUrl from "../../Config/BrokerUrl.js"
-import { textProblem } from "../Packet/Topic.js"
+import { textProblem } from "../../internal/SafeText.js"
 import type { Socket } from "./Socket.js"
 
 /** Starts to connect, calls one of the two callbacks in a later turn, and returns a way to give up. */
@@ -19,9 +19,6 @@ export interface Endpoint {
 }
 
 const DEFAULT_PORTS: Readonly<Record<string, string>> = { "mqtt:": "1883", "mqtts:": "8883", "ws:": "", "wss:": "" }
-
-/** For an option of the bus that cannot work. */
-export const invalid = (message: string): BusError => new BusError({ reason: "Invalid", message })
 
 const unescape = (text: string): string | undefined => text === "" ? undefined : decodeURIComponent(text)
 

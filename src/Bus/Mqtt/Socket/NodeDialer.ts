@@ -1,10 +1,9 @@
 /** Outgoing connections in Node. TLS and WebSocket code is loaded only by those who use it. */
 import * as Effect from "effect/Effect"
-import * as Redacted from "effect/Redacted"
-import * as Net from "node:net"
-import type * as Tls from "node:tls"
-import { BusError } from "../../BusError.js"
+import type * as Net from "node:net"
+import type { BusError } from "../../BusError.js"
 import type { TlsOptions } from "../../BusOptions.js"
+import { secureOptions } from "../../internal/Tls.js"
 import type { Dial } from "./Endpoint.js"
 import * as NodeSocket from "./NodeSocket.js"
 import type { Socket } from "./Socket.js"
@@ -19,21 +18,6 @@ const streamDial = (connect: Connect, opened: "connect" | "secureConnect"): Dial
   })
   return () => void stream.destroy()
 }
-
-export const secureOptions = (host: string, options: TlsOptions = {}): Effect.Effect<Tls.ConnectionOptions, BusError> =>
-  Effect.tryMap(Effect.promise(() => import("node:tls")), {
-    try: (tls) => ({
-      secureContext: tls.createSecureContext({
-        ca: options.ca,
-        cert: options.cert,
-        key: options.key && Redacted.value(options.key)
-      }),
-      servername: options.serverName ?? (Net.isIP(host) === 0 ? host : undefined),
-      rejectUnauthorized: options.verify ?? true
-    }),
-    catch: (cause) =>
-      new BusError({ reason: "Invalid", message: `The TLS certificate or key cannot be used: ${String(cause)}` })
-  })
 
 export const dialer = (options: TlsOptions | undefined) => (url: URL): Effect.Effect<Dial, BusError> =>
   Effect.gen(function* () {

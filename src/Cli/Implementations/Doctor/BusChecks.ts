@@ -4,13 +4,13 @@ import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import { hostname } from "node:os"
+import * as Address from "../../../Bus/Address.js"
 import * as Bus from "../../../Bus/Bus.js"
 import type * as BusConfig from "../../../Bus/Config/BusConfig.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
-import { Connection, randomId } from "../../../Bus/Mqtt/MqttConnection.js"
+import { type Connection, currentConnection, type Delivery, WORKER_GROUP } from "../../../Bus/Driver.js"
+import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as WillFallback from "../../../Bus/Mqtt/WillFallback.js"
 import { printRequest } from "../../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import { withShortTimeout, statuses } from "../../internal/BusConnection.js"
 import { ExitCode } from "../../internal/CliError.js"
 import { delivery } from "./DeliveryChecks.js"
@@ -27,31 +27,27 @@ type Pair = readonly [Connection, Connection]
 
 const listen = (
   connection: Connection,
-  filter: string,
-  onMessage: (topic: string) => void
+  address: Address.Address,
+  onMessage: (message: Delivery) => void,
+  group?: string
 ): Effect.Effect<unknown, Bus.BusError, Scope.Scope> =>
-  connection.listen(filter, { qos: 1 }, { onMessage: ({ topic }, ack) => void (ack(), onMessage(topic)) })
+  connection.consume(address, { group, isReliable: true }, (message) => void (message.ack(), onMessage(message)))
 
 /** Why a message does not get from one client to the other, if it does not. */
-const obstacle = (
-  [from, to]: Pair,
-  filter: string,
-  topic: string,
-  payload: string = ""
-): Effect.Effect<string | undefined> =>
+const obstacle = ([from, to]: Pair, address: Address.Address, payload = ""): Effect.Effect<string | undefined> =>
   Effect.gen(function* () {
     const arrived = Effect.unsafeMakeLatch()
-    yield* Effect.mapError(listen(to, filter, (on) => on === topic && arrived.unsafeOpen()), () => "read")
-    yield* Effect.mapError(from.publish({ topic, payload, qos: 1 }), () => "write")
+    yield* Effect.mapError(listen(to, address, () => arrived.unsafeOpen()), () => "read")
+    yield* Effect.mapError(from.publish({ address, payload, isReliable: true }), () => "write")
     // Mosquitto grants any subscription, and then delivers nothing.
     yield* Effect.timeoutFail(arrived.await, { duration: DELIVERY, onTimeout: () => "read" })
   }).pipe(Effect.scoped, Effect.match({ onFailure: (verb) => verb, onSuccess: () => undefined }))
 
 const acl = (pair: Pair): Effect.Effect<Verdict> =>
   Effect.gen(function* () {
-    const own = `_bkpr/doctor/${randomId()}`
+    const own = `_bkpr.doctor.${randomId()}`
     const { role } = pair[0].settings
-    const inbox = MethodName.inboxTopic(pair[1].clientId)
+    const { clientId } = pair[1]
     // Log tails read this one, and Perl's dies of what is no entry.
     const entry = {
       level: 9,
@@ -63,19 +59,19 @@ const acl = (pair: Pair): Effect.Effect<Verdict> =>
       tstamp: Date.now() / 1000
     }
     const probes = [
-      ["req/#", `req/${role}/${own}`],
-      ["msg/#", `msg/${role}/${own}`],
-      ["res/#", `res/${own}`],
-      ["log/#", "log/9/doctor", printRequest("trace", JSON.stringify(entry))],
-      ["priv/%c", inbox],
-      ["priv/%c/#", `${inbox}/doctor`]
+      ["req/#", Address.request(role, own)],
+      ["msg/#", Address.notification(role, own)],
+      ["res/#", Address.make("response", own.split("."))],
+      ["log/#", Address.make("log", ["9", "doctor"]), printRequest("trace", JSON.stringify(entry))],
+      ["priv/%c", Address.inbox(clientId)],
+      ["priv/%c/#", Address.inbox(clientId, "doctor")]
     ] as const
     const denied =
       (yield* Effect.forEach(
         probes,
-        ([name, topic, payload]) =>
+        ([name, address, payload]) =>
           Effect.map(
-            obstacle(pair, topic, topic, payload),
+            obstacle(pair, address, payload),
             (verb) => verb && `${verb} ${verb === "write" ? name.replace(/%c.*/, "#") : name}`
           ),
         { concurrency: "unbounded" }
@@ -89,24 +85,21 @@ const acl = (pair: Pair): Effect.Effect<Verdict> =>
       )
   })
 
-const privacy = ([one, two]: Pair): Effect.Effect<Verdict> => {
-  const topic = `${MethodName.inboxTopic(one.clientId)}/doctor`
-  return Effect.map(obstacle([one, two], topic, topic), (verb) =>
+const privacy = ([one, two]: Pair): Effect.Effect<Verdict> =>
+  Effect.map(obstacle([one, two], Address.inbox(one.clientId, "doctor")), (verb) =>
     verb === undefined
       ? warn("A client can read the responses to another", `Limit reading to priv/%c/#, as ${ACL_FILE} does.`)
       : ok("A client cannot read the responses to another"))
-}
 
 const sharing = (pair: Pair): Effect.Effect<Verdict> =>
   Effect.gen(function* () {
-    const topic = `req/${pair[0].settings.role}/_bkpr/doctor/${randomId()}`
+    const own = `_bkpr.doctor.${randomId()}`
+    const below = (name: string | number): Address.Address => Address.request(pair[0].settings.role, `${own}.${name}`)
     const last = Effect.unsafeMakeLatch()
     const heard: Array<string> = []
-    yield* Effect.forEach(
-      pair,
-      (member) => listen(member, MethodName.shared(`${topic}/+`), (on) => heard.push(on) >= 4 && last.unsafeOpen())
-    )
-    yield* Effect.forEach([1, 2, 3, 4], (n) => pair[0].publish({ topic: `${topic}/${n}`, payload: "", qos: 1 }))
+    const record = ({ address }: Delivery): unknown => heard.push(address.text) >= 4 && last.unsafeOpen()
+    yield* Effect.forEach(pair, (member) => listen(member, below(Address.WILDCARD), record, WORKER_GROUP))
+    yield* Effect.forEach([1, 2, 3, 4], (n) => pair[0].publish({ address: below(n), payload: "", isReliable: true }))
     if (Option.isNone(yield* Effect.timeoutOption(last.await, DELIVERY))) {
       return yield* Effect.fail({ message: `A shared subscription got ${heard.length} of 4 messages` })
     }
@@ -125,17 +118,14 @@ const sharing = (pair: Pair): Effect.Effect<Verdict> =>
 /** With no Response Topic, these round trips get none of the nudges with which our clients hide the stall. */
 const stall = ([caller, worker]: Pair): Effect.Effect<Verdict> =>
   Effect.gen(function* () {
-    const [there, back] = [worker, caller].map(({ clientId }) => `${MethodName.inboxTopic(clientId)}/stall`) as [
-      string,
-      string
-    ]
+    const [there, back] = [Address.inbox(worker.clientId, "stall"), Address.inbox(caller.clientId, "stall")]
     const answered = Effect.unsafeMakeLatch()
-    yield* listen(worker, there, () => worker.outbox.send({ topic: back, payload: "", qos: 0 }))
+    yield* listen(worker, there, () => worker.send({ address: back, payload: "" }))
     yield* listen(caller, back, () => answered.unsafeOpen())
     const trip = Effect.gen(function* () {
       answered.unsafeClose()
       const startedAt = performance.now()
-      yield* caller.publish({ topic: there, payload: "", qos: 1 })
+      yield* caller.publish({ address: there, payload: "", isReliable: true })
       const confirmedAt = performance.now()
       yield* Effect.timeout(answered.await, DELIVERY)
       // A slow network delays the PUBACK as much as the answer behind it.
@@ -155,13 +145,13 @@ const stall = ([caller, worker]: Pair): Effect.Effect<Verdict> =>
   )
 
 /** Undefined where the broker takes a will, or refuses its topic, which the check of the ACLs reports. */
-const wills = ({ settings }: Connection): Effect.Effect<Verdict | undefined> => {
-  const will = { topic: `msg/${settings.role}/_bkpr/doctor/${randomId()}`, payload: "" }
-  return Effect.scoped(Effect.match(Connection.make(settings, { will }), {
+const wills = ({ driver }: Connection): Effect.Effect<Verdict | undefined> => {
+  const peer = { service: `_bkpr.doctor.${randomId()}`, name: "" }
+  return Effect.scoped(Effect.match(driver.connect({ peer }), {
     onFailure: () => undefined,
-    onSuccess: ({ hasWill }) =>
-      hasWill ? undefined : warn(
-        `The broker takes no wills, like Perl's ToyBroker, so workers go without. ${WillFallback.COST}`,
+    onSuccess: ({ capabilities }) =>
+      capabilities.reportsDeath ? undefined : warn(
+        `The broker takes no wills, like Perl's ToyBroker, so workers go without. ${WillFallback.CONSEQUENCES}`,
         "Use the embedded broker or Mosquitto, which Perl's workers can use too."
       )
   }))
@@ -199,10 +189,10 @@ export const check = (bus: BusConfig.Bus, { isEmbedded, isServed }: Use): Effect
   })
   return Effect.gen(function* () {
     const context = yield* Layer.build(Bus.layer(isEmbedded ? { ...bus, timeout: "2 seconds" } : withShortTimeout(bus)))
-    const one = yield* Effect.provide(MqttBus.connection, context)
-    const login = finding("login", ok(`Connected to ${one.settings.endpoints.map(({ label }) => label).join(" or ")}`))
+    const one = yield* Effect.provide(currentConnection, context)
+    const login = finding("login", ok(`Connected to ${one.settings.brokers.join(" or ")}`))
     if (!isServed) return [login]
-    const pair = [one, yield* Connection.make(one.settings)] as const
+    const pair = [one, yield* one.driver.connect()] as const
     const verdicts = yield* Effect.all(
       { sharing: sharing(pair), acl: acl(pair), privacy: privacy(pair), wills: wills(one) },
       { concurrency: "unbounded" }

@@ -4,8 +4,8 @@ import * as Either from "effect/Either"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/BusService.js"
+import { currentConnection } from "../../../Bus/Driver.js"
 import { printable, shorten } from "../../../Bus/internal/SafeText.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
@@ -46,7 +46,7 @@ const explain = (service: string, error: CallError): string =>
     : `The ${service} did not answer. ${error.message}`
 
 const ask = <A>(service: string, call: Effect.Effect<A, CallError, Bus>): Effect.Effect<A, string, Bus> =>
-  Effect.flatMap(MqttBus.connection, ({ isOnline }) =>
+  Effect.flatMap(currentConnection, ({ isOnline }) =>
     isOnline
       ? Effect.mapError(BuiltInAuth.withToken("BKPR_ADMIN")(call), (error) => explain(service, error))
       : Effect.fail("The dashboard has lost its bus, and is reconnecting."))
@@ -133,7 +133,7 @@ const entryOf = ({ host, level, message, pid, pool, service, tstamp }: LogEntry)
 })
 
 export const make: Effect.Effect<DashboardData, never, Bus | Scope.Scope> = Effect.gen(function* () {
-  const { settings } = yield* MqttBus.connection
+  const { settings } = yield* currentConnection
   const history = new ChartHistory()
   const scope = yield* Effect.scope
   const firstStart = ProcessStartTime.startedAt()

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Tracer from "effect/Tracer"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
+import { currentConnection } from "../../../Bus/Driver.js"
 import * as Codec from "../../../Rpc/Codec/Codec.js"
 import * as CallContext from "../../../Rpc/internal/CallContext.js"
 import { ClientStub } from "../../../Rpc/internal/ClientStub.js"
@@ -58,7 +58,7 @@ const answerOf = (result: unknown): Effect.Effect<Answer> =>
 
 /** To a router the gateway is one client, and no `auth` of its own crosses. */
 export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatMap(
-  MqttBus.connection,
+  currentConnection,
   ({ settings }) =>
     settings.forwardTo === undefined ? Effect.void : Effect.logWarning(
       "The gateway's bus has forward_to, so all its clients share one session: a login of one is a login of all"

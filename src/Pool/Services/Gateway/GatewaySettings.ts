@@ -4,9 +4,9 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
+import { MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
 import * as OptionCheck from "../../../Bus/internal/OptionCheck.js"
 import { quote } from "../../../Bus/internal/SafeText.js"
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
 import { isObject, MAX_BATCH } from "../../../Rpc/Codec/RpcMessage.js"
 import type { Info } from "../../../Rpc/Description/OpenRpc.js"
 import * as ExposeList from "../../../Rpc/internal/ExposeList.js"
@@ -173,7 +173,7 @@ export const make = <R>(options: Options<Exposed, R>): Checked<Settings> =>
         "an origin such as https://shop.example, with no path"
       ),
       hosts: options.hosts && (yield* hostNames(options.hosts)),
-      maxRequestSize: yield* whole("max_request_size", options.maxRequestSize ?? 1024 * 1024, 1, MAX_PACKET_SIZE),
+      maxRequestSize: yield* whole("max_request_size", options.maxRequestSize ?? 1024 * 1024, 1, MAX_MESSAGE_SIZE),
       maxBatch: yield* whole("max_batch", options.maxBatch ?? 100, 1, MAX_BATCH),
       timeoutMillis: yield* millis("timeout", options.timeout ?? "60 seconds"),
       readMillis: yield* millis("read_timeout", options.readTimeout ?? "10 seconds")

@@ -1,5 +1,5 @@
 /** A message's responses as text, within the limits of a batch and of memory. */
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
+import { MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
@@ -14,7 +14,7 @@ export const noRoom: RpcError.MessageTooLarge = new RpcError.MessageTooLarge({
 })
 
 const batchTooLarge: Failure = failure(
-  new RpcError.MessageTooLarge({ data: `the batch's responses are over ${MAX_PACKET_SIZE} bytes` })
+  new RpcError.MessageTooLarge({ data: `the batch's responses are over ${MAX_MESSAGE_SIZE} bytes` })
 )
 
 /** For a service's `1e999`, which is parsed as infinity. */
@@ -40,7 +40,7 @@ export const printer = (admission: ActiveMessage, isBatch: boolean): (id: RpcMes
   let length = 0
   return (id, answer) => {
     const text = print(id, answer)
-    if (isBatch && length + text.length > MAX_PACKET_SIZE) return print(id, batchTooLarge)
+    if (isBatch && length + text.length > MAX_MESSAGE_SIZE) return print(id, batchTooLarge)
     if (text.length > SMALL_LENGTH && !admission.keep(text.length)) return print(id, failure(noRoom))
     length += text.length
     return text

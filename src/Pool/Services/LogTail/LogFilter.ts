@@ -9,8 +9,6 @@ import { InvalidParams } from "../../../Rpc/RpcError.js"
 import { breathe } from "../../../Worker/Cache/ReplicaSync.js"
 import { LogEntry, type LogQuery } from "./LogTailContract.js"
 
-export const LOG_TOPICS = "log/#"
-
 const MAX_PAYLOAD = 1024 * 1024
 const MAX_MESSAGE = 40 * 1024
 const MAX_NAME = 256

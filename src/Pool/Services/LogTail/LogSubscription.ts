@@ -1,13 +1,13 @@
 /** The log entries of every bus of the role, as they are published. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/BusError.js"
 import type { BusOptions } from "../../../Bus/BusOptions.js"
 import type { Bus } from "../../../Bus/BusService.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
+import { type Connection, currentConnection } from "../../../Bus/Driver.js"
+import { driverFor } from "../../../Bus/DriverSelection.js"
 import * as OtherBuses from "../../../Worker/internal/OtherBuses.js"
-import { LOG_TOPICS } from "./LogFilter.js"
 
 /** Succeeds once it listens on the current bus. The others join when they can, or else go to `onUnreadable`. */
 export const listen = (
@@ -16,10 +16,10 @@ export const listen = (
 ): Effect.Effect<void, BusError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const collect = (connection: Connection): Effect.Effect<unknown, BusError, Scope.Scope> =>
-      connection.listen(LOG_TOPICS, { qos: 0 }, { onMessage: ({ payload }) => onPayload(payload) })
-    yield* collect(yield* MqttBus.connection)
+      connection.consume(Address.make("log", [Address.WILDCARD]), {}, ({ payload }) => onPayload(payload))
+    yield* collect(yield* currentConnection)
     for (const bus of yield* Effect.flatten(OtherBuses.OtherBuses)) {
-      yield* OtherBuses.settingsOf(bus).pipe(
+      yield* driverFor(bus).pipe(
         Effect.flatMap(OtherBuses.connect),
         Effect.flatMap(collect),
         Effect.catchAll((error) => onUnreadable(error, bus)),

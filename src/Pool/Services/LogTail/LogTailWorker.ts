@@ -2,9 +2,9 @@
 import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
+import { currentConnection } from "../../../Bus/Driver.js"
 import { textSize } from "../../../Bus/internal/Bytes.js"
 import { Fifo } from "../../../Bus/internal/Fifo.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import * as Worker from "../../../Worker/Worker.js"
@@ -40,7 +40,7 @@ const handlers = Effect.gen(function* () {
     characters += sizeOf(entry)
     while (buffer.size > limit || characters > MAX_CHARACTERS) characters -= sizeOf(buffer.shift()!)
   }
-  const own = yield* MqttBus.connection
+  const own = yield* currentConnection
   yield* LogSubscription.listen(
     (payload) => keep(LogFilter.parse(payload)),
     ({ message }, bus) => Effect.logError(`The log tail cannot read the bus ${bus.id}. ${message}`)
@@ -64,7 +64,7 @@ const handlers = Effect.gen(function* () {
       const query = { ...params, ...params?._bkpr }
       return LogFilter.compile(query).pipe(
         Effect.flatMap((select) => select(buffer.toArray(), Math.min(query.count || 10, MAX_ANSWER_ENTRIES))),
-        Effect.map((entries) => fit(entries, Math.min(MAX_ANSWER_BYTES, (own.packetLimit ?? Infinity) - 1024)))
+        Effect.map((entries) => fit(entries, Math.min(MAX_ANSWER_BYTES, (own.maxMessageSize ?? Infinity) - 1024)))
       )
     }
   } satisfies Worker.Handlers<typeof LogTail>

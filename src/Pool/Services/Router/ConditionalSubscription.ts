@@ -2,13 +2,11 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Scope from "effect/Scope"
 import type { BusError } from "../../../Bus/BusError.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import type { Listener, Membership } from "../../../Bus/Mqtt/Subscriptions.js"
+import type { Connection, Consumer } from "../../../Bus/Driver.js"
 
 export interface TapOptions {
-  readonly filters: ReadonlyArray<string>
-  readonly qos: 0 | 1
-  readonly onMessage: Listener["onMessage"]
+  /** One effect for each consumer that it holds. */
+  readonly consumers: ReadonlyArray<Effect.Effect<Consumer, BusError, Scope.Scope>>
   readonly isWanted: () => boolean
   /** Called once it has opened or closed. */
   readonly onChange?: (() => void) | undefined
@@ -16,7 +14,7 @@ export interface TapOptions {
 
 /** Shared subscriptions that a router holds only while it can pass their messages on, so that others get the rest. */
 export class ConditionalSubscription {
-  private memberships: ReadonlyArray<Membership> = []
+  private consumers: ReadonlyArray<Consumer> = []
   /** Outlasts a closing, since the broker still sends what it had queued. */
   private scope: Scope.CloseableScope | undefined
   private readonly turn: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
@@ -26,14 +24,14 @@ export class ConditionalSubscription {
   constructor(private readonly connection: Connection, private readonly options: TapOptions) {}
 
   get isOpen(): boolean {
-    return this.memberships.length > 0 && this.memberships.every((membership) => membership.isHeld())
+    return this.consumers.length > 0 && this.consumers.every((consumer) => consumer.isActive())
   }
 
   /** Opens or closes it, as `isWanted` says now. */
   get adjust(): Effect.Effect<void, BusError> {
     return this.turn.withPermits(1)(Effect.suspend(() => {
       if (!this.isWrong) return Effect.void
-      return Effect.tap(this.memberships.length > 0 ? this.close : this.open, () => this.options.onChange?.())
+      return Effect.tap(this.consumers.length > 0 ? this.close : this.open, () => this.options.onChange?.())
     }))
   }
 
@@ -55,32 +53,29 @@ export class ConditionalSubscription {
 
   private get isWrong(): boolean {
     const isWanted = this.options.isWanted()
-    return this.memberships.length > 0 ? !isWanted : isWanted && this.connection.isOnline
+    return this.consumers.length > 0 ? !isWanted : isWanted && this.connection.isOnline
   }
 
   private get open(): Effect.Effect<void, BusError> {
     return Effect.gen(this, function* () {
-      const { filters, onMessage, qos } = this.options
       if (this.scope !== undefined) yield* Scope.close(this.scope, Exit.void)
       const scope = this.scope = yield* Scope.make()
       // A subscription would wait out the bus's timeout for its return, and keep a stop waiting too.
       const lost = Effect.unsafeMakeLatch()
       yield* Scope.extend(this.connection.watch(() => lost.unsafeOpen()), scope)
-      yield* Effect.forEach(filters, (filter) => this.connection.listen(filter, { qos }, { onMessage }), {
-        concurrency: "unbounded"
-      }).pipe(
-        Effect.map((memberships) => this.memberships = memberships),
+      yield* Effect.all(this.options.consumers, { concurrency: "unbounded" }).pipe(
+        Effect.map((consumers) => this.consumers = consumers),
         Scope.extend(scope),
         Effect.interruptible,
         Effect.raceFirst(Effect.interruptible(lost.await)),
-        Effect.ensuring(Effect.suspend(() => this.memberships.length > 0 ? Effect.void : Scope.close(scope, Exit.void)))
+        Effect.ensuring(Effect.suspend(() => this.consumers.length > 0 ? Effect.void : Scope.close(scope, Exit.void)))
       )
     })
   }
 
   private get close(): Effect.Effect<void> {
-    const { memberships } = this
-    this.memberships = []
-    return this.connection.leave(memberships)
+    const { consumers } = this
+    this.consumers = []
+    return this.connection.leave(consumers)
   }
 }

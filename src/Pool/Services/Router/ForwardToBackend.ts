@@ -4,17 +4,16 @@ import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import type * as Tracer from "effect/Tracer"
+import * as Address from "../../../Bus/Address.js"
 import { BusError } from "../../../Bus/BusError.js"
+import type { Connection, Delivery, SendResult } from "../../../Bus/Driver.js"
 import { Fifo } from "../../../Bus/internal/Fifo.js"
 import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
-import type { Outcome } from "../../../Bus/Mqtt/PublishQueue.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as Tracing from "../../../Rpc/internal/Tracing.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { controlTopic, isControl, Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import { controlAddress, isControl, Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
 import { MethodMetrics } from "../../../Worker/Monitoring/MethodMetrics.js"
 import type { FrontendConnection } from "./FrontendConnection.js"
@@ -43,10 +42,9 @@ const UNSERVED = new RpcError.MethodNotAvailable()
 
 interface Arrival {
   readonly frontend: FrontendConnection
-  readonly message: Publish
+  readonly message: Delivery
   readonly callerId: string
   readonly at: number
-  readonly ack: () => void
 }
 
 export interface Parts {
@@ -60,8 +58,8 @@ export interface Parts {
 }
 
 /** Undefined where the request is, or may be, at the backend. */
-const failureOf = (outcome: Outcome): StandardError | undefined => {
-  if (outcome === "unheard") return UNSERVED
+const failureOf = (outcome: SendResult): StandardError | undefined => {
+  if (outcome === "no consumers") return UNSERVED
   if (!(outcome instanceof BusError) || outcome.reason === "Unconfirmed") return undefined
   if (outcome.reason === "Full") return TOO_MANY
   if (outcome.reason === "TooLarge") return new RpcError.MessageTooLarge({ data: "the backend does not take it" })
@@ -98,19 +96,19 @@ export class ForwardToBackend {
     })
   }
 
-  onRequest(frontend: FrontendConnection, message: Publish, ack: () => void, isCut: boolean): void {
+  onRequest(frontend: FrontendConnection, message: Delivery): void {
     const { backend, settings } = this.parts
     const callerId = RequestValidator.callerOf(message)
     frontend.arrived++
     if (callerId === undefined) {
       this.metrics.onRejected("InvalidRequest")
       this.refusals.allows("InvalidRequest")
-      return ack()
+      return message.ack()
     }
     frontend.unsettled++
-    const arrival: Arrival = { frontend, message, callerId, at: backend.timers.now(), ack }
+    const arrival: Arrival = { frontend, message, callerId, at: backend.timers.now() }
     if (!this.admits(arrival, 1)) return this.turnAway(arrival, TOO_FAST)
-    const passed = RequestValidator.screen(message, isCut, backend.settings.role, settings)
+    const passed = RequestValidator.screen(message, backend.settings.role, settings)
     if (passed instanceof StandardError) return this.turnAway(arrival, passed)
     if (passed.count > 1 && !this.admits(arrival, passed.count - 1)) return this.turnAway(arrival, TOO_FAST)
     if (this.held.size >= MAX_HELD || this.heldBytes > MAX_HELD_BYTES) return this.turnAway(arrival, TOO_MANY)
@@ -138,11 +136,11 @@ export class ForwardToBackend {
     }
   }
 
-  onControl(frontend: FrontendConnection, message: Publish): void {
+  onControl(frontend: FrontendConnection, message: Delivery): void {
     const { backend, ledger, sessions, settings } = this.parts
     const { role } = backend.settings
     const callerId = RequestValidator.callerOf(message)
-    const service = RequestValidator.serviceIn(message.topic, controlTopic(role, ""), settings)
+    const service = RequestValidator.serviceIn(message.address, controlAddress(role), settings)
     if (callerId === undefined || service === undefined || message.payload.length > MAX_CONTROL_BYTES) return
     const now = backend.timers.now()
     if (!backend.isOnline || !this.controls.admits(callerId, now)) return
@@ -150,11 +148,10 @@ export class ForwardToBackend {
     const control = RpcMessage.parseIncoming(message.payload)?.body
     if (!isControl(control)) return
     if (control.read === undefined) ledger.settle(callerId, `${control.id}`)
-    backend.outbox.send({
-      topic: controlTopic(role, service),
+    backend.send({
+      address: controlAddress(role, service),
       payload: JSON.stringify({ id: control.id, read: control.read }),
-      qos: 0,
-      userProperties: [[Property.callerAddress, `priv/${callerId}@${frontend.id}`]]
+      userProperties: [[Property.callerAddress, ResponseAddresses.ofCaller(callerId, frontend.id)]]
     })
   }
 
@@ -164,11 +161,12 @@ export class ForwardToBackend {
       && (this.parts.sessions.has(callerId) || this.anonymous.admits("", at, count))
   }
 
-  private forward(arrival: Arrival, { id, isStream, properties, service, topic, ttlMillis }: RequestValidator.Passed): void {
+  private forward(arrival: Arrival, { address, id, isStream, properties, service, ttlMillis }: RequestValidator.Passed): void {
     const { backend, ledger, nanos, sessions, tracer } = this.parts
     const { at, callerId, frontend, message } = arrival
     const auth = sessions.use(callerId)?.auth ?? null
-    properties.push([Property.callerAddress, `priv/${callerId}@${frontend.id}`], [Property.callerId, callerId])
+    properties.push([Property.callerAddress, ResponseAddresses.ofCaller(callerId, frontend.id)])
+    properties.push([Property.callerId, callerId])
     if (auth !== null) properties.push([Property.auth, auth])
 
     const parent = Tracing.fromTraceparent(propertyOf(message, Property.traceparent))
@@ -178,15 +176,15 @@ export class ForwardToBackend {
     const traceparent = Tracing.toTraceparent(span ?? parent)
     if (traceparent !== undefined) properties.push([Property.traceparent, traceparent])
 
-    const lane = isStream ? ResponseAddresses.frames(frontend.id) : ResponseAddresses.common(frontend.id, message.topic.at(-1)!)
+    const lane = isStream ? ResponseAddresses.frames(frontend.id) : ResponseAddresses.common(frontend.id, message.address.text.at(-1)!)
     if (id !== undefined) ledger.open(lane, callerId, id, ttlMillis)
     // The time that it was held counts too.
     const startedAt = this.metrics.onStart() - (backend.timers.now() - at)
-    backend.outbox.send({
-      topic,
+    backend.send({
+      address,
       payload: message.payload,
-      qos: 1,
-      responseTopic: lane,
+      isReliable: true,
+      replyTo: lane,
       correlationData: message.correlationData,
       expiry: ttlMillis === undefined || message.expiry === undefined
         ? undefined
@@ -212,14 +210,14 @@ export class ForwardToBackend {
     const { callerId, frontend, message } = arrival
     const payload = RequestValidator.refusal(message, error)
     if (payload !== undefined) {
-      frontend.deliver({ topic: `priv/${callerId}`, payload, correlationData: RequestValidator.correlationOf(message) })
+      frontend.deliver({ address: Address.inbox(callerId), payload, correlationData: RequestValidator.correlationOf(message) })
     }
     this.refusals.allows(error._tag)
     this.settle(arrival)
   }
 
-  private settle({ ack, frontend }: Arrival): void {
+  private settle({ frontend, message }: Arrival): void {
     frontend.unsettled--
-    ack()
+    message.ack()
   }
 }

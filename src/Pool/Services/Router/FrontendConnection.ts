@@ -1,12 +1,14 @@
 /** The router's connection to one frontend bus, as a place to deliver to. */
 import * as Effect from "effect/Effect"
+import * as Address from "../../../Bus/Address.js"
 import { BusError } from "../../../Bus/BusError.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import type { Outgoing } from "../../../Bus/Mqtt/PublishQueue.js"
-import { deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import type { Connection, Message, Peer, PendingSend } from "../../../Bus/Driver.js"
 
 /** How long a message waits for a frontend that is away. By then its client has most likely been away too. */
 const WAIT_MILLIS = 5_000
+
+/** A router as a frontend knows it. Its death may have cost any call. */
+export const ANY_ROUTER: Peer = { service: undefined, name: "" }
 
 export class FrontendConnection {
   readonly id: string
@@ -18,26 +20,23 @@ export class FrontendConnection {
     this.id = connection.settings.id
   }
 
-  deliver(message: Omit<Outgoing, "qos">, onFailed?: (error: BusError) => void): void {
-    const { isOnline, outbox, timers } = this.connection
-    const sending = outbox.send({ ...message, qos: 0 }, (outcome) => {
-      if (outcome instanceof BusError) onFailed?.(outcome)
-    })
-    if (!isOnline && outbox.backlog > 0) timers.after(WAIT_MILLIS, () => sending.withdraw())
+  deliver(message: Message, onFailed?: (error: BusError) => void): void {
+    this.dropIfLate(this.connection.send(message, (result) => result instanceof BusError && onFailed?.(result)))
   }
 
   /** With no service, clients send all their idempotent calls again, and for a while wait for a router. */
-  announceDeath(service?: string, payload: Uint8Array | string = ""): void {
-    this.deliver({ topic: deathTopic(this.connection.settings.role, service), payload })
+  announceDeath(peer: Peer = ANY_ROUTER): void {
+    this.dropIfLate(this.connection.announceDeath(peer))
   }
 
   /**
-   * After UNSUBACK: completes when the broker's backlog for us is done. A router may read nothing that it can write
+   * After its consumers have left: completes when the broker's backlog for us is done. A router may read nothing that it can write
    * here, so in place of a marker it looks for two round trips in which nothing came. The caller bounds the wait.
    */
   get caughtUp(): Effect.Effect<void> {
     const { connection } = this
-    const roundTrip = connection.publish({ topic: `priv/${connection.clientId}/drain`, payload: "", qos: 1 })
+    const address = Address.inbox(connection.clientId, "drain")
+    const roundTrip = connection.publish({ address, payload: "", isReliable: true })
     return Effect.gen(this, function* () {
       while (connection.isOnline) {
         while (this.unsettled > 0) yield* Effect.sleep(5)
@@ -46,5 +45,10 @@ export class FrontendConnection {
         if (this.arrived === before) return
       }
     })
+  }
+
+  private dropIfLate(pending: PendingSend): void {
+    const { backlog, isOnline, timers } = this.connection
+    if (!isOnline && backlog > 0) timers.after(WAIT_MILLIS, () => pending.cancel())
   }
 }

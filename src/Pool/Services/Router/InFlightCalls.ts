@@ -6,9 +6,10 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { inflateSync } from "node:zlib"
+import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/BusError.js"
-import { type Connection, randomId } from "../../../Bus/Mqtt/MqttConnection.js"
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
+import { type Connection, MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
+import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import { isDeflated } from "../../../Rpc/Transport/Bus/Inflate.js"
 import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
@@ -33,7 +34,7 @@ const OUR_RESPONSE = /^\{"jsonrpc":"2\.0","id":(\d+),/
 
 export const idOfResponse = (payload: Uint8Array): RpcMessage.Id | undefined => {
   try {
-    const bytes = isDeflated(payload) ? inflateSync(payload, { maxOutputLength: MAX_PACKET_SIZE }) : payload
+    const bytes = isDeflated(payload) ? inflateSync(payload, { maxOutputLength: MAX_MESSAGE_SIZE }) : payload
     const quick = OUR_RESPONSE.exec(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString("latin1", 0, 48))
     if (quick !== null) return quick[1]
     const [first] = [CacheProtocol.parse(bytes)].flat()
@@ -47,15 +48,15 @@ export const idOfResponse = (payload: Uint8Array): RpcMessage.Id | undefined => 
 const keyOf = (callerId: string, id: RpcMessage.Id): string => [callerId, id.slice(0, 48)].join(" ")
 
 export class InFlightCalls {
-  /** When each caller gives up, by the topic on which its response will come. */
+  /** When each caller gives up, by the address at which its response will come. */
   private readonly lanes: Map<string, Map<string, number>> = new Map()
   /** The responses for nobody that no router of ours has told of yet. */
   private readonly markers: Set<string> = new Set()
   private untold: Array<string> = []
-  private readonly topic: string
+  private readonly address: Address.Address
 
   constructor(private readonly backend: Connection, private readonly circle: PeerLeases) {
-    this.topic = `msg/${backend.settings.role}/_bkpr/routers/answered`
+    this.address = Address.notification(backend.settings.role, "_bkpr.routers.answered")
   }
 
   get size(): number {
@@ -64,8 +65,8 @@ export class InFlightCalls {
     return size
   }
 
-  sizeOf(lane: string): number {
-    return this.lanes.get(lane)?.size ?? 0
+  sizeOf(lane: Address.Address): number {
+    return this.lanes.get(lane.text)?.size ?? 0
   }
 
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
@@ -73,10 +74,8 @@ export class InFlightCalls {
       const now = this.backend.timers.now()
       for (const calls of this.lanes.values()) for (const [key, dueAt] of calls) if (dueAt <= now) calls.delete(key)
     })
-    return this.backend.listen(this.topic, { qos: 0, noLocal: true }, {
-      onMessage: ({ payload }) => {
-        for (const key of [CacheProtocol.parse(payload)].flat()) if (typeof key === "string") this.remove(key)
-      }
+    return this.backend.consume(this.address, { excludesOwn: true }, ({ payload }) => {
+      for (const key of [CacheProtocol.parse(payload)].flat()) if (typeof key === "string") this.remove(key)
     }).pipe(
       // Nobody knows what became of the calls of a connection that was lost.
       Effect.zipRight(this.backend.watch((isOnline) => isOnline ? undefined : this.lanes.clear())),
@@ -85,10 +84,10 @@ export class InFlightCalls {
     )
   }
 
-  open(lane: string, callerId: string, id: RpcMessage.Id, ttlMillis: number = DEFAULT_TTL_MILLIS): void {
+  open(lane: Address.Address, callerId: string, id: RpcMessage.Id, ttlMillis: number = DEFAULT_TTL_MILLIS): void {
     if (this.size >= MAX_CALLS) return
-    if (!this.lanes.has(lane)) this.lanes.set(lane, new Map())
-    this.lanes.get(lane)!.set(keyOf(callerId, id), this.backend.timers.now() + ttlMillis)
+    if (!this.lanes.has(lane.text)) this.lanes.set(lane.text, new Map())
+    this.lanes.get(lane.text)!.set(keyOf(callerId, id), this.backend.timers.now() + ttlMillis)
   }
 
   /**
@@ -100,12 +99,12 @@ export class InFlightCalls {
       const lanes = [ResponseAddresses.common(frontendId, "1"), ResponseAddresses.common(frontendId, "2")]
       if (lanes.every((lane) => this.sizeOf(lane) === 0)) return
       const nobody = randomId()
-      const userProperties = [[Property.callerAddress, `priv/${nobody}@${frontendId}`]] as const
+      const userProperties = [[Property.callerAddress, ResponseAddresses.ofCaller(nobody, frontendId)]] as const
       const markers = Array.from({ length: 4 * (this.circle.peers.size + 2) }, (_, id) => `${id}`)
       for (const id of markers) this.markers.add(keyOf(nobody, id))
       const sent = yield* Effect.either(Effect.forEach(markers, (id) => {
         const payload = RpcMessage.printResult(id, "null")
-        return this.backend.publish({ topic: lanes[0]!, payload, qos: 1, userProperties })
+        return this.backend.publish({ address: lanes[0]!, payload, isReliable: true, userProperties })
       }, { concurrency: "unbounded" }))
       const isUntold = (): boolean => markers.some((id) => this.markers.has(keyOf(nobody, id)))
       // In steps, so that a pause of this process does not use the wait up.
@@ -117,7 +116,7 @@ export class InFlightCalls {
       // A router of ours that has stood still gets its chance to catch up.
       if (isUntold()) yield* Effect.zipRight(this.circle.confirmed, told)
       if (sent._tag === "Right" && sent.right.every(Boolean) && isUntold()) {
-        for (const lane of lanes) this.lanes.delete(lane)
+        for (const lane of lanes) this.lanes.delete(lane.text)
       }
       for (const id of markers) this.markers.delete(keyOf(nobody, id))
     })
@@ -134,7 +133,7 @@ export class InFlightCalls {
 
   tell(): void {
     if (this.untold.length === 0) return
-    this.backend.outbox.send({ topic: this.topic, payload: JSON.stringify(this.untold), qos: 0 })
+    this.backend.send({ address: this.address, payload: JSON.stringify(this.untold) })
     this.untold = []
   }
 

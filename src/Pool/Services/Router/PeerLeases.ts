@@ -7,11 +7,11 @@
  */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/BusError.js"
+import type { Connection, Delivery } from "../../../Bus/Driver.js"
 import { Fifo } from "../../../Bus/internal/Fifo.js"
 import type { Timer } from "../../../Bus/internal/Timers.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
 import { isObject } from "../../../Rpc/Codec/RpcMessage.js"
 import * as CacheProtocol from "../../../Worker/Cache/CacheProtocol.js"
 
@@ -49,8 +49,8 @@ export class PeerLeases {
   readonly peers: Map<string, Peer> = new Map()
   /** Called when the lease is renewed. */
   onRenewed: (() => void) | undefined
-  private readonly topic: string
-  private readonly inbox: string
+  private readonly address: Address.Address
+  private readonly inbox: Address.Address
   private readonly open: Fifo<Question> = new Fifo()
   private unasked: Effect.Latch | undefined
   private asked: number = 0
@@ -65,8 +65,8 @@ export class PeerLeases {
     private readonly flushed: Effect.Effect<void>,
     private readonly standing: () => Standing
   ) {
-    this.topic = `msg/${connection.settings.role}/_bkpr/routers/hello`
-    this.inbox = `priv/${connection.clientId}/routers`
+    this.address = Address.notification(connection.settings.role, "_bkpr.routers.hello")
+    this.inbox = Address.inbox(connection.clientId, "routers")
   }
 
   get hasLease(): boolean {
@@ -76,8 +76,8 @@ export class PeerLeases {
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
       const { connection } = this
-      yield* connection.listen(this.inbox, { qos: 0 }, { onMessage: (message) => this.onConfirmed(message) })
-      yield* connection.listen(this.topic, { qos: 0 }, { onMessage: (message) => this.onHello(message) })
+      yield* connection.consume(this.inbox, {}, (message) => this.onConfirmed(message))
+      yield* connection.consume(this.address, {}, (message) => this.onHello(message))
       yield* connection.watch((isOnline) => {
         this.leaseEnd = -Infinity
         if (isOnline) this.hello()
@@ -99,10 +99,10 @@ export class PeerLeases {
   }
 
   hello(extra: { readonly ask?: number, readonly isGone?: true } = {}): void {
-    const { clientId, isOnline, outbox, timers } = this.connection
+    const { clientId, isOnline, timers } = this.connection
     if (!isOnline) return
     const payload = JSON.stringify({ from: clientId, at: timers.now(), ...this.standing(), ...extra })
-    outbox.send({ topic: this.topic, payload, qos: 0, responseTopic: this.inbox })
+    this.connection.send({ address: this.address, payload, replyTo: this.inbox })
   }
 
   /** The writers of one turn share a question. */
@@ -124,10 +124,10 @@ export class PeerLeases {
     return answered
   }
 
-  private onHello(message: Publish): void {
+  private onHello(message: Delivery): void {
     const hello = CacheProtocol.parse(message.payload)
     if (!isObject(hello) || typeof hello.from !== "string" || typeof hello.at !== "number") return
-    const { clientId, outbox, timers } = this.connection
+    const { clientId, timers } = this.connection
     const { ask, at, bus, from, frontends, isGone } = hello
     this.isSilent = false
     if (from === clientId) {
@@ -141,14 +141,14 @@ export class PeerLeases {
       // A stranger's lease begins with this hello, which is behind every question that we have heard back.
       this.peers.set(from, { bus, frontends, heardAt: timers.now(), confirmed: known?.confirmed ?? this.echoed })
       if (known === undefined) this.hello()
-      if (typeof ask === "number" && message.responseTopic !== undefined) {
-        outbox.send({ topic: message.responseTopic, payload: JSON.stringify([clientId, ask]), qos: 0 })
+      if (typeof ask === "number" && message.replyTo !== undefined) {
+        this.connection.send({ address: message.replyTo, payload: JSON.stringify([clientId, ask]) })
       }
     }
     this.review()
   }
 
-  private onConfirmed({ payload }: Publish): void {
+  private onConfirmed({ payload }: Delivery): void {
     const [from, number] = [CacheProtocol.parse(payload)].flat()
     const peer = typeof from === "string" ? this.peers.get(from) : undefined
     if (peer !== undefined && typeof number === "number") peer.confirmed = Math.max(peer.confirmed, number)

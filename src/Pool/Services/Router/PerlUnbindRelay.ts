@@ -7,13 +7,12 @@
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
+import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/BusError.js"
+import type { Connection, Delivery, PendingSend } from "../../../Bus/Driver.js"
 import { fromText } from "../../../Bus/internal/Bytes.js"
-import { type Connection, randomId } from "../../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
-import type { Sending } from "../../../Bus/Mqtt/PublishQueue.js"
+import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
@@ -40,18 +39,18 @@ type Outcome = "done" | "no Perl" | "unsure"
 export class PerlUnbindRelay {
   /** Whether a Perl router has shown itself, and has not been found gone since. */
   hasSeenPerl: boolean = false
-  private readonly inbox: string
+  private readonly inbox: Address.Address
   private readonly waiting: Map<number, (outcome: Outcome) => void> = new Map()
   private lastId: number = 0
   private openRounds: number = 0
 
   constructor(private readonly connection: Connection, private readonly frontendRole: string) {
-    this.inbox = `priv/${connection.clientId}/relay-${randomId()}`
+    this.inbox = Address.inbox(connection.clientId, `relay-${randomId()}`)
   }
 
   /** Looks for a Perl router, by unbinding an address that nobody has. */
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
-    return this.connection.listen(this.inbox, { qos: 0 }, { onMessage: (message) => this.onResponse(message) }).pipe(
+    return this.connection.consume(this.inbox, {}, (message) => this.onResponse(message)).pipe(
       Effect.zipRight(this.round(randomId(), PROBE_CALLS, PROBE_MILLIS)),
       Effect.asVoid
     )
@@ -76,17 +75,17 @@ export class PerlUnbindRelay {
 
   /** Waits for every answer, or a late copy could end a session that is bound next. */
   private round(name: string, calls: number, millis: number): Effect.Effect<Outcome> {
-    const { outbox, settings, timers } = this.connection
+    const { settings, timers } = this.connection
     const params = JSON.stringify({ address: `${this.frontendRole}.${name}`, _bkpr_relayed: true })
     const auth = Redacted.value(BuiltInAuth.tokenFor("BKPR_ROUTER", settings.authSalt))
     return Effect.async((resume) => {
       const ids = Array.from({ length: calls }, () => ++this.lastId)
       const outcomes: Array<Outcome> = []
-      const sendings: Array<Sending> = []
+      const sendings: Array<PendingSend> = []
       const forget = (): void => {
         timer.cancel()
         for (const id of ids) this.waiting.delete(id)
-        for (const sending of sendings) sending.withdraw()
+        for (const sending of sendings) sending.cancel()
       }
       const end = (): void => {
         forget()
@@ -98,21 +97,21 @@ export class PerlUnbindRelay {
         const record = (outcome: Outcome): void =>
           void (this.waiting.delete(id) && outcomes.push(outcome) === calls && end())
         this.waiting.set(id, record)
-        sendings.push(outbox.send({
-          topic: MethodName.requestTopic(settings.role, RouterContract.name),
+        sendings.push(this.connection.send({
+          address: Address.request(settings.role, RouterContract.name),
           payload: RpcMessage.printRequest(`${RouterContract.name}.unbind`, params, id),
-          qos: 1,
-          responseTopic: this.inbox,
+          isReliable: true,
+          replyTo: this.inbox,
           correlationData: OURS,
           expiry: Math.ceil(PATIENCE_MILLIS / 1000),
           userProperties: [[Property.auth, auth]]
-        }, (outcome) => outcome === "unheard" ? record("no Perl") : undefined))
+        }, (outcome) => outcome === "no consumers" ? record("no Perl") : undefined))
       }
       return Effect.sync(forget)
     })
   }
 
-  private onResponse({ correlationData, payload }: Publish): void {
+  private onResponse({ correlationData, payload }: Delivery): void {
     const response = RpcMessage.parseIncoming(payload)
     if (response === undefined) return
     const error = RpcMessage.errorOf(response, "")

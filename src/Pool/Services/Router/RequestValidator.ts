@@ -1,6 +1,7 @@
 /** What a message from a frontend must be to cross, and which of its properties cross with it. */
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
-import { textProblem } from "../../../Bus/Mqtt/Packet/Topic.js"
+import * as Address from "../../../Bus/Address.js"
+import type { Delivery } from "../../../Bus/Driver.js"
+import { textProblem } from "../../../Bus/internal/SafeText.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as CustomProperties from "../../../Rpc/internal/CustomProperties.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
@@ -15,12 +16,11 @@ const MAX_CORRELATION_BYTES = 256
 const MAX_TOPIC_LENGTH = 256
 
 const REPLY_TOPIC = /^priv\/(\w{16,23})$/
-const PATH = /^[\w-]+(?:\/[\w-]+)*$/
 const DIGITS = /^(?:0|[1-9]\d{0,14})$/
 
 /** A request that may cross. */
 export interface Passed {
-  readonly topic: string
+  readonly address: Address.Address
   readonly service: string
   /** Absent in fire and forget. Of a batch, the first. */
   readonly id: RpcMessage.Id | undefined
@@ -34,25 +34,28 @@ export interface Passed {
 }
 
 /** The sender's id, which is its session's secret. */
-export const callerOf = (message: Publish): string | undefined => REPLY_TOPIC.exec(message.responseTopic ?? "")?.[1]
+export const callerOf = (message: Delivery): string | undefined => REPLY_TOPIC.exec(message.replyTo?.text ?? "")?.[1]
 
-export const correlationOf = ({ correlationData }: Publish): Uint8Array | undefined =>
+export const correlationOf = ({ correlationData }: Delivery): Uint8Array | undefined =>
   correlationData !== undefined && correlationData.length <= MAX_CORRELATION_BYTES ? correlationData : undefined
 
-const numberIn = (message: Publish, name: string): string | undefined => {
+const numberIn = (message: Delivery, name: string): string | undefined => {
   const text = propertyOf(message, name)
   return text !== undefined && DIGITS.test(text) ? text : undefined
 }
 
-/** The service that `topic` names below `prefix`, where a frontend may reach it. */
-export const serviceIn = (topic: string | undefined, prefix: string, settings: Settings): string | undefined => {
-  if (topic === undefined || topic.length > MAX_TOPIC_LENGTH || !topic.startsWith(prefix)) return undefined
-  const path = topic.slice(prefix.length)
-  const service = path.replaceAll("/", ".")
-  return PATH.test(path) && settings.isExposed(service) ? service : undefined
+/** The service, where a frontend may reach it. */
+export const exposed = (service: string, settings: Settings): string | undefined =>
+  service.length <= MAX_TOPIC_LENGTH && MethodName.isName(service) && settings.isExposed(service) ? service : undefined
+
+/** The service that `address` names below `parent`, where a frontend may reach it. */
+export const serviceIn = (address: Address.Address, parent: Address.Address, settings: Settings): string | undefined => {
+  const { path, text } = address
+  if (text.length > MAX_TOPIC_LENGTH || !text.startsWith(`${parent.text}/`) || text.includes(".")) return undefined
+  return exposed(path.slice(parent.path.length).join("."), settings)
 }
 
-const propertyProblem = (message: Publish): string | undefined => {
+const propertyProblem = (message: Delivery): string | undefined => {
   const properties = message.userProperties ?? []
   if (properties.length > MAX_PROPERTIES) return `it has over ${MAX_PROPERTIES} properties`
   if (properties.some(([name], index) => properties.findIndex(([other]) => other === name) < index)) {
@@ -64,18 +67,18 @@ const propertyProblem = (message: Publish): string | undefined => {
   return undefined
 }
 
-const listedIn = (message: Publish, { forwardedProperties }: Settings): Passed["properties"] =>
+const listedIn = (message: Delivery, { forwardedProperties }: Settings): Passed["properties"] =>
   forwardedProperties.size === 0 ? [] : (message.userProperties ?? []).filter(([name]) => forwardedProperties.has(name))
 
 /** The payload is parsed, because a Perl worker runs whatever method it names, and goes on as the bytes that came. */
-export const screen = (message: Publish, isCut: boolean, role: string, settings: Settings): Passed | StandardError => {
-  if (isCut || message.payload.length > settings.maxRequestSize) {
+export const screen = (message: Delivery, role: string, settings: Settings): Passed | StandardError => {
+  if (message.isTruncated || message.payload.length > settings.maxRequestSize) {
     return new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` })
   }
   const problem = propertyProblem(message)
   if (problem !== undefined) return new RpcError.InvalidRequest({ data: problem })
-  const topic = propertyOf(message, Property.forwardTo)
-  const service = serviceIn(topic, `req/${role}/`, settings)
+  const address = Address.parse(propertyOf(message, Property.forwardTo) ?? "")
+  const service = serviceIn(address, Address.request(role), settings)
   // The same answer as for a service that does not exist, so that it tells nothing.
   if (service === undefined) return new RpcError.MethodNotAvailable()
 
@@ -102,14 +105,14 @@ export const screen = (message: Publish, isCut: boolean, role: string, settings:
   if (callId !== undefined) properties.push([Property.callId, callId])
   const isStream = propertyOf(message, Property.stream) !== undefined
   if (isStream) properties.push([Property.stream, "1"])
-  return { topic: topic!, service, id, count: requests.length, ttlMillis, isStream, properties }
+  return { address, service, id, count: requests.length, ttlMillis, isStream, properties }
 }
 
 /** A payload over this size is not parsed just to refuse it. */
 const MAX_REFUSED_BYTES = 64 * 1024
 
 /** The answer to a request that does not cross, or undefined where nobody could match one. */
-export const refusal = (message: Publish, error: StandardError): string | undefined => {
+export const refusal = (message: Delivery, error: StandardError): string | undefined => {
   const callId = numberIn(message, Property.callId)
   if (callId !== undefined) return RpcMessage.printError(callId, error)
   if (message.payload.length > MAX_REFUSED_BYTES) return undefined

@@ -1,13 +1,14 @@
 /** Which subscriptions a router holds at each moment, and in which order it gives them up on a stop. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/BusError.js"
+import { type Connection, WORKER_GROUP } from "../../../Bus/Driver.js"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import { shared } from "../../../Rpc/internal/MethodName.js"
-import { controlTopic, deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import { waitAtMost } from "../../../Bus/internal/Timers.js"
+import { controlAddress } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import { ConditionalSubscription } from "./ConditionalSubscription.js"
-import { HOLD_MILLIS, ForwardToBackend, type Parts } from "./ForwardToBackend.js"
+import { ForwardToBackend, HOLD_MILLIS, type Parts } from "./ForwardToBackend.js"
 import { ForwardToFrontend } from "./ForwardToFrontend.js"
 import { FrontendConnection } from "./FrontendConnection.js"
 import type { Standing } from "./PeerLeases.js"
@@ -25,7 +26,11 @@ const LEAVE_MILLIS = 1_000
 /** While a stop waits for calls: the pause before each check whether a Perl router takes their responses. */
 const PERL_CHECK_MILLIS = 250
 
-const lanes = (topic: string): Array<string> => [shared(`${topic}-1`), shared(`${topic}-2`)]
+const GROUP = { group: WORKER_GROUP }
+
+/** The two addresses at which the routers take a role's requests or notifications. */
+const lanes = (kind: Address.Kind, role: string): Array<Address.Address> =>
+  [Address.make(kind, [`${role}-1`]), Address.make(kind, [`${role}-2`])]
 
 const all = (taps: ReadonlyArray<ConditionalSubscription>): Effect.Effect<void, BusError> =>
   Effect.forEach(taps, (tap) => tap.adjust, { concurrency: "unbounded", discard: true })
@@ -50,15 +55,13 @@ export class RouterLifecycle {
     this.taps = [
       // On the session table's connection, so that notifications and changes of address keep their order.
       new ConditionalSubscription(sessions.home.connection, {
-        filters: lanes(`msg/${settings.frontendRole}`),
-        qos: 0,
-        onMessage: (message, _ack, isCut) => this.outbound.onNotification(message, isCut),
+        consumers: lanes("notification", settings.frontendRole).map((address) =>
+          sessions.home.connection.consume(address, GROUP, (message) => this.outbound.onNotification(message))
+        ),
         isWanted
       }),
       new ConditionalSubscription(backend, {
-        filters: [shared(`${deathTopic(backend.settings.role)}/#`)],
-        qos: 0,
-        onMessage: (message) => this.outbound.onDeath(message),
+        consumers: [backend.consumeDeaths(GROUP, (peer) => this.outbound.onDeath(peer))],
         isWanted
       })
     ]
@@ -93,23 +96,25 @@ export class RouterLifecycle {
     const { id: backendId, role } = backend.settings
     const frontend = new FrontendConnection(connection)
     const responses = new ConditionalSubscription(backend, {
-      filters: ResponseAddresses.all(frontend.id).map((lane) => shared(lane)),
-      qos: 0,
-      onMessage: (message, _ack, isCut) => this.outbound.onResponse(frontend, message, isCut),
+      consumers: ResponseAddresses.all(frontend.id).map((address) =>
+        backend.consume(address, GROUP, (message) => this.outbound.onResponse(frontend, message))
+      ),
       isWanted: () => this.state !== "leaving" && this.deliversTo(frontend)
     })
     // A group for each backend bus, since nobody knows which of them has the call.
     const controls = new ConditionalSubscription(connection, {
-      filters: [`$share/BKPR-${backendId}/${controlTopic(role, "#")}`],
-      qos: 0,
-      onMessage: (message) => this.inbound.onControl(frontend, message),
+      consumers: [connection.consume(
+        controlAddress(role, Address.WILDCARD),
+        { group: `${WORKER_GROUP}-${backendId}` },
+        (message) => this.inbound.onControl(frontend, message)
+      )],
       isWanted: () => this.state !== "leaving" && backend.isOnline
     })
     let hasOpened = false
     const requests: ConditionalSubscription = new ConditionalSubscription(connection, {
-      filters: lanes(`req/${role}`),
-      qos: 1,
-      onMessage: (message, ack, isCut) => this.inbound.onRequest(frontend, message, ack, isCut),
+      consumers: lanes("request", role).map((address) =>
+        connection.consume(address, { ...GROUP, isReliable: true }, (each) => this.inbound.onRequest(frontend, each))
+      ),
       isWanted: () => {
         const now = backend.timers.now()
         if (sessions.isFresh) this.freshAt = now
@@ -139,7 +144,7 @@ export class RouterLifecycle {
       const isLast = (isOn: (bus: string) => boolean): Array<FrontendConnection> =>
         this.frontends.filter((frontend) => !this.isCovered(frontend, isOn))
       let isDone = false
-      yield* backend.within(
+      yield* waitAtMost(
         graceMillis + OVERTIME_MILLIS,
         Effect.gen(this, function* () {
           this.state = "draining"
@@ -161,10 +166,10 @@ export class RouterLifecycle {
         // Another router of this bus still delivers the responses for a frontend that it covers.
         const orphaned = isLast((bus) => bus === backend.settings.id).flatMap(({ id }) => ResponseAddresses.all(id))
         DroppedRequests.add(orphaned.reduce((sum, lane) => sum + ledger.sizeOf(lane), this.inbound.heldCount))
-        for (const { connection } of this.frontends) connection.leavesWill = true
+        for (const { connection } of this.frontends) connection.reportsDeathOnClose = true
       }
       this.state = "leaving"
-      yield* backend.within(LEAVE_MILLIS, Effect.zipRight(Effect.ignore(all(this.taps)), backend.caughtUp))
+      yield* waitAtMost(LEAVE_MILLIS, Effect.zipRight(Effect.ignore(all(this.taps)), backend.caughtUp))
       ledger.tell()
     })
   }

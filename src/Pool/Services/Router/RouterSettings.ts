@@ -4,9 +4,9 @@ import * as ConfigError from "effect/ConfigError"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as HashMap from "effect/HashMap"
+import { MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
 import * as OptionCheck from "../../../Bus/internal/OptionCheck.js"
 import { quote } from "../../../Bus/internal/SafeText.js"
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
 import * as CustomProperties from "../../../Rpc/internal/CustomProperties.js"
 import * as ExposeList from "../../../Rpc/internal/ExposeList.js"
 import * as OtherBuses from "../../../Worker/internal/OtherBuses.js"
@@ -97,7 +97,7 @@ export const make = (options: Options, backendRole: string): Read<Settings> =>
       sessionSeconds: yield* number("session_timeout", seconds(options.sessionTimeout), 1800, 0.1, 366 * 86_400),
       sessionFile: file === "false" || file === "0" ? false : file,
       shutdownMillis: 1000 * (yield* number("shutdown_wait", seconds(options.shutdownWait), 2, 0, 86_400)),
-      maxRequestSize: yield* number("max_request_size", options.maxRequestSize, 1024 * 1024, 1, MAX_PACKET_SIZE),
+      maxRequestSize: yield* number("max_request_size", options.maxRequestSize, 1024 * 1024, 1, MAX_MESSAGE_SIZE),
       rateLimit: yield* number("rate_limit", options.rateLimit, 200, 0, 1e9),
       anonymousRateLimit: yield* number("anonymous_rate_limit", options.anonymousRateLimit, 5000, 0, 1e9)
     }

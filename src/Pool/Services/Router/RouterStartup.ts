@@ -8,20 +8,18 @@ import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
 import * as Scope from "effect/Scope"
-import { BusError } from "../../../Bus/BusError.js"
+import { BusError, invalid } from "../../../Bus/BusError.js"
 import type { Bus } from "../../../Bus/BusService.js"
 import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
-import { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import type * as Mqtt from "../../../Bus/Mqtt/MqttSettings.js"
+import { currentConnection, type Driver } from "../../../Bus/Driver.js"
+import { driverFor } from "../../../Bus/DriverSelection.js"
 import * as Tracing from "../../../Rpc/internal/Tracing.js"
-import { deathTopic } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import type { Doubt } from "../../../Worker/Cache/Replica.js"
-import * as OtherBuses from "../../../Worker/internal/OtherBuses.js"
-import { CurrentWorker, DEFAULT_GRACE_PERIOD, WorkerRuntime, type RunningService } from "../../../Worker/Serving/WorkerRuntime.js"
+import { CurrentWorker, DEFAULT_GRACE_PERIOD, type RunningService, WorkerRuntime } from "../../../Worker/Serving/WorkerRuntime.js"
 import * as BindHandlers from "./BindHandlers.js"
 import { FORWARDER } from "./ForwardToFrontend.js"
+import { ANY_ROUTER } from "./FrontendConnection.js"
 import { InFlightCalls } from "./InFlightCalls.js"
 import type { Standing } from "./PeerLeases.js"
 import { PerlUnbindRelay } from "./PerlUnbindRelay.js"
@@ -47,14 +45,14 @@ const NO_DUMP = "No router answered this one's request for a dump of the session
 const WAS_AWAY = "This router lost its bus for a while, and runs beside a Perl router. A logout that Perl took "
   + "meanwhile is unknown here, and that session goes on until it is ended again or expires."
 
-const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArray<Mqtt.Settings>, Failure> =>
+const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArray<Driver>, Failure> =>
   Effect.gen(function* () {
     const buses = options.frontends ?? (yield* Effect.flatMap(
       Effect.promise(() => import("../../../Bus/Config/BusConfig.js")),
       (BusConfig) => BusConfig.others(undefined, { role })
     ))
-    const all = yield* Effect.forEach(buses, (bus) => OtherBuses.settingsOf({ ...bus, id: bus.id ?? role, role }))
-    if (all.length > 0 && new Set(all.map(({ id }) => id)).size === all.length) return all
+    const all = yield* Effect.forEach(buses, (bus) => driverFor({ ...bus, id: bus.id ?? role, role }))
+    if (all.length > 0 && new Set(all.map(({ settings }) => settings.id)).size === all.length) return all
     const problem = all.length === 0 ? `no bus has the role "${role}"` : "two frontends have one id"
     return yield* Effect.fail(ConfigError.InvalidData(["frontend_role"], problem))
   })
@@ -62,7 +60,7 @@ const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArra
 /** A wrong password fails the start, and so does reaching no frontend at all. Later, each is tried for ever. */
 const connect = (
   station: RouterLifecycle,
-  frontends: ReadonlyArray<Mqtt.Settings>
+  frontends: ReadonlyArray<Driver>
 ): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
     const [first, all] = [yield* Deferred.make<void, BusError>(), yield* Deferred.make<void, BusError>()]
@@ -72,10 +70,9 @@ const connect = (
       isStarting
         ? Effect.zipRight(Deferred.fail(first, error), Deferred.fail(all, error))
         : Effect.logError(`${error.message}. Trying again.`)
-    for (const settings of frontends) {
-      const will = { topic: deathTopic(settings.role), payload: "" }
+    for (const driver of frontends) {
       const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-      yield* Connection.make({ ...settings, triesForEver: true }, { will }).pipe(
+      yield* driver.connect({ triesForEver: true, peer: ANY_ROUTER }).pipe(
         Effect.tapError(fail),
         Effect.retry(Schedule.spaced("10 seconds")),
         Effect.flatMap((connection) => station.add(connection)),
@@ -87,8 +84,9 @@ const connect = (
         Effect.forkScoped
       )
     }
-    const duration = Math.max(...frontends.map((each) => each.triesForEver ? Infinity : each.timeoutMillis))
-    const message = `The router reached none of ${frontends.map(({ id }) => id).join(", ")} within ${duration} ms`
+    const buses = frontends.map(({ settings }) => settings)
+    const duration = Math.max(...buses.map((each) => each.triesForEver ? Infinity : each.timeoutMillis))
+    const message = `The router reached none of ${buses.map(({ id }) => id).join(", ")} within ${duration} ms`
     const onTimeout = (): BusError => new BusError({ reason: "Unreachable", message })
     yield* Effect.timeoutFail(Deferred.await(first), { duration, onTimeout })
     yield* Effect.timeoutOption(Deferred.await(all), OTHER_FRONTENDS_MILLIS)
@@ -97,8 +95,10 @@ const connect = (
 
 export const start = (options: Options): Effect.Effect<void, Failure | CacheError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const main = yield* MqttBus.connection
+    const main = yield* currentConnection
     const own = main.settings
+    // The leases that make a logout hold at every router rely on one order of messages.
+    if (!main.capabilities.keepsOrder) return yield* invalid("A router needs a backend bus that keeps messages in order")
     const settings = yield* RouterSettings.make(options, own.role)
     const frontends = yield* frontendsOf(options, settings.frontendRole)
     const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
@@ -120,7 +120,7 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
     yield* sessions.home.connection.watch((isOnline) => {
       if (isOnline && (perl.hasSeenPerl || sessions.hasPerlDump)) main.run(Effect.logWarning(WAS_AWAY))
     })
-    const backend = yield* Connection.make(own, { will: { topic: deathTopic(own.role, FORWARDER), payload: "" } })
+    const backend = yield* main.driver.connect({ peer: { service: FORWARDER, name: "" } })
     const ledger = new InFlightCalls(backend, sessions.home)
     yield* ledger.start
     const clock = yield* Effect.clock

@@ -1,17 +1,17 @@
 /** Stands in for the workers of one service: it refuses calls, and gives back any that a worker could have had. */
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Mailbox from "effect/Mailbox"
-import * as Stream from "effect/Stream"
+import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/BusError.js"
-import type { BusService, Message } from "../../../Bus/BusService.js"
+import { type Connection, type Delivery, type Message, WORKER_GROUP } from "../../../Bus/Driver.js"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
 import * as MonotonicTime from "../../../Bus/internal/MonotonicTime.js"
+import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
+import { waitAtMost } from "../../../Bus/internal/Timers.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
-import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import { Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import { PROBE } from "../../../Worker/Monitoring/DeliveryProbe.js"
 
 const PREFETCH = 256
@@ -24,50 +24,39 @@ const MAX_KEPT = 10_000
 const MAX_KEPT_BYTES = 4 * 1024 * 1024
 const KEEP_MILLIS = 10 * 60_000
 
-type Request = Pick<Message, "topic" | "payload" | "responseTopic" | "correlationData" | "userProperties" | "expiry">
-
-interface Kept<M extends Request = Request> {
+interface Kept<M extends Message<Uint8Array> = Message<Uint8Array>> {
   readonly message: M
   readonly at: number
 }
 
 /** A received payload is a view of all that was read with it. */
-const copyOf = ({ expiry, payload, responseTopic, topic, userProperties }: Message): Request => ({
-  topic,
-  payload: new Uint8Array(payload),
-  responseTopic,
-  correlationData: undefined,
-  userProperties,
-  expiry
-})
+const copyOf = ({ address, expiry, payload, replyTo, userProperties }: Delivery): Message<Uint8Array> =>
+  ({ address, payload: new Uint8Array(payload), replyTo, userProperties, expiry })
 
 /** Undefined where nobody waits for an answer. */
-const refusalOf = ({ payload, userProperties }: Message): string | undefined => {
+const refusalOf = (message: Delivery): string | undefined => {
   // Perl hides a service's state from strangers. Our own clients would hear of it from the broker anyway.
-  const isTold = Property.auth in userProperties || Property.callId in userProperties
+  const isTold = [Property.auth, Property.callId].some((name) => propertyOf(message, name) !== undefined)
   const error = isTold ? new RpcError.MethodNotAvailable() : new RpcError.NotAuthorized()
-  const request = RpcMessage.parseRequest(payload)
+  const request = RpcMessage.parseRequest(message.payload)
   const answers = [request].flat().flatMap((member) =>
     member.id === undefined ? [] : RpcMessage.printError(member.id, "error" in member ? member.error : error)
   )
   return answers.length === 0 ? undefined : Array.isArray(request) ? `[${answers.join(",")}]` : answers[0]
 }
 
-const refuse = (bus: BusService, message: Message, refusal: string): Effect.Effect<void> => {
-  const { correlationData, responseTopic, userProperties: { [Property.callerAddress]: address } } = message
-  const userProperties = address === undefined ? undefined : { [Property.callerAddress]: address }
-  return responseTopic === undefined
+const refuse = (connection: Connection, message: Delivery, payload: string): Effect.Effect<void> => {
+  const { correlationData, replyTo: address } = message
+  const userProperties = message.userProperties?.filter(([name]) => name === Property.callerAddress)
+  return address === undefined
     ? Effect.void
-    : Effect.ignore(bus.publish(responseTopic, refusal, { correlationData, userProperties }))
+    : Effect.ignore(connection.publish({ address, payload, correlationData, userProperties }))
 }
 
 /** Succeeds with whether anybody took it. */
-const giveBack = (bus: BusService, { at, message }: Kept, now: number): Effect.Effect<boolean> => {
-  const { correlationData, payload, responseTopic, topic, userProperties } = message
-  const expiry = message.expiry && Duration.subtract(message.expiry, now - at)
-  return bus.publish(topic, payload, { qos: 1, correlationData, responseTopic, userProperties, expiry }).pipe(
-    Effect.match({ onFailure: () => false, onSuccess: ({ unheard }) => !unheard })
-  )
+const giveBack = (connection: Connection, { at, message }: Kept, now: number): Effect.Effect<boolean> => {
+  const expiry = message.expiry === undefined ? undefined : Math.max(Math.ceil(message.expiry - (now - at) / 1000), 1)
+  return Effect.orElseSucceed(connection.publish({ ...message, isReliable: true, expiry }), () => false)
 }
 
 export class CallRejecter {
@@ -75,19 +64,30 @@ export class CallRejecter {
   private keptBytes: number = 0
   private dropped: number = 0
   /** Taken from the broker, and not yet dealt with. */
-  private readonly taken: Set<Message> = new Set()
+  private readonly taken: Set<Delivery> = new Set()
   private readonly flushing: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
 
-  constructor(private readonly bus: BusService, private readonly service: string) {}
+  constructor(private readonly connection: Connection, private readonly service: string) {}
 
   /** Takes the service's calls until `isBack` or `release` says so, and the last of them is dealt with. */
   run(isBack: Effect.Effect<boolean>, release: Effect.Latch): Effect.Effect<void, BusError> {
     return Effect.scoped(Effect.gen(this, function* () {
-      const topic = MethodName.shared(MethodName.requestTopic(this.bus.role, this.service))
-      const subscription = yield* this.bus.subscribe(topic, { manualAck: true, prefetch: PREFETCH })
-      const taken = Stream.map(subscription.messages, (message) => (this.taken.add(message), message))
+      const member = yield* this.connection.driver.connect({ window: PREFETCH, isGroupMember: true })
+      const buffer = new StreamBuffer<Delivery>()
+      const consumer = yield* member.consume(
+        Address.request(member.settings.role, this.service),
+        { group: WORKER_GROUP, isReliable: true, onRefused: (error) => buffer.end(error) },
+        (message) => buffer.offer(message, message.payload.length)
+      )
+      const taken = buffer.stream((message) => (this.taken.add(message), message))
       const inbox = yield* Mailbox.fromStream(taken, { capacity: PREFETCH })
-      const leaving = yield* Effect.forkScoped(Effect.zipRight(release.await, subscription.unsubscribe))
+      const leaving = yield* Effect.forkScoped(Effect.zipRight(release.await, member.leave([consumer])))
+      // The backlog moves only as messages are acknowledged, so `leaving` cannot wait for it.
+      yield* Fiber.join(leaving).pipe(
+        Effect.zipRight(waitAtMost(member.settings.timeoutMillis, member.caughtUp)),
+        Effect.map(() => buffer.end()),
+        Effect.forkScoped
+      )
       for (let isDone = false; !isDone;) {
         const [messages, done] = yield* inbox.takeAll
         const at = yield* MonotonicTime.now
@@ -115,7 +115,7 @@ export class CallRejecter {
       }
       // Each is kept until a worker has it, so that a stop in between still counts it.
       const passOn = (kept: Kept): Effect.Effect<void> =>
-        Effect.map(giveBack(this.bus, kept, now), (isTaken) => isTaken ? this.forget(kept) : undefined)
+        Effect.map(giveBack(this.connection, kept, now), (isTaken) => isTaken ? this.forget(kept) : undefined)
       if (isBack) yield* Effect.forEach([...this.kept], passOn, { concurrency: PREFETCH, discard: true })
       yield* this.report(0)
     }).pipe(this.flushing.withPermits(1))
@@ -138,18 +138,18 @@ export class CallRejecter {
       : Effect.logError(`Dropped ${count} fire-and-forget requests to ${this.service}, which has no worker`)
   }
 
-  private handle(taken: Kept<Message>, givesBack: boolean): Effect.Effect<void> {
+  private handle(taken: Kept<Delivery>, givesBack: boolean): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       const { message } = taken
       // A worker's probe is repeated, and an answer from here would pass for another worker's.
-      const isProbe = PROBE in message.userProperties
-      if (!isProbe && (!givesBack || !(yield* giveBack(this.bus, taken, yield* MonotonicTime.now)))) {
+      const isProbe = propertyOf(message, PROBE) !== undefined
+      if (!isProbe && (!givesBack || !(yield* giveBack(this.connection, taken, yield* MonotonicTime.now)))) {
         const refusal = refusalOf(message)
         if (refusal === undefined) this.keep({ at: taken.at, message: copyOf(message) })
-        else yield* refuse(this.bus, message, refusal)
+        else yield* refuse(this.connection, message, refusal)
       }
       this.taken.delete(message)
-      yield* message.ack
+      message.ack()
     })
   }
 

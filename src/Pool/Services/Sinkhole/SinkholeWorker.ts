@@ -3,9 +3,8 @@ import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as FiberMap from "effect/FiberMap"
 import * as Layer from "effect/Layer"
-import { Bus } from "../../../Bus/BusService.js"
+import { currentConnection } from "../../../Bus/Driver.js"
 import * as MonotonicTime from "../../../Bus/internal/MonotonicTime.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
@@ -65,8 +64,7 @@ const survey = (workers: PoolApi.StatusTable): Survey => {
 
 const handlers = Effect.gen(function* () {
   const waitMillis = (yield* wait) * 1000
-  const bus = yield* Bus
-  const connection = yield* MqttBus.connection
+  const connection = yield* currentConnection
   const workers = yield* (yield* PoolApi.poolProcess).statusTable
   const client = yield* Client.make(Sinkhole)
   const services = new Map<string, Known>()
@@ -88,7 +86,7 @@ const handlers = Effect.gen(function* () {
 
   const standIn = Effect.fnUntraced(function* (name: string, known: Known) {
     const release = known.release = Effect.unsafeMakeLatch()
-    const sink = known.sink ??= new CallRejecter(bus, name)
+    const sink = known.sink ??= new CallRejecter(connection, name)
     yield* Effect.logError(`No worker serves ${name}, so its calls are refused`)
     yield* Effect.ignore(BuiltInAuth.withToken("BKPR_SYSTEM")(client.unserviced_queues({ queues: [name] })))
     const isBack = Effect.map(isServed(name), (isServed) => isServed || isExpected(name, known, survey(workers)))

@@ -5,26 +5,23 @@ import * as Exit from "effect/Exit"
 import * as FiberId from "effect/FiberId"
 import * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
-import type { BusError } from "../../../Bus/BusError.js"
+import * as Address from "../../../Bus/Address.js"
+import { type BusError, closed } from "../../../Bus/BusError.js"
 import type { Bus } from "../../../Bus/BusService.js"
+import { type Connection, currentConnection, type Delivery, MAX_MESSAGE_SIZE, type Peer } from "../../../Bus/Driver.js"
 import { BoundedMap } from "../../../Bus/internal/BoundedMap.js"
 import { IdMap } from "../../../Bus/internal/IdMap.js"
 import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
-import * as MqttBus from "../../../Bus/Mqtt/MqttBus.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import { MAX_PACKET_SIZE } from "../../../Bus/Mqtt/NetworkConnection.js"
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
-import { closed } from "../../../Bus/Mqtt/PublishQueue.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as MethodName from "../../internal/MethodName.js"
 import * as RpcError from "../../RpcError.js"
 import type { Notification, OutgoingRequest, Transport } from "../Transport.js"
 import * as Envelope from "./Envelope.js"
 import { inflate, isDeflated } from "./Inflate.js"
-import { PendingCall, type CallTable } from "./PendingCall.js"
+import { type CallTable, PendingCall } from "./PendingCall.js"
 import { PendingStream } from "./PendingStream.js"
 import { idAtStart, UnreadableResponse } from "./UnreadableResponse.js"
-import { deathTopic, Property, propertyOf } from "./WireProtocol.js"
+import { isNotificationOf, Property, propertyOf } from "./WireProtocol.js"
 
 /** For this long after a death or a reconnect, a service that nobody serves is taken to be on its way back. */
 const RECOVERY_MILLIS = 15_000
@@ -32,7 +29,7 @@ const MAX_RECOVERING = 100_000
 
 type Listener = (notification: Notification, incoming: NonNullable<RpcMessage.Incoming>, size: number) => void
 
-const callers = new WeakMap<Connection, BusTransport>()
+const transports = new WeakMap<Connection, BusTransport>()
 
 /**
  * Runs `setUp` in the connection's own fiber and scope, so that no caller's interruption leaves it half done. Callers
@@ -56,30 +53,30 @@ const shared = <A>(
 }
 
 export class BusTransport implements Transport, CallTable {
-  readonly inbox: string
+  readonly inbox: Address.Address
   readonly pending: IdMap<PendingCall> = new IdMap()
   isClosed: boolean = false
   private lastId: number = 0
   /** Those who listen for notifications addressed to this client. */
   private readonly listeners: Set<Listener> = new Set()
   /** By service, with "" for all of them. */
-  private readonly disturbedAt: BoundedMap<string, number> = new BoundedMap(MAX_RECOVERING, RECOVERY_MILLIS)
+  private readonly recoveringSince: BoundedMap<string, number> = new BoundedMap(MAX_RECOVERING, RECOVERY_MILLIS)
   private readonly ready: Effect.Effect<Transport, BusError>
   private readonly readyForDeaths: Effect.Effect<Transport, BusError>
 
-  /** Ready for responses; with `hearsDeaths` also for workers' wills, which only some calls need. */
-  static get(hearsDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
-    return Effect.flatMap(MqttBus.connection, (connection) => {
-      const caller = callers.get(connection) ?? new BusTransport(connection)
-      callers.set(connection, caller)
-      return hearsDeaths ? caller.readyForDeaths : caller.ready
+  /** Ready for responses; with `watchesDeaths` also for workers' deaths, which only some calls need. */
+  static get(watchesDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
+    return Effect.flatMap(currentConnection, (connection) => {
+      const transport = transports.get(connection) ?? new BusTransport(connection)
+      transports.set(connection, transport)
+      return watchesDeaths ? transport.readyForDeaths : transport.ready
     })
   }
 
   private constructor(readonly connection: Connection) {
-    this.inbox = MethodName.inboxTopic(connection.clientId)
+    this.inbox = Address.inbox(connection.clientId)
     this.ready = shared(connection, Effect.as(this.openInbox(), this))
-    this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.hearDeaths()))
+    this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.watchDeaths()))
   }
 
   call(request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, RpcError.CallError> {
@@ -111,13 +108,13 @@ export class BusTransport implements Transport, CallTable {
   }
 
   fire(request: OutgoingRequest): Effect.Effect<void, RpcError.CallError> {
-    const options = { responseTopic: this.inbox, id: undefined, ttlMillis: request.timeoutMillis, isStream: false }
+    const options = { replyTo: this.inbox, id: undefined, ttlMillis: request.timeoutMillis, isStream: false }
     return Effect.matchEffect(
       this.connection.publish(Envelope.forRequest(this.connection.settings, request, options), request.timeoutMillis),
       {
         onFailure: (error) => Effect.fail(Envelope.toCallError(error, request.method)),
-        onSuccess: (heard) =>
-          heard ? Effect.void : Effect.fail(new RpcError.MethodNotAvailable({ method: request.method }))
+        onSuccess: (hasConsumers) =>
+          hasConsumers ? Effect.void : Effect.fail(new RpcError.MethodNotAvailable({ method: request.method }))
       }
     )
   }
@@ -134,48 +131,36 @@ export class BusTransport implements Transport, CallTable {
     isExact: boolean = false
   ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
-      const inbox = new StreamBuffer<Notification>()
+      const buffer = new StreamBuffer<Notification>()
       const offer: Listener = ({ method, params }, incoming, size) => {
         if (!MethodName.matches(pattern, method)) return
-        inbox.offer({ method, params: isExact ? RpcMessage.exactly(incoming).body.params ?? null : params }, size)
+        buffer.offer({ method, params: isExact ? RpcMessage.exactly(incoming).body.params ?? null : params }, size)
       }
       yield* Effect.acquireRelease(
         Effect.sync(() => this.listeners.add(offer)),
-        () => Effect.sync(() => void (this.listeners.delete(offer), inbox.end()))
+        () => Effect.sync(() => void (this.listeners.delete(offer), buffer.end()))
       )
-      const role = this.connection.settings.role
-      yield* this.connection.listen(
-        MethodName.notificationTopic(role, pattern),
-        { qos: 0 },
-        {
-          onMessage: (message) => {
-            const incoming = RpcMessage.parseIncoming(message.payload)
-            const notification = incoming && RpcMessage.notificationOf(incoming)
-            // A broker's ACLs see only the topic, so the payload may not name another method.
-            if (notification === undefined || message.topic !== MethodName.notificationTopic(role, notification.method))
-              return
-            offer(notification, incoming!, message.payload.length)
-          },
-          onRefused: (error) => inbox.end(error)
-        }
-      )
-      return inbox.stream((notification) => notification)
+      const { role } = this.connection.settings
+      const onRefused = (error: BusError): void => buffer.end(error)
+      yield* this.connection.consume(Address.notification(role, pattern), { onRefused }, (message) => {
+        const incoming = RpcMessage.parseIncoming(message.payload)
+        const notification = incoming && RpcMessage.notificationOf(incoming)
+        if (notification === undefined || !isNotificationOf(message, role, notification.method)) return
+        offer(notification, incoming!, message.payload.length)
+      })
+      return buffer.stream((notification) => notification)
     })
   }
 
   isRecovering(service: string): boolean {
     const since = this.connection.timers.now() - RECOVERY_MILLIS
-    return [service, ""].some((key) => (this.disturbedAt.get(key) ?? -Infinity) > since)
+    return [service, ""].some((key) => (this.recoveringSince.get(key) ?? -Infinity) > since)
   }
 
   private openInbox(): Effect.Effect<void, BusError, Scope.Scope> {
     const { connection } = this
     return Effect.gen(this, function* () {
-      yield* connection.listen(
-        this.inbox,
-        { qos: 0 },
-        { onMessage: (message, _ack, isCut) => this.onMessage(message, isCut) }
-      )
+      yield* connection.consume(this.inbox, {}, (message) => this.onMessage(message))
       yield* connection.watch((isOnline) => this.onConnection(isOnline))
       yield* Effect.addFinalizer(() => Effect.sync(() => {
         this.isClosed = true
@@ -184,13 +169,8 @@ export class BusTransport implements Transport, CallTable {
     })
   }
 
-  private hearDeaths(): Effect.Effect<void, BusError, Scope.Scope> {
-    const topic = deathTopic(this.connection.settings.role)
-    return this.connection.listen(
-      `${topic}/#`,
-      { qos: 0 },
-      { onMessage: (will) => this.onDeath(will.topic.slice(topic.length + 1), will) }
-    ).pipe(Effect.catchIf(
+  private watchDeaths(): Effect.Effect<void, BusError, Scope.Scope> {
+    return this.connection.consumeDeaths({}, (peer) => this.onDeath(peer)).pipe(Effect.catchIf(
       (error) => error.reason === "Refused",
       (error) => Effect.logWarning(`${error.message}. A dead worker's calls will wait for their timeout.`)
     ))
@@ -200,28 +180,26 @@ export class BusTransport implements Transport, CallTable {
     for (const call of this.pending.values()) visit(call)
   }
 
-  private disturb(service: string): void {
+  private markRecovering(service: string): void {
     const now = this.connection.timers.now()
-    this.disturbedAt.set(service, now, now)
+    this.recoveringSince.set(service, now, now)
   }
 
   private onConnection(isOnline: boolean): void {
-    this.disturb("")
+    this.markRecovering("")
     this.each((call) => call.onConnection(isOnline))
   }
 
-  private onDeath(path: string, will: Publish): void {
-    const service = path.replaceAll("/", ".")
-    const worker = new TextDecoder().decode(will.payload)
-    this.disturb(service)
-    this.each((call) => call.onDeath(service || undefined, worker))
+  private onDeath({ name, service }: Peer): void {
+    this.markRecovering(service ?? "")
+    this.each((call) => call.onDeath(service, name))
   }
 
-  private onMessage(message: Publish, isCut: boolean): void {
-    const { payload } = message
-    if (isDeflated(payload) && !isCut) return void inflate(payload).then((body) => this.onPayload(body, message))
-    if (isCut) {
-      const why = `the response is over ${MAX_PACKET_SIZE} bytes`
+  private onMessage(message: Delivery): void {
+    const { isTruncated, payload } = message
+    if (isDeflated(payload) && !isTruncated) return void inflate(payload).then((body) => this.onPayload(body, message))
+    if (isTruncated) {
+      const why = `the response is over ${MAX_MESSAGE_SIZE} bytes`
       return this.onUnreadable(new UnreadableResponse("MessageTooLarge", why, idAtStart(payload)))
     }
     if (payload.length > 0) return this.onPayload(payload, message)
@@ -234,7 +212,7 @@ export class BusTransport implements Transport, CallTable {
     this.connection.run(Effect.logWarning(`A response names no call, so its call will time out: ${why}`))
   }
 
-  private onPayload(payload: Uint8Array | UnreadableResponse, message: Publish): void {
+  private onPayload(payload: Uint8Array | UnreadableResponse, message: Delivery): void {
     if (payload instanceof UnreadableResponse) return this.onUnreadable(payload)
     const incoming = RpcMessage.parseIncoming(payload)
     if (incoming === undefined) {

@@ -1,10 +1,9 @@
 /** Where a request or a notification is published, and with which properties. */
+import * as Address from "../../../Bus/Address.js"
 import { BusError } from "../../../Bus/BusError.js"
-import type { Settings } from "../../../Bus/Mqtt/MqttSettings.js"
-import type { Outgoing } from "../../../Bus/Mqtt/PublishQueue.js"
+import type { BusSettings } from "../../../Bus/BusSettings.js"
+import type { Message } from "../../../Bus/Driver.js"
 import { printRequest } from "../../Codec/RpcMessage.js"
-import { digits } from "../../internal/Digits.js"
-import * as MethodName from "../../internal/MethodName.js"
 import * as RpcError from "../../RpcError.js"
 import type { OutgoingRequest } from "../Transport.js"
 import { expiryFor, MAX_TTL_MILLIS, Property } from "./WireProtocol.js"
@@ -12,12 +11,12 @@ import { expiryFor, MAX_TTL_MILLIS, Property } from "./WireProtocol.js"
 type Properties = Array<readonly [string, string]>
 
 /** The role of the bus that a message is meant for, where routers have to carry it there. */
-const remoteRole = (settings: Settings, { address }: OutgoingRequest): string | undefined =>
+const remoteRole = (settings: BusSettings, { address }: OutgoingRequest): string | undefined =>
   address === undefined ? settings.forwardTo : address.split(".", 1)[0]
 
-export const isRouted = (settings: Settings, request: OutgoingRequest): boolean => remoteRole(settings, request) !== undefined
+export const isRouted = (settings: BusSettings, request: OutgoingRequest): boolean => remoteRole(settings, request) !== undefined
 
-export const targetRole = (settings: Settings, request: OutgoingRequest): string =>
+export const targetRole = (settings: BusSettings, request: OutgoingRequest): string =>
   remoteRole(settings, request) ?? settings.role
 
 const inherit = ({ context, traceparent }: OutgoingRequest, properties: Properties): Properties => {
@@ -29,50 +28,51 @@ const inherit = ({ context, traceparent }: OutgoingRequest, properties: Properti
   return properties
 }
 
-/** The topic to publish to: `topic` itself, or one of the routers' two lanes, with `topic` added to `properties`. */
-const route = (settings: Settings, request: OutgoingRequest, topic: string, properties: Properties): string => {
+/** Where to send: to `target` itself, or to one of the routers' two addresses, with `target` added to `properties`. */
+const route = (
+  settings: BusSettings,
+  request: OutgoingRequest,
+  target: Address.Address,
+  properties: Properties
+): Address.Address => {
   const role = remoteRole(settings, request)
-  if (role === undefined) return topic
+  if (role === undefined) return target
   const name = request.address?.slice(role.length + 1)
-  properties.push([Property.forwardTo, name ? `${topic}@${name}` : topic])
-  return `${topic.slice(0, 3)}/${role}-${Math.random() < 0.5 ? 1 : 2}`
+  properties.push([Property.forwardTo, name ? `${target.text}@${name}` : target.text])
+  return Address.make(target.kind, [`${role}-${Math.random() < 0.5 ? 1 : 2}`])
 }
 
 export interface RequestOptions {
-  readonly responseTopic: string
+  readonly replyTo: Address.Address
   /** Absent in fire and forget. */
   readonly id: number | undefined
   readonly ttlMillis: number
   readonly isStream: boolean
 }
 
-/** As literals, because the first `push` makes room for seventeen. */
-const ownProperties = (ttl: number | undefined, id: number | undefined): Properties => {
-  if (ttl === undefined) return id === undefined ? [] : [[Property.callId, digits(id)]]
-  return id === undefined ? [[Property.ttl, `${ttl}`]] : [[Property.ttl, `${ttl}`], [Property.callId, digits(id)]]
-}
-
-export const forRequest = (settings: Settings, request: OutgoingRequest, options: RequestOptions): Outgoing => {
+export const forRequest = (settings: BusSettings, request: OutgoingRequest, options: RequestOptions): Message => {
   const ttl = options.ttlMillis <= MAX_TTL_MILLIS ? Math.ceil(Math.max(options.ttlMillis, 0)) : undefined
-  const userProperties = inherit(request, ownProperties(ttl, options.id))
+  const target = Address.request(targetRole(settings, request), request.service)
+  const userProperties: Properties = ttl === undefined ? [] : [[Property.ttl, `${ttl}`]]
+  if (options.id !== undefined) userProperties.push([Property.callId, `${options.id}`])
+  inherit(request, userProperties)
   if (options.isStream) userProperties.push([Property.stream, "1"])
   return {
-    topic: route(settings, request, MethodName.requestTopic(targetRole(settings, request), request.service), userProperties),
+    address: route(settings, request, target, userProperties),
     payload: printRequest(request.method, request.params, options.id),
-    qos: 1,
-    responseTopic: options.responseTopic,
+    isReliable: true,
+    replyTo: options.replyTo,
     expiry: ttl === undefined ? undefined : expiryFor(ttl),
     userProperties
   }
 }
 
-export const forNotification = (settings: Settings, request: OutgoingRequest): Outgoing => {
+export const forNotification = (settings: BusSettings, request: OutgoingRequest): Message => {
   const userProperties = inherit(request, [])
-  const topic = MethodName.notificationTopic(targetRole(settings, request), request.method)
+  const target = Address.notification(targetRole(settings, request), request.method)
   return {
-    topic: route(settings, request, topic, userProperties),
+    address: route(settings, request, target, userProperties),
     payload: printRequest(request.method, request.params),
-    qos: 0,
     userProperties
   }
 }

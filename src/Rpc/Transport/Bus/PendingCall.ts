@@ -1,17 +1,16 @@
 /** One call, from its first sending to its one outcome. */
 import * as Effect from "effect/Effect"
-import { BusError } from "../../../Bus/BusError.js"
+import type * as Address from "../../../Bus/Address.js"
+import { BusError, closed } from "../../../Bus/BusError.js"
+import type { Connection, Delivery, PendingSend, SendResult } from "../../../Bus/Driver.js"
 import type { IdMap } from "../../../Bus/internal/IdMap.js"
 import type { Timer } from "../../../Bus/internal/Timers.js"
-import type { Connection } from "../../../Bus/Mqtt/MqttConnection.js"
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
-import { closed, type Outcome, type Sending } from "../../../Bus/Mqtt/PublishQueue.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as RpcError from "../../RpcError.js"
 import type { OutgoingRequest } from "../Transport.js"
 import * as Envelope from "./Envelope.js"
 import type { UnreadableResponse } from "./UnreadableResponse.js"
-import { type Control, controlTopic } from "./WireProtocol.js"
+import { type Control, controlAddress } from "./WireProtocol.js"
 
 /** A call that has seen this many workers die may be what kills them. */
 const MAX_DEATHS = 5
@@ -23,7 +22,7 @@ const LONGEST_PAUSE_MILLIS = 1_000
 /** What the calls of one connection share. */
 export interface CallTable {
   readonly connection: Connection
-  readonly inbox: string
+  readonly inbox: Address.Address
   readonly pending: IdMap<PendingCall>
   /** A closing connection still sends for a moment, but no response would be heard, and no timeout would run. */
   readonly isClosed: boolean
@@ -37,30 +36,30 @@ export class PendingCall {
   private timeout: Timer | undefined
   private pause: Timer | undefined
   private pauses: number = 0
-  private sending: Sending | undefined
+  private pendingSend: PendingSend | undefined
   /** Whether a copy before the current one may have reached a worker. */
   private wasSentBefore: boolean = false
   private deaths: number = 0
 
   constructor(
-    protected readonly board: CallTable,
+    protected readonly table: CallTable,
     protected readonly id: number,
     protected readonly request: OutgoingRequest,
     protected readonly settle: (outcome: Effect.Effect<unknown, RpcError.CallError>) => void
   ) {
-    this.startedAt = board.connection.timers.now()
+    this.startedAt = table.connection.timers.now()
   }
 
   start(): void {
     const { method, timeoutMillis } = this.request
-    const { settings, timers } = this.board.connection
-    if (this.board.isClosed) return this.fail(Envelope.toCallError(closed(settings.id), method))
-    this.board.pending.add(this.id, this)
+    const { settings, timers } = this.table.connection
+    if (this.table.isClosed) return this.fail(Envelope.toCallError(closed(settings.id), method))
+    this.table.pending.add(this.id, this)
     if (timeoutMillis !== Infinity) this.timeout = timers.at(this.startedAt + timeoutMillis, () => this.onTimeout())
     this.send(timeoutMillis)
   }
 
-  onResponse(incoming: NonNullable<RpcMessage.Incoming>, _message: Publish): void {
+  onResponse(incoming: NonNullable<RpcMessage.Incoming>, _message: Delivery): void {
     const response = this.request.isExact ? RpcMessage.exactly(incoming) : incoming
     const error = RpcMessage.errorOf(response, this.request.method)
     if (error !== undefined) return this.onError(error)
@@ -93,7 +92,7 @@ export class PendingCall {
 
   /** Ends the call from our side, and tells the workers where one of them may have it. */
   abandon(error?: RpcError.CallError): void {
-    if (!this.board.pending.has(this.id)) return
+    if (!this.table.pending.has(this.id)) return
     if (this.forget()) this.control({ id: this.id })
     if (error !== undefined) this.fail(error)
   }
@@ -103,9 +102,9 @@ export class PendingCall {
   }
 
   protected control(control: Control): void {
-    const { connection, inbox } = this.board
-    const topic = controlTopic(Envelope.targetRole(connection.settings, this.request), this.request.service)
-    connection.outbox.send({ topic, payload: JSON.stringify(control), qos: 0, responseTopic: inbox })
+    const { connection, inbox } = this.table
+    const address = controlAddress(Envelope.targetRole(connection.settings, this.request), this.request.service)
+    connection.send({ address, payload: JSON.stringify(control), replyTo: inbox })
   }
 
   protected stopTimeout(): void {
@@ -114,24 +113,24 @@ export class PendingCall {
 
   /** Returns whether the request has ever left. */
   protected forget(): boolean {
-    this.board.pending.delete(this.id)
+    this.table.pending.delete(this.id)
     this.stopTimeout()
     this.pause?.cancel()
-    return this.sending?.withdraw() === false || this.wasSentBefore
+    return this.pendingSend?.cancel() === false || this.wasSentBefore
   }
 
   private onTimeout(): void {
     const { method, timeoutMillis } = this.request
-    const offline = this.board.connection.isOnline ? "" : ", and the bus is offline"
+    const offline = this.table.connection.isOnline ? "" : ", and the bus is offline"
     const data = `no response in ${Math.round(timeoutMillis)} ms${offline}`
     this.abandon(new RpcError.RequestTimeout({ method, data }))
   }
 
   private onError(error: RpcError.CallError): void {
     const { idempotent, service } = this.request
-    if (error._tag === "MethodNotAvailable" && idempotent && (this.wasSentBefore || this.board.isRecovering(service))) {
+    if (error._tag === "MethodNotAvailable" && idempotent && (this.wasSentBefore || this.table.isRecovering(service))) {
       const millis = Math.min(FIRST_PAUSE_MILLIS * 2 ** this.pauses++, LONGEST_PAUSE_MILLIS)
-      this.pause ??= this.board.connection.timers.after(millis, () => this.sendAgain())
+      this.pause ??= this.table.connection.timers.after(millis, () => this.sendAgain())
       return
     }
     this.forget()
@@ -139,23 +138,23 @@ export class PendingCall {
   }
 
   private send(ttlMillis: number): void {
-    const { connection, inbox } = this.board
-    const options = { responseTopic: inbox, id: this.id, ttlMillis, isStream: this.isStream }
+    const { connection, inbox } = this.table
+    const options = { replyTo: inbox, id: this.id, ttlMillis, isStream: this.isStream }
     const message = Envelope.forRequest(connection.settings, this.request, options)
-    this.sending = connection.outbox.send(message, (outcome) => this.onSent(outcome))
+    this.pendingSend = connection.send(message, (result) => this.onSent(result))
   }
 
   private sendAgain(): void {
     this.pause?.cancel()
     this.pause = undefined
-    if (this.sending?.withdraw() === false) this.wasSentBefore = true
-    this.send(this.request.timeoutMillis - (this.board.connection.timers.now() - this.startedAt))
+    if (this.pendingSend?.cancel() === false) this.wasSentBefore = true
+    this.send(this.request.timeoutMillis - (this.table.connection.timers.now() - this.startedAt))
   }
 
-  private onSent(outcome: Outcome): void {
+  private onSent(result: SendResult): void {
     const { idempotent, method } = this.request
-    if (outcome === "unheard") return this.onError(new RpcError.MethodNotAvailable({ method }))
-    if (!(outcome instanceof BusError) || (idempotent && outcome.reason === "Unconfirmed")) return
-    this.onError(Envelope.toCallError(outcome, method))
+    if (result === "no consumers") return this.onError(new RpcError.MethodNotAvailable({ method }))
+    if (!(result instanceof BusError) || (idempotent && result.reason === "Unconfirmed")) return
+    this.onError(Envelope.toCallError(result, method))
   }
 }

@@ -1,9 +1,9 @@
 /** A call that is answered in numbered frames. */
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
+import type { Delivery } from "../../../Bus/Driver.js"
 import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
 import type { Timer } from "../../../Bus/internal/Timers.js"
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as RpcError from "../../RpcError.js"
 import { isRouted } from "./Envelope.js"
@@ -33,15 +33,15 @@ export class PendingStream extends PendingCall {
   private heartbeat: Timer | undefined
   private silentBeats: number = 0
   private reportedAt: number = 0
-  private readonly early: Map<number, readonly [NonNullable<RpcMessage.Incoming>, Publish]> = new Map()
+  private readonly early: Map<number, readonly [NonNullable<RpcMessage.Incoming>, Delivery]> = new Map()
   private gap: Timer | undefined
 
   get items(): Stream.Stream<unknown, RpcError.CallError> {
     return Stream.flattenIterables(this.frames.stream((frame) => this.onRead(frame)))
   }
 
-  override onResponse(response: NonNullable<RpcMessage.Incoming>, message: Publish): void {
-    const { connection: { settings, timers }, pending } = this.board
+  override onResponse(response: NonNullable<RpcMessage.Incoming>, message: Delivery): void {
+    const { connection: { settings, timers }, pending } = this.table
     const ahead = headerOf(response, message).number - this.expected
     if (ahead > 0 && ahead <= MAX_EARLY_FRAMES && isRouted(settings, this.request)) {
       this.early.set(this.expected + ahead, [response, message])
@@ -60,7 +60,7 @@ export class PendingStream extends PendingCall {
     if (this.expected > 0 && timers.now() - this.reportedAt > HEARTBEAT_MILLIS * 1.5) this.report()
   }
 
-  private onFrame(incoming: NonNullable<RpcMessage.Incoming>, message: Publish): void {
+  private onFrame(incoming: NonNullable<RpcMessage.Incoming>, message: Delivery): void {
     const response = this.request.isExact ? RpcMessage.exactly(incoming) : incoming
     const method = this.request.method
     const { isLast, number: frame, worker } = headerOf(response, message)
@@ -82,7 +82,7 @@ export class PendingStream extends PendingCall {
     if (this.expected++ === 0) {
       this.worker = worker
       this.stopTimeout()
-      this.reportedAt = this.board.connection.timers.now()
+      this.reportedAt = this.table.connection.timers.now()
       this.scheduleBeat()
       this.settle(Effect.void)
     }
@@ -123,12 +123,12 @@ export class PendingStream extends PendingCall {
 
   private report(): void {
     this.unreportedFrames = this.unreportedBytes = 0
-    this.reportedAt = this.board.connection.timers.now()
-    if (this.board.pending.has(this.id)) this.control({ id: this.id, read: this.read })
+    this.reportedAt = this.table.connection.timers.now()
+    if (this.table.pending.has(this.id)) this.control({ id: this.id, read: this.read })
   }
 
   private scheduleBeat(): void {
-    this.heartbeat = this.board.connection.timers.after(HEARTBEAT_MILLIS, () => {
+    this.heartbeat = this.table.connection.timers.after(HEARTBEAT_MILLIS, () => {
       if (++this.silentBeats > SILENT_BEATS) return this.broken("its worker has gone silent")
       this.report()
       this.scheduleBeat()

@@ -1,7 +1,7 @@
 /** The user properties of the wire protocol, and what we add to it. docs/wire.md describes both. */
-import type { Publish } from "../../../Bus/Mqtt/Packet/Publish.js"
+import * as Address from "../../../Bus/Address.js"
+import type { Delivery } from "../../../Bus/Driver.js"
 import { isObject } from "../../Codec/RpcMessage.js"
-import { pathOf } from "../../internal/MethodName.js"
 
 export const Property = {
   auth: "auth",
@@ -13,9 +13,9 @@ export const Property = {
   vouchedBy: "_bkpr_vouched",
   /** On a request: the milliseconds that its caller will wait. */
   ttl: "_bkpr_ttl",
-  /** On a call: its id again. It marks a caller whose ids never repeat, and asks our broker for word of a drop. */
+  /** On a call: its id again. It marks a caller whose ids never repeat, and asks our broker for a notice if it is dropped. */
   callId: "_bkpr_nack",
-  /** On our broker's word of a drop: `unserved` or `redelivered`. */
+  /** On our broker's notice of a drop: `unserved` or `redelivered`. */
   dropped: "_bkpr_dropped",
   /** On a request: how often workers that no longer accept its method have passed it on. */
   declined: "_bkpr_declined",
@@ -23,13 +23,13 @@ export const Property = {
   stream: "_bkpr_stream",
   /** On a frame: its number, from 0. */
   frame: "_bkpr_frame",
-  /** On frame 0: the worker's name for itself, which is also the payload of its will. */
+  /** On frame 0: the worker's name for itself, by which its death is reported. */
   worker: "_bkpr_worker",
   /** On the last frame. */
   end: "_bkpr_end"
 } as const
 
-export const propertyOf = (message: Publish, name: string): string | undefined => {
+export const propertyOf = (message: Delivery, name: string): string | undefined => {
   if (message.userProperties === undefined) return undefined
   for (const property of message.userProperties) if (property[0] === name) return property[1]
   return undefined
@@ -47,7 +47,7 @@ export const MAX_TTL_MILLIS = 2 ** 31
 export const expiryFor = (ttlMillis: number): number => Math.ceil(ttlMillis / 1000) + EXPIRY_MARGIN_SECONDS
 
 /** The time left to a request on its arrival, in milliseconds. It errs on the long side. */
-export const remainingOf = (message: Publish): number => {
+export const remainingOf = (message: Delivery): number => {
   const text = propertyOf(message, Property.ttl)
   const ttl = text ? Number(text) : NaN
   if (!(ttl >= 0 && ttl <= MAX_TTL_MILLIS)) return Infinity
@@ -56,10 +56,15 @@ export const remainingOf = (message: Publish): number => {
   return ttl - Math.max(waited, 0) * 1000
 }
 
-/** Every worker of the service reads this. The Response Topic says whose call is meant. */
-export const controlTopic = (role: string, service: string): string => `req/${role}/_bkpr/control/${pathOf(service)}`
+/** Every worker of the service reads this. The reply address says whose call is meant. */
+export const controlAddress = (role: string, service?: string): Address.Address =>
+  Address.request(role, service === undefined ? "_bkpr.control" : `_bkpr.control.${service}`)
 
-/** On a control topic: every worker answers with an empty message. */
+/** A broker's ACLs see only the address, so a notification's payload may not name another method. */
+export const isNotificationOf = ({ address }: Delivery, role: string, method: string): boolean =>
+  address.text === Address.notification(role, method).text && address.path.at(-1) !== Address.WILDCARD
+
+/** At a control address: every worker answers with an empty message. */
 export const PING = `{"ping":true}`
 
 /** Cancels call `id`; or, with `read`, says that its caller has read the stream up to that frame. */
@@ -71,11 +76,7 @@ export interface Control {
 export const isControl = (value: unknown): value is Control =>
   isObject(value) && Number.isSafeInteger(value.id) && (value.read === undefined || Number.isSafeInteger(value.read))
 
-/** Where a worker's will goes. With no service, anything in flight may be lost, as when a router dies. */
-export const deathTopic = (role: string, service?: string): string =>
-  `msg/${role}/_bkpr/dead${service === undefined ? "" : `/${pathOf(service)}`}`
-
-/** Both ends of a stream give a sign of life this often, and take three missed ones for death. */
+/** Both ends of a stream send a heartbeat this often, and give up after three missed ones. */
 export const HEARTBEAT_MILLIS = 5_000
 export const SILENT_BEATS = 3
 

@@ -124,7 +124,7 @@ describe("a router", () => {
     const { app, connection, id } = yield* client(frontend.url)
     yield* app.login("ann")
     const heard = []
-    yield* connection.listen(`priv/${id}`, { qos: 0 }, { onMessage: (message) => heard.push(message) })
+    yield* connection.subscribe(`priv/${id}`, { qos: 0 }, { onMessage: (message) => heard.push(message) })
     const call = yield* Effect.fork(tagOf(app.gated("lost")))
     yield* eventually(() => worker.events.length === 1)
     yield* link.cut

@@ -103,7 +103,7 @@ describe.for(kinds)("a frontend client on $name", (kind) => {
     ]
     for (const filter of filters) {
       const onMessage = ({ topic }) => overheard.push(topic)
-      yield* Effect.ignore(eve.connection.listen(filter, { qos: 0 }, { onMessage }))
+      yield* Effect.ignore(eve.connection.subscribe(filter, { qos: 0 }, { onMessage }))
     }
     const fake = `{"jsonrpc":"2.0","method":"app.news","params":"fake"}`
     for (const topic of [`priv/${ann.id}`, "msg/frontend/app/news"]) {

@@ -43,7 +43,7 @@ describe.for(kinds)("beside a Perl router on $name, ours", (kind) => {
     yield* addRouter()
     const { app, connection, id } = yield* client
     const bare = []
-    yield* connection.listen(`priv/${id}`, { qos: 0 }, {
+    yield* connection.subscribe(`priv/${id}`, { qos: 0 }, {
       onMessage: ({ payload, userProperties }) =>
         userProperties?.length ? undefined : bare.push(JSON.parse(Buffer.from(payload)).result)
     })
