@@ -5,9 +5,9 @@ import * as Http from "node:http"
 import type { Socket } from "node:net"
 import type * as GatewayRoutes from "../Services/Gateway/GatewayRoutes.js"
 import type { Settings } from "../Services/Gateway/GatewaySettings.js"
+import { SocketTimer, type Fork, type Serve } from "./ConnectionServer.js"
 import type * as CrossSiteCheck from "./CrossSiteCheck.js"
 import * as MemoryLimits from "./MemoryLimits.js"
-import { SocketTimer, type Fork, type Serve } from "./OpenConnections.js"
 import { RequestBody } from "./RequestBody.js"
 
 /** Node announces this to clients, and closes an idle connection a second later. */

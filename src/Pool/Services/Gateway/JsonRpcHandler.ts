@@ -15,13 +15,13 @@ import * as RpcError from "../../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import * as ActiveMessages from "./ActiveMessages.js"
-import * as Backend from "./Backend.js"
 import * as ClientMessage from "./ClientMessage.js"
 import * as GatewayMetrics from "./GatewayMetrics.js"
 import { invalid, type Settings } from "./GatewaySettings.js"
 import { BACKEND, isLocal } from "./LocalService.js"
 import * as ResponseText from "./ResponseText.js"
 import * as SchemaCache from "./SchemaCache.js"
+import * as ServiceCall from "./ServiceCall.js"
 import * as TokenVerification from "./TokenVerification.js"
 
 /** A topic holds the name, so a limit keeps outsiders from the broker's own. */
@@ -38,7 +38,7 @@ export interface JsonRpcHandler {
   readonly settings: Settings
   readonly activeMessages: ActiveMessages.ActiveMessages
   /** Interrupting it cancels its calls, and leaves its notifications running. */
-  serve(message: ClientMessage.Message, origin: Backend.ClientHeaders): Effect.Effect<Reply>
+  serve(message: ClientMessage.Message, origin: ServiceCall.ClientHeaders): Effect.Effect<Reply>
 }
 
 const notFound: Failure = failure(new RpcError.MethodNotFound())
@@ -84,11 +84,11 @@ export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigEr
     const bus = Option.getOrUndefined(yield* Effect.serviceOption(Bus))
     const onBus = <A>(effect: Effect.Effect<A, never, Bus>): Effect.Effect<A | undefined> =>
       bus === undefined ? Effect.succeed(undefined) : Effect.provideService(effect, Bus, bus)
-    const overBus = yield* onBus(Backend.overBus)
-    yield* onBus(Backend.warnOfSharedSession)
+    const overBus = yield* onBus(ServiceCall.overBus)
+    yield* onBus(ServiceCall.warnOfSharedSession)
     const tokens = new Set(yield* onBus(builtInTokens))
     const contracts = new Map(settings.expose.flatMap((each) => typeof each === "string" ? [] : [[each.name, each]]))
-    const backendOf = (method: string): Backend.Backend | undefined => {
+    const backendOf = (method: string): ServiceCall.SendCall | undefined => {
       const contract = contracts.get(MethodName.serviceOf(method))
       return contract !== undefined && isLocal(contract) ? contract[BACKEND] : overBus
     }
@@ -102,7 +102,7 @@ export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigEr
 
     const run = (
       request: ClientMessage.Request,
-      sender: Backend.Caller,
+      sender: ServiceCall.Caller,
       admission: ActiveMessages.ActiveMessage
     ): Effect.Effect<Answer> => {
       const { id, method: asked } = request
@@ -135,7 +135,7 @@ export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigEr
     const runAll = (
       members: ReadonlyArray<ClientMessage.Member>,
       isBatch: boolean,
-      sender: Backend.Caller,
+      sender: ServiceCall.Caller,
       admission: ActiveMessages.ActiveMessage
     ): Effect.Effect<Reply> => {
       const print = ResponseText.printer(admission, isBatch)

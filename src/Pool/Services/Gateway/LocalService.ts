@@ -13,9 +13,9 @@ import { failure } from "../../../Worker/Serving/ErrorResponse.js"
 import { type Emit, type Handler, HandlerTable } from "../../../Worker/Serving/HandlerTable.js"
 import { requestContext, withExactParams } from "../../../Worker/Serving/Request.js"
 import { collector } from "../../../Worker/Serving/StreamSender.js"
-import type { Backend } from "./Backend.js"
 import * as RequestFibers from "./RequestFibers.js"
 import { noRoom, SMALL_LENGTH } from "./ResponseText.js"
+import type { SendCall } from "./ServiceCall.js"
 
 /** What a short string takes beside its characters, counted in characters. */
 const ITEM_OVERHEAD = 16
@@ -24,7 +24,7 @@ export const BACKEND: unique symbol = Symbol("effect-beekeeper/Gateway/backend")
 
 /** A contract with its handlers, for `expose`. */
 export interface Local extends Service {
-  readonly [BACKEND]: Backend
+  readonly [BACKEND]: SendCall
 }
 
 export const isLocal = (service: Service): service is Local => BACKEND in service
@@ -44,7 +44,7 @@ export const make = (
     const clock = yield* Effect.clock
     const run = yield* RequestFibers.make
 
-    const backend: Backend = ({ admission, auth, isFire, method, params, parent, timeoutMillis, vouchedBy }) =>
+    const backend: SendCall = ({ admission, auth, isFire, method, params, parent, timeoutMillis, vouchedBy }) =>
       Effect.suspend(() => {
         const route = dispatcher.routes.find(method, false)
         const isStream = route.method?.kind === "stream"

@@ -11,9 +11,9 @@ import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { ActiveMessage } from "./ActiveMessages.js"
-import type { Caller, ClientHeaders } from "./Backend.js"
 import type { Settings, VerifyToken } from "./GatewaySettings.js"
 import * as RequestFibers from "./RequestFibers.js"
+import type { Caller, ClientHeaders } from "./ServiceCall.js"
 
 /** For a token, and for what it stands for. A session's data has the same limit. */
 const MAX_LENGTH = 8192

@@ -28,7 +28,7 @@ export interface Caller {
   readonly parent: Tracer.AnySpan | undefined
 }
 
-export interface BackendRequest extends Caller {
+export interface ServiceCall extends Caller {
   readonly admission: ActiveMessage
   /** The full name, checked. */
   readonly method: string
@@ -38,7 +38,7 @@ export interface BackendRequest extends Caller {
   readonly timeoutMillis: number
 }
 
-export type Backend = (errand: BackendRequest) => Effect.Effect<Answer>
+export type SendCall = (errand: ServiceCall) => Effect.Effect<Answer>
 
 const plain = Method.call({ params: Schema.Unknown, result: Codec.Verbatim })
 const repeatable = { ...plain, idempotent: true }
@@ -65,7 +65,7 @@ export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatM
     )
 )
 
-export const overBus: Effect.Effect<Backend, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (errand) => {
+export const overBus: Effect.Effect<SendCall, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (errand) => {
   const { auth, idempotent, isFire, method, params, parent, timeoutMillis, vouchedBy } = errand
   const sent = Effect.flatMap(Effect.provide(BusTransport.get(idempotent), context), (transport) => {
     const stub = new ClientStub(transport, method, idempotent ? repeatable : plain)
