@@ -16,7 +16,7 @@ import { quote } from "../Bus/internal/SafeText.js"
 import * as CallContext from "./internal/CallContext.js"
 import { type UntypedMiddleware, ClientStub } from "./internal/ClientStub.js"
 import * as CustomProperties from "./internal/CustomProperties.js"
-import { listenOn } from "./internal/ListenByName.js"
+import { listenByName } from "./internal/ListenByName.js"
 import * as MethodName from "./internal/MethodName.js"
 import type * as MiddlewareTypes from "./internal/Middleware.js"
 import * as Method from "./Method.js"
@@ -158,7 +158,7 @@ export const listen = (
   pattern: string
 ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Transport | Scope.Scope> =>
   typeof pattern === "string"
-    ? Effect.flatMap(CurrentTransport.get(pattern, false), (transport) => listenOn(transport, pattern, false))
+    ? listenByName(pattern, false)
     : new BusError({ reason: "Invalid", message: "The pattern is not a string" })
 
 /**

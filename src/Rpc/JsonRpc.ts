@@ -2,20 +2,13 @@
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
-import type { TlsOptions } from "../Bus/BusOptions.js"
 import type { TransportError } from "./RpcError.js"
 import * as CurrentTransport from "./Transport/CurrentTransport.js"
-import type * as HttpTransport from "./Transport/Http/HttpTransport.js"
-import type * as SocketTransport from "./Transport/Socket/SocketTransport.js"
+import type { HttpOptions } from "./Transport/Http/TlsHttpClient.js"
+import type { Options as SocketOptions } from "./Transport/Socket/SocketTransport.js"
 
 export { type Call, type Core, makeCore, type Message, type Params, type Received } from "./Transport/CallTracker.js"
-export type { Options as SocketOptions } from "./Transport/Socket/SocketTransport.js"
-
-/** Where an HTTP server is, and what to send it. */
-export interface HttpOptions extends HttpTransport.Options {
-  /** For `https://`, without a `client`. */
-  readonly tls?: TlsOptions | undefined
-}
+export type { HttpOptions, SocketOptions }
 
 type Url = string | Redacted.Redacted
 
@@ -32,7 +25,7 @@ export const layerHttp = (target: Url | HttpOptions): Layer.Layer<CurrentTranspo
   }))
 
 /** Has clients share one connection. The first request opens it, and so does the first after a loss. */
-export const layerSocket = (target: Url | SocketTransport.Options): Layer.Layer<CurrentTransport.Transport, TransportError> =>
+export const layerSocket = (target: Url | SocketOptions): Layer.Layer<CurrentTransport.Transport, TransportError> =>
   CurrentTransport.layer(Effect.flatMap(
     Effect.promise(() => import("./Transport/Socket/SocketTransport.js")),
     ({ make }) => make(isUrl(target) ? { url: target } : target)

@@ -13,24 +13,24 @@ import * as RequestScope from "./Serving/RequestScope.js"
 /** Looks at a request before its method is looked up. To refuse it, fail with one of the two errors. */
 export type Check<A = unknown, R = never> = (request: Request) => Effect.Effect<A, NotLoggedIn | NotAuthorized, R>
 
-/** The services for one request, if it gets any. */
-type RequestServices = Context.Context<never> | undefined
+/** The services that a check provides to one request, if any. */
+type Provided = Context.Context<never> | undefined
 
 /** The check that every call and notification passes. Provide it with one of the layers here. */
-export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<RequestServices>>() {}
+export class Authorization extends Context.Tag("effect-beekeeper/Authorization")<Authorization, Check<Provided>>() {}
 
 /** Each request brings its own scope. */
 type Needs<R> = Exclude<R, Scope.Scope>
 
-const noServices: Effect.Effect<RequestServices> = Effect.succeed(undefined)
+const noServices: Effect.Effect<Provided> = Effect.succeed(undefined)
 
 /** Serves anyone who can reach the service. */
 export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization, () => noServices)
 
-const make = <R>(check: Check<RequestServices, R>): Layer.Layer<Authorization, never, Needs<R>> =>
+const make = <R>(check: Check<Provided, R>): Layer.Layer<Authorization, never, Needs<R>> =>
   Layer.effect(
     Authorization,
-    Effect.zipWith(Effect.context<never>(), RequestScope.provided, (context, scope): Check<RequestServices> => {
+    Effect.zipWith(Effect.context<never>(), RequestScope.provided, (context, scope): Check<Provided> => {
       // The check runs under the request's span and scope, not under those of the layer's construction.
       const perRequest = scope === undefined ? [Tracer.ParentSpan, Scope.Scope] : [Tracer.ParentSpan]
       const services = Context.omit(...perRequest)(context) as Context.Context<R>

@@ -9,6 +9,7 @@ import { printable, quote, shorten } from "../../Bus/internal/SafeText.js"
 import { methodsOf } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as Client from "../../Rpc/Client.js"
 import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
+import { listenByName } from "../../Rpc/internal/ListenByName.js"
 import * as LosslessClient from "../../Rpc/internal/LosslessClient.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../Rpc/RpcError.js"
@@ -96,7 +97,7 @@ export const listen = (flags: BusFlags & { readonly pattern: string | undefined 
   Effect.gen(function* () {
     const pattern = flags.pattern ?? MethodName.ANY
     const notifications = yield* Effect.mapError(
-      LosslessClient.listen(pattern),
+      listenByName(pattern, true),
       (error) => error.reason === "Invalid" ? usage(error.message) : error
     )
     yield* note(`Listening for ${pattern}`)

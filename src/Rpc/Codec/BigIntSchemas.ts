@@ -1,8 +1,8 @@
-/** The two schemas of Effect that decode to a bigint, and take a JSON integer of any length here. */
+/** Recognizes Effect's two schemas that decode to a bigint. Here they accept a JSON integer of any length. */
 import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
 
-/** By its functions, which annotations and filters leave as they are. */
+/** Compares the transformation functions, which annotations and filters leave as they are. */
 const isLike = (known: AST.AST) => (ast: AST.AST): boolean =>
   AST.isTransformation(ast) && AST.isTransformation(known) && ast.transformation === known.transformation
 

@@ -25,15 +25,15 @@ export interface Codec {
   readonly isExact: boolean
   /** The encoded value, with its declared fields only. JSON may yet be unable to hold it. */
   encode(value: unknown): Effect.Effect<unknown, ValidationErrors>
-  /** The JSON text of that. */
+  /** The JSON text of the encoded value. */
   print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors>
   /**
-   * The same, where there is a quick way to it. Otherwise `print` has the text, or the errors. The text is in pieces, a
-   * few for each field of the schema, so it is not for values that are collected in numbers.
+   * The same text from `FastCodec`, or undefined if `print` is needed. V8 stores it as a rope with a few nodes for each
+   * field, so do not use it for texts that are kept in large numbers.
    */
   tryPrint(value: unknown): string | undefined
   decode(json: unknown): Effect.Effect<unknown, ValidationErrors>
-  /** The same, but no params, null, `[]` and `{}` all stand for the one of them that the schema takes. */
+  /** As `decode`, but absent params, null, `[]` and `{}` all stand for whichever of them the schema takes. */
   decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors>
 }
 
@@ -50,7 +50,7 @@ const voidCodec: Codec = {
   decodeParams: () => Effect.void
 }
 
-const TOO_DEEP: ValidationErrors = singleError([], "JSON cannot hold a value that contains itself, or is nested so deeply")
+const TOO_DEEP = singleError([], "JSON cannot hold a value that contains itself, or is nested so deeply")
 
 /** A recursive schema follows such a value until the stack is full. */
 const isOverflow = (thrown: unknown): boolean => thrown instanceof RangeError && /call stack/i.test(thrown.message)
@@ -113,30 +113,20 @@ class SchemaCodec implements Codec {
   }
 
   decode(json: unknown): Effect.Effect<unknown, ValidationErrors> {
-    const restored = this.restore(json)
-    const decoded = this.run(this.decoder, restored)
     // JSON has no undefined, so it travels as null.
-    return Eager.isDone(decoded) ? decoded : this.recover(decoded, restored, json === null ? [undefined] : [])
+    return this.decodeOr(json, () => json === null ? [undefined] : [])
   }
 
   decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors> {
-    const restored = this.restore(json)
-    const decoded = this.run(this.decoder, restored)
+    return this.decodeOr(json, () => isNone(json) ? [null, undefined, {}, []] : [])
+  }
+
+  /** If `given` does not fit, tries the other values that it may stand for. The errors are those of `given`. */
+  private decodeOr(given: unknown, others: () => ReadonlyArray<unknown>): Effect.Effect<unknown, ValidationErrors> {
+    const json = this.needsRestoring ? UndefinedAndBigInts.restore(given, this.ast) : given
+    const decoded = this.run(this.decoder, json)
     if (Eager.isDone(decoded)) return decoded
-    return this.recover(decoded, restored, isNone(json) ? [null, undefined, {}, []] : [])
-  }
-
-  private restore(json: unknown): unknown {
-    return this.needsRestoring ? UndefinedAndBigInts.restore(json, this.ast) : json
-  }
-
-  /** Tries the other values that `json` may stand for. The errors are those of `json` itself. */
-  private recover(
-    decoded: Effect.Effect<unknown, ParseResult.ParseIssue>,
-    json: unknown,
-    others: ReadonlyArray<unknown>
-  ): Effect.Effect<unknown, ValidationErrors> {
-    const attempts = others.filter((other) => other !== json).reduce<typeof decoded>(
+    const attempts = others().filter((other) => other !== json).reduce<typeof decoded>(
       (earlier, other) =>
         Eager.catchAll(earlier, (issue) => Effect.mapError(this.run(this.decoder, other), () => issue)),
       decoded
@@ -178,7 +168,7 @@ export const expectationsOf = (errors: ValidationErrors): ReadonlyArray<Issue> =
 
 export const describe = (errors: ValidationErrors): string => describeIssues(expectationsOf(errors))
 
-/** For the sender of the value, who may see it again. A log gets the expectations. */
+/** For the sender of the value, so the messages may quote it. A log gets only what was expected. */
 export const issuesOf = (errors: ValidationErrors): ReadonlyArray<Issue> =>
   withLogText(errors.map(({ message, path }) => ({ path, message })), describe(errors))
 
@@ -187,7 +177,7 @@ export const orFail = <A, E>(
   toError: (errors: ValidationErrors) => E
 ): Effect.Effect<A, E> => Eager.isDone(converted) ? converted : Effect.mapError(converted, toError)
 
-/** For values that are kept as JSON text. A schema that waits for something fails here. */
+/** For values that are kept as JSON text. An asynchronous schema fails here. */
 export interface SyncCodec {
   /** A failure has each path with what was expected there. */
   print(value: unknown): Either.Either<string, string>

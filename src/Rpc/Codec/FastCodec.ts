@@ -1,18 +1,19 @@
 /**
- * A quick way for schemas of plain data, whose encoded and decoded forms are the same. Effect's parser allocates for
- * every field what it would need to report an error there; this leaves errors to a second pass by it.
+ * Validates and prints plain data, whose encoded and decoded forms are the same, faster than Effect's parser.
+ * That parser allocates for every field what it needs to report an error there. Here it runs only after a miss.
  */
+import * as Predicate from "effect/Predicate"
 import * as AST from "effect/SchemaAST"
 import { MAX_DEPTH } from "./Json/Prescan.js"
 import { isPlain } from "./Json/Stringify.js"
 
-/** The value does not fit. */
+/** The value does not fit, or needs the full parser. */
 export const MISS: unique symbol = Symbol("miss")
 
 export interface FastCodec {
   /** Returns what the parser would, or `MISS`. */
   readonly copy: (value: unknown) => unknown
-  /** `JSON.stringify` of that, mostly without the copy. It is `MISS` too where that might change a value. */
+  /** `JSON.stringify` of that, mostly without the copy. Also `MISS` where printing might change a value. */
   readonly print: (value: unknown) => string | undefined | typeof MISS
 }
 
@@ -98,11 +99,6 @@ const ofArray = (item: FastCodec): FastCodec => {
   return { copy, print }
 }
 
-type Fields = Record<PropertyKey, unknown>
-
-const isStruct = (value: unknown): value is Fields =>
-  typeof value === "object" && value !== null && !Array.isArray(value)
-
 const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: ReadonlyArray<FastCodec>): FastCodec => {
   const fields = signatures.map(({ isOptional, name }, index) => {
     const key = `${JSON.stringify(name)}:`
@@ -110,8 +106,8 @@ const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: Reado
   })
   return {
     copy: (value) => {
-      if (!isStruct(value)) return MISS
-      const copy: Fields = {}
+      if (!Predicate.isRecord(value)) return MISS
+      const copy: Record<PropertyKey, unknown> = {}
       for (const { isOptional, name, type } of fields) {
         if (isOptional && !Object.hasOwn(value, name)) continue
         const field = type.copy(value[name])
@@ -121,7 +117,7 @@ const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: Reado
       return copy
     },
     print: (value) => {
-      if (!isStruct(value)) return MISS
+      if (!Predicate.isRecord(value)) return MISS
       let text = ""
       for (const { first, isOptional, name, next, type } of fields) {
         if (isOptional && !Object.hasOwn(value, name)) continue

@@ -1,4 +1,4 @@
-/** Schemas whose encoded side is not JSON, so that no value of theirs could arrive. */
+/** Finds the parts of a schema whose encoded side is not JSON, and suggests what to use in their place. */
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
@@ -44,7 +44,7 @@ const replacementForDeclared = (ast: AST.Declaration): string | undefined => {
   return instance && replacementForInstances(instance.constructor)
 }
 
-/** What to use in place of the node. Undefined where JSON may fit it, as it may a program's own `Schema.declare`. */
+/** What to use in place of the node. Undefined if it may be JSON, as a program's own `Schema.declare` may. */
 const replacementFor = (ast: AST.AST): string | undefined => {
   switch (ast._tag) {
     case "Refinement":

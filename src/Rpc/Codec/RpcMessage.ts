@@ -1,4 +1,6 @@
-/** JSON-RPC 2.0 messages as text, with no transport. */
+/** Parses and prints JSON-RPC 2.0 messages, for every transport. */
+import * as Either from "effect/Either"
+import * as Predicate from "effect/Predicate"
 import { quote } from "../../Bus/internal/SafeText.js"
 import { STANDARD, type StandardError, type Tag } from "../internal/StandardError.js"
 import * as RpcError from "../RpcError.js"
@@ -35,12 +37,11 @@ export interface ErrorObject {
 
 type Json = Readonly<Record<string, unknown>>
 
-export const isObject = (value: unknown): value is Json =>
-  typeof value === "object" && value !== null && !Array.isArray(value)
+export const isObject: (value: unknown) => value is Json = Predicate.isRecord
 
 const TOO_DEEP = `nested deeper than ${Prescan.MAX_DEPTH} levels`
 
-/** A double rounds a long id, so its digits are taken from the text: for each value, in their order there. */
+/** A double rounds a long id, so this finds its digits in the text. Ids that round alike are given out in order. */
 const exactIdReader = (text: string): (id: number) => Id => {
   let found: Map<number, Array<string>> | undefined
   return (id) => {
@@ -61,15 +62,13 @@ const tooMany = (maxBatch: number): Malformed => invalid(`a batch holds at most 
 
 const toRequest = (
   value: unknown,
-  text: string,
+  exactId: (id: number) => Id,
   isTooDeep: boolean,
-  exact: (() => unknown) | undefined,
-  digitsOf?: (id: number) => Id
+  exact: (() => unknown) | undefined
 ): Request | Malformed => {
   if (!isObject(value)) return invalid("expected an object")
   let id: Id | undefined
-  if (typeof value.id === "number")
-    id = Number.isSafeInteger(value.id) ? `${value.id}` : (digitsOf ?? exactIdReader(text))(value.id)
+  if (typeof value.id === "number") id = Number.isSafeInteger(value.id) ? `${value.id}` : exactId(value.id)
   else if (typeof value.id === "string" || value.id === null) id = JSON.stringify(value.id)
   else if (value.id !== undefined) return invalid(`"id" must be a string, a number or null`)
   if (isTooDeep) return invalid(TOO_DEEP, id, true)
@@ -86,15 +85,19 @@ export interface Parsed {
   readonly scanned: Prescan.ScanResult
 }
 
-/** Throws a `SyntaxError`, or a `TypeError` where it is not UTF-8. What is nested too deeply is not parsed. */
-export const parse = (payload: Uint8Array, scanned: Prescan.ScanResult): Parsed => {
-  const text = Prescan.textToParse(payload, scanned)
-  return { value: JSON.parse(text), text, scanned }
+/** What is nested too deeply is not parsed. The parser's own error is dropped: it may quote a secret in the text. */
+export const parse = (payload: Uint8Array, scanned: Prescan.ScanResult): Parsed | "not JSON" | "not UTF-8" => {
+  try {
+    const text = Prescan.textToParse(payload, scanned)
+    return { value: JSON.parse(text), text, scanned }
+  } catch (cause) {
+    return cause instanceof SyntaxError ? "not JSON" : "not UTF-8"
+  }
 }
 
 /** `index` is that of a batch's member, or 0. */
 export const isTooDeep = ({ scanned }: Parsed, index: number): boolean =>
-  scanned.tooDeep.length > 0 && scanned.tooDeep.some((member) => member.index === index)
+  scanned.tooDeep.some((member) => member.index === index)
 
 /** Gives the value with its long integers, which it reads at the first call. Undefined where it has none. */
 export const exactOf = ({ text, value }: Parsed): (() => unknown) | undefined => {
@@ -110,25 +113,20 @@ export const parseRequest = (
   scanned: Prescan.ScanResult = Prescan.scanIfLong(payload)
 ): Request | Malformed | Array<Request | Malformed> => {
   if (scanned.members > maxBatch) return tooMany(maxBatch)
-  let parsed: Parsed
-  try {
-    parsed = parse(payload, scanned)
-  } catch (cause) {
-    // The parser's own message quotes the text, which may hold a secret.
-    return new Malformed(new RpcError.ParseError({ data: cause instanceof SyntaxError ? "not JSON" : "not UTF-8" }))
-  }
+  const parsed = parse(payload, scanned)
+  if (typeof parsed === "string") return new Malformed(new RpcError.ParseError({ data: parsed }))
   const { text, value } = parsed
   const exact = exactOf(parsed)
-  if (!Array.isArray(value)) return toRequest(value, text, isTooDeep(parsed, 0), exact)
+  const exactId = exactIdReader(text)
+  if (!Array.isArray(value)) return toRequest(value, exactId, isTooDeep(parsed, 0), exact)
   if (value.length === 0) return invalid("the batch is empty")
   if (value.length > maxBatch) return tooMany(maxBatch)
-  const digitsOf = exactIdReader(text)
   return value.map((member, index) =>
-    toRequest(member, text, isTooDeep(parsed, index), exact && (() => (exact() as Array<unknown>)[index]), digitsOf)
+    toRequest(member, exactId, isTooDeep(parsed, index), exact && (() => (exact() as Array<unknown>)[index]))
   )
 }
 
-/** What came to a client: a response, a notification, or, as undefined, nothing that it could match. */
+/** A response or a notification that came to a client. Undefined for a message that is not a JSON object. */
 export type Incoming = {
   readonly id: unknown
   readonly body: Json
@@ -139,21 +137,17 @@ export type Incoming = {
 export const parseIncoming = (payload: Uint8Array): Incoming => {
   const scanned = Prescan.scanIfLong(payload)
   if (scanned.members > 0) return undefined
-  try {
-    const parsed = parse(payload, scanned)
-    const { text, value: body } = parsed
-    return isObject(body) ? { id: body.id, body, text, isTooDeep: isTooDeep(parsed, 0) } : undefined
-  } catch {
-    return undefined
-  }
+  const parsed = parse(payload, scanned)
+  if (typeof parsed === "string" || !isObject(parsed.value)) return undefined
+  return { id: parsed.value.id, body: parsed.value, text: parsed.text, isTooDeep: isTooDeep(parsed, 0) }
 }
 
-/** The same, with its long integers. */
+/** The same message, with a `LongInteger` for each integer that parsing has rounded. */
 export const exactly = (incoming: NonNullable<Incoming>): NonNullable<Incoming> =>
   ({ ...incoming, body: LongInteger.restore(incoming.body, incoming.text) })
 
 export const notificationOf = ({ body, isTooDeep, text }: NonNullable<Incoming>): Request | undefined => {
-  const request = toRequest(body, text, isTooDeep, undefined)
+  const request = toRequest(body, exactIdReader(text), isTooDeep, undefined)
   return request instanceof Malformed || request.id !== undefined ? undefined : request
 }
 
@@ -164,13 +158,8 @@ export const isStandardCode = (code: number): boolean => TAGS.has(code)
 const invalidResponse = (method: string, data: string): RpcError.CallError =>
   new RpcError.InvalidResponse({ method, data })
 
-const textOf = (message: unknown): string => {
-  try {
-    return typeof message === "string" ? message : stringify(message ?? "")
-  } catch {
-    return ""
-  }
-}
+const textOf = (message: unknown): string =>
+  typeof message === "string" ? message : Either.getOrElse(Either.try(() => stringify(message ?? "")), () => "")
 
 /** Perl writes numbers as strings at times. A code such as "22E02" or "007" is no number, though. */
 const codeOf = (code: unknown): unknown => {

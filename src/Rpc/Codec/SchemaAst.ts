@@ -1,4 +1,5 @@
 /** Walks over a schema's syntax tree. */
+import * as Either from "effect/Either"
 import * as AST from "effect/SchemaAST"
 
 /** Remembers the answer for each node. */
@@ -11,40 +12,22 @@ export const memoized = <A>(compute: (ast: AST.AST) => A): ((ast: AST.AST) => A)
 }
 
 /** Undefined where it refers to a schema that is not defined yet. */
-export const resolve = (ast: AST.Suspend): AST.AST | undefined => {
-  try {
-    return ast.f()
-  } catch {
-    return undefined
-  }
-}
+export const resolve = (ast: AST.Suspend): AST.AST | undefined => Either.getOrUndefined(Either.try(() => ast.f()))
 
 /** A function that makes a new schema at each level never comes back to a node. */
 export const MAX_SUSPENDED = 1000
 
-export const itemsOf = ({ elements, rest }: AST.TupleType): ReadonlyArray<AST.AST> =>
-  [...elements, ...rest].map(({ type }) => type)
-
+/** A suspended schema has none, since `mapChildren` does not evaluate it. */
 const childrenOf = (ast: AST.AST): ReadonlyArray<AST.AST> => {
-  switch (ast._tag) {
-    case "Declaration":
-      return ast.typeParameters
-    case "Refinement":
-      return [ast.from]
-    case "Transformation":
-      return [ast.from, ast.to]
-    case "TupleType":
-      return itemsOf(ast)
-    case "TypeLiteral":
-      return [...ast.propertySignatures, ...ast.indexSignatures].map(({ type }) => type)
-    case "Union":
-      return ast.types
-    default:
-      return []
-  }
+  const children: Array<AST.AST> = []
+  mapChildren(ast, (child) => {
+    children.push(child)
+    return child
+  })
+  return children
 }
 
-/** Whether a node passes the test. Where a suspended schema cannot be followed, it says yes. */
+/** Whether any node of the tree passes the test. Where a suspended schema cannot be followed, it says yes. */
 export const mayContain = (
   root: AST.AST,
   test: (ast: AST.AST) => boolean,

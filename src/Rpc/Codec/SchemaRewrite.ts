@@ -1,6 +1,7 @@
 /**
- * A contract's schema as Effect's parser is given it. Left alone, the parser passes any value on whole under `Void` and
- * under a struct with no fields, drops a record's key `__proto__`, and knows no long integers.
+ * Rewrites a contract's schema before Effect's parser gets it.
+ * Left alone, the parser passes any value on whole under `Void` and under a struct with no fields, drops a record's key
+ * `__proto__`, and knows no long integers.
  */
 import * as ParseResult from "effect/ParseResult"
 import * as Predicate from "effect/Predicate"
@@ -13,7 +14,7 @@ import { isEmptyStruct, mapChildren, MAX_SUSPENDED, mayContain, memoized } from 
 type Parse = ReturnType<AST.Declaration["decodeUnknown"]>
 type Inner = (input: unknown, options: AST.ParseOptions) => ReturnType<Parse>
 
-/** For messages, which would else describe the node that stands in. */
+/** Makes error messages name the original node, and not its replacement. */
 const named = (original: AST.AST): AST.Annotations => ({ [AST.TitleAnnotationId]: String(original) })
 
 /** A node that parses with `make` of the parsers of `inner`, in the direction at hand. */
@@ -75,7 +76,7 @@ const needsRewriting = (ast: AST.AST): boolean =>
 
 type Rewriter = (ast: AST.AST) => AST.AST
 
-/** To tell whether a part needs a change, it looks into that many suspended schemas. */
+/** `maxSuspended` bounds how many suspended schemas it follows to tell whether a part needs a change. */
 const rewriterWithin = (maxSuspended: number): Rewriter => {
   /**
    * `isJson` is false on the decoded side of a transformation. With `isStrict` nothing is dropped, and a value fails
@@ -105,7 +106,7 @@ const rewriterWithin = (maxSuspended: number): Rewriter => {
 
 const ofFinite = rewriterWithin(MAX_SUSPENDED)
 
-/** A look ahead from each node of such a schema would build a thousand more. */
+/** For a schema that makes new nodes at each level. Looking ahead from each would build a thousand more. */
 const ofEndless = rewriterWithin(0)
 
 /** The same schema where there is nothing to change. */

@@ -1,6 +1,6 @@
 /**
- * What JSON has one form for, and only the schema can tell apart: `undefined` and null in a list, and a bigint and a
- * number. A part is changed only where the schema would not take it as it came.
+ * Uses the schema to restore what JSON cannot tell apart: `undefined` from null in a list, and a bigint from a number.
+ * A part is changed only where the schema would not take it as it came.
  */
 import * as Equal from "effect/Equal"
 import * as Option from "effect/Option"
@@ -8,10 +8,10 @@ import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
 import { isBigInt, isFromNumber } from "./BigIntSchemas.js"
-import { LongInteger, mapChanged, round } from "./Json/LongInteger.js"
+import { keysOf, LongInteger, mapChanged, round } from "./Json/LongInteger.js"
 import type { Path } from "./Json/Stringify.js"
 import { isObject } from "./RpcMessage.js"
-import { isAnyValue, itemsOf, MAX_SUSPENDED, mayContain, memoized, resolve } from "./SchemaAst.js"
+import { isAnyValue, MAX_SUSPENDED, mayContain, memoized, resolve } from "./SchemaAst.js"
 
 /** What the JSON at one place may be. */
 type Choices = ReadonlyArray<AST.AST>
@@ -30,18 +30,19 @@ export const choicesOf = (root: AST.AST): Choices => {
   return choices
 }
 
-/** Only once a value is there, by when every suspended schema is defined. */
+/** Call it only with a value in hand. By then every suspended schema is defined, so the answer can be kept. */
 const knownChoicesOf: (ast: AST.AST) => Choices = memoized(choicesOf)
 
 const isUndefined = (ast: AST.AST): boolean => AST.isUndefinedKeyword(ast) || AST.isVoidKeyword(ast)
 
 const isNull = (ast: AST.AST): boolean => AST.isLiteral(ast) && ast.literal === null
 
-/** It takes its JSON as it comes. */
+/** A schema whose inside cannot be seen, so its JSON is left as it came. */
 const isOpaque = (ast: AST.AST): boolean => isAnyValue(ast) || AST.isDeclaration(ast)
 
 export const hasUndefinedItems = (root: AST.AST): boolean =>
-  mayContain(root, (ast) => AST.isTupleType(ast) && itemsOf(ast).some((item) => choicesOf(item).some(isUndefined)))
+  mayContain(root, (ast) =>
+    AST.isTupleType(ast) && [...ast.elements, ...ast.rest].some(({ type }) => choicesOf(type).some(isUndefined)))
 
 export const hasBigInts = (root: AST.AST): boolean => mayContain(root, isBigInt)
 
@@ -56,7 +57,7 @@ const typeAt = (ast: AST.AST, container: object, key: string | number): Readonly
   return item === undefined ? [] : [item.type]
 }
 
-/** Whether the place has a literal, such as a tag, that is another than `value`. */
+/** Whether the schema is a literal, such as a tag, that differs from `value`. */
 const contradicts = (type: AST.AST, value: unknown): boolean => AST.isLiteral(type) && type.literal !== value
 
 const mayFit = (ast: AST.AST, container: object): boolean => {
@@ -114,7 +115,7 @@ const restoreIn = (value: unknown, choices: Choices): unknown => {
 /** Parsed JSON as the rewritten schema takes it. A `LongInteger` becomes a bigint where one is asked for. */
 export const restore = (json: unknown, ast: AST.AST): unknown => restoreIn(json, knownChoicesOf(ast))
 
-/** As `OptionFromNullishOr` does. */
+/** Whether null and undefined decode to the same value, as with `OptionFromNullishOr`. */
 const readsNullAsUndefined: (ast: AST.AST) => boolean = memoized((ast) => {
   const read = ParseResult.decodeUnknownOption(Schema.make(ast))
   return Option.exists(read(null), (value) => Equal.equals(Option.some(value), read(undefined)))
@@ -123,7 +124,7 @@ const readsNullAsUndefined: (ast: AST.AST) => boolean = memoized((ast) => {
 const lostIn = (value: unknown, choices: Choices): Path | undefined => {
   if (typeof value !== "object" || value === null || choices.length === 0 || choices.some(isOpaque)) return undefined
   const typesAt = childTypesOf(value, choices)
-  for (const key of Array.isArray(value) ? value.keys() : Object.keys(value)) {
+  for (const key of keysOf(value)) {
     const item: unknown = Reflect.get(value, key)
     const types = typesAt(key)
     const own = choicesAmong(types)

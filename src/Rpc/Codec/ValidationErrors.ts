@@ -2,8 +2,10 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
+import type { ParseIssue } from "effect/ParseResult"
 import * as AST from "effect/SchemaAST"
 import { shorten } from "../../Bus/internal/SafeText.js"
+import { keysOf } from "./Json/LongInteger.js"
 import type { Path } from "./Json/Stringify.js"
 
 const MAX_ERRORS = 20
@@ -31,18 +33,21 @@ const shortPath = (path: ReadonlyArray<PropertyKey>): Path =>
 export const singleError = (path: Path, message: string): ValidationErrors =>
   [{ path: shortPath(path), message, expected: message }]
 
-/** One end of an issue's tree. */
+/** A leaf of the tree that Effect's parser reports. */
 interface Leaf {
   readonly path: ReadonlyArray<PropertyKey>
   readonly expected: () => string
-  /** The tree with only this end, for the messages that the nodes on the way may have. */
-  readonly alone: ParseResult.ParseIssue
+  /** The tree with only this leaf, so that custom messages on the nodes above it still apply. */
+  readonly alone: ParseIssue
 }
 
 const expectation = (ast: AST.AST) => (): string =>
   `Expected ${(AST.isRefinement(ast) ? Option.getOrUndefined(AST.getDescriptionAnnotation(ast)) : undefined) ?? ast}`
 
-const leavesOf = (issue: ParseResult.ParseIssue): ReadonlyArray<Leaf> => {
+const leavesBelow = (node: { readonly issue: ParseIssue }, wrap: (inner: ParseIssue) => ParseIssue): Array<Leaf> =>
+  leavesOf(node.issue).map((leaf) => ({ ...leaf, alone: wrap(leaf.alone) }))
+
+const leavesOf = (issue: ParseIssue): ReadonlyArray<Leaf> => {
   switch (issue._tag) {
     case "Pointer":
       return leavesOf(issue.issue).map(({ alone, expected, path }) => ({
@@ -51,15 +56,9 @@ const leavesOf = (issue: ParseResult.ParseIssue): ReadonlyArray<Leaf> => {
         alone: new ParseResult.Pointer(issue.path, issue.actual, alone)
       }))
     case "Refinement":
-      return leavesOf(issue.issue).map((leaf) => ({
-        ...leaf,
-        alone: new ParseResult.Refinement(issue.ast, issue.actual, issue.kind, leaf.alone)
-      }))
+      return leavesBelow(issue, (inner) => new ParseResult.Refinement(issue.ast, issue.actual, issue.kind, inner))
     case "Transformation":
-      return leavesOf(issue.issue).map((leaf) => ({
-        ...leaf,
-        alone: new ParseResult.Transformation(issue.ast, issue.actual, issue.kind, leaf.alone)
-      }))
+      return leavesBelow(issue, (inner) => new ParseResult.Transformation(issue.ast, issue.actual, issue.kind, inner))
     case "Composite":
       return leavesOfComposite(issue)
     case "Missing":
@@ -77,7 +76,7 @@ const MAX_LEAVES = 10 * MAX_ERRORS
 const leavesOfComposite = ({ actual, ast, issues }: ParseResult.Composite): ReadonlyArray<Leaf> => {
   const leaves: Array<Leaf> = []
   for (const issue of [issues].flat()) if (leaves.push(...leavesOf(issue)) >= MAX_LEAVES) break
-  // Where a struct's field is bad, that it is not the union's null either tells nothing.
+  // If a field of a nullable struct is bad, it is of no use to add that the struct is not null.
   const isAboutFields = AST.isUnion(ast) && leaves.some(({ path }) => path.length > 0)
   return leaves.slice(0, MAX_LEAVES).filter(({ path }) => !isAboutFields || path.length > 0)
     .map((leaf) => ({ ...leaf, alone: new ParseResult.Composite(ast, actual, leaf.alone) }))
@@ -107,7 +106,7 @@ const toErrors = (leaves: ReadonlyArray<Leaf>): Effect.Effect<ValidationErrors> 
     })))
 }
 
-/** The part of a value in which more errors are searched for. */
+/** A copy of a value, cut to a bounded size and depth, in which to search for more errors. */
 class BoundedCopy {
   readonly value: unknown
   /** The copies of the lists and objects that have lost something. */
@@ -119,7 +118,7 @@ class BoundedCopy {
     this.value = this.copy(whole, 0)
   }
 
-  /** Whether what is at the path is as it was, so that a error there is not one of the cutting. */
+  /** Whether nothing was cut at the path, so that an error there is a real one. */
   isWholeAt(path: ReadonlyArray<PropertyKey>): boolean {
     let value = this.value
     for (const key of path) {
@@ -136,7 +135,7 @@ class BoundedCopy {
     const isList = Array.isArray(value)
     const kept: Array<readonly [string | number, unknown]> = []
     let isWhole = true
-    for (const key of isList ? value.keys() : Object.keys(value)) {
+    for (const key of keysOf(value)) {
       const hasRoom = this.valuesLeft > 0 && depth < MAX_SEARCHED_DEPTH
       if (hasRoom) kept.push([key, this.copy(Reflect.get(value, key), depth + 1)])
       isWhole &&= hasRoom && !this.cut.has(kept.at(-1)![1])
@@ -156,10 +155,10 @@ class BoundedCopy {
   }
 }
 
-export type Parse = (value: unknown, options?: AST.ParseOptions) => Effect.Effect<unknown, ParseResult.ParseIssue>
+export type Parse = (value: unknown, options?: AST.ParseOptions) => Effect.Effect<unknown, ParseIssue>
 
-/** `first` is the issue at which `parse` has stopped. It is run again for the others. */
-export const findErrors = (first: ParseResult.ParseIssue, value: unknown, parse: Parse): Effect.Effect<ValidationErrors> =>
+/** `first` is the issue at which `parse` stopped. This runs `parse` again, to find the others. */
+export const findErrors = (first: ParseIssue, value: unknown, parse: Parse): Effect.Effect<ValidationErrors> =>
   Effect.suspend(() => {
     const bounded = new BoundedCopy(value)
     return Effect.match(parse(bounded.value, { errors: "all" }), {

@@ -1,4 +1,5 @@
-/** A contract as JSON, for `bkpr services`. */
+/** Describes a contract as JSON, with a JSON Schema for each part, for `bkpr services` and OpenRPC. */
+import * as Either from "effect/Either"
 import * as JSONSchema from "effect/JSONSchema"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
@@ -21,13 +22,8 @@ export interface Description {
 
 const OPAQUE: AST.AST = Schema.Unknown.annotations({ description: "a value that has no JSON Schema" }).ast
 
-const tryJsonSchema = (ast: AST.AST): JSONSchema.JsonSchema7Root | undefined => {
-  try {
-    return JSONSchema.make(Schema.make(ast))
-  } catch {
-    return undefined
-  }
-}
+const tryJsonSchema = (ast: AST.AST): JSONSchema.JsonSchema7Root | undefined =>
+  Either.getOrUndefined(Either.try(() => JSONSchema.make(Schema.make(ast))))
 
 /** JSON Schema needs a name to refer to. A class has one. */
 const isNamed = (ast: AST.AST): boolean =>
@@ -48,8 +44,8 @@ const failsWithin = (ast: AST.AST): boolean => {
 }
 
 /**
- * With each part that JSON Schema cannot describe as any value. `undefined` makes a struct's field optional, and
- * travels as null anywhere else.
+ * Replaces each part that JSON Schema cannot describe with "any value". `undefined` makes a struct's field optional,
+ * and travels as null anywhere else.
  */
 const describable = (ast: AST.AST, isField: boolean): AST.AST => {
   if (AST.isUndefinedKeyword(ast)) return isField ? ast : Schema.Null.ast

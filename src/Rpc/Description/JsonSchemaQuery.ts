@@ -1,4 +1,4 @@
-/** Questions to the JSON Schema of a method's params. It may have come over the bus, so its shape is never assumed. */
+/** Reads the types and fields of a JSON Schema. It may have come over the bus, so its shape is never assumed. */
 import { isObject } from "../Codec/RpcMessage.js"
 
 export type Node = Readonly<Record<string, unknown>>

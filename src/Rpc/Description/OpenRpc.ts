@@ -2,21 +2,8 @@
 import { isDeepStrictEqual } from "node:util"
 import { isObject, isStandardCode } from "../Codec/RpcMessage.js"
 import * as MethodName from "../internal/MethodName.js"
+import type { Description } from "./ContractToJson.js"
 import { choicesOf, definitionsOf, fieldsOf, type Node, referenceOf } from "./JsonSchemaQuery.js"
-
-interface MethodDescription {
-  readonly name: string
-  readonly kind: string
-  readonly description?: string | undefined
-  readonly params?: unknown
-  readonly result?: unknown
-  readonly error?: unknown
-}
-
-export interface Described {
-  readonly name: string
-  readonly methods: ReadonlyArray<MethodDescription>
-}
 
 /** What the document says of the whole API. */
 export interface Info {
@@ -36,7 +23,7 @@ export interface Document {
 
 type RewriteRefs = (schema: unknown) => unknown
 
-/** Effect's own ids would repeat in the document, and move the base of its references. */
+/** Points references at `components`, and drops Effect's `$id`s, which would repeat and change how they resolve. */
 const rewrite = (value: unknown, keyOf: (name: string) => string): unknown => {
   if (Array.isArray(value)) return value.map((each) => rewrite(each, keyOf))
   if (!isObject(value)) return value
@@ -64,7 +51,7 @@ const shareDefinitions = (root: unknown, shared: Map<string, unknown>): RewriteR
   }
 }
 
-/** OpenRPC lists params one by one. Where that cannot tell all, `x-params` has the whole schema. */
+/** OpenRPC lists params one by one. Where such a list cannot describe them, `x-params` has the whole schema. */
 const paramsOf = (root: unknown, rewriteRefs: RewriteRefs): Node => {
   if (root === undefined) return { params: [] }
   const choices = choicesOf(root).filter(({ type }) => type !== "null")
@@ -102,11 +89,12 @@ const errorsOf = (root: unknown, rewriteRefs: RewriteRefs): Node => {
     const code = typeof stated === "number" && Number.isInteger(stated) && !isStandardCode(stated) ? stated : 1
     tags.set(code, [...tags.get(code) ?? [], constant("_tag") ?? "Error"])
   }
-  return { "errors": [...tags].map(([code, names]) => ({ code, message: names.join(" or ") })), "x-error": rewriteRefs(root) }
+  const errors = [...tags].map(([code, names]) => ({ code, message: names.join(" or ") }))
+  return { errors, "x-error": rewriteRefs(root) }
 }
 
 /** Notifications are left out: nobody can call one. */
-export const make = (services: ReadonlyArray<Described>, info: Info = {}): Document => {
+export const make = (services: ReadonlyArray<Description>, info: Info = {}): Document => {
   const shared = new Map<string, unknown>()
   const methods = services.flatMap((service) =>
     service.methods.filter(({ kind, name }) => kind !== "notification" && name !== MethodName.ANY).map((method) => {

@@ -1,4 +1,4 @@
-/** A JSON-RPC 2.0 client with no transport: it makes texts to send, and reads those that come back. */
+/** A JSON-RPC 2.0 client that does no I/O: it numbers calls, prints them, and matches responses to them. */
 import { fromText } from "../../Bus/internal/Bytes.js"
 import { MAX_DEPTH, scanIfLong } from "../Codec/Json/Prescan.js"
 import * as RpcMessage from "../Codec/RpcMessage.js"
@@ -73,13 +73,13 @@ const print = (method: string, params: string | undefined, id?: number): string 
   return `{"jsonrpc":"2.0","method":${JSON.stringify(method)}${rest}}`
 }
 
-/** The transports, whose params are JSON text already, use `open` and `tell`. */
+/** The transports use `rawCall` and `rawNotification`, since their params are JSON text already. */
 export class CallTracker implements Core {
   private readonly byId: Map<number, Call> = new Map()
   private lastId: number = 0
   private readonly exactCalls: WeakSet<Call> = new WeakSet()
 
-  /** What is exact has a `LongInteger` for each integer that a double would round. */
+  /** An exact notification or result has a `LongInteger` for each integer that a double would round. */
   constructor(private readonly hasExactNotifications: boolean = false) {}
 
   rawCall(method: string, params: string | undefined, isExact: boolean = false): Call {
@@ -132,12 +132,8 @@ export class CallTracker implements Core {
     const payload = BOM.every((byte, index) => bytes[index] === byte) ? bytes.subarray(BOM.length) : bytes
     const scanned = scanIfLong(payload)
     if (scanned.members > this.maxBatch) return [malformed(TOO_MANY)]
-    let parsed: RpcMessage.Parsed
-    try {
-      parsed = RpcMessage.parse(payload, scanned)
-    } catch (cause) {
-      return [malformed(cause instanceof SyntaxError ? "not JSON" : "not UTF-8")]
-    }
+    const parsed = RpcMessage.parse(payload, scanned)
+    if (typeof parsed === "string") return [malformed(parsed)]
     return this.matchAll(parsed.value, (_, index) => RpcMessage.isTooDeep(parsed, index), RpcMessage.exactOf(parsed))
   }
 

@@ -1,4 +1,4 @@
-/** Which transport a client gets: that of the innermost layer, be it a bus or a direct one. */
+/** Picks a client's transport: that of the innermost layer, whether a bus, HTTP or a socket. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -23,12 +23,16 @@ const Direct = Context.GenericTag<Transport, Implementation | undefined>(TRANSPO
 export const layer = <E>(make: Effect.Effect<Implementation, E, Scope.Scope>): Layer.Layer<Transport, E> =>
   Layer.scoped(Direct, make)
 
-/** The built-in services stay on the bus whatever is provided, so that their tokens never leave it. */
+/**
+ * The built-in services stay on the bus whatever is provided, so that their tokens never leave it. With
+ * `watchesWorkers`, a bus also learns when a worker dies, which idempotent calls and streams need.
+ */
 export const get = (name: string, watchesWorkers: boolean): Effect.Effect<Implementation, BusError, Transport> =>
   Effect.contextWithEffect((context: Context.Context<never>) => {
     const direct = Option.getOrUndefined(Context.getOption(context, Direct))
     const isForBus = direct === undefined
       || (name.startsWith("_bkpr.") && Option.isSome(Context.getOption(context, Bus)))
+    if (!isForBus) return Effect.succeed(direct)
     // Where no direct transport has met the requirement, a bus has.
-    return isForBus ? BusTransport.get(watchesWorkers) as Effect.Effect<Implementation, BusError, Transport> : Effect.succeed(direct)
+    return BusTransport.get(watchesWorkers) as Effect.Effect<Implementation, BusError, Transport>
   })

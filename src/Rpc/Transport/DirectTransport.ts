@@ -1,4 +1,4 @@
-/** What the HTTP and the socket transports share. */
+/** What the transports that need no broker, HTTP and sockets, have in common. */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Stream from "effect/Stream"
@@ -10,10 +10,10 @@ import * as RpcMessage from "../Codec/RpcMessage.js"
 import * as RpcError from "../RpcError.js"
 import type { OutgoingRequest, Transport } from "./Transport.js"
 
-/** Of a response, as on a bus. */
+/** The largest response in bytes, as on a bus. */
 export const MAX_SIZE = 16 * 1024 * 1024
 
-/** What a notification with no timeout has for leaving. */
+/** How long a notification with no timeout may take to be sent. */
 const SEND_MILLIS = 60_000
 
 /** The settings of any transport. */
@@ -22,9 +22,12 @@ export interface Options {
   readonly prefix?: string | undefined
 }
 
-export interface Operations {
-  /** `params` is standard, and the timeout of a notification is finite. A notification's result means nothing. */
-  send(request: OutgoingRequest, params: string | undefined, isCall: boolean): Effect.Effect<unknown, RpcError.CallError>
+export type Outcome = Effect.Effect<unknown, RpcError.CallError>
+
+/** What each of them implements. `toTransport` builds the rest from it. */
+interface Operations {
+  /** `params` is an array, an object or absent. A notification has a finite timeout, and its result is ignored. */
+  send(request: OutgoingRequest, params: string | undefined, isCall: boolean): Outcome
   readonly listen: Transport["listen"]
 }
 
@@ -78,7 +81,7 @@ const standardParams = (params: string): string | undefined =>
   params === "null" ? undefined : RpcMessage.isStructured(params) ? params : `[${params}]`
 
 export const toTransport = (operations: Operations, { prefix }: Options): Transport => {
-  const send = (request: OutgoingRequest, isCall: boolean): Effect.Effect<unknown, RpcError.CallError> =>
+  const send = (request: OutgoingRequest, isCall: boolean): Outcome =>
     request.address === undefined
       ? operations.send(request, standardParams(request.params), isCall)
       : Effect.fail(new RpcError.InvalidRequest({ method: request.method, data: "only a bus has addresses" }))

@@ -6,7 +6,7 @@ import type { BusError } from "../../Bus/BusError.js"
 import type { CallContext } from "../internal/CallContext.js"
 import type { CallError } from "../RpcError.js"
 
-/** A class, because V8 may decide to allocate every object of a literal as old, and with it keep its params alive. */
+/** A class, because V8 may pretenure the objects of a literal, which would keep their params alive for longer. */
 export class OutgoingRequest {
   constructor(
     readonly service: string,
@@ -33,7 +33,7 @@ export interface Notification {
 }
 
 export interface Transport {
-  /** Only where a server may have any names: what it calls a contract's method. */
+  /** The server's name for a method of a contract. Absent on a bus, where it is always `service.method`. */
   readonly nameOf?: (service: string, key: string) => string
   /** `isInterruptible` is the state of the fiber that runs the effect, and runs it once. */
   call(request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, CallError>

@@ -1,4 +1,4 @@
-/** What a fiber's calls and notifications carry without being told to. */
+/** The authentication data, deadline and properties that a fiber adds to each of its calls and notifications. */
 import * as Fiber from "effect/Fiber"
 import * as FiberRef from "effect/FiberRef"
 import * as Option from "effect/Option"
@@ -16,14 +16,14 @@ export type VouchedBy = "router" | "gateway"
 
 export interface CallContext {
   readonly auth?: string | undefined
-  /** It holds for this `auth` alone, so whatever replaces that clears this. */
+  /** It applies to this `auth` alone, so code that replaces `auth` must clear it. */
   readonly vouchedBy?: VouchedBy | undefined
   /** Whether `auth` comes from `Client.withAuth`, and not from the request that is being served. */
   readonly isAuthExplicit?: boolean | undefined
   /** The id of the remote client on whose behalf this runs. */
   readonly callerId?: string | undefined
   readonly deadline?: Deadline | undefined
-  /** Kept for as long as there is a deadline. */
+  /** How this fiber descends from the handler's. It is tracked only while there is a deadline. */
   readonly fork?: Fork | undefined
   /** From `Client.withProperties`, and not checked yet. */
   readonly properties?: UserProperties | undefined
@@ -31,7 +31,7 @@ export interface CallContext {
 
 const withoutDeadline = (context: CallContext): CallContext => ({ ...context, deadline: undefined, fork: undefined })
 
-/** What a new fiber starts with. `Effect.all` has a sibling of the new fiber fork it from their parent's value. */
+/** The context of a new fiber. In `Effect.all`, a sibling may fork the new fiber, from their parent's context. */
 const forked = (context: CallContext): CallContext => {
   if (context.deadline === undefined) return context
   const forker = Option.getOrUndefined(Fiber.getCurrentFiber())
@@ -51,8 +51,8 @@ export const current: FiberRef.FiberRef<CallContext> = FiberRef.unsafeMake<CallC
 })
 
 /**
- * What holds for the running fiber. A deadline is an interruption, so it spares what that spares: a finalizer, which
- * must be able to release a remote lock, and a fiber that outlives its request.
+ * The context for a call from the running fiber. A deadline works by interruption, so it does not apply to code that is
+ * not interrupted: a finalizer, which must be able to release a remote lock, or a fiber that outlives its request.
  */
 export const under = (context: CallContext, flags: RuntimeFlags.RuntimeFlags): CallContext => {
   if (context.deadline === undefined) return context

@@ -4,8 +4,8 @@ import type { Rule } from "../../Bus/internal/OptionCheck.js"
 import { quote } from "../../Bus/internal/SafeText.js"
 
 /** With the protocol's own, these stay within the 16 that a router takes. */
-export const MAX_COUNT = 8
-export const MAX_VALUE_BYTES = 1024
+const MAX_COUNT = 8
+const MAX_VALUE_BYTES = 1024
 
 /** A list or a `Map` would lose its entries. */
 export const RULE: Rule = [

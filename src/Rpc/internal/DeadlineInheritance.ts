@@ -7,11 +7,11 @@ type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
 export interface Fork {
   readonly parent: AnyFiber
   readonly parentFork: Fork | undefined
-  /** `Effect.all` and its kin keep their fibers out of the parent's children, and interrupt them themselves. */
+  /** `Effect.all` and the like keep their fibers out of the parent's children, and interrupt them themselves. */
   readonly isConcurrentTask: boolean
 }
 
-/** `fiber.children` is the same set, but copied, and only after a turn of that fiber. */
+/** `fiber.children` is the same set, but it is a copy, and is only available asynchronously. */
 const hasChild = (parent: AnyFiber, child: AnyFiber): boolean =>
   (parent as AnyFiber & { getChildren?(): ReadonlySet<AnyFiber> }).getChildren?.().has(child) === true
 

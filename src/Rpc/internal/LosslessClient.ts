@@ -1,16 +1,12 @@
-/** Requests by name whose answers keep their long integers, for the tools that only show them. */
+/** Calls by name whose results keep the digits of long integers, for the tools that only display them. */
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import type { BusError } from "../../Bus/BusError.js"
 import type { Bus } from "../../Bus/BusService.js"
 import { Verbatim } from "../Codec/Codec.js"
 import * as Method from "../Method.js"
 import type { CallError } from "../RpcError.js"
 import { BusTransport } from "../Transport/Bus/BusTransport.js"
-import type { Notification } from "../Transport/Transport.js"
 import { type Options, ClientStub } from "./ClientStub.js"
-import { listenOn } from "./ListenByName.js"
 
 const anyCall = Method.call({ params: Verbatim, result: Verbatim })
 const anyStream = Method.stream({ params: Verbatim, item: Verbatim })
@@ -27,10 +23,6 @@ export const call = (method: string, params: unknown, options?: Options): Effect
 export const stream = (method: string, params: unknown, options?: Options): Stream.Stream<unknown, CallError, Bus> =>
   Stream.flatMap(
     BusTransport.get(true),
-    (transport) => new ClientStub(transport, method, anyStream).stream(params, options) as Stream.Stream<unknown, CallError>
+    (transport) =>
+      new ClientStub(transport, method, anyStream).stream(params, options) as Stream.Stream<unknown, CallError>
   )
-
-export const listen = (
-  pattern: string
-): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Bus | Scope.Scope> =>
-  Effect.flatMap(BusTransport.get(false), (transport) => listenOn(transport, pattern, true))

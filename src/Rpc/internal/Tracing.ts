@@ -1,4 +1,4 @@
-/** W3C trace context, and the question whether anybody collects spans. */
+/** Reads and writes W3C trace context, and tells whether a tracer is installed. */
 import * as Context from "effect/Context"
 import * as DefaultServices from "effect/DefaultServices"
 import * as Tracer from "effect/Tracer"

@@ -1,4 +1,4 @@
-/** Integers that a double would round, such as Perl's of 64 bits. Only those who can use their digits read them. */
+/** Recovers the digits of JSON integers that `JSON.parse` rounds, such as Perl's of 64 bits, where they are needed. */
 
 /** Stands for a JSON number in a parsed value. */
 export class LongInteger {
@@ -15,33 +15,26 @@ const MAX_DIGITS = 1000
 
 const INTEGER = `(?<![\\d.eE+"-])-?\\d{16,${MAX_DIGITS}}(?![\\d.eE])`
 const WHOLE_TEXT = new RegExp(`^${INTEGER}$`)
+/** A quote, an escape or a long integer. */
+const TOKENS = new RegExp(`"|\\\\.|${INTEGER}`, "g")
 
-/** Also true of some texts that have none. Every request passes here, and the first pattern is the quicker. */
+/** A quick test that may give false positives. The first pattern is the faster one, and rules out most texts. */
 export const mayOccurIn = (text: string): boolean => /\d{16}/.test(text) && /(?:^|[\s:,[-])\d{16}/.test(text)
 
 /** The number that a text spells. */
 export const parseNumber = (text: string): number | LongInteger =>
   WHOLE_TEXT.test(text) && !Number.isSafeInteger(Number(text)) ? new LongInteger(`${BigInt(text)}`) : Number(text)
 
-/** `json` is valid, so each string ends. */
-const endOfString = (json: string, start: number): number => {
-  for (let quote = json.indexOf("\"", start + 1); ; quote = json.indexOf("\"", quote + 1)) {
-    let before = quote - 1
-    while (json[before] === "\\") before--
-    if ((quote - before) % 2 === 1) return quote
-  }
-}
-
+/** Turns each integer that is not safe into a string. `json` is valid, so backslashes occur only inside strings. */
 const withQuotes = (json: string): string => {
-  const token = new RegExp(`"|${INTEGER}`, "g")
   const parts: Array<string> = []
   let from = 0
-  for (let match; (match = token.exec(json)) !== null;) {
-    if (match[0] === "\"") {
-      token.lastIndex = endOfString(json, match.index) + 1
-    } else if (!Number.isSafeInteger(Number(match[0]))) {
-      parts.push(json.slice(from, match.index), match[0])
-      from = token.lastIndex
+  let isInString = false
+  for (const { 0: token, index } of json.matchAll(TOKENS)) {
+    if (token === "\"") isInString = !isInString
+    else if (!isInString && !Number.isSafeInteger(Number(token))) {
+      parts.push(json.slice(from, index), token)
+      from = index + token.length
     }
   }
   return from === 0 ? json : [...parts, json.slice(from)].join("\"")
@@ -49,7 +42,8 @@ const withQuotes = (json: string): string => {
 
 type Container = Record<string | number, unknown>
 
-const keysOf = (container: object): Iterable<string | number> =>
+/** A list's indexes, or an object's keys. */
+export const keysOf = (container: object): Iterable<string | number> =>
   Array.isArray(container) ? container.keys() : Object.keys(container)
 
 /** What is a number in one parse and a string in the other was a long integer. It changes `quoted` in place. */

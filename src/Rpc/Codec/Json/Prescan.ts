@@ -1,4 +1,4 @@
-/** What one pass over a JSON message's bytes can tell. Parsing takes up to sixty times their size in memory. */
+/** Measures a JSON message before it is parsed, since parsing can take sixty times its size in memory. */
 import { toText } from "../../../Bus/internal/Bytes.js"
 
 /** Perl's JSON parser stops at the same depth. */
@@ -16,35 +16,24 @@ export interface ScanResult {
   readonly containers: number
   readonly keys: number
   readonly commas: number
-  /** The keys that may be numbers, for which V8 gives an object a list. */
+  /** How many keys may be numbers. V8 allocates an extra array for an object that has such a key. */
   readonly indexKeys: number
   /** The members of a batch, or 0 where the message is no list. */
   readonly members: number
   readonly tooDeep: ReadonlyArray<DeepMember>
 }
 
-const [QUOTE, COMMA, COLON, OPEN_LIST, BACKSLASH, OPEN_OBJECT] = [0x22, 0x2c, 0x3a, 0x5b, 0x5c, 0x7b]
+export const [QUOTE, COMMA, COLON, OPEN_LIST, BACKSLASH, OPEN_OBJECT] = [0x22, 0x2c, 0x3a, 0x5b, 0x5c, 0x7b]
 
-const opens = (byte: number): boolean => byte === OPEN_LIST || byte === OPEN_OBJECT
-const closes = (byte: number): boolean => byte === OPEN_LIST + 2 || byte === OPEN_OBJECT + 2
-
-/** `indexOf` is slow to start, and wins on a longer string. */
-const SHORT_STRING = 64
+export const opens = (byte: number): boolean => byte === OPEN_LIST || byte === OPEN_OBJECT
+export const closes = (byte: number): boolean => byte === OPEN_LIST + 2 || byte === OPEN_OBJECT + 2
 
 /** The index of the quote that closes the string which opens at `start`, or one past the end. */
 const endOfString = (bytes: Uint8Array, start: number): number => {
-  let at = start + 1
-  while (at < bytes.length) {
-    for (const stop = Math.min(at + SHORT_STRING, bytes.length); at < stop; at++) {
-      if (bytes[at] === QUOTE) return at
-      if (bytes[at] === BACKSLASH) at++
-    }
-    const quote = bytes.indexOf(QUOTE, at)
-    if (quote < 0) break
+  for (let quote = start; (quote = bytes.indexOf(QUOTE, quote + 1)) >= 0;) {
     let backslashes = 0
     while (bytes[quote - 1 - backslashes] === BACKSLASH) backslashes++
     if (backslashes % 2 === 0) return quote
-    at = quote + 1
   }
   return bytes.length
 }
@@ -83,7 +72,7 @@ export const scan = (bytes: Uint8Array): ScanResult => {
 const MAX_ID_BYTES = 1024
 const ID = /^"id"\s*:\s*("(?:[^"\\]|\\.)*"|[-+.\w]+)\s*[,}]/
 
-/** An object with nothing but the member's id, so that its refusal can name it. */
+/** An object with nothing but the member's id, so that the error response can carry that id. */
 const withIdOnly = (member: Uint8Array): string => {
   for (let at = 0, depth = 0, tries = 4; at < member.length && tries > 0; at++) {
     const byte = member[at]!
@@ -100,7 +89,7 @@ const withIdOnly = (member: Uint8Array): string => {
   return "{}"
 }
 
-/** The text to parse, in which each member that is too deep is down to its id. Throws where it is not UTF-8. */
+/** The text to parse, with each member that is too deep reduced to its id. Throws if it is not UTF-8. */
 export const textToParse = (bytes: Uint8Array, { tooDeep }: ScanResult): string => {
   let [text, from] = ["", 0]
   for (const { end, start } of tooDeep) {
@@ -112,5 +101,5 @@ export const textToParse = (bytes: Uint8Array, { tooDeep }: ScanResult): string 
 
 const UNSCANNED: ScanResult = { containers: 0, keys: 0, commas: 0, indexKeys: 0, members: 0, tooDeep: [] }
 
-/** For the limits alone. A text too short to be too deep is cheap to parse, whatever it holds. */
+/** For callers that only check limits. A text too short to be too deep is cheap to parse, whatever it holds. */
 export const scanIfLong = (bytes: Uint8Array): ScanResult => bytes.length > MAX_DEPTH * 2 ? scan(bytes) : UNSCANNED

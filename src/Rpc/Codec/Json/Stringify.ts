@@ -1,6 +1,7 @@
 /** `JSON.stringify`, but a value that JSON cannot hold is an error, and never becomes another value. */
+import * as Either from "effect/Either"
 import { shorten } from "../../../Bus/internal/SafeText.js"
-import { LongInteger } from "./LongInteger.js"
+import { keysOf, LongInteger } from "./LongInteger.js"
 import { MAX_DEPTH } from "./Prescan.js"
 
 export type Path = ReadonlyArray<string | number>
@@ -19,13 +20,13 @@ export class NotJson extends TypeError {
 export interface Options {
   /** The levels of the message around the value. Default: 1. */
   readonly depth?: number | undefined
-  /** Whether an `Error` goes as those of its own fields that JSON can hold. */
+  /** Prints an `Error` as those of its own fields that JSON can hold, where the default is to refuse it. */
   readonly takesErrors?: boolean | undefined
   /** Spaces for each level. */
   readonly indent?: number | undefined
 }
 
-/** Whether `JSON.stringify` gets it right, within `levels`. It may say no in error. */
+/** Whether `JSON.stringify` prints it faithfully, within `levels` of nesting. It may give false negatives. */
 export const isPlain = (value: unknown, levels: number): boolean => {
   if (typeof value === "number") return Number.isFinite(value) && !Object.is(value, -0)
   if (typeof value !== "object") return typeof value === "string" || typeof value === "boolean" || value === undefined
@@ -82,7 +83,7 @@ class Printer {
     }
   }
 
-  /** A library's error may carry methods and handles, which are no reason to lose the error that it has caused. */
+  /** Inside an `Error` the value is only left out: a library's error may carry methods and handles. */
   private refuse(what: string): undefined {
     if (this.errors === 0) throw new NotJson([...this.path], what)
   }
@@ -109,7 +110,7 @@ class Printer {
     }
     const parts: Array<string> = []
     this.parents.push(value)
-    for (const key of isList ? value.keys() : Object.keys(value)) {
+    for (const key of keysOf(value)) {
       this.path.push(key)
       const text = this.print(Reflect.get(value, key))
       this.path.pop()
@@ -130,10 +131,6 @@ export const print = (value: unknown, options: Options = {}): string =>
     : new Printer(options).print(value)) ?? "null"
 
 /** For a person to read, so it keeps long integers, and shows as null what JSON cannot hold. */
-export const display = (value: unknown, indent: number): string => {
-  try {
-    return print(value, { depth: 0, indent })
-  } catch {
-    return JSON.stringify(value, null, indent) ?? "null"
-  }
-}
+export const display = (value: unknown, indent: number): string =>
+  Either.getOrUndefined(Either.try(() => print(value, { depth: 0, indent })))
+  ?? JSON.stringify(value, null, indent) ?? "null"

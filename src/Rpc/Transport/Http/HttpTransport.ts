@@ -4,6 +4,7 @@ import * as HttpClient from "@effect/platform/HttpClient"
 import type * as HttpClientError from "@effect/platform/HttpClientError"
 import * as HttpClientRequest from "@effect/platform/HttpClientRequest"
 import type * as HttpClientResponse from "@effect/platform/HttpClientResponse"
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
@@ -14,6 +15,7 @@ import { BusError } from "../../../Bus/BusError.js"
 import { concat } from "../../../Bus/internal/Bytes.js"
 import type { Rule } from "../../../Bus/internal/OptionCheck.js"
 import { quote } from "../../../Bus/internal/SafeText.js"
+import * as CustomProperties from "../../internal/CustomProperties.js"
 import * as RpcError from "../../RpcError.js"
 import { CallTracker } from "../CallTracker.js"
 import * as DirectTransport from "../DirectTransport.js"
@@ -30,7 +32,7 @@ export interface Options extends DirectTransport.Options {
 }
 
 const RULES: Readonly<Record<string, Rule>> = {
-  headers: ["an object of names and strings", (value) => Predicate.isRecord(value) && !(Symbol.iterator in value)],
+  headers: CustomProperties.RULE,
   client: ["an HttpClient", (value) => Predicate.hasProperty(value, HttpClient.TypeId)]
 }
 
@@ -98,9 +100,8 @@ export const make = (
       headers: yield* headersOf(url, options.headers)
     })
     const client = options.client ?? (yield* Effect.provide(HttpClient.HttpClient, yield* Layer.build(fallback)))
-    const released = Effect.unsafeMakeLatch()
-    let isReleased = false
-    yield* Effect.addFinalizer(() => Effect.zipRight(Effect.sync(() => isReleased = true), released.open))
+    const released = yield* Deferred.make<never, RpcError.TransportError>()
+    yield* Effect.addFinalizer(() => Deferred.fail(released, DirectTransport.closed(url.origin)))
 
     const failed = (error: HttpClientError.HttpClientError): RpcError.TransportError => {
       if (error._tag === "ResponseError" && error.reason === "StatusCode") return badStatus(error.response.status)
@@ -111,14 +112,15 @@ export const make = (
     }
 
     const badStatus = (status: number, body?: Uint8Array): RpcError.TransportError => {
-      const said = body?.length ? `: ${quote(new TextDecoder().decode(body.subarray(0, 1000)).trim(), 200)}` : ""
-      const message = `${url.origin} answered with the HTTP status ${status}${said}`
+      const excerpt = body?.length ? `: ${quote(new TextDecoder().decode(body.subarray(0, 1000)).trim(), 200)}` : ""
+      const message = `${url.origin} answered with the HTTP status ${status}${excerpt}`
       return new RpcError.TransportError({ reason: "Status", status, message })
     }
 
-    const exchange = Effect.fnUntraced(function* (request: OutgoingRequest, params: string | undefined, isCall: boolean) {
+    const send = Effect.fnUntraced(function* (request: OutgoingRequest, params: string | undefined, isCall: boolean) {
+      if (yield* Deferred.isDone(released)) return yield* Deferred.await(released)
       const { context, method, traceparent } = request
-      // What a handler has only inherited is its caller's secret, and no business of another server.
+      // Authentication data that a handler has inherited is its caller's secret, so it never goes to another server.
       const auth = context.isAuthExplicit ? context.auth : undefined
       if (auth !== undefined && !HEADER_VALUE.test(auth)) {
         return yield* new RpcError.InvalidRequest({ method, data: "a bearer token must be printable ASCII" })
@@ -133,26 +135,24 @@ export const make = (
         })
       ))
       const body = yield* bodyOf(response, method)
-      const isFine = response.status >= 200 && response.status < 300
-      if (isFine && !isCall) return undefined
+      const isOk = response.status >= 200 && response.status < 300
+      if (isOk && !isCall) return undefined
       const answer = calls.receive(body).find(({ _tag }) => _tag !== "Notification")
       // Some servers give their JSON-RPC errors an HTTP status to match.
-      if (answer?._tag === "Failure" && (isFine || answer.error._tag !== "InvalidResponse")) return yield* answer.error
-      if (!isFine) return yield* badStatus(response.status, body)
+      if (answer?._tag === "Failure" && (isOk || answer.error._tag !== "InvalidResponse")) return yield* answer.error
+      if (!isOk) return yield* badStatus(response.status, body)
       if (answer?._tag === "Result") return answer.result
       return yield* new RpcError.InvalidResponse({ method, data: "it holds no response" })
     })
 
     return DirectTransport.toTransport({
       send: (request, params, isCall) =>
-        isReleased ? DirectTransport.closed(url.origin) : exchange(request, params, isCall).pipe(
+        send(request, params, isCall).pipe(
           Effect.catchTags({ RequestError: failed, ResponseError: failed }),
           // The call has its span already, and the client's own would record the headers.
           Effect.withTracerEnabled(false),
           Effect.interruptible,
-          Effect.raceFirst(
-            Effect.zipRight(Effect.interruptible(released.await), Effect.suspend(() => DirectTransport.closed(url.origin)))
-          ),
+          Effect.raceFirst(Effect.interruptible(Deferred.await(released))),
           Effect.timeoutFail({ duration: request.timeoutMillis, onTimeout: () => DirectTransport.timedOut(request) })
         ),
       listen: () => new BusError({ reason: "Invalid", message: "An HTTP server cannot send notifications" })

@@ -1,10 +1,10 @@
 /** Cuts a stream of bytes into JSON objects and arrays, which may come back to back and be split anywhere. */
 import { empty } from "../../../Bus/internal/Bytes.js"
-import { MAX_DEPTH } from "../../Codec/Json/Prescan.js"
+import { BACKSLASH, closes, COLON, COMMA, MAX_DEPTH, opens, QUOTE } from "../../Codec/Json/Prescan.js"
 
 /**
  * - `broken`: a text is not JSON. Reading goes on at the next line that begins with a bracket.
- * - `foreign`: the peer speaks something else, and nothing more is read. Skipping ahead here would let a web page
+ * - `foreign`: the peer speaks another protocol, and nothing more is read. Skipping ahead here would let a web page
  *   reach a plain socket through the body of an HTTP request.
  * - `too large`: nothing more is read.
  */
@@ -12,11 +12,9 @@ export type FramingError = "broken" | "foreign" | "too large"
 
 type State = "between" | "value" | "string" | "escape" | "after string" | "skipping" | "line start" | "stopped"
 
-const [NEWLINE, QUOTE, COMMA, COLON, BACKSLASH] = [0x0a, 0x22, 0x2c, 0x3a, 0x5c]
+const NEWLINE = 0x0a
 
 const isSpace = (byte: number): boolean => byte === 0x20 || byte === NEWLINE || byte === 0x0d || byte === 0x09
-const opens = (byte: number): boolean => byte === 0x7b || byte === 0x5b
-const closes = (byte: number): boolean => byte === 0x7d || byte === 0x5d
 
 /**
  * A stopping gateway sends this between two texts, to ask for new calls on a new connection. To any other client it is
@@ -45,7 +43,7 @@ export class JsonFramer {
     return this.state !== "between" && this.state !== "line start" && this.state !== "stopped"
   }
 
-  /** What `chunk` completes, in order. */
+  /** Returns the texts that `chunk` completes and the errors that it causes, in order. */
   push(chunk: Uint8Array): Array<Uint8Array | FramingError> {
     const found: Array<Uint8Array | FramingError> = []
     let start = 0
@@ -90,7 +88,7 @@ export class JsonFramer {
 
   private inValue(byte: number): "end" | FramingError | undefined {
     this.state = byte === QUOTE ? "string" : "value"
-    // Well past what the parser takes, so that it is the one to explain the limit.
+    // Well above the parser's limit, so that the parser reports most such texts, with its clearer error.
     if (opens(byte)) return this.closers.push(byte + 2) > MAX_DEPTH * 4 ? "broken" : undefined
     if (!closes(byte)) return undefined
     if (this.closers.pop() !== byte) return "broken"

@@ -21,18 +21,18 @@ export interface Server {
 
 export interface Listener {
   onOpen(): void
-  /** Its params have their long integers. */
+  /** The params have a `LongInteger` for each integer that a double would round. */
   onNotification(notification: Notification, size: number): void
   onEnd(error: RpcError.CallError): void
 }
 
-type Outcome = Effect.Effect<unknown, RpcError.CallError>
+type Settle = (outcome: DirectTransport.Outcome) => void
 
 interface PendingRequest {
   readonly text: string
   readonly call: Call | undefined
   isSent: boolean
-  readonly settle: (outcome: Outcome) => void
+  readonly settle: Settle
 }
 
 export class ServerConnection {
@@ -64,8 +64,8 @@ export class ServerConnection {
     return !this.isEnded && !this.framer.hasSeenReconnectSignal
   }
 
-  /** Returns the way to give the request up. */
-  send(request: OutgoingRequest, params: string | undefined, isCall: boolean, done: (outcome: Outcome) => void): () => void {
+  /** Returns a function that cancels the request. */
+  send(request: OutgoingRequest, params: string | undefined, isCall: boolean, done: Settle): () => void {
     const { method, timeoutMillis } = request
     if (this.pending.size >= MAX_PENDING || this.unsentBytes >= MAX_UNSENT_BYTES) {
       done(new RpcError.Overloaded({ method, data: `too many requests are waiting for ${this.server.label}` }))
@@ -93,7 +93,7 @@ export class ServerConnection {
     return forget
   }
 
-  /** Fails what is pending: with `unsent` what never left. */
+  /** Fails the pending requests: those that were written with `error`, and the others with `unsent`. */
   end(error: RpcError.CallError, unsent: RpcError.CallError = error): void {
     if (this.isEnded) return
     this.isEnded = true

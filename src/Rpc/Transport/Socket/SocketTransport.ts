@@ -66,23 +66,24 @@ export const make = (options: Options): Effect.Effect<Transport, RpcError.Transp
 
     const listen: Transport["listen"] = Effect.fnUntraced(function* (pattern, isExact) {
       if (isReleased) return yield* new BusError({ reason: "Closed", message: DirectTransport.closed(server.label).message })
-      const buffer = new StreamBuffer<Notification>()
+      const queue = new StreamBuffer<Notification>()
       const { listeners, isOpen } = current()
       const settled = Effect.unsafeMakeLatch(isOpen)
       let failure: BusError | undefined
       const listener: Listener = {
         onOpen: () => settled.unsafeOpen(),
         onNotification: ({ method, params }, size) =>
-          MethodName.matches(pattern, method) && buffer.offer({ method, params: isExact ? params : round(params) }, size),
+          MethodName.matches(pattern, method)
+          && queue.offer({ method, params: isExact ? params : round(params) }, size),
         onEnd: ({ message }) => {
-          buffer.end(failure = new BusError({ reason: isReleased ? "Closed" : "Unreachable", message }))
+          queue.end(failure = new BusError({ reason: isReleased ? "Closed" : "Unreachable", message }))
           settled.unsafeOpen()
         }
       }
       listeners.add(listener)
-      yield* Effect.addFinalizer(() => Effect.sync(() => void (listeners.delete(listener), buffer.end())))
+      yield* Effect.addFinalizer(() => Effect.sync(() => void (listeners.delete(listener), queue.end())))
       yield* settled.await
-      return failure === undefined ? buffer.stream((notification) => notification) : yield* failure
+      return failure === undefined ? queue.stream((notification) => notification) : yield* failure
     })
 
     return DirectTransport.toTransport({
