@@ -1,4 +1,4 @@
-/** toybroker.config.json */
+/** Reads toybroker.config.json, which describes the embedded brokers and their listeners. */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { unescape } from "node:querystring"
@@ -71,7 +71,7 @@ const tlsOf = ({ at, values }: Entry): Effect.Effect<Listener["tls"], ConfigFile
 
 const specOf = (name: string, entries: ReadonlyArray<Entry>): Effect.Effect<BrokerSpec, ConfigFileError> =>
   Effect.gen(function* () {
-    // As in Perl, the listeners of a broker pool their users: one that lists none is no back door.
+    // As in Perl, a broker's listeners share their users, so one that lists none still needs a login.
     const logins = entries.flatMap(({ values }) => values.users ? [Object.entries(values.users)] : [])
     const listeners = yield* Effect.forEach(entries, (entry) =>
       Effect.map(tlsOf(entry), (tls): Listener => ({

@@ -1,4 +1,5 @@
-/** Reading a broker's URL. No message here shows any part of it, since it may hold a password. */
+/** Checks a broker's URL. No message here shows any part of it, since it may hold a password. */
+import * as Option from "effect/Option"
 
 const SCHEMES: ReadonlyArray<string> = ["mqtt:", "mqtts:", "ws:", "wss:"]
 
@@ -21,33 +22,19 @@ const hasBrokenLogin = (text: string): boolean => {
   return hostEnd >= 0 && lastAt > hostEnd && !(isWebSocket && isPathOrQuery(rest.slice(0, lastAt)))
 }
 
-const isEscaped = (text: string): boolean => {
-  try {
-    decodeURIComponent(text)
-    return true
-  } catch {
-    return false
-  }
-}
-
-const parse = (text: string): URL | undefined => {
-  try {
-    return new URL(text)
-  } catch {
-    return undefined
-  }
-}
+const decode = Option.liftThrowable(decodeURIComponent)
+const parse = Option.liftThrowable((text: string) => new URL(text))
 
 /** What keeps `text` from being a broker's URL, if anything, as the end of a sentence that begins with its name. */
 export const problem = (text: string): string | undefined => {
   if (hasBrokenLogin(text)) return `has an @ after its host, so its login cannot be told from the rest. ${ADVICE}`
-  const url = parse(text)
+  const url = Option.getOrUndefined(parse(text))
   if (url === undefined) {
     return `cannot be read: expected one like mqtt://localhost:1883${text.includes("@") ? `. ${ADVICE}` : ""}`
   }
   if (!SCHEMES.includes(url.protocol) || url.hostname === "") {
     return "must begin with mqtt://, mqtts://, ws:// or wss://, and name a host"
   }
-  if (!isEscaped(url.username) || !isEscaped(url.password)) return `has a stray % in its login. ${ADVICE}`
+  if (Option.isNone(decode(`${url.username}:${url.password}`))) return `has a stray % in its login. ${ADVICE}`
   return url.protocol.startsWith("ws") && url.hash !== "" ? "has a #, which a WebSocket does not allow" : undefined
 }

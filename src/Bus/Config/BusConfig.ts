@@ -1,4 +1,4 @@
-/** bus.config.json */
+/** Reads bus.config.json, which says how to connect to each bus. */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
@@ -70,8 +70,8 @@ export const settings = {
   },
   keep_alive: {
     read: Setting.integer(0, 65_535),
-    help: "Each side gives the other up after 1.5 times this many seconds of silence; 0 never does. "
-      + "Default: 60, and a silent broker is given up after 30 s."
+    help: "Either side disconnects after 1.5 times this many seconds of silence; 0 never does. "
+      + "Default: 60, and a client leaves a silent broker after 30 s."
   },
   ordered_acks: {
     read: Setting.flag,

@@ -1,3 +1,4 @@
+/** Finds the config folder, and reads its files and the PEM files that they name. */
 import * as Effect from "effect/Effect"
 import { existsSync, statSync } from "node:fs"
 import { readFile } from "node:fs/promises"

@@ -1,3 +1,4 @@
+/** The error of reading a config file. */
 import * as Data from "effect/Data"
 
 /** A config file is missing, unreadable or wrong. The message names the place, and never quotes a secret. */

@@ -1,9 +1,10 @@
+/** Parses a config file's JSON, with comments and environment variables, and keeps positions for errors. */
 import * as Effect from "effect/Effect"
 import { type Node, type ParseError, parseTree, printParseErrorCode } from "jsonc-parser"
 import { isUtf8 } from "node:buffer"
 import { ConfigFileError } from "./ConfigFileError.js"
 
-/** A value of a config file, with where it stands. */
+/** A value of a config file, with its position. */
 export interface Value {
   readonly source: { readonly file: string, readonly text: string, readonly isLossy: boolean }
   readonly node: Node
@@ -30,7 +31,7 @@ export const quoteKey = (key: string): string =>
 export const expected = (value: Value, what: string): ConfigFileError =>
   error(value, value.key === undefined ? `expected ${what}` : `${quoteKey(value.key)} must be ${what}`)
 
-// A config file begins with an ASCII character, so a zero byte gives UTF-16 away even without its mark.
+// A config file begins with an ASCII character, so a zero byte means UTF-16 even without a byte order mark.
 const encodingOf = ([first, second]: Uint8Array): string =>
   first === 0xfe || first === 0 ? "utf-16be" : first === 0xff || second === 0 ? "utf-16le" : "utf-8"
 

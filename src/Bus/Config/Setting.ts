@@ -94,13 +94,13 @@ export interface Section<T extends Table> {
   readonly given: Partial<Values<T>>
   /** The keys that are not in the table. */
   readonly own: Readonly<Record<string, unknown>>
-  /** Where a setting stands, or else the section. */
+  /** The position of a setting, or of the section where it is absent. */
   readonly at: (key: keyof T & string) => Json.Value
 }
 
 /**
  * An object read by a table of settings. `null` counts as absent. Other keys are `"refused"`, `"skipped"`, or
- * `"kept"` unless they look like a slip for a known one.
+ * `"kept"` unless they look like a typo for a known one.
  */
 export const section = <T extends Table>(table: T, others: "refused" | "kept" | "skipped"): Reader<Section<T>> => {
   const keys = Object.keys(table)
