@@ -16,6 +16,8 @@ export class Broker extends Context.Tag("effect-beekeeper/Broker")<Broker, {
   readonly urls: ReadonlyArray<string>
 }>() {}
 
+const loadListeners = Effect.promise(() => import("./Broker/Listeners.js"))
+
 /** Runs a broker until the layer is released. Its code is loaded only then, so importing this module costs little. */
 export const layer = (options: Options = {}): Layer.Layer<Broker, ListenError> =>
-  Layer.scoped(Broker, Effect.flatMap(Effect.promise(() => import("./Broker/Listeners.js")), ({ serve }) => serve(options)))
+  Layer.scoped(Broker, Effect.flatMap(loadListeners, ({ serve }) => serve(options)))

@@ -10,8 +10,7 @@ describe("BoundedMap", () => {
       expect(keys.filter((each) => map.get(each) !== undefined).length).toBeLessThanOrEqual(10)
       for (const recent of keys.slice(Math.max(key - 4, 0), key + 1)) expect(map.get(recent)).toBe(recent * 2)
     }
-    map.clear()
-    expect([map.isEmpty, keys.filter((key) => map.get(key) !== undefined)]).toEqual([true, []])
+    expect([map.isEmpty, new BoundedMap(10).isEmpty]).toEqual([false, true])
   })
 
   it("keeps an entry for its time, with its latest value, and evicts it later", () => {

@@ -1,3 +1,4 @@
+/** The broker's log: throttled by kind of event, and with client ids shortened. */
 import * as Effect from "effect/Effect"
 import * as Runtime from "effect/Runtime"
 import { LogThrottle } from "../internal/LogThrottle.js"
@@ -35,7 +36,6 @@ export const quoteTopic = (topic: string, user?: Principal): string => {
 export const describeClient = ({ account, clientId, username = "" }: Principal): string =>
   `client ${quote(abridge(clientId))}${account === undefined ? "" : ` of user ${quote(username)}`}`
 
-/** The broker's way to Effect's logger. */
 export class BrokerLog {
   private readonly throttle: LogThrottle
 
@@ -53,13 +53,13 @@ export class BrokerLog {
     this.run(Effect.logDebug(`Broker: ${text}`))
   }
 
-  /** `text` is made only for the few events of a period that get a line. */
+  /** `text` is called only where the throttle allows a line. */
   warn(kind: LogKind, text: () => string): void {
     const log = kind === "internal errors" ? Effect.logError : Effect.logWarning
     if (this.throttle.allows(kind)) this.run(log(`Broker: ${text()}`))
   }
 
-  /** Reports what the current periods have left out. */
+  /** Reports how many lines the current period has left out. */
   flush(): void {
     this.throttle.endPeriod()
   }

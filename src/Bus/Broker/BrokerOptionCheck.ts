@@ -1,4 +1,4 @@
-/** The types of what `Broker.layer` takes. The values of the limits are checked where they are resolved. */
+/** Checks the types of `Broker.layer`'s options. The values of the limits are checked in Limits.ts. */
 import * as Predicate from "effect/Predicate"
 import * as OptionCheck from "../internal/OptionCheck.js"
 import { quote } from "../internal/SafeText.js"

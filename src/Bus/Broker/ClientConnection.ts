@@ -1,3 +1,4 @@
+/** One client's connection to the broker: its CONNECT and login, its packets, its keep-alive and its end. */
 import { quote } from "../internal/SafeText.js"
 import type { Timer, Timers } from "../internal/Timers.js"
 import { MalformedPacket } from "../Mqtt/Packet/DataTypes.js"
@@ -5,16 +6,15 @@ import { PacketFramer } from "../Mqtt/Packet/PacketFramer.js"
 import { decodePuback, PUBACK, PUBLISH, typeOf } from "../Mqtt/Packet/Publish.js"
 import { describeReason, ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import type { Socket, SocketEvents } from "../Mqtt/Socket/Socket.js"
-import { describeClient, type BrokerLog, type LogKind } from "./BrokerLog.js"
+import { type BrokerLog, describeClient, type LogKind } from "./BrokerLog.js"
 import { ClientLiveness } from "./ClientLiveness.js"
 import { ClientSubscriptions } from "./ClientSubscriptions.js"
 import * as ControlPackets from "./ControlPackets.js"
-import { type QueueMemory, DeliveryQueue } from "./DeliveryQueue.js"
+import { DeliveryQueue, type QueueMemory } from "./DeliveryQueue.js"
 import { DisconnectError } from "./DisconnectError.js"
+import type { GroupMessage } from "./GroupMessage.js"
 import { LINGER, MAX_CONNECT_SIZE, MAX_CONTROL_SIZE, type ResolvedLimits } from "./Limits.js"
 import { PublishedMessage } from "./PublishedMessage.js"
-import { Mark } from "./RpcProperties.js"
-import type { GroupMessage } from "./SharedSubscription.js"
 import { type Access, Principal } from "./TopicAcl.js"
 import type { TopicDispatch } from "./TopicDispatch.js"
 
@@ -26,13 +26,12 @@ export interface BrokerState {
   readonly topics: TopicDispatch
   readonly memory: QueueMemory
   readonly connections: Set<ClientConnection>
-  /** Those past CONNECT, by client id. */
+  /** Those whose CONNECT was accepted, by client id. */
   readonly clients: Map<string, ClientConnection>
 }
 
 const CONNECT_HEADER = 0x10
 
-/** One socket, from its first byte to its end. */
 export class ClientConnection implements SocketEvents {
   private readonly framer: PacketFramer
   private readonly queue: DeliveryQueue
@@ -44,12 +43,12 @@ export class ClientConnection implements SocketEvents {
   private isClosed: boolean = false
 
   constructor(private readonly broker: BrokerState, private readonly socket: Socket, private readonly access: Access) {
-    const { memory, limits, timers } = broker
+    const { limits, memory, timers } = broker
     const firstLimit = Math.min(MAX_CONNECT_SIZE, limits.maxPacketSize)
     this.framer = new PacketFramer(firstLimit, (packet, size) => this.onPacket(packet, size))
     this.liveness = new ClientLiveness(timers, socket, () => this.queue.sendPending())
     this.queue = new DeliveryQueue(socket, limits, memory, this.liveness, () =>
-      this.disconnect("slow readers", new DisconnectError(ReasonCode.QuotaExceeded, "the client reads too slowly")))
+      this.disconnect("slow readers", new DisconnectError("QuotaExceeded", "the client reads too slowly")))
     this.timer = timers.after(limits.connectTimeout, () =>
       socket.defer(() => this.subscriptions === undefined && this.closeWithoutReason("no CONNECT came in time")))
   }
@@ -76,10 +75,10 @@ export class ClientConnection implements SocketEvents {
     this.timer.cancel()
   }
 
-  /** Nobody is left to hear a will or to take over a message, so neither happens. Returns the jobs it never got. */
+  /** Sends no will and requeues nothing, since all clients go. Returns the group messages that were never sent. */
   shutDown(): ReadonlyArray<GroupMessage> {
     if (this.subscriptions !== undefined) {
-      this.sendReason(new DisconnectError(ReasonCode.ServerShuttingDown, "the broker is stopping"))
+      this.sendReason(new DisconnectError("ServerShuttingDown", "the broker is stopping"))
     }
     this.isClosed = true
     const { unsent } = this.queue.close()
@@ -96,7 +95,7 @@ export class ClientConnection implements SocketEvents {
     const type = typeOf(packet)
     if (type === PUBLISH) {
       const message = new PublishedMessage(packet, subscriptions.client, this.broker.timers)
-      if ((message.marks & Mark.firstFrame) !== 0) this.queue.onFirstFrame(message)
+      if (message.isFirstFrame) this.queue.onFirstFrame(message)
       const reasonCode = this.broker.topics.publish(message)
       if (message.qos === 1) this.queue.sendPuback(message.packetId, reasonCode)
       return
@@ -117,20 +116,20 @@ export class ClientConnection implements SocketEvents {
         if (!control.reasonCode) this.will = undefined
         return this.close(control.reasonCode ?? ReasonCode.Success)
       case "connect":
-        throw new DisconnectError(ReasonCode.ProtocolError, "CONNECT came twice")
+        throw new DisconnectError("ProtocolError", "CONNECT came twice")
     }
   }
 
   private onConnect(packet: Uint8Array): void {
-    const { clients, log, limits, topics } = this.broker
+    const { clients, limits, log, topics } = this.broker
     const level = ControlPackets.protocolLevel(packet)
     if (level % 0x80 < 5) {
       this.queue.reply(ControlPackets.encodeMqtt3Refusal())
       return this.closeWithoutReason("it speaks MQTT 3, and this broker only MQTT 5")
     }
-    if (level !== 5) throw new DisconnectError(ReasonCode.UnsupportedProtocolVersion, "this broker speaks only MQTT 5")
+    if (level !== 5) throw new DisconnectError("UnsupportedProtocolVersion", "this broker speaks only MQTT 5")
     const connect = ControlPackets.decode(packet)
-    if (connect.cmd !== "connect") throw new DisconnectError(ReasonCode.ProtocolError, "the first packet is not CONNECT")
+    if (connect.cmd !== "connect") throw new DisconnectError("ProtocolError", "the first packet is not CONNECT")
     this.queue.maxPacketSize = connect.properties?.maximumPacketSize ?? Infinity
     this.queue.setReceiveMaximum(connect.properties?.receiveMaximum ?? Infinity)
 
@@ -138,16 +137,16 @@ export class ClientConnection implements SocketEvents {
     if (client === undefined) return
     const will = connect.will && ControlPackets.encodeWill(connect.will)
     if (will !== undefined && !client.mayWrite(new PublishedMessage(will, client, this.broker.timers).levels)) {
-      throw new DisconnectError(ReasonCode.NotAuthorized, "the will's topic is not allowed")
+      throw new DisconnectError("NotAuthorized", "the will's topic is not allowed")
     }
     const previous = clients.get(client.clientId)
     if (previous === undefined && clients.size >= limits.maxConnections) {
-      throw new DisconnectError(ReasonCode.QuotaExceeded, `the limit of ${limits.maxConnections} connections is reached`)
+      throw new DisconnectError("QuotaExceeded", `the limit of ${limits.maxConnections} connections is reached`)
     }
     if (previous !== undefined && previous.subscriptions?.client.account !== client.account) {
-      throw new DisconnectError(ReasonCode.NotAuthorized, "the client id is in use by another user")
+      throw new DisconnectError("NotAuthorized", "the client id is in use by another user")
     }
-    previous?.disconnect("closed connections", new DisconnectError(ReasonCode.SessionTakenOver, "the client id connected again"))
+    previous?.disconnect("closed connections", new DisconnectError("SessionTakenOver", "the client id connected again"))
 
     clients.set(client.clientId, this)
     this.subscriptions = new ClientSubscriptions(client, this.queue, topics, log)
@@ -169,21 +168,22 @@ export class ClientConnection implements SocketEvents {
   /** Ends the connection where the login is refused. */
   private authenticate({ clientId, password, properties, username }: ControlPackets.Connect): Principal | undefined {
     if (properties?.authenticationMethod !== undefined) {
-      throw new DisconnectError(ReasonCode.BadAuthenticationMethod, "enhanced authentication is not supported")
+      throw new DisconnectError("BadAuthenticationMethod", "enhanced authentication is not supported")
     }
     const grant = this.access.login(username, password)
     if (grant !== undefined) return new Principal(clientId || crypto.randomUUID().replaceAll("-", ""), username, grant)
-    const refusal = new DisconnectError(ReasonCode.BadUserNameOrPassword, "the user name or the password is wrong")
-    this.disconnect("refused connections", refusal, username === undefined ? " with no user name" : ` as ${quote(username)}`)
+    const refusal = new DisconnectError("BadUserNameOrPassword", "the user name or the password is wrong")
+    const login = username === undefined ? " with no user name" : ` as ${quote(username)}`
+    this.disconnect("refused connections", refusal, login)
     return undefined
   }
 
-  /** One timer a period, not one a packet. */
+  /** Sets one timer for each keep-alive period, rather than resetting one at each packet. */
   private checkKeepAlive(timeout: number): void {
     const { timers } = this.broker
     const left = timeout - this.liveness.silentMillis
     if (left <= 0) {
-      return this.disconnect("closed connections", new DisconnectError(ReasonCode.KeepAliveTimeout, "the client fell silent"))
+      return this.disconnect("closed connections", new DisconnectError("KeepAliveTimeout", "the client fell silent"))
     }
     // Deferred, so that after a stall of this process the sockets are read before anyone is judged silent.
     this.timer = timers.after(left, () => this.socket.defer(() => this.isClosed || this.checkKeepAlive(timeout)))
@@ -196,21 +196,21 @@ export class ClientConnection implements SocketEvents {
 
   private reasonFor(error: unknown): DisconnectError {
     if (error instanceof DisconnectError) return error
-    if (error instanceof MalformedPacket) return new DisconnectError(ReasonCode.MalformedPacket, error.message)
+    if (error instanceof MalformedPacket) return new DisconnectError("MalformedPacket", error.message)
     this.broker.log.warn("internal errors", () => String(error instanceof Error ? error.stack : error))
-    return new DisconnectError(ReasonCode.UnspecifiedError, "the broker failed on a packet")
+    return new DisconnectError("UnspecifiedError", "the broker failed on a packet")
   }
 
-  private sendReason(reason: DisconnectError): void {
-    this.queue.reply(ControlPackets.encodeReason(this.subscriptions !== undefined, reason, this.queue.maxPacketSize))
+  private sendReason(error: DisconnectError): void {
+    this.queue.reply(ControlPackets.encodeReason(this.subscriptions !== undefined, error, this.queue.maxPacketSize))
   }
 
-  private disconnect(kind: LogKind, reason: DisconnectError, detail: string = ""): void {
+  private disconnect(kind: LogKind, error: DisconnectError, detail: string = ""): void {
     if (this.isClosed) return
     const action = this.subscriptions === undefined ? "refused" : "disconnected"
     this.broker.log.warn(kind, () =>
-      `${action} ${this.name}${detail} with ${describeReason(reason.reasonCode)}: ${reason.message}`)
-    this.sendReason(reason)
+      `${action} ${this.name}${detail} with ${describeReason(ReasonCode[error.reason])}: ${error.message}`)
+    this.sendReason(error)
     this.close()
   }
 
@@ -225,10 +225,10 @@ export class ClientConnection implements SocketEvents {
   private close(reasonCode?: number): void {
     if (this.isClosed) return
     this.isClosed = true
-    const { clients, connections, log, topics, timers } = this.broker
+    const { clients, connections, log, timers, topics } = this.broker
     const wasClean = reasonCode !== undefined && reasonCode < ReasonCode.UnspecifiedError
     const { sent, unsent } = this.queue.close()
-    // That is how a worker leaves with work undone.
+    // A worker that stops with unfinished requests uses this code, and has counted them itself.
     if (reasonCode === ReasonCode.DisconnectWithWill) for (const entry of sent) entry.isCounted = true
     this.socket.end()
     this.timer.cancel()
@@ -245,4 +245,4 @@ export class ClientConnection implements SocketEvents {
 }
 
 const tooLarge = (limit: number): DisconnectError =>
-  new DisconnectError(ReasonCode.PacketTooLarge, `a packet is over the limit of ${limit} bytes`)
+  new DisconnectError("PacketTooLarge", `a packet is over the limit of ${limit} bytes`)

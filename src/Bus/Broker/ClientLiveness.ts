@@ -1,3 +1,4 @@
+/** Tracks whether a client may have died without its socket having closed yet. */
 import type { Timer, Timers } from "../internal/Timers.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 
@@ -5,11 +6,11 @@ import type { Socket } from "../Mqtt/Socket/Socket.js"
 const SUSPICION_MILLIS = 500
 
 /**
- * Whether a client may be dead without our knowing. A message that one member has returned must not lose another of its
- * deliveries to a second member that died with the first.
+ * A suspected client gets no redeliveries. Otherwise a message that is requeued when one member dies could use up
+ * another of its deliveries on a second member that died at the same time.
  */
 export class ClientLiveness {
-  /** When its last bytes came. */
+  /** When its last bytes were received. */
   receivedAt: number | undefined
   /** The longest silence that its CONNECT has promised. */
   keepAliveMillis: number = Infinity
@@ -29,7 +30,7 @@ export class ClientLiveness {
     return this.suspicionTimer !== undefined || this.silentMillis > this.keepAliveMillis
   }
 
-  /** Another member of its group has just died. */
+  /** Called when another member of its group has just died. */
   suspect(): void {
     this.suspicionTimer?.cancel()
     // Deferred, so that after a stall of this process the sockets are read first.
@@ -37,7 +38,7 @@ export class ClientLiveness {
       this.socket.defer(() => this.suspicionTimer === timer && this.markAlive()))
   }
 
-  /** Also on a ping. Other packets prove nothing: a busy worker's last ones are read after its death. */
+  /** Also called for a ping. Other packets prove nothing: a busy worker's last ones are read after its death. */
   markAlive(): void {
     this.suspicionTimer?.cancel()
     this.suspicionTimer = undefined

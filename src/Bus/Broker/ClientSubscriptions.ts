@@ -1,11 +1,12 @@
+/** One client's subscriptions: handles its SUBSCRIBE and UNSUBSCRIBE, within its ACL and its limit. */
 import { describeReason, ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { filterProblem, parseFilter } from "../Mqtt/Packet/Topic.js"
-import { describeClient, type BrokerLog, quoteTopic } from "./BrokerLog.js"
+import { type BrokerLog, describeClient, quoteTopic } from "./BrokerLog.js"
 import * as ControlPackets from "./ControlPackets.js"
 import type { DeliveryQueue } from "./DeliveryQueue.js"
 import { DisconnectError } from "./DisconnectError.js"
-import type { GroupMessage } from "./SharedSubscription.js"
-import { type SubscriptionOptions, Subscription } from "./Subscription.js"
+import type { GroupMessage } from "./GroupMessage.js"
+import { Subscription, type SubscriptionOptions } from "./Subscription.js"
 import type { Principal } from "./TopicAcl.js"
 import type { TopicDispatch } from "./TopicDispatch.js"
 import type { Levels } from "./TopicTrie.js"
@@ -14,7 +15,6 @@ import type { Levels } from "./TopicTrie.js"
 const weightOf = (filter: string, levels: Levels): number =>
   Math.ceil(Math.max(filter.length / 512, levels.length / 16))
 
-/** A connected client's subscriptions. It ends with the connection. */
 export class ClientSubscriptions {
   private readonly subscriptions: Map<string, Subscription> = new Map()
   private weight: number = 0
@@ -28,8 +28,9 @@ export class ClientSubscriptions {
 
   subscribe({ messageId = 0, properties, subscriptions }: ControlPackets.Subscribe): void {
     if (subscriptions.some(({ nl, topic }) => nl && parseFilter(topic).group !== undefined)) {
-      throw new DisconnectError(ReasonCode.ProtocolError, "a shared subscription cannot have No Local")
+      throw new DisconnectError("ProtocolError", "a shared subscription cannot have No Local")
     }
+    const { client } = this
     const afterSuback: Array<() => void> = []
     const granted = subscriptions.map(({ nl = false, qos, rap = false, rh, topic: filter }) => {
       const id = properties?.subscriptionIdentifier ?? 0
@@ -37,7 +38,8 @@ export class ClientSubscriptions {
       const existing = this.subscriptions.get(filter)
       const subscription = existing ?? this.create(filter, options)
       if (typeof subscription === "number") {
-        this.report(filter, subscription)
+        this.log.warn("refused subscriptions", () =>
+          `refused ${describeClient(client)} the filter ${quoteTopic(filter, client)}: ${describeReason(subscription)}`)
         return subscription
       }
       subscription.options = options
@@ -67,12 +69,6 @@ export class ClientSubscriptions {
   end(unfinished: ReadonlyArray<GroupMessage>, wasClean: boolean): void {
     this.topics.disconnect(this.subscriptions, unfinished, wasClean)
     this.subscriptions.clear()
-  }
-
-  private report(filter: string, reasonCode: number): void {
-    const { client } = this
-    this.log.warn("refused subscriptions", () =>
-      `refused ${describeClient(client)} the filter ${quoteTopic(filter, client)}: ${describeReason(reasonCode)}`)
   }
 
   /** A new subscription, or the reason code that refuses it. */

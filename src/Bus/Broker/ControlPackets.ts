@@ -1,7 +1,7 @@
 /**
- * The packets off the per-message path, through `mqtt-packet`. Its parser lets much through: any property in any
- * packet, repeated properties, fields cut short (as -1, null or false), and strings that are not UTF-8. That is
- * checked here.
+ * Decodes and encodes every packet but PUBLISH and PUBACK, with `mqtt-packet`. Its parser accepts too much: any
+ * property in any packet, repeated properties, truncated fields (as -1, null or false), and strings that are not
+ * UTF-8. Those are refused here.
  */
 import MqttPacket from "mqtt-packet"
 import { textProblem } from "../internal/SafeText.js"
@@ -10,7 +10,7 @@ import { encodePublish } from "../Mqtt/Packet/Publish.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { DisconnectError } from "./DisconnectError.js"
 
-// The cache is 65,536 buffers, made at the first write.
+// Otherwise its first write allocates a cache of 65,536 buffers.
 MqttPacket.writeToStream.cacheNumbers = false
 
 const VERSION = { protocolVersion: 5 }
@@ -47,14 +47,14 @@ const PROPERTIES = {
 
 const NEVER_ZERO = ["receiveMaximum", "maximumPacketSize", "subscriptionIdentifier"]
 
-const protocolError = (text: string): DisconnectError => new DisconnectError(ReasonCode.ProtocolError, text)
+const protocolError = (text: string): DisconnectError => new DisconnectError("ProtocolError", text)
 
 const pairsOf = (properties: MqttPacket.UserProperties = {}): Array<[string, string]> =>
   Object.entries(properties).flatMap(([name, all]) => [all].flat().map((value): [string, string] => [name, value]))
 
 const checkText = (text: unknown, source: Buffer): void => {
   if (typeof text !== "string") throw new MalformedPacket("a string runs past the end of its packet")
-  // The parser puts U+FFFD for bytes that are not UTF-8. Only a short string is worth a search for the real thing.
+  // The parser puts U+FFFD for bytes that are not UTF-8. Only a small packet is searched for a real U+FFFD.
   if (text.includes("\ufffd") && (source.length > 0xffff || !source.includes(text))) {
     throw new MalformedPacket("a string is not UTF-8")
   }
@@ -78,7 +78,7 @@ const checkProperties = (
   }
 }
 
-/** The parser passes over whatever follows the last field. */
+/** The parser ignores whatever follows the last field. */
 const checkConnectEnd = (source: Buffer, { password, username, will }: Connect): void => {
   const reader = new Reader(source, 1, source.length)
   reader.varInt()
@@ -103,7 +103,7 @@ const parse = (source: Buffer): MqttPacket.Packet => {
   return packet
 }
 
-/** Takes one whole packet. Throws `MalformedPacket` or `Violation`. */
+/** Takes one whole packet. Throws `MalformedPacket` or `DisconnectError`. */
 export const decode = (bytes: Uint8Array): Incoming => {
   const source = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)
   const packet = parse(source)
@@ -173,7 +173,8 @@ export const encodeMqtt3Refusal = (): Uint8Array =>
   MqttPacket.generate({ cmd: "connack", sessionPresent: false, returnCode: 1 })
 
 /** The last packet of a connection: CONNACK where the client has had none yet. */
-export const encodeReason = (isConnected: boolean, { message, reasonCode }: DisconnectError, limit: number): Uint8Array => {
+export const encodeReason = (isConnected: boolean, { message, reason }: DisconnectError, limit: number): Uint8Array => {
+  const reasonCode = ReasonCode[reason]
   const head = isConnected ? { cmd: "disconnect" as const } : { cmd: "connack" as const, sessionPresent: false }
   const explained = encode({ ...head, reasonCode, properties: { reasonString: message } })
   return explained.length <= limit ? explained : encode({ ...head, reasonCode })

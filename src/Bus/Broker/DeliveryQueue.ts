@@ -1,13 +1,14 @@
+/** Everything that goes to one client: its waiting messages, its Receive Maximum window, and its batched writes. */
 import { Fifo } from "../internal/Fifo.js"
 import { IdMap } from "../internal/IdMap.js"
 import { pubackSize, writePuback } from "../Mqtt/Packet/Publish.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 import { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
 import type { ClientLiveness } from "./ClientLiveness.js"
+import type { GroupMessage } from "./GroupMessage.js"
 import type { ResolvedLimits } from "./Limits.js"
 import type { DeliveryOptions, PublishedMessage } from "./PublishedMessage.js"
-import { keyOfCall, keyOfFrame, Mark } from "./RpcProperties.js"
-import type { GroupMessage } from "./SharedSubscription.js"
+import { keyOfCall, keyOfFrame } from "./RpcProperties.js"
 
 export interface Delivery extends DeliveryOptions {
   readonly message: PublishedMessage
@@ -19,11 +20,10 @@ export interface Delivery extends DeliveryOptions {
 
 /** A shared group's backlog, as one member sees it. */
 export interface GroupBacklog {
-  /** Whether it is in the outbox's round. */
+  /** Whether the member's queue already pulls from it. */
   isRegistered: boolean
-  readonly hasBacklog: boolean
-  /** Sends the outbox something, if it can. */
-  pull(): void
+  /** Sends the member's queue a message, if it can. Returns whether there is more. */
+  pull(): boolean
 }
 
 /** Half of the identifiers stay free, so that the next free one is never far. */
@@ -41,7 +41,7 @@ export class QueueMemory {
   bytes: number = 0
   readonly queues: Set<DeliveryQueue> = new Set()
 
-  /** Gives up on whoever is furthest behind. */
+  /** The slowest client is the one with the most bytes waiting. */
   disconnectSlowest(): void {
     let worst: DeliveryQueue | undefined
     for (const queue of this.queues) if (queue.queuedBytes > (worst?.queuedBytes ?? 0)) worst = queue
@@ -49,21 +49,20 @@ export class QueueMemory {
   }
 }
 
-/** All that goes to one client: its queues, its Receive Maximum window, and one write a turn. */
 export class DeliveryQueue {
   /** Messages that are queued or unacknowledged. A field, because a group reads it of all its members. */
   load: number = 0
   queuedBytes: number = 0
   /** The client's Maximum Packet Size. */
   maxPacketSize: number = Infinity
-  /** Unacknowledged messages that another member had before, and those of them that will get no further try. */
+  /** How many unacknowledged messages are redeliveries, and how many of those are on their last allowed delivery. */
   retries: number = 0
   lastTries: number = 0
 
   private readonly batch: WriteBatcher
   /** QoS 0 waits only for the socket, and QoS 1 also for the window. */
   private readonly waiting: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
-  /** Null for a message that is the client's own. */
+  /** Null for a message that is not from a shared group. */
   private unacknowledged: IdMap<GroupMessage | null> = new IdMap()
   /** The unacknowledged streams that have had no frame yet, by their keys. */
   private readonly unopenedStreams: Map<string | undefined, GroupMessage> = new Map()
@@ -96,7 +95,7 @@ export class DeliveryQueue {
     this.window = Math.min(receiveMaximum, LARGEST_WINDOW)
   }
 
-  /** Any packet but a PUBLISH. It passes the queues. */
+  /** Sends any packet but a PUBLISH, ahead of the messages that wait. */
   reply(packet: Uint8Array): void {
     this.batch.push(packet)
     this.countReply(packet.length)
@@ -120,7 +119,7 @@ export class DeliveryQueue {
     this.load--
     if (entry !== null) {
       this.countTry(entry, -1)
-      if ((entry.message.marks & Mark.stream) !== 0) this.unopenedStreams.delete(keyOfCall(entry.message))
+      if (entry.message.isStream) this.unopenedStreams.delete(keyOfCall(entry.message))
       entry.group.release(entry)
     }
     this.sendPending()
@@ -134,14 +133,14 @@ export class DeliveryQueue {
     this.unopenedStreams.delete(key)
   }
 
-  /** Has `feed` pulled whenever there is room, for as long as it has a backlog. */
+  /** Pulls from `backlog` whenever there is room, until it is empty. */
   pullFrom(backlog: GroupBacklog): void {
     if (backlog.isRegistered) return
     backlog.isRegistered = true
     this.backlogs.push(backlog)
   }
 
-  /** Sends what has become able to go: the client's own queues first, then its groups in turn. */
+  /** Sends what there is room for: the messages that wait here first, then those of the client's groups in turn. */
   sendPending(): void {
     if (!this.isOpen || this.batch.isCongested) return
     this.unreadReplies = 0
@@ -154,9 +153,9 @@ export class DeliveryQueue {
     for (let emptyPulls = 0; emptyPulls < this.backlogs.size && this.hasRoom;) {
       const backlog = this.backlogs.shift()!
       const load = this.load
-      backlog.pull()
+      const hasMore = backlog.pull()
       backlog.isRegistered = false
-      if (!backlog.hasBacklog) continue
+      if (!hasMore) continue
       this.pullFrom(backlog)
       emptyPulls = this.load === load ? emptyPulls + 1 : 0
     }
@@ -179,7 +178,7 @@ export class DeliveryQueue {
     return { sent, unsent: this.waiting[1].clear().flatMap(({ entry }) => entry ?? []) }
   }
 
-  /** Frees the client's own messages at once. Those of groups stay for `close`. */
+  /** Frees the waiting messages at once, but for those of shared groups, which `close` returns. */
   private stop(): void {
     this.isOpen = false
     this.memory.queues.delete(this)
@@ -241,7 +240,7 @@ export class DeliveryQueue {
     if (entry !== undefined) {
       entry.deliveries++
       this.countTry(entry, 1)
-      if ((message.marks & Mark.stream) !== 0) this.unopenedStreams.set(keyOfCall(message), entry)
+      if (message.isStream) this.unopenedStreams.set(keyOfCall(message), entry)
     }
     const isSmall = message.payloadSize < LARGE_PAYLOAD
     message.writeTo(this.batch, delivery, this.lastPacketId, isSmall)

@@ -4,13 +4,11 @@ import type * as Scope from "effect/Scope"
 import { Timers } from "../internal/Timers.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 import { BrokerLog } from "./BrokerLog.js"
-import { ClientConnection, type BrokerState } from "./ClientConnection.js"
+import { type BrokerState, ClientConnection } from "./ClientConnection.js"
 import { QueueMemory } from "./DeliveryQueue.js"
 import { type Limits, resolve, type ResolvedLimits } from "./Limits.js"
 import { type Access, allowAll } from "./TopicAcl.js"
 import { TopicDispatch } from "./TopicDispatch.js"
-
-export type { Access, Limits }
 
 export interface Engine {
   readonly limits: ResolvedLimits

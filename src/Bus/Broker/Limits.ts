@@ -1,3 +1,4 @@
+/** The broker's limits, with their defaults and allowed ranges. */
 import * as Duration from "effect/Duration"
 import * as Option from "effect/Option"
 import { quote } from "../internal/SafeText.js"
@@ -34,7 +35,7 @@ export type ResolvedLimits = { readonly [Name in keyof Limits]-?: number }
 
 const MiB = 1024 * 1024
 
-/** Held for anyone who can reach the port, so it is small. */
+/** Small, because a CONNECT is buffered before its sender has logged in. */
 export const MAX_CONNECT_SIZE = 64 * 1024
 
 /** Parsing a larger SUBSCRIBE or UNSUBSCRIBE would hold up every other client. */

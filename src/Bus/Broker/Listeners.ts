@@ -42,7 +42,7 @@ const peerOf = (stream: Net.Socket): string => authority(stream.remoteAddress ??
 const connectionOf = (stream: Net.Socket): string => `${peerOf(stream)} ${stream.localAddress}`
 
 const tlsOptions = ({ ca, cert, key }: TlsOptions): Tls.TlsOptions => {
-  // Node takes each of these in silence, and then fails every handshake.
+  // Node accepts each of these without an error, and then fails every handshake.
   if (cert === "" || Redacted.value(key) === "") throw new RangeError("the TLS certificate or key is empty")
   if (ca !== undefined) new X509Certificate(ca)
   return { cert, key: Redacted.value(key), ca, requestCert: ca !== undefined, rejectUnauthorized: true }
@@ -128,7 +128,7 @@ export const serve = (
     const { limits, listeners = [{}] } = options
     yield* Effect.try({ try: () => resolve(limits), catch: failure("start") })
     if (listeners.length === 0) return yield* failure("start")("it has no listener")
-    // Released in reverse: the ports close, the engine says goodbye, and then the sockets get a moment to close.
+    // Released in reverse: the ports close, the engine sends DISCONNECT, and then the sockets get a moment to close.
     const sockets = new Set<Net.Socket>()
     yield* Effect.addFinalizer(() => Effect.promise(() => closeAll(sockets)))
     const engine = yield* Engine.make(limits)

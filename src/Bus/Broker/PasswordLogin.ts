@@ -1,3 +1,4 @@
+/** Checks the user names and passwords of a listener. */
 import * as Redacted from "effect/Redacted"
 import { createHash, randomBytes, timingSafeEqual } from "node:crypto"
 import { filterProblem, parseFilter } from "../Mqtt/Packet/Topic.js"

@@ -1,66 +1,56 @@
 /** A PUBLISH as the broker holds it: checked once, then forwarded from the publisher's own bytes. */
 import { textProblem } from "../internal/SafeText.js"
 import type { Timers } from "../internal/Timers.js"
-import { isPrintable, isWildcard } from "../Mqtt/Packet/Ascii.js"
+import { Property as UserProperty } from "../internal/WireProperties.js"
 import { MalformedPacket, Reader, varIntSize } from "../Mqtt/Packet/DataTypes.js"
 import { Property, PUBLISH } from "../Mqtt/Packet/Publish.js"
-import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
 import { nameProblem } from "../Mqtt/Packet/Topic.js"
 import type { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
 import { DisconnectError } from "./DisconnectError.js"
-import { MARKS } from "./RpcProperties.js"
 import { ownerOf, type Principal } from "./TopicAcl.js"
 import type { Levels } from "./TopicTrie.js"
 
 /** Roughly what the objects around a held message take. */
 const OVERHEAD = 640
 
-/**
- * Passes over a string, decoding it only where it is not plain ASCII. A string that a subscriber would refuse
- * must cost the publisher its connection, and not the subscriber.
- */
-const checkText = (reader: Reader, isTopic: boolean): void => {
-  const from = reader.offset
-  const { source } = reader
-  let index = reader.skip(reader.uint16())
-  let isPlain = index < reader.offset || !isTopic
-  for (; isPlain && index < reader.offset; index++) {
-    const byte = source[index]!
-    isPlain = isPrintable(byte) && !(isTopic && isWildcard(byte))
-  }
-  if (isPlain) return
-  const problem = (isTopic ? nameProblem : textProblem)(new Reader(source, from, reader.offset).text())
-  if (problem === undefined) return
-  if (isTopic) throw new DisconnectError(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
-  throw new MalformedPacket(`a string ${problem}`)
+/** A string that a subscriber would refuse must cost the publisher its connection, and not the subscriber. */
+const readText = (reader: Reader): string => {
+  const text = reader.text()
+  const problem = textProblem(text)
+  if (problem !== undefined) throw new MalformedPacket(`a string ${problem}`)
+  return text
 }
 
-/** With its two bytes of length. The properties of an ordinary call are shorter, and so are never decoded. */
-const SHORTEST_MARK = 2 + Math.min(...[...MARKS.keys()].map((name) => name.length))
+const checkTopic = (problem: string | undefined): void => {
+  if (problem !== undefined) throw new DisconnectError("TopicNameInvalid", `a topic ${problem}`)
+}
 
-/** Sets the message's marks, and returns where the value of Message Expiry Interval is, or 0. */
+/** A Response Topic is only passed on, so its depth is not limited. */
+const responseTopicProblem = (topic: string): string | undefined =>
+  /^[^+#]+$/.test(topic) ? textProblem(topic) : nameProblem(topic)
+
+/** Sets the message's flags, and returns the offset of the value of Message Expiry Interval, or 0. */
 const checkProperties = (reader: Reader, message: PublishedMessage): number => {
   let expiryAt = 0
   let seen = 0
   while (reader.offset < reader.end) {
     const id = reader.byte()
     if (id === Property.user) {
-      const nameAt = reader.offset
-      checkText(reader, false)
-      if (reader.offset - nameAt >= SHORTEST_MARK) {
-        message.marks |= MARKS.get(new Reader(reader.source, nameAt, reader.offset).text()) ?? 0
-      }
-      checkText(reader, false)
+      const name = readText(reader)
+      message.isDeclined ||= name === UserProperty.declined
+      message.isStream ||= name === UserProperty.stream
+      message.isFirstFrame ||= name === UserProperty.worker
+      readText(reader)
       continue
     }
-    if (id === Property.responseTopic) checkText(reader, true)
+    if (id === Property.responseTopic) checkTopic(responseTopicProblem(reader.text()))
     else if (id === Property.expiry) expiryAt = reader.skip(4)
     else if (id === Property.correlationData) reader.skip(reader.uint16())
-    else if (id === Property.contentType) checkText(reader, false)
-    else if (id === Property.topicAlias) throw new DisconnectError(ReasonCode.TopicAliasInvalid, "aliases are not supported")
+    else if (id === Property.contentType) readText(reader)
+    else if (id === Property.topicAlias) throw new DisconnectError("TopicAliasInvalid", "aliases are not supported")
     else if (id !== Property.payloadFormat) throw new MalformedPacket(`a client's PUBLISH has no property ${id}`)
-    else if (reader.byte() > 1) throw new DisconnectError(ReasonCode.ProtocolError, "the payload format is neither 0 nor 1")
-    if ((seen & (1 << id)) !== 0) throw new DisconnectError(ReasonCode.ProtocolError, "a property is repeated")
+    else if (reader.byte() > 1) throw new DisconnectError("ProtocolError", "the payload format is neither 0 nor 1")
+    if ((seen & (1 << id)) !== 0) throw new DisconnectError("ProtocolError", "a property is repeated")
     seen |= 1 << id
   }
   return expiryAt
@@ -84,8 +74,10 @@ export class PublishedMessage {
   readonly packetId: number
   /** The number of clients' queues that hold it. */
   queueCount: number = 0
-  /** A bit for each `Mark` that it has. */
-  marks: number = 0
+  /** Whether it is a call that a worker has declined, a call for a stream, or a stream's first frame. */
+  isDeclined: boolean = false
+  isStream: boolean = false
+  isFirstFrame: boolean = false
 
   private readonly topicAt: number
   private readonly topicEnd: number
@@ -95,11 +87,11 @@ export class PublishedMessage {
   private readonly expiry: number
   private readonly receivedAt: number
 
-  /** Throws `MalformedPacket` or `Violation`. */
+  /** Throws `MalformedPacket` or `DisconnectError`. */
   constructor(public packet: Uint8Array, readonly sender: Principal, private readonly timers: Timers) {
     const flags = packet[0]!
     const qos = (flags >> 1) & 3
-    if (qos === 2) throw new DisconnectError(ReasonCode.QosNotSupported, "QoS 2 is not supported")
+    if (qos === 2) throw new DisconnectError("QosNotSupported", "QoS 2 is not supported")
     if (qos !== 0 && qos !== 1) throw new MalformedPacket("QoS is 3")
     if (qos === 0 && (flags & 8) !== 0) throw new MalformedPacket("DUP is set at QoS 0")
     this.qos = qos
@@ -118,8 +110,7 @@ export class PublishedMessage {
     this.expiry = this.expiryAt === 0 ? 0 : new Reader(packet, this.expiryAt, this.payloadAt).uint32()
     this.receivedAt = this.expiryAt === 0 ? 0 : timers.now()
 
-    const problem = nameProblem(this.topic)
-    if (problem !== undefined) throw new DisconnectError(ReasonCode.TopicNameInvalid, `a topic ${problem}`)
+    checkTopic(nameProblem(this.topic))
     this.levels = this.topic.split("/")
     this.owner = ownerOf(this.levels)
   }
@@ -151,13 +142,9 @@ export class PublishedMessage {
     return this.timeLeft <= 0
   }
 
-  get chunkSize(): number {
-    return this.packet.buffer.byteLength
-  }
-
-  /** Called before it is held: as a view, it would keep alive the whole chunk that it was read in. */
+  /** Copies the packet before it is stored. As a view, it would keep alive the whole chunk that it was read in. */
   detach(): void {
-    if (this.chunkSize > this.packet.length + OVERHEAD / 4) this.packet = new Uint8Array(this.packet)
+    if (this.packet.buffer.byteLength > this.packet.length + OVERHEAD / 4) this.packet = new Uint8Array(this.packet)
   }
 
   size(qos: 0 | 1, subscriptionId: number): number {
@@ -166,7 +153,8 @@ export class PublishedMessage {
   }
 
   /** Adds the packet for one subscriber. Without `withPayload`, the caller sends `payload` after it. */
-  writeTo(batch: WriteBatcher, { qos, retain, subscriptionId }: DeliveryOptions, packetId: number, withPayload: boolean): void {
+  writeTo(batch: WriteBatcher, options: DeliveryOptions, packetId: number, withPayload: boolean): void {
+    const { qos, retain, subscriptionId } = options
     const { packet } = this
     const properties = this.propertiesSize(subscriptionId)
     const remaining = this.remainingSize(qos, properties)

@@ -1,3 +1,4 @@
+/** Stores the last retained message of each topic. */
 import type { Timer, Timers } from "../internal/Timers.js"
 import type { ResolvedLimits } from "./Limits.js"
 import type { PublishedMessage } from "./PublishedMessage.js"
@@ -13,7 +14,6 @@ const LEVEL_COST = 256
 
 const costOf = (message: PublishedMessage): number => message.cost + LEVEL_COST * message.levels.length
 
-/** The last retained message of each topic. */
 export class RetainedMessages {
   private readonly entries: TopicTrie<Entry> = new TopicTrie()
   private count: number = 0

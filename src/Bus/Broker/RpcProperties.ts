@@ -1,25 +1,9 @@
 /** What the broker reads of the calls that it carries. docs/wire.md describes these properties and topics. */
 import * as Bytes from "../internal/Bytes.js"
+import { Property } from "../internal/WireProperties.js"
 import { decodePublish, encodePublish, type Publish } from "../Mqtt/Packet/Publish.js"
 import { nameProblem } from "../Mqtt/Packet/Topic.js"
 import type { PublishedMessage } from "./PublishedMessage.js"
-
-/** On a call: its id, which its caller never repeats. It also asks for word of a drop. */
-const CALL_ID = "_bkpr_nack"
-const DROPPED = "_bkpr_dropped"
-const DECLINED = "_bkpr_declined"
-const TTL = "_bkpr_ttl"
-/** A router's name for the remote caller. */
-const ADDRESS = "addr"
-
-/** The user properties whose presence a `Message` notes as it is read. */
-export const Mark = { declined: 1, stream: 2, firstFrame: 4 } as const
-
-export const MARKS: ReadonlyMap<string, number> = new Map([
-  [DECLINED, Mark.declined],
-  ["_bkpr_stream", Mark.stream],
-  ["_bkpr_worker", Mark.firstFrame]
-])
 
 /** A cancellation and a stream's first frame are far smaller than this. */
 const MAX_PARSED_BYTES = 1024
@@ -29,7 +13,7 @@ const propertyOf = ({ userProperties }: Publish, name: string): string | undefin
   userProperties?.find(([found]) => found === name)?.[1]
 
 const key = (message: Publish, id: unknown, replyTopic: string | undefined): string | undefined => {
-  const caller = propertyOf(message, ADDRESS) ?? replyTopic
+  const caller = propertyOf(message, Property.callerAddress) ?? replyTopic
   if (caller === undefined || (typeof id !== "string" && typeof id !== "number")) return undefined
   const text = `${id} ${caller}`
   return text.length <= MAX_KEY_LENGTH ? text : undefined
@@ -43,10 +27,10 @@ const bodyOf = ({ payload }: Publish): { readonly id?: unknown, readonly read?: 
   }
 }
 
-/** Names a call among those of all callers. */
+/** Identifies a call among those of all callers. */
 export const keyOfCall = ({ packet }: PublishedMessage): string | undefined => {
   const call = decodePublish(packet)
-  return key(call, propertyOf(call, CALL_ID), call.responseTopic)
+  return key(call, propertyOf(call, Property.callId), call.responseTopic)
 }
 
 /** The call that a frame answers. */
@@ -63,27 +47,28 @@ export const keyOfCancellation = ({ levels, packet }: PublishedMessage): string 
   return read === undefined ? key(control, id, control.responseTopic) : undefined
 }
 
-export const timesDeclined = ({ packet }: PublishedMessage): number => Number(propertyOf(decodePublish(packet), DECLINED))
+export const timesDeclined = ({ packet }: PublishedMessage): number =>
+  Number(propertyOf(decodePublish(packet), Property.declined))
 
 /** Whether it asks an application's service for work, and is within its deadline. */
 export const isOpenRequest = (message: PublishedMessage): boolean => {
   const { levels } = message
   if (levels[0] !== "req" || levels.slice(2).some((level) => level.startsWith("_")) || message.isExpired) return false
-  return !(Number(propertyOf(decodePublish(message.packet), TTL)) <= message.age)
+  return !(Number(propertyOf(decodePublish(message.packet), Property.ttl)) <= message.age)
 }
 
-/** The PUBLISH that tells a caller of a drop, where it has asked to be told. */
+/** The PUBLISH that tells a caller that its call was dropped, if it has asked to be told. */
 export const dropNotice = (message: PublishedMessage, reason: string): Uint8Array | undefined => {
   if (message.qos === 0) return undefined
   const call = decodePublish(message.packet)
   const { correlationData, responseTopic, userProperties = [] } = call
-  if (responseTopic === undefined || propertyOf(call, CALL_ID) === undefined) return undefined
+  if (responseTopic === undefined || propertyOf(call, Property.callId) === undefined) return undefined
   if (nameProblem(responseTopic) !== undefined) return undefined
   return encodePublish({
     topic: responseTopic,
     payload: Bytes.empty,
     qos: 0,
     correlationData,
-    userProperties: [...userProperties.filter(([name]) => name !== DROPPED), [DROPPED, reason]]
+    userProperties: [...userProperties.filter(([name]) => name !== Property.dropped), [Property.dropped, reason]]
   })
 }

@@ -1,7 +1,7 @@
 /** Who may connect, and which topics they may read and write. */
 import type { Levels } from "./TopicTrie.js"
 
-/** What a login is good for. */
+/** The rights that a login gives. */
 export interface Grant {
   /** Equal for the connections that may take over each other's client id. Anonymous logins have none. */
   readonly account?: string | undefined
@@ -10,7 +10,7 @@ export interface Grant {
   readonly write?: ReadonlyArray<string> | undefined
 }
 
-/** The terms on which one socket is accepted. */
+/** How the client on one socket logs in. */
 export interface Access {
   /** The remote address, for the log. */
   readonly peer?: string | undefined

@@ -1,13 +1,15 @@
+/** Holds all subscriptions and retained messages, and passes each published message to those that match it. */
 import { BoundedMap } from "../internal/BoundedMap.js"
 import * as DroppedRequests from "../internal/DroppedRequests.js"
 import type { Timers } from "../internal/Timers.js"
 import { ReasonCode } from "../Mqtt/Packet/ReasonCode.js"
-import { describeClient, type BrokerLog, quoteTopic } from "./BrokerLog.js"
+import { type BrokerLog, describeClient, quoteTopic } from "./BrokerLog.js"
+import type { GroupMessage, Subscriber } from "./GroupMessage.js"
 import type { ResolvedLimits } from "./Limits.js"
 import { PublishedMessage } from "./PublishedMessage.js"
 import { RetainedMessages } from "./RetainedMessages.js"
 import * as RpcProperties from "./RpcProperties.js"
-import { type DropReason, SharedSubscription, type GroupContext, type GroupMessage } from "./SharedSubscription.js"
+import { type DropReason, type GroupContext, SharedSubscription } from "./SharedSubscription.js"
 import type { Subscription } from "./Subscription.js"
 import { type Levels, TopicTrie } from "./TopicTrie.js"
 
@@ -15,20 +17,13 @@ import { type Levels, TopicTrie } from "./TopicTrie.js"
 const MAX_CANCELLED = 50_000
 const CANCELLED_MILLIS = 60_000
 
-/** Bounds on the remembered matches: their number, and for each its targets and characters together. */
-const MAX_MATCHED = 4096
-const LARGEST_MATCH = 256
-
 type Target = Subscription | SharedSubscription
 
 const isShared = (filter: string): boolean => filter.startsWith("$share/")
 
-/** All subscriptions and retained messages, and the way of a message from its publisher to the outboxes. */
 export class TopicDispatch implements GroupContext {
   sharedBytes: number = 0
   private readonly targets: TopicTrie<Set<Target>> = new TopicTrie()
-  /** The targets of recent topics, until a subscription changes. */
-  private readonly matched: BoundedMap<string, ReadonlyArray<Target>> = new BoundedMap(MAX_MATCHED)
   private readonly groups: Map<string, SharedSubscription> = new Map()
   private readonly retained: RetainedMessages
   private readonly cancelled: BoundedMap<string | undefined, true> = new BoundedMap(MAX_CANCELLED, CANCELLED_MILLIS)
@@ -50,7 +45,7 @@ export class TopicDispatch implements GroupContext {
     if (message.retain && !this.retained.store(message)) {
       this.report(message, message.qos === 1 ? "refused" : "did not retain", "the store of retained messages is full")
       if (message.qos === 1) return ReasonCode.QuotaExceeded
-      // The publisher cannot be told, so at least no stale value is served in its name.
+      // The publisher cannot be told, so the old value is deleted rather than served as the latest.
       this.retained.delete(message.levels)
     }
 
@@ -59,7 +54,7 @@ export class TopicDispatch implements GroupContext {
 
     let isTaken = false
     let refusal: number | undefined
-    for (const target of this.targetsOf(message)) {
+    for (const target of this.targets.matching(message.levels).flatMap((targets) => [...targets])) {
       const code = target instanceof SharedSubscription ? this.offer(target, message) : this.deliver(target, message)
       if (code === ReasonCode.Success) isTaken = true
       else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code
@@ -87,8 +82,12 @@ export class TopicDispatch implements GroupContext {
     else this.delete(subscription.levels, subscription)
   }
 
-  /** Removes a client that has gone, and returns to their groups the jobs that it did not finish. */
-  disconnect(subscriptions: ReadonlyMap<string, Subscription>, entries: ReadonlyArray<GroupMessage>, wasClean: boolean): void {
+  /** Removes a client that has gone, and requeues the group messages that it did not acknowledge. */
+  disconnect(
+    subscriptions: ReadonlyMap<string, Subscription>,
+    entries: ReadonlyArray<GroupMessage>,
+    wasClean: boolean
+  ): void {
     const affected = new Map<SharedSubscription, Array<GroupMessage>>()
     for (const [filter, subscription] of subscriptions) {
       const group = this.groups.get(filter)
@@ -100,7 +99,7 @@ export class TopicDispatch implements GroupContext {
       }
     }
     for (const entry of entries) {
-      const group = this.groupOf(entry.group.filter, entry.holder!)
+      const group = this.groupOf(entry.group.filter, entry.assignee!)
       if (!affected.has(group)) affected.set(group, [])
       affected.get(group)!.push(entry)
     }
@@ -115,8 +114,8 @@ export class TopicDispatch implements GroupContext {
     this.delete(group.lastMember.levels, group)
   }
 
-  onDropped(entry: GroupMessage, reason: DropReason): void {
-    const { group, message } = entry
+  onDropped(group: SharedSubscription, entry: GroupMessage, reason: DropReason): void {
+    const { message } = entry
     this.log.warn("dropped messages", () => {
       const why = reason === "unserved"
         ? "no member was left to take it"
@@ -137,9 +136,9 @@ export class TopicDispatch implements GroupContext {
     return !this.cancelled.isEmpty && this.cancelled.get(RpcProperties.keyOfCall(message)) === true
   }
 
-  /** Reports the requests that end with the broker. `unsent` were in the queues of members. */
+  /** Counts and logs the requests that are lost because the broker stops. `unsent` were in the queues of members. */
   shutDown(unsent: ReadonlyArray<GroupMessage>): void {
-    const entries = [...unsent, ...[...this.groups.values()].flatMap((group) => group.backlog)]
+    const entries = [...unsent, ...[...this.groups.values()].flatMap((group) => group.takeBacklog())]
     const count = entries.filter((entry) => this.isUnreported(entry)).length
     DroppedRequests.add(count)
     if (count > 0) this.log.warn("lost requests", () => `stopped, and gave up the requests that waited: ${count}`)
@@ -147,14 +146,6 @@ export class TopicDispatch implements GroupContext {
 
   private isUnreported({ isCounted, message }: GroupMessage): boolean {
     return !isCounted && RpcProperties.isOpenRequest(message) && !this.isCancelled(message)
-  }
-
-  private targetsOf({ levels, topic }: PublishedMessage): ReadonlyArray<Target> {
-    let found = this.matched.get(topic)
-    if (found !== undefined) return found
-    found = this.targets.matching(levels).flatMap((targets) => [...targets])
-    if (found.length + topic.length <= LARGEST_MATCH) this.matched.set(topic, found)
-    return found
   }
 
   private deliver(subscription: Subscription, message: PublishedMessage, retain?: boolean): number {
@@ -178,7 +169,7 @@ export class TopicDispatch implements GroupContext {
     )
   }
 
-  private groupOf(filter: string, member: Subscription): SharedSubscription {
+  private groupOf(filter: string, member: Subscriber): SharedSubscription {
     let group = this.groups.get(filter)
     if (group === undefined) {
       this.groups.set(filter, group = new SharedSubscription(filter, member, this))
@@ -188,14 +179,12 @@ export class TopicDispatch implements GroupContext {
   }
 
   private add(filter: Levels, target: Target): void {
-    this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets === undefined) this.targets.set(filter, new Set([target]))
     else targets.add(target)
   }
 
   private delete(filter: Levels, target: Target): void {
-    this.matched.clear()
     const targets = this.targets.get(filter)
     if (targets?.delete(target) && targets.size === 0) this.targets.delete(filter)
   }

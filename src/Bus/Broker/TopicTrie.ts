@@ -1,3 +1,5 @@
+/** A tree of values by topic level, for matching topics against filters with wildcards. */
+
 interface Node<A> {
   value: A | undefined
   children: Map<string, Node<A>> | undefined
@@ -5,7 +7,7 @@ interface Node<A> {
 
 export type Levels = ReadonlyArray<string>
 
-/** Values by topic level. It is keyed by filters and searched with a topic, or the other way round. */
+/** It is keyed by filters and searched with a topic, or the other way round. */
 export class TopicTrie<A> {
   private readonly root: Node<A> = { value: undefined, children: undefined }
 

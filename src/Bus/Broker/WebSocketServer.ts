@@ -1,3 +1,4 @@
+/** The broker's listener for MQTT over WebSocket, with its check of the page's origin. */
 import * as Http from "node:http"
 import * as Https from "node:https"
 import type * as Net from "node:net"
@@ -23,7 +24,7 @@ const normalize = (origin: string): string => {
   throw new RangeError(`the origin ${JSON.stringify(origin)} must be "*" or look like "https://example.com"`)
 }
 
-/** A browser lets any page open a WebSocket to loopback, so with no passwords only the origin keeps strangers out. */
+/** A browser lets any page open a WebSocket to loopback, so with no passwords only its origin keeps other sites out. */
 const originCheck = ({ origins, users }: Listener): (origin: string) => boolean => {
   if (origins === undefined) return (origin) => users !== undefined || LOOPBACK.test(origin)
   const allowed = new Set(origins.map(normalize))
@@ -68,18 +69,18 @@ export const create = (
     const stream = request.socket
     webSockets.handleUpgrade(request, stream, head, (webSocket) => {
       const { login, peer } = admit(stream)
-      // `ws` collects a whole frame before the engine sees any of it, which a stranger must not make large.
-      let isKnown = false
+      // `ws` collects a whole frame before the engine sees any of it, so frames are limited until the login.
+      let isLoggedIn = false
       let received = 0
       stream.on("data", (chunk) => {
-        if (!isKnown && (received += chunk.length) > 2 * MAX_CONNECT_SIZE) webSocket.terminate()
+        if (!isLoggedIn && (received += chunk.length) > 2 * MAX_CONNECT_SIZE) webSocket.terminate()
       })
       webSocket.on("ping", (data) => webSocket.bufferedAmount < HIGH_WATER && webSocket.pong(data))
       engine.accept(NodeSocket.fromWebSocket(webSocket), {
         peer,
         login: (username, password) => {
           const grant = login(username, password)
-          isKnown = grant !== undefined
+          isLoggedIn = grant !== undefined
           return grant
         }
       })

@@ -1,4 +1,4 @@
-/** The types of what a bus's layers and methods take. Null counts as absent, and 0 and 1 as booleans. */
+/** Checks the types of a bus's options. Null counts as absent, and 0 and 1 as booleans. */
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
 import type { BusOptions, TlsOptions } from "../BusOptions.js"

@@ -1,3 +1,5 @@
+/** A queue that any item can leave in constant time, so that what is withdrawn holds no memory. */
+
 export interface QueueNode<A> {
   readonly item: A
   before: QueueNode<A> | undefined
@@ -5,34 +7,33 @@ export interface QueueNode<A> {
   isQueued: boolean
 }
 
-/** A queue that any item can leave in constant time, so that what is withdrawn holds no memory. */
 export class LinkedQueue<A> {
   size: number = 0
   first: QueueNode<A> | undefined
   private last: QueueNode<A> | undefined
 
   push(item: A): QueueNode<A> {
-    const place: QueueNode<A> = { item, before: this.last, after: undefined, isQueued: true }
-    if (this.last === undefined) this.first = place
-    else this.last.after = place
-    this.last = place
+    const node: QueueNode<A> = { item, before: this.last, after: undefined, isQueued: true }
+    if (this.last === undefined) this.first = node
+    else this.last.after = node
+    this.last = node
     this.size++
-    return place
+    return node
   }
 
   * [Symbol.iterator](): Generator<A> {
-    for (let place = this.first; place !== undefined; place = place.after) yield place.item
+    for (let node = this.first; node !== undefined; node = node.after) yield node.item
   }
 
   /** Returns false where the item had already left. */
-  remove(place: QueueNode<A>): boolean {
-    if (!place.isQueued) return false
-    if (place.before === undefined) this.first = place.after
-    else place.before.after = place.after
-    if (place.after === undefined) this.last = place.before
-    else place.after.before = place.before
-    place.before = place.after = undefined
-    place.isQueued = false
+  remove(node: QueueNode<A>): boolean {
+    if (!node.isQueued) return false
+    if (node.before === undefined) this.first = node.after
+    else node.before.after = node.after
+    if (node.after === undefined) this.last = node.before
+    else node.after.before = node.before
+    node.before = node.after = undefined
+    node.isQueued = false
     this.size--
     return true
   }

@@ -1,3 +1,5 @@
+/** Makes random ids. */
+
 const ALPHABET = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789"
 
 /** From a secure source, because on a frontend bus the client id is the session's secret. */

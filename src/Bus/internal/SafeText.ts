@@ -4,7 +4,7 @@ import { textSize } from "./Bytes.js"
 const escape = (text: string): string =>
   text.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`).join("")
 
-/** Someone else's text for a message: in quotes, cut short, with nothing that a terminal would obey or hide. */
+/** The text in quotes, cut short, with nothing that a terminal would obey or hide. */
 export const quote = (text: string, limit: number = 120): string =>
   JSON.stringify(shorten(text, limit)).replace(/[\p{C}\p{Zl}\p{Zp}]/gu, escape)
 

@@ -1,3 +1,4 @@
+/** A bounded buffer from a callback to a `Stream`. */
 import * as Chunk from "effect/Chunk"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
@@ -5,10 +6,10 @@ import * as Stream from "effect/Stream"
 import { BusError } from "../BusError.js"
 import { Fifo } from "./Fifo.js"
 
-export const CAPACITY = 10_000
+const CAPACITY = 10_000
 const CAPACITY_BYTES = 64 * 1024 * 1024
 
-/** A bounded buffer from a callback to a `Stream`. Overflow fails the stream, so that no gap goes unnoticed. */
+/** Overflow fails the stream, so that no gap goes unnoticed. */
 export class StreamBuffer<A, E = never> {
   private readonly items: Fifo<readonly [item: A, size: number]> = new Fifo()
   private readonly changed: Effect.Latch = Effect.unsafeMakeLatch()

@@ -1,3 +1,4 @@
+/** Cheap timeouts for callback code, on Effect's `Clock`. */
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"

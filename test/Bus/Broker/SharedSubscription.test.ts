@@ -365,7 +365,7 @@ describe("a message that a member has declined", () => {
   })
 })
 
-describe("the requests that are given up", () => {
+describe("the requests that are dropped", () => {
   /** Runs a broker for the length of `play`, and returns what it has counted and logged. */
   const givenUp = async (play: (connect: Connect) => Promise<unknown>, limits = {}) => {
     const before = DroppedRequests.total()

@@ -4,6 +4,8 @@ import MqttPacket, { type IConnectPacket, type IPublishPacket, type ISubscriptio
 import { connect as connectTcp } from "node:net"
 import * as Broker from "../../../src/Bus/Broker.js"
 import * as Engine from "../../../src/Bus/Broker/Engine.js"
+import type { Limits } from "../../../src/Bus/Broker/Limits.js"
+import type { Access } from "../../../src/Bus/Broker/TopicAcl.js"
 import * as MemorySocket from "../../../src/Bus/Mqtt/Socket/MemorySocket.js"
 import * as NodeSocket from "../../../src/Bus/Mqtt/Socket/NodeSocket.js"
 import type { Socket } from "../../../src/Bus/Mqtt/Socket/Socket.js"
@@ -148,16 +150,16 @@ const recordLogs = (logs: Array<string>) => <A, E, R>(effect: Effect.Effect<A, E
   )
 
 /** An engine with no listeners, and raw clients joined to it in memory. */
-export const inMemory = (limits?: Engine.Limits) =>
+export const inMemory = (limits?: Limits) =>
   Effect.gen(function* () {
     const logs: Array<string> = []
     const engine = yield* Engine.make(limits).pipe(recordLogs(logs))
-    const open = (access?: Engine.Access) => {
+    const open = (access?: Access) => {
       const [near, far] = MemorySocket.pair()
       engine.accept(far, access)
       return new Raw(near)
     }
-    const connect = (options?: Partial<IConnectPacket>, access?: Engine.Access) => open(access).connect(options)
+    const connect = (options?: Partial<IConnectPacket>, access?: Access) => open(access).connect(options)
     return { logs, open, connect }
   })
 
