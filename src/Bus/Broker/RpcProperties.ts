@@ -1,6 +1,6 @@
 /** What the broker reads of the calls that it carries. docs/wire.md describes these properties and topics. */
 import * as Bytes from "../internal/Bytes.js"
-import { Property } from "../internal/WireProperties.js"
+import { Property, propertyOf } from "../internal/WireProperties.js"
 import { decodePublish, encodePublish, type Publish } from "../Mqtt/Packet/Publish.js"
 import { nameProblem } from "../Mqtt/Packet/Topic.js"
 import type { PublishedMessage } from "./PublishedMessage.js"
@@ -8,9 +8,6 @@ import type { PublishedMessage } from "./PublishedMessage.js"
 /** A cancellation and a stream's first frame are far smaller than this. */
 const MAX_PARSED_BYTES = 1024
 const MAX_KEY_LENGTH = 256
-
-const propertyOf = ({ userProperties }: Publish, name: string): string | undefined =>
-  userProperties?.find(([found]) => found === name)?.[1]
 
 const key = (message: Publish, id: unknown, replyTopic: string | undefined): string | undefined => {
   const caller = propertyOf(message, Property.callerAddress) ?? replyTopic

@@ -1,4 +1,5 @@
 /** The names of the user properties that calls carry, for the broker and the layers above. See docs/wire.md. */
+import type { Message } from "../Driver.js"
 
 export const Property = {
   auth: "auth",
@@ -20,8 +21,11 @@ export const Property = {
   stream: "_bkpr_stream",
   /** On a frame: its number, from 0. */
   frame: "_bkpr_frame",
-  /** On frame 0: the worker's name for itself, which is also the payload of its will. */
+  /** On frame 0: the worker's name for itself, by which its death is reported. */
   worker: "_bkpr_worker",
   /** On the last frame. */
   end: "_bkpr_end"
 } as const
+
+export const propertyOf = (message: Pick<Message, "userProperties">, name: string): string | undefined =>
+  message.userProperties?.find((property) => property[0] === name)?.[1]

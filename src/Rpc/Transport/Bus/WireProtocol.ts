@@ -1,39 +1,10 @@
-/** The user properties of the wire protocol, and what we add to it. docs/wire.md describes both. */
+/** Our additions to the wire protocol: deadlines, control messages and streams. docs/wire.md describes them. */
 import * as Address from "../../../Bus/Address.js"
 import type { Delivery } from "../../../Bus/Driver.js"
+import { Property, propertyOf } from "../../../Bus/internal/WireProperties.js"
 import { isObject } from "../../Codec/RpcMessage.js"
 
-export const Property = {
-  auth: "auth",
-  callerId: "clid",
-  callerAddress: "addr",
-  forwardTo: "fwd_to",
-  traceparent: "traceparent",
-  /** Beside `auth`: `router` or `gateway`, whichever vouches for it. */
-  vouchedBy: "_bkpr_vouched",
-  /** On a request: the milliseconds that its caller will wait. */
-  ttl: "_bkpr_ttl",
-  /** On a call: its id again. It marks a caller whose ids never repeat, and asks our broker for a notice if it is dropped. */
-  callId: "_bkpr_nack",
-  /** On our broker's notice of a drop: `unserved` or `redelivered`. */
-  dropped: "_bkpr_dropped",
-  /** On a request: how often workers that no longer accept its method have passed it on. */
-  declined: "_bkpr_declined",
-  /** On a call: the caller takes the result as frames. */
-  stream: "_bkpr_stream",
-  /** On a frame: its number, from 0. */
-  frame: "_bkpr_frame",
-  /** On frame 0: the worker's name for itself, by which its death is reported. */
-  worker: "_bkpr_worker",
-  /** On the last frame. */
-  end: "_bkpr_end"
-} as const
-
-export const propertyOf = (message: Delivery, name: string): string | undefined => {
-  if (message.userProperties === undefined) return undefined
-  for (const property of message.userProperties) if (property[0] === name) return property[1]
-  return undefined
-}
+export { Property, propertyOf }
 
 /**
  * A broker counts a message's expiry down while it waits, which tells the worker how long that was with no clock in
