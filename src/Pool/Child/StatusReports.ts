@@ -11,6 +11,6 @@ import { PoolApi } from "../Services/PoolApi.js"
 export const layer: Layer.Layer<never, never, Bus | PoolApi> = Layer.scopedDiscard(Effect.gen(function* () {
   const { limiter, services } = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentWorker)))
   const { host, pid, pool, worker } = yield* PoolApi
-  const subject: StatusReporter.Subject = { served: () => [...services], gates: () => [limiter] }
-  yield* StatusReporter.start({ class: worker, host, pool, pid }, subject, yield* StatusSender.plain)
+  const source: StatusReporter.StatusSource = { served: () => [...services], limiters: () => [limiter] }
+  yield* StatusReporter.start({ class: worker, host, pool, pid }, source, yield* StatusSender.forPoolWorker)
 }))

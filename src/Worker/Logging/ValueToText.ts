@@ -5,7 +5,7 @@ import * as Inspectable from "effect/Inspectable"
 const MAX_DEPTH = 64
 
 /** It stops once it has written `limit` characters, so a huge value costs no more than its beginning. */
-class Writer {
+class ValuePrinter {
   text: string = ""
   private readonly parents: Array<unknown> = []
 
@@ -18,7 +18,7 @@ class Writer {
       const value = read()
       if (this.parents.includes(value)) this.text += "[Circular]"
       else if (this.parents.push(value) > MAX_DEPTH) this.text += "…"
-      else this.writeValue(formOf(value))
+      else this.writeValue(toPrintable(value))
     } catch {
       this.text = `${text}[Unreadable]`
     }
@@ -69,7 +69,7 @@ const isUndefinedAt = (value: object, key: string): boolean => {
 }
 
 /** `Redacted` hides its value in `toJSON`, and HTTP headers theirs in `redact`. */
-const formOf = (given: unknown): unknown => {
+const toPrintable = (given: unknown): unknown => {
   const value = Inspectable.redact(given)
   if (value instanceof Date && Number.isNaN(value.getTime())) return "Invalid Date"
   const hasForm = typeof value === "object" && value !== null && "toJSON" in value
@@ -77,7 +77,7 @@ const formOf = (given: unknown): unknown => {
 }
 
 const inspect = (value: unknown, limit: number): string => {
-  const writer = new Writer(limit)
+  const writer = new ValuePrinter(limit)
   writer.write(() => value)
   return writer.text
 }

@@ -4,7 +4,7 @@ import * as MetricBoundaries from "effect/MetricBoundaries"
 import * as MetricKey from "effect/MetricKey"
 import * as MetricLabel from "effect/MetricLabel"
 
-export const Name = {
+export const MetricName = {
   calls: "bkpr_calls_total",
   notifications: "bkpr_notifications_total",
   errors: "bkpr_errors_total",
@@ -37,13 +37,13 @@ export class MethodMetrics {
   constructor(service: string, method: string, isNotification: boolean) {
     const labels = this.labels = [MetricLabel.make("service", service), MetricLabel.make("method", method)]
     this.started = isNotification
-      ? counter(Name.notifications, "Notifications that a worker has taken.", labels)
-      : counter(Name.calls, "Calls, streams and fire-and-forget requests that a worker has taken.", labels)
+      ? counter(MetricName.notifications, "Notifications that a worker has taken.", labels)
+      : counter(MetricName.calls, "Calls, streams and fire-and-forget requests that a worker has taken.", labels)
     this.inFlight = Metric.fromMetricKey(
-      MetricKey.taggedWithLabels(MetricKey.gauge(Name.inFlight, { description: "Handlers that are running." }), labels)
+      MetricKey.taggedWithLabels(MetricKey.gauge(MetricName.inFlight, { description: "Handlers that are running." }), labels)
     )
     this.duration = Metric.fromMetricKey(
-      MetricKey.taggedWithLabels(MetricKey.histogram(Name.duration, BOUNDARIES, "How long handlers ran."), labels)
+      MetricKey.taggedWithLabels(MetricKey.histogram(MetricName.duration, BOUNDARIES, "How long handlers ran."), labels)
     )
   }
 
@@ -68,7 +68,7 @@ export class MethodMetrics {
   onError(tag: string): void {
     const label = this.errors.has(tag) || this.errors.size < MAX_ERROR_TAGS ? tag : "Other"
     const errors = this.errors.get(label)
-      ?? counter(Name.errors, "Requests that ended in an error.", [...this.labels, MetricLabel.make("error", label)])
+      ?? counter(MetricName.errors, "Requests that ended in an error.", [...this.labels, MetricLabel.make("error", label)])
     this.errors.set(label, errors)
     errors.unsafeUpdate(1, noLabels)
   }

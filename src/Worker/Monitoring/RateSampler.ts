@@ -3,7 +3,7 @@ import * as Metric from "effect/Metric"
 import type { MetricLabel } from "effect/MetricLabel"
 import * as MetricState from "effect/MetricState"
 import type { ConcurrencyLimiter } from "../Serving/ConcurrencyLimiter.js"
-import { Name } from "./MethodMetrics.js"
+import { MetricName } from "./MethodMetrics.js"
 
 /** The buckets that are not empty: their lower and upper bounds in seconds, and how many handlers ended in each. */
 type Latency = ReadonlyArray<readonly [lower: number, upper: number, count: number]>
@@ -35,7 +35,7 @@ const read = (): Reading => {
   const add = <K>(map: Map<K, number>, key: K, amount: number): unknown => map.set(key, (map.get(key) ?? 0) + amount)
   for (const { metricKey: { name, tags }, metricState: state } of Metric.unsafeSnapshot()) {
     if (MetricState.isCounterState(state)) add(totals, name, Number(state.count))
-    if (name !== Name.duration || !MetricState.isHistogramState(state)) continue
+    if (name !== MetricName.duration || !MetricState.isHistogramState(state)) continue
     if (holdsSlot(tags)) add(totals, name, state.sum)
     for (const [bound, count] of state.buckets) add(buckets, bound, count)
   }
@@ -57,27 +57,27 @@ const latencyBetween = (before: Reading, after: Reading): Latency => {
 }
 
 /** A look sooner than this after the last repeats it, since rates over a moment say nothing. */
-const LEAST_MILLIS = 900
+const MIN_INTERVAL_MILLIS = 900
 
-export const make = (gates: () => ReadonlyArray<ConcurrencyLimiter>): () => Sample => {
-  const total = (field: "running" | "limit"): number => gates().reduce((sum, gate) => sum + gate[field], 0)
+export const make = (limiters: () => ReadonlyArray<ConcurrencyLimiter>): () => Sample => {
+  const total = (field: "running" | "limit"): number => limiters().reduce((sum, limiter) => sum + limiter[field], 0)
   let [before, wereRunning] = [read(), total("running")]
   let sample: Omit<Sample, "mem"> = { cps: 0, nps: 0, err: 0, load: 0, cpu: 0, latency: [] }
   return () => {
-    if (performance.now() - before.at >= LEAST_MILLIS) {
+    if (performance.now() - before.at >= MIN_INTERVAL_MILLIS) {
       const after = read()
       const millis = after.at - before.at
       const rate = (name: string): number =>
         ((after.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000 / millis
       // A handler's time is counted when it ends, so where none has, those that are running stand in.
-      const busy = rate(Name.duration) || total("running")
+      const busy = rate(MetricName.duration) || total("running")
       // One that has run for an hour has still held only one slot.
-      const handlers = wereRunning + (rate(Name.calls) + rate(Name.notifications)) * millis / 1000
+      const handlers = wereRunning + (rate(MetricName.calls) + rate(MetricName.notifications)) * millis / 1000
       const slots = Math.min(busy, handlers) / (total("limit") || Infinity)
       sample = {
-        cps: round(rate(Name.calls)),
-        nps: round(rate(Name.notifications)),
-        err: round(rate(Name.errors)),
+        cps: round(rate(MetricName.calls)),
+        nps: round(rate(MetricName.notifications)),
+        err: round(rate(MetricName.errors)),
         load: round(100 * Math.min(Math.max(slots, (after.activeMillis - before.activeMillis) / millis), 1)),
         cpu: round((after.cpuMicros - before.cpuMicros) / 10 / millis),
         latency: latencyBetween(before, after)

@@ -21,13 +21,13 @@ const poolName = (number: number): string => number === 1 ? "(standalone)" : `(s
 
 export const isStandalone = (pool: string): boolean => pool.startsWith("(standalone")
 
-interface Group {
-  readonly members: Map<RunningService, ConcurrencyLimiter>
+interface StandaloneWorker {
+  readonly services: Map<RunningService, ConcurrencyLimiter>
   readonly lock: Effect.Semaphore
   running?: { readonly scope: Scope.CloseableScope, readonly report: Effect.Effect<void> } | undefined
 }
 
-const groups = new WeakMap<Connection, Group>()
+const workers = new WeakMap<Connection, StandaloneWorker>()
 
 /** Supervisors tell workers by host, pool and pid, so each connection of one process needs a pool name of its own. */
 const numbers = new Set<number>()
@@ -42,42 +42,42 @@ const takeNumber: Effect.Effect<number, never, Scope.Scope> = Effect.acquireRele
   (number) => Effect.sync(() => numbers.delete(number))
 )
 
-const join = Effect.fnUntraced(function* (group: Group, served: RunningService, gate: ConcurrencyLimiter) {
-  const { members } = group
-  members.set(served, gate)
-  if (group.running !== undefined) return yield* group.running.report
+const join = Effect.fnUntraced(function* (worker: StandaloneWorker, served: RunningService, limiter: ConcurrencyLimiter) {
+  const { services } = worker
+  services.set(served, limiter)
+  if (worker.running !== undefined) return yield* worker.running.report
   const scope = yield* Scope.make()
   const pool = poolName(yield* Scope.extend(takeNumber, scope))
   const report = yield* Scope.extend(
     StatusReporter.start(
       { class: served.service.name, host: hostname(), pool, pid: process.pid },
-      { served: () => [...members.keys()], gates: () => [...new Set(members.values())] },
-      yield* Scope.extend(StatusSender.cautious, scope)
+      { served: () => [...services.keys()], limiters: () => [...new Set(services.values())] },
+      yield* Scope.extend(StatusSender.forStandaloneWorker, scope)
     ),
     scope
   )
-  group.running = { scope, report }
+  worker.running = { scope, report }
 })
 
-const leave = (group: Group, served: RunningService): Effect.Effect<void> =>
+const leave = (worker: StandaloneWorker, served: RunningService): Effect.Effect<void> =>
   Effect.suspend(() => {
-    const { members, running } = group
-    members.delete(served)
-    if (members.size > 0 || running === undefined) return Effect.void
-    group.running = undefined
+    const { services, running } = worker
+    services.delete(served)
+    if (services.size > 0 || running === undefined) return Effect.void
+    worker.running = undefined
     return Scope.close(running.scope, Exit.void)
   })
 
 /** Keeps a service in this process's reports until the scope ends. `isBare` is for a layer outside `Worker.run`. */
-export const report = (served: RunningService, gate: ConcurrencyLimiter, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
+export const report = (served: RunningService, limiter: ConcurrencyLimiter, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* currentConnection
     const { brokers, forwardTo } = connection.settings
     // A frontend has no supervisor, and a test that watches its in-memory bus should see only its own traffic.
-    const isUnwatched = forwardTo !== undefined || (isBare && brokers[0] === IN_MEMORY)
-    if (isUnwatched || Option.isSome(yield* Effect.serviceOption(InPool))) return
-    const group: Group = groups.get(connection) ?? { members: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
-    groups.set(connection, group)
-    const locked = group.lock.withPermits(1)
-    yield* Effect.acquireRelease(locked(join(group, served, gate)), () => locked(leave(group, served)))
+    const isUnmonitored = forwardTo !== undefined || (isBare && brokers[0] === IN_MEMORY)
+    if (isUnmonitored || Option.isSome(yield* Effect.serviceOption(InPool))) return
+    const worker: StandaloneWorker = workers.get(connection) ?? { services: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
+    workers.set(connection, worker)
+    const locked = worker.lock.withPermits(1)
+    yield* Effect.acquireRelease(locked(join(worker, served, limiter)), () => locked(leave(worker, served)))
   })

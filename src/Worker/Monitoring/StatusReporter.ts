@@ -15,54 +15,54 @@ import type { Send } from "./StatusSender.js"
 /** Workers report this often. */
 export const REPORT_SECONDS = 5
 
-export interface Place {
+export interface ProcessIdentity {
   readonly class: string
   readonly host: string
   readonly pool: string
   readonly pid: number
 }
 
-export interface Subject {
+export interface StatusSource {
   readonly served: () => ReadonlyArray<RunningService>
-  readonly gates: () => ReadonlyArray<ConcurrencyLimiter>
+  readonly limiters: () => ReadonlyArray<ConcurrencyLimiter>
 }
 
 const namesOf = (served: ReadonlyArray<RunningService>): Array<string> =>
   [...new Set(served.map(({ service }) => service.name))]
 
 /** One that is draining, or has stopped taking calls and has no notifications, does neither. */
-const servesOrHears = (served: RunningService): boolean =>
+const takesCallsOrNotifications = (served: RunningService): boolean =>
   served.takesCalls()
   || (served.isReady() && Object.values(served.service.methods).some(({ kind }) => kind === "notification"))
 
 /** Reports at once and then in turn, and its exit when the scope ends. Succeeds with a report out of turn. */
 export const start = (
-  place: Place,
-  subject: Subject,
+  identity: ProcessIdentity,
+  source: StatusSource,
   send: Send
 ): Effect.Effect<Effect.Effect<void>, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* currentConnection
     const id = randomId()
-    yield* Introspection.serve(id, subject.served)
-    const sample = RateSampler.make(subject.gates)
-    const queue = (): Array<string> => namesOf(subject.served().filter((served) => served.takesCalls()))
-    const services = (): Array<string> => namesOf(subject.served().filter(servesOrHears))
-    const gist = (): string => `${connection.isOnline} ${queue().join()} ${services().join()}`
+    yield* Introspection.serve(id, source.served)
+    const sample = RateSampler.make(source.limiters)
+    const queue = (): Array<string> => namesOf(source.served().filter((served) => served.takesCalls()))
+    const services = (): Array<string> => namesOf(source.served().filter(takesCallsOrNotifications))
+    const summary = (): string => `${connection.isOnline} ${queue().join()} ${services().join()}`
     let reported: string
     let reports = 0
     const report = Effect.suspend(() => {
-      reported = gist()
+      reported = summary()
       const { latency, ...rates } = sample()
       const startedAt = ProcessStartTime.startedAt()
       const _bkpr = { startedAt, latency, services: services(), id, probes: true, reports: ++reports }
-      return send("worker_status", { ...place, ...rates, queue: queue(), _bkpr })
+      return send("worker_status", { ...identity, ...rates, queue: queue(), _bkpr })
     })
-    yield* Effect.acquireRelease(report, () => send("worker_exit", place))
+    yield* Effect.acquireRelease(report, () => send("worker_exit", identity))
 
     // A change in what it serves, and a reconnect, are reported within a second.
     const untilDue = Effect.gen(function* () {
-      for (let second = 0; second < REPORT_SECONDS && gist() === reported; second++) yield* Effect.sleep("1 second")
+      for (let second = 0; second < REPORT_SECONDS && summary() === reported; second++) yield* Effect.sleep("1 second")
     })
     // On the real clock, or a test that moves its own by a day would wait for 17,280 reports.
     yield* Effect.forever(Effect.zipRight(untilDue, report)).pipe(

@@ -43,7 +43,7 @@ const publisher: Effect.Effect<
     ))
 
 /** For a pool's worker, which has its supervisor's login and salt. */
-export const plain: Effect.Effect<Send, never, Bus> = Effect.map(
+export const forPoolWorker: Effect.Effect<Send, never, Bus> = Effect.map(
   publisher,
   (publish): Send => (method, params) => Effect.ignoreLogged(publish(method, params))
 )
@@ -52,18 +52,18 @@ export const plain: Effect.Effect<Send, never, Bus> = Effect.map(
  * For a worker that may lack the rights or the salt. Brokers and supervisors log each report that they refuse, so it
  * pauses after one. From its second status on it asks for an answer, until a supervisor has taken one.
  */
-export const cautious: Effect.Effect<Send, never, Bus | Scope.Scope> = Effect.gen(function* () {
+export const forStandaloneWorker: Effect.Effect<Send, never, Bus | Scope.Scope> = Effect.gen(function* () {
   const connection = yield* currentConnection
   const publish = yield* publisher
   const inbox = Address.inbox(connection.clientId, `report-${randomId()}`)
   let refusedAt = -Infinity
-  let verdict: "taken" | "refused" | undefined
+  let answer: "taken" | "refused" | undefined
   let statuses = 0
   const onMessage = ({ payload }: Delivery): void => {
     const error = RpcMessage.parseIncoming(payload)?.body.error
-    if (!RpcMessage.isObject(error) || Number(error.code) !== new NotAuthorized().code) return void (verdict = "taken")
-    if (verdict === undefined) connection.run(Effect.logWarning(WRONG_SALT))
-    verdict = "refused"
+    if (!RpcMessage.isObject(error) || Number(error.code) !== new NotAuthorized().code) return void (answer = "taken")
+    if (answer === undefined) connection.run(Effect.logWarning(WRONG_SALT))
+    answer = "refused"
     refusedAt = performance.now()
   }
   const listen = Scope.extend(connection.consume(inbox, {}, onMessage), yield* Effect.scope)
@@ -74,7 +74,7 @@ export const cautious: Effect.Effect<Send, never, Bus | Scope.Scope> = Effect.ge
   return (method, params) =>
     Effect.gen(function* () {
       if (performance.now() - refusedAt < PAUSE_MILLIS) return
-      const asks = method === "worker_status" && ++statuses > 1 && verdict !== "taken"
+      const asks = method === "worker_status" && ++statuses > 1 && answer !== "taken"
       if (asks && statuses === 2) yield* Effect.ignoreLogged(listen)
       yield* publish(method, params, asks ? inbox : undefined)
     }).pipe(Effect.tapError((error) => Effect.sync(() => onError(error))), Effect.ignoreLogged)

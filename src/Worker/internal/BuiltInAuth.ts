@@ -34,8 +34,8 @@ export const withToken = (name: TokenName) => <A, E, R>(effect: Effect.Effect<A,
   Effect.flatMap(
     token(name),
     (auth) =>
-      Effect.locallyWith(effect, CallContext.current, (ambient) => ({
-        ...ambient,
+      Effect.locallyWith(effect, CallContext.current, (context) => ({
+        ...context,
         auth: Redacted.value(auth),
         vouchedBy: undefined,
         properties: undefined
