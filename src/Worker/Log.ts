@@ -5,7 +5,7 @@ import * as Logger from "effect/Logger"
 import type { Bus } from "../Bus/BusService.js"
 import { withoutNulls } from "../Bus/internal/BusOptionCheck.js"
 import * as OptionCheck from "../Bus/internal/OptionCheck.js"
-import { EFFECT_LEVELS, type Level, LEVEL_ANNOTATION, LEVELS } from "./Logging/LogFormat.js"
+import { effectLevelOf, type Level, LEVEL_ANNOTATION, LEVELS } from "./Logging/LogFormat.js"
 import * as Loggers from "./Logging/Loggers.js"
 
 export type { Level } from "./Logging/LogFormat.js"
@@ -35,7 +35,7 @@ export const replace = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<ne
   Logger.isLogger(logger) ? Loggers.only(logger) : Layer.die(new TypeError("Log.replace takes a Logger"))
 
 const at = (level: Level) => (...message: ReadonlyArray<unknown>): Effect.Effect<void> =>
-  Effect.annotateLogs(Effect.logWithLevel(EFFECT_LEVELS[level], ...message), LEVEL_ANNOTATION, level)
+  Effect.annotateLogs(Effect.logWithLevel(effectLevelOf(level), ...message), LEVEL_ANNOTATION, level)
 
 /** Level 2, between fatal and critical. */
 export const alert: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("alert")

@@ -1,4 +1,4 @@
-/** Log entries with Beekeeper's nine levels, and their lines. */
+/** Beekeeper's nine log levels, and the formats in which a log entry is printed. */
 import * as Cause from "effect/Cause"
 import * as HashMap from "effect/HashMap"
 import type * as Logger from "effect/Logger"
@@ -6,7 +6,7 @@ import * as LogLevel from "effect/LogLevel"
 import { printable, shorten } from "../../Bus/internal/SafeText.js"
 import { show, showCause } from "./ValueToText.js"
 
-/** From 1, the gravest, to 9. */
+/** From 1, the most severe, to 9. */
 export const LEVELS = ["fatal", "alert", "critical", "error", "warning", "notice", "info", "debug", "trace"] as const
 
 /** One of the nine levels. */
@@ -20,18 +20,23 @@ export const parseLevel = (text: string): Level | undefined => {
   return LEVELS.find((level) => name === level || name === `${numberOf(level)}`)
 }
 
-/** Effect has six levels. The other three ride on a neighbour, and name themselves in an annotation. */
-export const EFFECT_LEVELS: Readonly<Record<Level, LogLevel.LogLevel>> = {
-  fatal: LogLevel.Fatal,
-  alert: LogLevel.Fatal,
-  critical: LogLevel.Error,
-  error: LogLevel.Error,
-  warning: LogLevel.Warning,
-  notice: LogLevel.Info,
-  info: LogLevel.Info,
-  debug: LogLevel.Debug,
-  trace: LogLevel.Trace
+/**
+ * Effect has six levels. The other three are logged at the nearest one, with their own name in an annotation.
+ * `colour` is an ANSI code.
+ */
+const STYLES: Readonly<Record<Level, { readonly effectLevel: LogLevel.LogLevel, readonly colour: string }>> = {
+  fatal: { effectLevel: LogLevel.Fatal, colour: "1;31" },
+  alert: { effectLevel: LogLevel.Fatal, colour: "1;31" },
+  critical: { effectLevel: LogLevel.Error, colour: "1;31" },
+  error: { effectLevel: LogLevel.Error, colour: "31" },
+  warning: { effectLevel: LogLevel.Warning, colour: "33" },
+  notice: { effectLevel: LogLevel.Info, colour: "36" },
+  info: { effectLevel: LogLevel.Info, colour: "32" },
+  debug: { effectLevel: LogLevel.Debug, colour: "2" },
+  trace: { effectLevel: LogLevel.Trace, colour: "2" }
 }
+
+export const effectLevelOf = (level: Level): LogLevel.LogLevel => STYLES[level].effectLevel
 
 export const LEVEL_ANNOTATION = "bkpr.level"
 
@@ -78,18 +83,6 @@ export const textOf = ({ annotations, message }: Entry): string => {
   return [[first, ...fields].join(" "), ...more].join("\n")
 }
 
-const COLOURS: Readonly<Record<Level, string>> = {
-  fatal: "1;31",
-  alert: "1;31",
-  critical: "1;31",
-  error: "31",
-  warning: "33",
-  notice: "36",
-  info: "32",
-  debug: "2",
-  trace: "2"
-}
-
 const paint = (colour: string, text: string): string => process.env.NO_COLOR ? text : `\x1b[${colour}m${text}\x1b[0m`
 
 /**
@@ -105,5 +98,5 @@ export const format = (entry: Entry, source: Source, style: Format): string => {
   const who = printable(`${source.service}[${source.pid}]`)
   if (style === "plain") return `${date.toISOString()} ${level.padEnd(8)} ${who} ${text}`
   const time = `${date.toTimeString().slice(0, 8)}.${String(date.getMilliseconds()).padStart(3, "0")}`
-  return `${paint("2", time)} ${paint(COLOURS[level], level.padEnd(8))} ${paint("2", who)} ${text}`
+  return `${paint("2", time)} ${paint(STYLES[level].colour, level.padEnd(8))} ${paint("2", who)} ${text}`
 }

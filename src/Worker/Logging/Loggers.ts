@@ -1,4 +1,4 @@
-/** The two places that a log entry goes to: lines, and the bus. */
+/** The two Effect loggers: one writes lines of text, and one publishes entries on the bus. */
 import * as Effect from "effect/Effect"
 import * as FiberRef from "effect/FiberRef"
 import * as HashSet from "effect/HashSet"
@@ -11,7 +11,7 @@ import { currentConnection } from "../../Bus/Driver.js"
 import { printRequest } from "../../Rpc/Codec/RpcMessage.js"
 import * as LogFormat from "./LogFormat.js"
 
-/** Behind this many unsent messages an entry is kept off the bus, so that logging never crowds calls out. */
+/** With this many messages unsent, an entry is not published, so that logging never displaces calls. */
 const MAX_BACKLOG = 1000
 
 /** Settings of the logger. */
@@ -30,26 +30,26 @@ export interface LogOptions {
 const sourceOf = ({ pool = "", service }: LogOptions): LogFormat.Source =>
   ({ service, pool, host: hostname(), pid: process.pid })
 
-/** Effect's minimum level does the coarse filtering, which a fiber may change. This parts the levels that share one. */
+/** Effect filters by its minimum level, which a fiber may change. This filters among the levels that map to one. */
 const sink = ({ level = "info" }: LogOptions, take: (entry: LogFormat.Entry) => void): Logger.Logger<unknown, void> =>
   Logger.make((options) => {
     const entry = LogFormat.entryOf(options)
     const isBelow = LogFormat.numberOf(entry.level) > LogFormat.numberOf(level)
-    if (!isBelow || LogFormat.EFFECT_LEVELS[entry.level] !== LogFormat.EFFECT_LEVELS[level]) take(entry)
+    if (!isBelow || LogFormat.effectLevelOf(entry.level) !== LogFormat.effectLevelOf(level)) take(entry)
   })
 
 /** Makes `logger` the only one, beside the one that adds entries to spans. */
 export const only = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> =>
   Layer.scopedDiscard(Effect.locallyScoped(FiberRef.currentLoggers, HashSet.make(logger, Logger.tracerLogger)))
 
-/** Lines alone, in place of every other logger. It needs no bus, so it can log the bus's own troubles. */
+/** Writes lines, in place of every other logger. It needs no bus, so it can log the bus's own errors. */
 export const lines = (options: LogOptions): Layer.Layer<never> => {
   const source = sourceOf(options)
   const style = options.format ?? (options.write === undefined && process.stderr.isTTY ? "pretty" : "plain")
   const write = options.write ?? ((line) => void process.stderr.write(`${line}\n`))
   return Layer.provideMerge(
     only(sink(options, (entry) => write(LogFormat.format(entry, source, style)))),
-    Logger.minimumLogLevel(LogFormat.EFFECT_LEVELS[options.level ?? "info"])
+    Logger.minimumLogLevel(LogFormat.effectLevelOf(options.level ?? "info"))
   )
 }
 

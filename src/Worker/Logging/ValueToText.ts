@@ -1,4 +1,4 @@
-/** Any value as text for a log: JSON where that can hold it, and in JavaScript's own words where it cannot. */
+/** Prints any value for a log: as JSON where possible, and otherwise in JavaScript's notation. */
 import * as Cause from "effect/Cause"
 import * as Inspectable from "effect/Inspectable"
 

@@ -28,8 +28,11 @@ const describe = Effect.fnUntraced(function* (all: ReadonlyArray<RunningService>
   return describe({ name: served[0].service.name, methods })
 })
 
-/** It passes the worker's limit and its metrics by: a busy worker answers too, and its figures stay its own. */
-export const serve = (id: string, served: () => ReadonlyArray<RunningService>): Effect.Effect<void, never, Bus | Scope.Scope> =>
+/** It bypasses the concurrency limit and the metrics, so a busy worker answers too, and its figures do not change. */
+export const serve = (
+  id: string,
+  served: () => ReadonlyArray<RunningService>
+): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* currentConnection
     const token = Redacted.value(yield* BuiltInAuth.token("BKPR_ADMIN"))
@@ -44,11 +47,8 @@ export const serve = (id: string, served: () => ReadonlyArray<RunningService>): 
       const result = request.method === `${service}.check`
         ? yield* undelivered(served(), params.foreign)
         : yield* describe(served(), params.service)
-      reply(
-        result === undefined
-          ? RpcMessage.printError(request.id, new RpcError.MethodNotFound())
-          : RpcMessage.printResult(request.id, JSON.stringify(result))
-      )
+      if (result === undefined) return reply(RpcMessage.printError(request.id, new RpcError.MethodNotFound()))
+      reply(RpcMessage.printResult(request.id, JSON.stringify(result)))
     })
     const address = Address.request(connection.settings.role, service)
     yield* Effect.ignoreLogged(connection.consume(address, {}, (message) => connection.run(answer(message))))

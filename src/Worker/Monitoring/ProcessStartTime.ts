@@ -1,4 +1,4 @@
-/** The wall clock as a steady one: it moves only where the system's clock has been stepped. */
+/** The time at which this process started. It changes only when the system's clock has been stepped. */
 
 /** Less than this is drift, or the jitter of reading two clocks. */
 const STEP_MILLIS = 1_000

@@ -1,4 +1,4 @@
-/** A process's rates since the last look, from the metrics that its workers keep anyway. */
+/** Computes a process's request rates, load and latency since the last sample, from its workers' metrics. */
 import * as Metric from "effect/Metric"
 import type { MetricLabel } from "effect/MetricLabel"
 import * as MetricState from "effect/MetricState"
@@ -25,7 +25,7 @@ interface Reading {
   readonly buckets: ReadonlyMap<number, number>
 }
 
-/** What a gateway forwards waits without a slot. */
+/** A request that a gateway forwards takes none of the worker's concurrency slots. */
 const holdsSlot = (tags: ReadonlyArray<MetricLabel>): boolean =>
   !tags.some(({ key, value }) => key === "service" && value === "_bkpr.gateway")
 
@@ -56,7 +56,7 @@ const latencyBetween = (before: Reading, after: Reading): Latency => {
   })
 }
 
-/** A look sooner than this after the last repeats it, since rates over a moment say nothing. */
+/** A sample taken sooner than this after the last one repeats it, since so short a time gives no useful rate. */
 const MIN_INTERVAL_MILLIS = 900
 
 export const make = (limiters: () => ReadonlyArray<ConcurrencyLimiter>): () => Sample => {
@@ -69,7 +69,7 @@ export const make = (limiters: () => ReadonlyArray<ConcurrencyLimiter>): () => S
       const millis = after.at - before.at
       const rate = (name: string): number =>
         ((after.totals.get(name) ?? 0) - (before.totals.get(name) ?? 0)) * 1000 / millis
-      // A handler's time is counted when it ends, so where none has, those that are running stand in.
+      // A handler's time is counted when it ends, so where none has ended, the number running is used.
       const busy = rate(MetricName.duration) || total("running")
       // One that has run for an hour has still held only one slot.
       const handlers = wereRunning + (rate(MetricName.calls) + rate(MetricName.notifications)) * millis / 1000

@@ -1,4 +1,4 @@
-/** The reports of workers outside any pool. The services that a process has on one `Bus` make one worker. */
+/** Status reports for workers outside any pool. The services that a process has on one `Bus` count as one worker. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -29,7 +29,7 @@ interface StandaloneWorker {
 
 const workers = new WeakMap<Connection, StandaloneWorker>()
 
-/** Supervisors tell workers by host, pool and pid, so each connection of one process needs a pool name of its own. */
+/** Supervisors identify workers by host, pool and pid, so each connection of one process needs a pool name of its own. */
 const numbers = new Set<number>()
 
 const takeNumber: Effect.Effect<number, never, Scope.Scope> = Effect.acquireRelease(
@@ -48,14 +48,10 @@ const join = Effect.fnUntraced(function* (worker: StandaloneWorker, served: Runn
   if (worker.running !== undefined) return yield* worker.running.report
   const scope = yield* Scope.make()
   const pool = poolName(yield* Scope.extend(takeNumber, scope))
-  const report = yield* Scope.extend(
-    StatusReporter.start(
-      { class: served.service.name, host: hostname(), pool, pid: process.pid },
-      { served: () => [...services.keys()], limiters: () => [...new Set(services.values())] },
-      yield* Scope.extend(StatusSender.forStandaloneWorker, scope)
-    ),
-    scope
-  )
+  const identity = { class: served.service.name, host: hostname(), pool, pid: process.pid }
+  const source = { served: () => [...services.keys()], limiters: () => [...new Set(services.values())] }
+  const send = yield* Scope.extend(StatusSender.forStandaloneWorker, scope)
+  const report = yield* Scope.extend(StatusReporter.start(identity, source, send), scope)
   worker.running = { scope, report }
 })
 
@@ -69,14 +65,18 @@ const leave = (worker: StandaloneWorker, served: RunningService): Effect.Effect<
   })
 
 /** Keeps a service in this process's reports until the scope ends. `isBare` is for a layer outside `Worker.run`. */
-export const report = (served: RunningService, limiter: ConcurrencyLimiter, isBare: boolean): Effect.Effect<void, never, Bus | Scope.Scope> =>
+export const report = (
+  served: RunningService,
+  limiter: ConcurrencyLimiter,
+  isBare: boolean
+): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* currentConnection
     const { brokers, forwardTo } = connection.settings
     // A frontend has no supervisor, and a test that watches its in-memory bus should see only its own traffic.
     const isUnmonitored = forwardTo !== undefined || (isBare && brokers[0] === IN_MEMORY)
     if (isUnmonitored || Option.isSome(yield* Effect.serviceOption(InPool))) return
-    const worker: StandaloneWorker = workers.get(connection) ?? { services: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
+    const worker = workers.get(connection) ?? { services: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
     workers.set(connection, worker)
     const locked = worker.lock.withPermits(1)
     yield* Effect.acquireRelease(locked(join(worker, served, limiter)), () => locked(leave(worker, served)))

@@ -1,4 +1,4 @@
-/** What a worker process tells the supervisors of itself. Where none listens, nothing comes of it. */
+/** Builds a worker process's periodic status reports to the supervisors. It does no harm where there is none. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -30,12 +30,12 @@ export interface StatusSource {
 const namesOf = (served: ReadonlyArray<RunningService>): Array<string> =>
   [...new Set(served.map(({ service }) => service.name))]
 
-/** One that is draining, or has stopped taking calls and has no notifications, does neither. */
+/** False for a service that is draining, or that has stopped taking calls and has no notifications. */
 const takesCallsOrNotifications = (served: RunningService): boolean =>
   served.takesCalls()
   || (served.isReady() && Object.values(served.service.methods).some(({ kind }) => kind === "notification"))
 
-/** Reports at once and then in turn, and its exit when the scope ends. Succeeds with a report out of turn. */
+/** Reports now, periodically, and when the scope ends. Succeeds with an effect that sends an extra report. */
 export const start = (
   identity: ProcessIdentity,
   source: StatusSource,

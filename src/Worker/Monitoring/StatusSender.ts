@@ -1,4 +1,4 @@
-/** How a worker's reports get to the supervisors. A failure costs only the report. */
+/** Sends a worker's status reports to the supervisors. A failure loses only that report. */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Scope from "effect/Scope"
@@ -67,7 +67,7 @@ export const forStandaloneWorker: Effect.Effect<Send, never, Bus | Scope.Scope> 
     refusedAt = performance.now()
   }
   const listen = Scope.extend(connection.consume(inbox, {}, onMessage), yield* Effect.scope)
-  // Some brokers refuse by hanging up.
+  // Some brokers refuse by disconnecting.
   const onError = ({ reasonCode }: BusError): void => {
     if (reasonCode === NOT_AUTHORIZED) refusedAt = performance.now()
   }

@@ -46,16 +46,9 @@ export const withToken = (name: TokenName) => <A, E, R>(effect: Effect.Effect<A,
 export const authorization = (
   needed: TokenName | ((request: Request) => TokenName)
 ): Layer.Layer<Authorization.Authorization, never, Bus> =>
-  Layer.unwrapEffect(Effect.map(
-    Effect.all({
-      BKPR_SYSTEM: token("BKPR_SYSTEM"),
-      BKPR_ADMIN: token("BKPR_ADMIN"),
-      BKPR_ROUTER: token("BKPR_ROUTER")
-    }),
-    (tokens) =>
-      Authorization.layer((request) => {
-        const expected = Redacted.value(tokens[typeof needed === "string" ? needed : needed(request)])
-        const isRight = Option.exists(request.auth, (auth) => Redacted.value(auth) === expected)
-        return isRight ? Effect.void : Effect.fail(new NotAuthorized())
-      })
-  ))
+  Layer.unwrapEffect(Effect.map(currentConnection, ({ settings }) =>
+    Authorization.layer((request) => {
+      const expected = tokenFor(typeof needed === "string" ? needed : needed(request), settings.authSalt)
+      const isRight = Option.exists(request.auth, (auth) => Redacted.value(auth) === Redacted.value(expected))
+      return isRight ? Effect.void : Effect.fail(new NotAuthorized())
+    })))

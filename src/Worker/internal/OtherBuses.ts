@@ -5,7 +5,7 @@ import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Connection, Driver } from "../../Bus/Driver.js"
-import type * as OptionCheck from "../../Bus/internal/OptionCheck.js"
+import * as OptionCheck from "../../Bus/internal/OptionCheck.js"
 
 type Others = Effect.Effect<ReadonlyArray<BusOptions>>
 
@@ -15,10 +15,7 @@ export class OtherBuses extends Context.Reference<OtherBuses>()("effect-beekeepe
 }) {}
 
 /** For an option that lists buses. `driverFor` checks each one's own options. */
-export const listRule: OptionCheck.Rule = [
-  "a list of bus options",
-  (value: unknown): boolean => Array.isArray(value) && value.every((bus) => typeof bus === "object" && bus !== null)
-]
+export const listRule: OptionCheck.Rule = OptionCheck.listOf("bus options", OptionCheck.object)
 
 export const fromConfig = (configDir: string, own: BusOptions): Others =>
   Effect.promise(() => import("../../Bus/Config/BusConfig.js")).pipe(
@@ -26,7 +23,7 @@ export const fromConfig = (configDir: string, own: BusOptions): Others =>
     Effect.catchAll(({ message }) => Effect.as(Effect.logError(`Cannot join the role's other buses. ${message}`), []))
   )
 
-/** Waits for as long as the bus is away, or refuses us. */
+/** Keeps trying while the bus is unreachable or refuses the login. */
 export const connect = (driver: Driver): Effect.Effect<Connection, never, Scope.Scope> =>
   driver.connect({ triesForEver: true }).pipe(
     Effect.tapError(({ message }) => Effect.logError(`${message}. Trying again in 30 s.`)),
