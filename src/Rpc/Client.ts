@@ -1,4 +1,12 @@
-/** Calling services: through a contract with `make`, or by name. */
+/**
+ * Calls services from Effect code.
+ *
+ * `Client.make` turns a contract into a typed client. Without a contract, `call`, `fire`, `notify` and `listen` work by
+ * name. They all need a transport: a `Bus` layer, `JsonRpc.layerHttp` or `JsonRpc.layerSocket`. For code that does not
+ * use Effect, see `PromiseClient`.
+ */
+declare module "./Client.js" {}
+
 import * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -29,36 +37,54 @@ import type { Notification } from "./Transport/Transport.js"
 export type { Transport } from "./Transport/CurrentTransport.js"
 export type { Notification } from "./Transport/Transport.js"
 
-/** Where a notification goes. */
+/** The options of one notification. You need them only to reach clients on another bus, such as browsers. */
 export interface NotifyOptions {
   /**
-   * Through the routers: to everyone on the buses of a role (`"frontend"`), or to the sessions that are bound to a
-   * name there (`"frontend.user-7"`).
+   * Sends it through the routers: to everyone on the buses of a role (`"frontend"`), or to the sessions that
+   * `RemoteSession.bind` has bound to a name there (`"frontend.user-7"`). Only a bus has addresses.
    */
   readonly address?: string | undefined
 }
 
-/** Settings for one call. */
+/** The options of one call or stream, given after its params. */
 export interface CallOptions extends NotifyOptions {
-  /** Replaces the method's. In a handler, a call never gets more than what is left to the request. */
+  /**
+   * How long to wait, in place of the method's or the client's timeout. Inside a handler, a call never gets more than
+   * what is left of the request's own deadline.
+   */
   readonly timeout?: Duration.DurationInput | undefined
 }
 
-/** A client's side of a call. */
+/** A call on a typed client. Call it to wait for the answer, or use `fire` to send it and go on. */
 export interface Call<P, A, E, Extra = never> {
+  /**
+   * Sends the call to one worker and waits for its result. It fails with one of the method's declared errors, or with
+   * an `RpcError.CallError`. Interrupting it cancels the call.
+   */
   (params: P, options?: CallOptions): Effect.Effect<A, E | Extra | CallError>
-  /** Fire and forget: succeeds once the broker has the request. It has no deadline unless given a `timeout`. */
+  /**
+   * Sends the call without waiting for an answer, and succeeds once the broker has it. The handler's result or error
+   * never reaches you. It has no deadline unless you give it a `timeout`.
+   */
   fire(params: P, options?: CallOptions): Effect.Effect<void, Extra | CallError>
 }
 
-/** A client's side of a notification: call it to send one. */
+/** A notification on a typed client. Call it to send one, or use `listen` to receive them. */
 export interface Notify<P, Extra = never> {
+  /** Sends the notification to whoever is listening now. It succeeds even if nobody is. */
   (params: P, options?: NotifyOptions): Effect.Effect<void, Extra | CallError>
-  /** Succeeds once subscribed, with every such notification from then until the scope ends. */
+  /**
+   * Subscribes, and succeeds with a stream of every such notification from then until the scope ends. One whose params
+   * do not fit the schema is logged and skipped.
+   */
   readonly listen: Effect.Effect<Stream.Stream<P, BusError>, BusError, Scope.Scope>
 }
 
-/** The typed client of a contract. `Extra` is what its middleware may fail with. */
+/**
+ * The typed client that `Client.make` gives for the contract `S`, with one function for each method. Use it to type a
+ * parameter or a service that holds a client, as in `Client.Client<typeof Cart>`. `Extra` is what its middleware may
+ * fail with.
+ */
 export type Client<S extends Service, Extra = never> = {
   readonly [K in Exclude<keyof S["methods"], "*">]: S["methods"][K] extends Method.Call<infer P, infer A, infer E>
     ? Call<P, A, E, Extra>
@@ -67,7 +93,22 @@ export type Client<S extends Service, Extra = never> = {
     : Notify<S["methods"][K]["Type"]["params"], Extra>;
 }
 
-/** Runs around each request, and may run `next` again. Of a stream it wraps the start. */
+/**
+ * A function that runs around each request of a client, for retries, logging or a circuit breaker. Pass it to
+ * `Client.make`.
+ *
+ * Each run of `next` sends the request anew. Of a stream, it wraps only the start. The errors `E` that it adds appear
+ * in each method's type, and `Client.make` requires its services `R`.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { type Client, RpcError } from "effect-beekeeper"
+ *
+ * const retry: Client.Middleware = (next) =>
+ *   Effect.retry(next, { while: (error) => error instanceof RpcError.Overloaded, times: 3 })
+ * ```
+ */
 export type Middleware<E = never, R = never> = MiddlewareTypes.Middleware<MiddlewareTypes.Info, CallError, E, R>
 
 const member = (stub: ClientStub, kind: Method.Method["kind"]): unknown => {
@@ -96,10 +137,33 @@ const problemWith = (service: Service | undefined, options: object): string | un
     ?? OptionCheck.problem(withoutNulls(options), { middleware: OptionCheck.ofType("function") })
 }
 
-/** A client of a service. It is cheap, and lasts as long as the layer of its bus or other transport. */
+/**
+ * Makes a typed client for a contract. This is the usual way to call a service; without a contract, use `Client.call`.
+ *
+ * A client is cheap, and does not check that a worker is running. It works for as long as the layer of its transport is
+ * open, so provide that layer around the code that uses the client, and not around `Client.make` alone.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Schema } from "effect"
+ * import { Bus, Client, Method, Service } from "effect-beekeeper"
+ *
+ * const Prices = Service.make("shop.prices", {
+ *   get: Method.call({ params: Schema.String, result: Schema.Number })
+ * })
+ *
+ * const program = Effect.gen(function* () {
+ *   const prices = yield* Client.make(Prices)
+ *   yield* Effect.log(yield* prices.get("honey", { timeout: "2 seconds" }))
+ * })
+ *
+ * await Effect.runPromise(Effect.provide(program, Bus.layer("mqtt://localhost:1883")))
+ * ```
+ */
 export const make = <S extends Service, E = never, R = never>(service: S, options: {
-  /** Replaces the timeouts of the contract. */
+  /** The timeout of every call and stream of this client, in place of those in the contract. */
   readonly timeout?: Duration.DurationInput | undefined
+  /** Runs around each request that this client sends. */
   readonly middleware?: Middleware<E, R> | undefined
 } = {}): Effect.Effect<Client<S, Exclude<E, CallError | MiddlewareTypes.Declared>>, BusError, Transport | R> =>
   Effect.gen(function* () {
@@ -132,28 +196,67 @@ const untyped = <A>(
         : Effect.fail(new InvalidRequest({ data: `${quote(method)} is not service.method, of ${MethodName.NAME_RULE}` }))
   )
 
-/** Calls a method by its full name, with any JSON as params and result. */
+/**
+ * Calls a method by its full name, with any JSON as its params and its result.
+ *
+ * Use it in scripts, or for a service whose contract you do not have, such as one written in Perl. The result is not
+ * checked against a schema, and an error that the service declares arrives as `RpcError.ApplicationError`. With a
+ * contract, use `Client.make`. The default timeout is 60 seconds.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Schema } from "effect"
+ * import { Client } from "effect-beekeeper"
+ *
+ * const price = Client.call("shop.prices.get", { sku: "honey" }, { timeout: "2 seconds" }).pipe(
+ *   Effect.flatMap(Schema.decodeUnknown(Schema.Number))
+ * )
+ * ```
+ */
 export const call = (
   method: string,
   params?: unknown,
   options?: CallOptions
 ): Effect.Effect<unknown, CallError, Transport> => untyped(method, (stub) => stub.call(params, options))
 
-/** Fire and forget, by name. */
+/**
+ * Sends a call by its full name without waiting for an answer, and succeeds once the broker has it. One worker runs it.
+ * With a contract, use the method's own `.fire`; to reach every listener, use `Client.notify`.
+ */
 export const fire = (
   method: string,
   params?: unknown,
   options?: CallOptions
 ): Effect.Effect<void, CallError, Transport> => untyped(method, (stub) => stub.fire(params, options))
 
-/** Sends a notification, by name. */
+/**
+ * Sends a notification by its full name, with any JSON as its params, to whoever is listening now. With a contract,
+ * call the notification on a client from `Client.make`; for work that one worker must do, use `Client.fire`.
+ */
 export const notify = (
   method: string,
   params?: unknown,
   options?: NotifyOptions
 ): Effect.Effect<void, CallError, Transport> => untyped(method, (stub) => stub.notify(params, options))
 
-/** Listens for notifications: one method's, a service's (`"shop.cart.*"`) or all (`"*"`), until the scope ends. */
+/**
+ * Subscribes to notifications by name: those of one method, of a service (`"shop.cart.*"`) or of all services (`"*"`).
+ *
+ * It succeeds once it is subscribed, with a stream that lasts until the scope ends. The stream fails if its reader
+ * falls 10,000 notifications or 64 MiB behind. Params are not checked: for typed ones, use a notification's `.listen`
+ * on a client from `Client.make`.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Stream } from "effect"
+ * import { Client } from "effect-beekeeper"
+ *
+ * const audit = Effect.gen(function* () {
+ *   const events = yield* Client.listen("shop.cart.*")
+ *   yield* Stream.runForEach(events, ({ method, params }) => Effect.log(method, params))
+ * }).pipe(Effect.scoped)
+ * ```
+ */
 export const listen = (
   pattern: string
 ): Effect.Effect<Stream.Stream<Notification, BusError>, BusError, Transport | Scope.Scope> =>
@@ -162,11 +265,49 @@ export const listen = (
     : new BusError({ reason: "Invalid", message: "The pattern is not a string" })
 
 /**
- * Sets the authentication data of every call and notification in an effect; `undefined` sends none. In a handler,
- * the default is that of the request.
+ * Sets the authentication data, such as a token, of every call and notification that an effect sends.
+ *
+ * A handler reads it as `request.auth`. A handler's own calls over a bus carry its caller's data by default, so use
+ * this there only to act as someone else, or with `undefined` to send none. Over HTTP it goes as a bearer token. A
+ * socket does not carry it, and a router drops it: see `RemoteSession.bind`.
+ *
+ * @example
+ * ```ts
+ * import { Config, Effect } from "effect"
+ * import { Client } from "effect-beekeeper"
+ *
+ * const orders = Effect.gen(function* () {
+ *   const token = yield* Config.redacted("SHOP_TOKEN")
+ *   return yield* Client.withAuth(Client.call("shop.orders.list"), token)
+ * })
+ * ```
  */
 export const withAuth: {
+  /**
+   * Sets the authentication data of every call and notification that the piped effect sends. A handler reads it as
+   * `request.auth`, and passes it on in its own calls over a bus. `undefined` sends none.
+   *
+   * @example
+   * ```ts
+   * import { Redacted } from "effect"
+   * import { Client } from "effect-beekeeper"
+   *
+   * const listOrders = (token: Redacted.Redacted) => Client.call("shop.orders.list").pipe(Client.withAuth(token))
+   * ```
+   */
   (auth: Redacted.Redacted | undefined): <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+  /**
+   * Sets the authentication data of every call and notification that `effect` sends. A handler reads it as
+   * `request.auth`, and passes it on in its own calls over a bus. `undefined` sends none.
+   *
+   * @example
+   * ```ts
+   * import { Redacted } from "effect"
+   * import { Client } from "effect-beekeeper"
+   *
+   * const listOrders = (token: Redacted.Redacted) => Client.withAuth(Client.call("shop.orders.list"), token)
+   * ```
+   */
   <A, E, R>(effect: Effect.Effect<A, E, R>, auth: Redacted.Redacted | undefined): Effect.Effect<A, E, R>
 } = dual(
   2,
@@ -180,16 +321,49 @@ export const withAuth: {
   }
 )
 
-/** Names and values for `withProperties`. An `undefined` value removes the property. */
+/** Names and values for `Client.withProperties`. An `undefined` value removes a property that was set further out. */
 export type Properties = Readonly<Record<string, string | undefined>>
 
 /**
- * Adds user properties, such as a tenant or a locale, to every call and notification that an effect sends over a bus.
- * A handler reads them in `request.message`, and they go no further by themselves. There may be 8, of 1,024 bytes
- * each; past that, or with a name that the protocol uses, a request fails with `InvalidRequest`.
+ * Adds user properties to every call and notification that an effect sends over a bus.
+ *
+ * Use them for values that are not part of the params, such as a tenant or a locale; for credentials, use
+ * `Client.withAuth`. A handler reads them in `request.message.userProperties`, and its own calls do not pass them on.
+ *
+ * There may be 8, of 1,024 bytes each. Past that, or with a name that the protocol uses, a request fails with
+ * `InvalidRequest`.
+ *
+ * @example
+ * ```ts
+ * import { Client } from "effect-beekeeper"
+ *
+ * const count = Client.withProperties(Client.call("shop.cart.count"), { tenant: "acme", locale: "en-GB" })
+ * ```
  */
 export const withProperties: {
+  /**
+   * Adds up to 8 user properties, such as a tenant, to every call and notification that the piped effect sends over a
+   * bus. A handler reads them in `request.message.userProperties`.
+   *
+   * @example
+   * ```ts
+   * import { Client } from "effect-beekeeper"
+   *
+   * const count = Client.call("shop.cart.count").pipe(Client.withProperties({ tenant: "acme" }))
+   * ```
+   */
   (properties: Properties): <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+  /**
+   * Adds up to 8 user properties, such as a tenant, to every call and notification that `effect` sends over a bus. A
+   * handler reads them in `request.message.userProperties`.
+   *
+   * @example
+   * ```ts
+   * import { Client } from "effect-beekeeper"
+   *
+   * const count = Client.withProperties(Client.call("shop.cart.count"), { tenant: "acme" })
+   * ```
+   */
   <A, E, R>(effect: Effect.Effect<A, E, R>, properties: Properties): Effect.Effect<A, E, R>
 } = dual(
   2,

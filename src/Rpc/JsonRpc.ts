@@ -1,4 +1,12 @@
-/** JSON-RPC 2.0 servers that are not on a bus: layers that put `Client` on HTTP or a socket, and a bare client core. */
+/**
+ * Calls JSON-RPC 2.0 servers that are not on a bus, such as a gateway or a third party's API.
+ *
+ * Provide `layerHttp` or `layerSocket` in place of a `Bus` layer, and `Client` and `PromiseClient` work over it. For a
+ * batch or a transport of your own, use `makeCore`. To serve JSON-RPC over HTTP, see `Gateway` in
+ * `effect-beekeeper/gateway`.
+ */
+declare module "./JsonRpc.js" {}
+
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import * as Redacted from "effect/Redacted"
@@ -14,7 +22,22 @@ type Url = string | Redacted.Redacted
 
 const isUrl = (target: unknown): target is Url => typeof target === "string" || Redacted.isRedacted(target)
 
-/** Has clients POST their requests to a URL, over connections that are kept alive. */
+/**
+ * Makes clients send each request as an HTTP POST to a URL, over connections that are kept alive.
+ *
+ * Use it for a gateway or any other JSON-RPC 2.0 server. It does not connect before the first request, and it never
+ * sends a request again. An HTTP server cannot send notifications: to listen for them, use `layerSocket` or a bus.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { Client, JsonRpc } from "effect-beekeeper"
+ *
+ * const price = Client.call("shop.prices.get", { sku: "honey" }).pipe(
+ *   Effect.provide(JsonRpc.layerHttp("http://127.0.0.1:8000/jsonrpc"))
+ * )
+ * ```
+ */
 export const layerHttp = (target: Url | HttpOptions): Layer.Layer<CurrentTransport.Transport, TransportError> =>
   CurrentTransport.layer(Effect.gen(function* () {
     const options: HttpOptions = isUrl(target) ? { url: target } : target
@@ -24,7 +47,23 @@ export const layerHttp = (target: Url | HttpOptions): Layer.Layer<CurrentTranspo
     return yield* make(options, yield* client(options))
   }))
 
-/** Has clients share one connection. The first request opens it, and so does the first after a loss. */
+/**
+ * Makes clients share one TCP, TLS or Unix socket to a JSON-RPC 2.0 server.
+ *
+ * Use it for a server that has no HTTP, or that sends notifications. The first request opens the connection. If it is
+ * lost, every pending call fails with a `TransportError`, and the next request connects again. A socket carries no
+ * authentication data: for that, use `layerHttp`.
+ *
+ * @example
+ * ```ts
+ * import { Effect } from "effect"
+ * import { Client, JsonRpc } from "effect-beekeeper"
+ *
+ * const price = Client.call("shop.prices.get", { sku: "honey" }).pipe(
+ *   Effect.provide(JsonRpc.layerSocket("tcp://127.0.0.1:8001"))
+ * )
+ * ```
+ */
 export const layerSocket = (target: Url | SocketOptions): Layer.Layer<CurrentTransport.Transport, TransportError> =>
   CurrentTransport.layer(Effect.flatMap(
     Effect.promise(() => import("./Transport/Socket/SocketTransport.js")),

@@ -1,4 +1,11 @@
-/** The typed client for code that does not use Effect: promises, async iterables and callbacks. */
+/**
+ * Calls services from code that does not use Effect, in Node or in a browser.
+ *
+ * `PromiseClient.connect` opens a connection, which makes typed clients from the same contracts. Calls are promises,
+ * streams are async iterables, and notifications go to callbacks. In Effect code, use `Client`.
+ */
+declare module "./PromiseClient.js" {}
+
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -20,51 +27,74 @@ import type * as Method from "./Method.js"
 import { InvalidRequest } from "./RpcError.js"
 import type { Service } from "./Service.js"
 
-/** Settings for one request. */
+/** The options of one request, given after its params. One of a wrong type rejects with `InvalidRequest`. */
 export interface Options extends Typed.CallOptions {
-  /** Aborting cancels the call or the stream at its worker, and rejects with the signal's reason. */
+  /** Aborting it cancels the call or the stream, which then rejects with the signal's reason. */
   readonly signal?: AbortSignal | undefined
-  /** Authentication data, for a backend bus. A router drops it. */
+  /**
+   * Authentication data, which a handler reads as `request.auth`. A router drops it, so it is of no use on a frontend
+   * bus.
+   */
   readonly auth?: string | Redacted.Redacted | undefined
-  /** User properties, such as a tenant, within the bounds of `Client.withProperties`. */
+  /** Up to 8 user properties, such as a tenant, as with `Client.withProperties`. */
   readonly properties?: Typed.Properties | undefined
 }
 
-/** Ends a listener. */
+/** What `listen` and `watch` resolve with. Call it to stop the listener; closing the connection stops them all. */
 export type Stop = () => void
 
-/** A call. It rejects with one of the method's declared errors, or with an `RpcError.CallError`. */
+/** A call on a promise client. Call it to await the answer, or use `fire` to send it and go on. */
 export interface Call<P, A> {
+  /**
+   * Sends the call to one worker, and resolves with its result. It rejects with one of the method's declared errors or
+   * with an `RpcError.CallError`, which you can tell apart with `instanceof`.
+   */
   (params: P, options?: Options): Promise<A>
-  /** Fire and forget: resolves once the broker has the request. */
+  /** Sends the call without waiting for an answer, and resolves once the broker has it. */
   fire(params: P, options?: Options): Promise<void>
 }
 
-/** A notification: call it to send one. */
+/** A notification on a promise client. Call it to send one, or use `listen` to receive them. */
 export interface Notify<P> {
+  /** Sends the notification to whoever is listening now. It resolves even if nobody is. */
   (params: P, options?: Options): Promise<void>
-  /** Resolves once subscribed. What `listener` throws is logged, and it goes on listening. */
+  /**
+   * Calls `listener` for each such notification, and resolves once subscribed. If the listener throws, that is logged
+   * and it goes on listening.
+   */
   listen(listener: (params: P) => void): Promise<Stop>
 }
 
-/** The client of a contract. Leaving a stream's `for await` loop cancels the stream. */
+/**
+ * The typed client that `connection.client` gives for the contract `S`, with one function for each method. Use it to
+ * type a variable that holds one, as in `PromiseClient.Client<typeof Cart>`. Leaving a stream's `for await` loop
+ * cancels the stream.
+ */
 export type Client<S extends Service> = {
   readonly [K in Exclude<keyof S["methods"], "*">]: S["methods"][K] extends Method.Call<infer P, infer A> ? Call<P, A>
     : S["methods"][K] extends Method.Stream<infer P, infer A> ? (params: P, options?: Options) => AsyncIterable<A>
     : Notify<S["methods"][K]["Type"]["params"]>
 }
 
-/** An open bus. */
+/**
+ * An open bus or other transport, from `PromiseClient.connect`. Share one across your program, and close it at the end.
+ */
 export interface Connection {
-  /** The client of a service. */
+  /** Makes a typed client for a contract. It works until the connection is closed. */
   client<S extends Service>(service: S): Promise<Client<S>>
-  /** Calls a method by its full name, with any JSON as params and result. */
+  /** Calls a method by its full name, with any JSON as params and result. With a contract, use `client`. */
   call(method: string, params?: unknown, options?: Options): Promise<unknown>
-  /** Listens to one method's notifications, a service's (`"shop.cart.*"`) or all (`"*"`). */
+  /**
+   * Listens for the notifications of one method, of a service (`"shop.cart.*"`) or of all services (`"*"`). It resolves
+   * once subscribed.
+   */
   listen(pattern: string, listener: (notification: Typed.Notification) => void): Promise<Stop>
-  /** `listener` hears whether the bus is connected: now, and at each change. */
+  /** Tells `listener` whether the bus is connected: now, and at each change. It rejects over HTTP or a socket. */
   watch(listener: (isOnline: boolean) => void): Promise<Stop>
-  /** Disconnects. What is pending, and every later request, rejects with a `BusError`. */
+  /**
+   * Disconnects and stops the listeners. Pending and later requests reject: on a bus with a `BusError`, and otherwise
+   * with a `TransportError`.
+   */
   close(): Promise<void>
 }
 
@@ -159,7 +189,30 @@ const watched: Source<boolean> = Effect.flatMap(Effect.serviceOption(Bus), Optio
   onSome: (bus) => Effect.succeed(Stream.provideService(online, Bus, bus))
 }))
 
-/** Opens a bus or another transport, such as `Bus.layer(url)`. It rejects with the layer's error. */
+/**
+ * Opens a transport for code that uses promises. Give it a `Bus` layer, `JsonRpc.layerHttp` or `JsonRpc.layerSocket`.
+ *
+ * It resolves once the layer is ready, and rejects with the layer's error. The connection stays open until you call
+ * `close`. In Effect code, provide the layer and use `Client.make`.
+ *
+ * @example
+ * ```ts
+ * import { Schema } from "effect"
+ * import { Bus, Method, PromiseClient, Service } from "effect-beekeeper"
+ *
+ * const Prices = Service.make("shop.prices", {
+ *   get: Method.call({ params: Schema.String, result: Schema.Number })
+ * })
+ *
+ * const connection = await PromiseClient.connect(Bus.layer("mqtt://localhost:1883"))
+ * try {
+ *   const prices = await connection.client(Prices)
+ *   console.log(await prices.get("honey"))
+ * } finally {
+ *   await connection.close()
+ * }
+ * ```
+ */
 export const connect = async <E>(bus: Layer.Layer<Typed.Transport, E>): Promise<Connection> => {
   if (!Layer.isLayer(bus as unknown)) throw new TypeError("PromiseClient.connect takes a layer, such as Bus.layer(url)")
   const scope = Effect.runSync(Scope.make())

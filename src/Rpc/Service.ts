@@ -1,12 +1,25 @@
-/** Contracts: what a service is called, and which methods it has. Both sides import the same one. */
+/**
+ * Defines contracts: a service's name, and its methods with their schemas.
+ *
+ * Start here. `Service.make` builds a contract from the declarations in `Method`. A worker serves it with
+ * `Worker.layer`, and a caller gets a typed client from `Client.make`. Keep it in a module of its own, which both sides
+ * import. It is safe in a browser.
+ */
+declare module "./Service.js" {}
+
 import { quote } from "../Bus/internal/SafeText.js"
 import * as JsonSafetyCheck from "./Codec/JsonSafetyCheck.js"
 import * as MethodName from "./internal/MethodName.js"
 import type { Method } from "./Method.js"
 
-/** A contract. */
+/**
+ * A contract, as `Service.make` returns it. It is plain data, with no handlers and no connection. Use this type for
+ * code that works with any contract.
+ */
 export interface Service<out Methods extends Record<string, Method> = Record<string, Method>> {
+  /** The service's name, such as `"shop.cart"`. Each method's full name begins with it. */
   readonly name: string
+  /** The methods by their short names, such as `add`. */
   readonly methods: Methods
 }
 
@@ -30,8 +43,26 @@ const checkMethod = (name: string, method: Method | undefined): void => {
 }
 
 /**
- * Declares a service. A method named `"*"` stands for every call (or every notification) that the contract does not
- * name. Throws where a name cannot go on the wire, or a schema does not encode to JSON.
+ * Declares a service's contract, for `Worker.layer` to serve and `Client.make` to call.
+ *
+ * A name is made of letters, digits, `_` and `-`, and may not begin with `_`. A service's name may have several such
+ * parts, joined by dots. A method named `"*"` stands for every call, or every notification, that the contract does not
+ * name.
+ *
+ * It throws a `TypeError` if a name is not valid, or if a schema does not encode to JSON, as `Schema.DateFromSelf` does
+ * not.
+ *
+ * @example
+ * ```ts
+ * import { Schema } from "effect"
+ * import { Method, Service } from "effect-beekeeper"
+ *
+ * export const Cart = Service.make("shop.cart", {
+ *   add: Method.call({ params: Schema.Struct({ sku: Schema.String }), result: Schema.Int }),
+ *   items: Method.stream({ item: Schema.String }),
+ *   changed: Method.notification({ params: Schema.Struct({ count: Schema.Int }) })
+ * })
+ * ```
  */
 export const make = <const Methods extends Record<string, Method>>(
   name: string,

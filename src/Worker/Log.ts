@@ -1,4 +1,11 @@
-/** The logger under `Effect.log*`, and the three of Beekeeper's nine levels that Effect lacks. */
+/**
+ * Sets where `Effect.log` writes, and adds the three of Beekeeper's nine levels that Effect lacks.
+ *
+ * A pool sets up logging for its workers. Outside a pool, `Log.layer` gives the same lines and publishes them on the
+ * bus. `Log.replace` logs to your own logger instead.
+ */
+declare module "./Log.js" {}
+
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Logger from "effect/Logger"
@@ -21,7 +28,24 @@ const RULES: Readonly<Record<string, OptionCheck.Rule>> = {
   write: OptionCheck.ofType("function")
 }
 
-/** Logs to the terminal, or to `write`, and to `log/…` on the bus. A pool provides this to its workers. */
+/**
+ * Sends `Effect.log` entries to standard error or to `write`, and publishes each to `log/LEVEL/NAME` on the bus.
+ *
+ * Use it in a program that runs outside a pool, so that `bkpr log` can show its entries too. A pool already provides
+ * this to its workers. It replaces the loggers that were there.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Layer } from "effect"
+ * import { Bus, Log } from "effect-beekeeper"
+ *
+ * const LogLive = Log.layer({ service: "importer", level: "debug", format: "json" }).pipe(
+ *   Layer.provide(Bus.layer("mqtt://localhost:1883"))
+ * )
+ *
+ * await Effect.runPromise(Effect.provide(Effect.logInfo("Import started"), LogLive))
+ * ```
+ */
 export const layer = (options: Loggers.LogOptions): Layer.Layer<never, never, Bus> => {
   const given = withoutNulls({ ...options })
   const problem = OptionCheck.required(given, { service: OptionCheck.ofType("string") })
@@ -30,18 +54,38 @@ export const layer = (options: Loggers.LogOptions): Layer.Layer<never, never, Bu
   return Layer.provideMerge(Loggers.bus(given), Loggers.lines(given))
 }
 
-/** Logs to your own logger and nowhere else. To log to it as well, use `Logger.add`. */
+/**
+ * Logs to your own logger alone, in place of the pool's or those of `Log.layer`, so entries no longer go to the bus.
+ * Provide it to a worker's layer. To keep those loggers and add yours, use Effect's `Logger.add`.
+ *
+ * @example
+ * ```ts
+ * import { Logger } from "effect"
+ * import { Log } from "effect-beekeeper"
+ *
+ * const JsonToStdout = Log.replace(Logger.withConsoleLog(Logger.jsonLogger))
+ * ```
+ */
 export const replace = (logger: Logger.Logger<unknown, unknown>): Layer.Layer<never> =>
   Logger.isLogger(logger) ? Loggers.only(logger) : Layer.die(new TypeError("Log.replace takes a Logger"))
 
 const at = (level: Level) => (...message: ReadonlyArray<unknown>): Effect.Effect<void> =>
   Effect.annotateLogs(Effect.logWithLevel(effectLevelOf(level), ...message), LEVEL_ANNOTATION, level)
 
-/** Level 2, between fatal and critical. */
+/**
+ * Logs at level 2, between fatal and critical. Use it for a failure that someone must act on at once. Other loggers
+ * than this library's see it as `Fatal`.
+ */
 export const alert: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("alert")
 
-/** Level 3, above error. */
+/**
+ * Logs at level 3, between alert and error. Use it for a failure that affects more than one request. Other loggers than
+ * this library's see it as `Error`.
+ */
 export const critical: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("critical")
 
-/** Level 6, between warning and info. */
+/**
+ * Logs at level 6, between warning and info. Use it for a normal event that an operator should see. Other loggers than
+ * this library's see it as `Info`.
+ */
 export const notice: (...message: ReadonlyArray<unknown>) => Effect.Effect<void> = at("notice")

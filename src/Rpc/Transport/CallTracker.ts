@@ -4,41 +4,66 @@ import { MAX_DEPTH, scanIfLong } from "../Codec/Json/Prescan.js"
 import * as RpcMessage from "../Codec/RpcMessage.js"
 import * as RpcError from "../RpcError.js"
 
-/** Listed or named. */
+/** The params of a request made with `makeCore`. JSON-RPC allows only an array, by position, or an object, by name. */
 export type Params = ReadonlyArray<unknown> | Readonly<Record<string, unknown>>
 
-/** Something to send. */
+/** A request or a batch that a `Core` has built. Send its `text` to the server yourself. */
 export interface Message {
+  /** The JSON text, with no newline at its end. */
   readonly text: string
 }
 
-/** A message that awaits a response. */
+/** A request from `core.call`, which expects a response. Keep it to recognize that response, or to cancel it. */
 export interface Call extends Message {
+  /** Its JSON-RPC id. Each `Core` counts from 1. */
   readonly id: number
+  /** The name of the method that it calls. */
   readonly method: string
 }
 
-/** One thing that a server has sent. A `Failure` has no `call` where the server did not say which it means. */
+/** One result, failure or notification that `core.receive` has found in a server's message. Narrow it by `_tag`. */
 export type Received =
-  | { readonly _tag: "Result", readonly call: Call, readonly result: unknown }
-  | { readonly _tag: "Failure", readonly call: Call | undefined, readonly error: RpcError.CallError }
-  | { readonly _tag: "Notification", readonly method: string, readonly params: unknown }
+  | {
+    readonly _tag: "Result"
+    /** The call that this answers: the very object that `core.call` returned. */
+    readonly call: Call
+    /** The JSON that the server answered. No schema has checked it. */
+    readonly result: unknown
+  }
+  | {
+    readonly _tag: "Failure"
+    /** The call that failed. Undefined if the server's message does not tell which. */
+    readonly call: Call | undefined
+    /** The server's error, or `InvalidResponse` if its message is malformed. */
+    readonly error: RpcError.CallError
+  }
+  | {
+    readonly _tag: "Notification"
+    /** The name of the notification. */
+    readonly method: string
+    /** Its params, or null if it has none. */
+    readonly params: unknown
+  }
 
-/** The calls made to one server. Building a message throws a `TypeError` where the standard does not allow it. */
+/**
+ * What `makeCore` returns: it builds the requests to one server, and matches responses to them. Building a request
+ * throws a `TypeError` if JSON-RPC does not allow it.
+ */
 export interface Core {
-  /** It is pending until it is answered or cancelled. */
+  /** Builds a call with a new id. The call is pending until it is answered or cancelled. */
   call(method: string, params?: Params): Call
+  /** Builds a request with no id, which the server does not answer. */
   notification(method: string, params?: Params): Message
-  /** Calls and notifications as one message. */
+  /** Joins one or more calls and notifications into one message. */
   batch(messages: ReadonlyArray<Message>): Message
   /**
    * Reads a response, a notification or a batch: as text, as bytes, or already parsed. It never throws: a malformed one
    * is an `InvalidResponse`.
    */
   receive(message: unknown): ReadonlyArray<Received>
-  /** Its response will be ignored. Returns whether it was pending. */
+  /** Forgets a call, so that its response is ignored. The server is not told. Returns whether it was pending. */
   cancel(call: Call): boolean
-  /** Oldest first. */
+  /** The calls that are neither answered nor cancelled, oldest first. */
   pending(): ReadonlyArray<Call>
 }
 
@@ -181,5 +206,23 @@ export class CallTracker implements Core {
   }
 }
 
-/** A client with no transport, for one server. */
+/**
+ * Makes a JSON-RPC 2.0 client that does no I/O and has no timeouts: you send its texts, and give it the replies.
+ *
+ * Use it to send a batch, or for a transport of your own, such as a WebSocket or a child process. Otherwise use
+ * `Client` with `layerHttp` or a bus.
+ *
+ * @example
+ * ```ts
+ * import { JsonRpc } from "effect-beekeeper"
+ *
+ * const core = JsonRpc.makeCore()
+ * const batch = core.batch([core.call("maths.add", [1, 2]), core.call("maths.add", [3, 4])])
+ *
+ * const response = await fetch("http://127.0.0.1:8000/jsonrpc", { method: "POST", body: batch.text })
+ * for (const received of core.receive(await response.text())) {
+ *   if (received._tag === "Result") console.log(received.call.id, received.result)
+ * }
+ * ```
+ */
 export const makeCore = (): Core => new CallTracker()

@@ -10,8 +10,9 @@ import { BusTransport } from "./Bus/BusTransport.js"
 import type { Transport as Implementation } from "./Transport.js"
 
 /**
- * What a client requires. A `Bus` layer provides it, and so do `JsonRpc.layerHttp` and `JsonRpc.layerSocket`, which
- * provide no `Bus`.
+ * The requirement of a client: something to carry its requests. Provide any `Bus` layer to meet it, or
+ * `JsonRpc.layerHttp` or `JsonRpc.layerSocket` for a server that is not on a bus. If there are several, the innermost
+ * is used.
  */
 export interface Transport extends Bus {
   /** For types only: as a subtype, this requirement is met wherever `Bus` is. */

@@ -18,7 +18,10 @@ const SEND_MILLIS = 60_000
 
 /** The settings of any transport. */
 export interface Options {
-  /** Goes before each method of a contract, in place of the service's name. `""` gives plain method names. */
+  /**
+   * Goes before each method of a contract, in place of the service's name. `""` gives plain names, such as `add`. It
+   * does not apply to `Client.call`, which sends a name as it is given.
+   */
   readonly prefix?: string | undefined
 }
 

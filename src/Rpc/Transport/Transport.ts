@@ -25,10 +25,11 @@ export class OutgoingRequest {
   ) {}
 }
 
-/** A notification, as it came. */
+/** A notification as `Client.listen` gives it: with its name, and with params that no schema has checked. */
 export interface Notification {
   /** The full name, such as `shop.cart.emptied`. */
   readonly method: string
+  /** The JSON that the sender gave, or null if it gave none. */
   readonly params: unknown
 }
 

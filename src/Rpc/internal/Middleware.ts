@@ -17,6 +17,7 @@ export interface Declared {
 export interface Info {
   /** The full name, such as `shop.cart.add`. */
   readonly method: string
+  /** How it was sent. `"fire"` is a call whose sender waits for no answer. */
   readonly kind: "call" | "fire" | "stream" | "notification"
 }
 

@@ -28,9 +28,11 @@ export const STANDARD = {
 
 export type Tag = keyof typeof STANDARD
 
+/** What the constructor of an error with a standard code takes. All of it is optional. */
 export interface Details {
+  /** The full name of the method, to show in the error's `message`. */
   readonly method?: string | undefined
-  /** Sent to the caller. */
+  /** Any JSON that explains the error. It is sent to the caller, so keep secrets out of it. */
   readonly data?: unknown
   /** Replaces the standard message. */
   readonly message?: string | undefined
@@ -80,12 +82,15 @@ const detailOf = (data: unknown): string | undefined => {
 }
 
 export class StandardError<T extends Tag = Tag> extends Data.Error<{
+  /** The title, the method and the cause, for a person to read. */
   readonly message: string
   /** The JSON-RPC error code. */
   readonly code: number
   /** The message as it goes on the wire. `message` adds the method and the cause to it. */
   readonly title: string
+  /** The full name of the method that was called, where it is known. */
   readonly method: string | undefined
+  /** The JSON-RPC error's `data`: often a text with the cause, and null if there is none. */
   readonly data: unknown
 }> {
   constructor(readonly _tag: T, { data, message, method }: Details) {

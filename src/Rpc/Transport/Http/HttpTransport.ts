@@ -21,13 +21,13 @@ import { CallTracker } from "../CallTracker.js"
 import * as DirectTransport from "../DirectTransport.js"
 import type { OutgoingRequest, Transport } from "../Transport.js"
 
-/** Where an HTTP server is, and what to send it. */
+/** The options of `JsonRpc.layerHttp`. Pass them in place of a URL to add headers, a prefix or your own HTTP client. */
 export interface Options extends DirectTransport.Options {
   /** `http://` or `https://`, with the path. A user and a password in it go as basic authentication. */
   readonly url: string | Redacted.Redacted
-  /** Sent with every request. */
+  /** Headers to send with every request, such as an API key. One whose value is undefined is left out. */
   readonly headers?: Readonly<Record<string, string | Redacted.Redacted | undefined>> | undefined
-  /** Makes the requests, in place of `fetch`. */
+  /** An `HttpClient` to make the requests in place of `fetch`, such as one that uses a proxy. */
   readonly client?: HttpClient.HttpClient | undefined
 }
 

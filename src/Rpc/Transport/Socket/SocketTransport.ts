@@ -15,11 +15,11 @@ import * as DirectTransport from "../DirectTransport.js"
 import type { Notification, Transport } from "../Transport.js"
 import { type Listener, type Server, ServerConnection } from "./ServerConnection.js"
 
-/** Where a socket server is. */
+/** The options of `JsonRpc.layerSocket`. Pass them in place of a URL to add a prefix or TLS settings. */
 export interface Options extends DirectTransport.Options {
   /** `tcp://HOST:PORT`, `tls://HOST:PORT` or `unix:PATH`. */
   readonly url: string | Redacted.Redacted
-  /** For `tls://`. */
+  /** A private authority or a client certificate, for a `tls://` URL. */
   readonly tls?: TlsOptions | undefined
 }
 
