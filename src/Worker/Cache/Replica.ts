@@ -16,10 +16,10 @@ import * as OtherBuses from "../internal/OtherBuses.js"
 import type { CacheError } from "./CacheError.js"
 import * as CacheFile from "./CacheFile.js"
 import type { Row } from "./CacheProtocol.js"
+import { ENVELOPE_BYTES } from "./DumpServer.js"
 import { EntryClock } from "./EntryClock.js"
 import { EntryTable, type TableOptions } from "./EntryTable.js"
 import { breathe, ReplicaSync, type Shared, SLICE } from "./ReplicaSync.js"
-import { ENVELOPE_BYTES } from "./SnapshotServer.js"
 
 /**
  * Why a copy may lack entries: no member offers a dump, as when it is the first or the others are Perl's on a single

@@ -17,8 +17,8 @@ import { isObject } from "../../Rpc/Codec/RpcMessage.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "./CacheProtocol.js"
 import { ChangePublisher } from "./ChangePublisher.js"
+import { DumpServer } from "./DumpServer.js"
 import type { EntryTable, Merged } from "./EntryTable.js"
-import { SnapshotServer } from "./SnapshotServer.js"
 
 /** How long a member may take to answer, and how many are asked before we go on without a dump. */
 const PATIENCE = "2 seconds"
@@ -57,7 +57,7 @@ export class ReplicaSync<V> {
   source: Source | undefined
   /** Whether it has heard everything on this bus. */
   isCurrent: boolean = false
-  private readonly donor: SnapshotServer<V>
+  private readonly donor: DumpServer<V>
   private readonly isStale: Effect.Latch = Effect.unsafeMakeLatch()
   private readonly sequences: BoundedMap<string, number> = new BoundedMap(MAX_WRITERS)
   private readonly inbox: Address.Address
@@ -66,7 +66,7 @@ export class ReplicaSync<V> {
   constructor(readonly connection: Connection, private readonly shared: Shared<V>) {
     const onConfirmed = (key: string, revision: number): void => shared.onConfirmed(this, key, revision)
     this.feed = new ChangePublisher(connection, shared.table, shared.name, shared.uid, onConfirmed)
-    this.donor = new SnapshotServer(connection, shared.table, shared.name, shared.uid)
+    this.donor = new DumpServer(connection, shared.table, shared.name, shared.uid)
     this.inbox = CacheProtocol.dumpInbox(connection.clientId, shared.name)
   }
 

@@ -20,7 +20,7 @@ import type { FrontendConnection } from "./FrontendConnection.js"
 import type { InFlightCalls } from "./InFlightCalls.js"
 import { RateLimiter } from "./RateLimiter.js"
 import * as RequestValidator from "./RequestValidator.js"
-import * as ResponseAddresses from "./ResponseAddresses.js"
+import * as RouterAddresses from "./RouterAddresses.js"
 import type { Settings } from "./RouterSettings.js"
 import type { SessionTable } from "./SessionTable.js"
 
@@ -151,7 +151,7 @@ export class ForwardToBackend {
     backend.send({
       address: controlAddress(role, service),
       payload: JSON.stringify({ id: control.id, read: control.read }),
-      userProperties: [[Property.callerAddress, ResponseAddresses.ofCaller(callerId, frontend.id)]]
+      userProperties: [[Property.callerAddress, RouterAddresses.ofCaller(callerId, frontend.id)]]
     })
   }
 
@@ -165,7 +165,7 @@ export class ForwardToBackend {
     const { backend, ledger, nanos, sessions, tracer } = this.parts
     const { at, callerId, frontend, message } = arrival
     const auth = sessions.use(callerId)?.auth ?? null
-    properties.push([Property.callerAddress, ResponseAddresses.ofCaller(callerId, frontend.id)])
+    properties.push([Property.callerAddress, RouterAddresses.ofCaller(callerId, frontend.id)])
     properties.push([Property.callerId, callerId])
     if (auth !== null) properties.push([Property.auth, auth])
 
@@ -176,7 +176,7 @@ export class ForwardToBackend {
     const traceparent = Tracing.toTraceparent(span ?? parent)
     if (traceparent !== undefined) properties.push([Property.traceparent, traceparent])
 
-    const lane = isStream ? ResponseAddresses.frames(frontend.id) : ResponseAddresses.common(frontend.id, message.address.text.at(-1)!)
+    const lane = isStream ? RouterAddresses.frames(frontend.id) : RouterAddresses.common(frontend.id, message.address.text.at(-1)!)
     if (id !== undefined) ledger.open(lane, callerId, id, ttlMillis)
     // The time that it was held counts too.
     const startedAt = this.metrics.onStart() - (backend.timers.now() - at)

@@ -15,7 +15,7 @@ import { isDeflated } from "../../../Rpc/Transport/Bus/Inflate.js"
 import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "../../../Worker/Cache/CacheProtocol.js"
 import type { PeerLeases } from "./PeerLeases.js"
-import * as ResponseAddresses from "./ResponseAddresses.js"
+import * as RouterAddresses from "./RouterAddresses.js"
 
 /** Calls beyond this many are forwarded, and a stop does not wait for them. */
 const MAX_CALLS = 200_000
@@ -96,10 +96,10 @@ export class InFlightCalls {
    */
   leaveToPerl(frontendId: string): Effect.Effect<void> {
     return Effect.gen(this, function* () {
-      const lanes = [ResponseAddresses.common(frontendId, "1"), ResponseAddresses.common(frontendId, "2")]
+      const lanes = [RouterAddresses.common(frontendId, "1"), RouterAddresses.common(frontendId, "2")]
       if (lanes.every((lane) => this.sizeOf(lane) === 0)) return
       const nobody = randomId()
-      const userProperties = [[Property.callerAddress, ResponseAddresses.ofCaller(nobody, frontendId)]] as const
+      const userProperties = [[Property.callerAddress, RouterAddresses.ofCaller(nobody, frontendId)]] as const
       const markers = Array.from({ length: 4 * (this.circle.peers.size + 2) }, (_, id) => `${id}`)
       for (const id of markers) this.markers.add(keyOf(nobody, id))
       const sent = yield* Effect.either(Effect.forEach(markers, (id) => {

@@ -1,39 +1,12 @@
 /** The built-in worker that carries calls from frontend buses to the backend, and notifications back. */
 import type { ConfigError } from "effect/ConfigError"
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type { BusError } from "../../../Bus/BusError.js"
-import type { BusOptions } from "../../../Bus/BusOptions.js"
-import type { Bus } from "../../../Bus/BusService.js"
-import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
+import type { Bus, BusError, ConfigFileError } from "../../../Bus/Bus.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
+import type { Options } from "./RouterOptions.js"
 
-/** What is left out here is read from the worker's settings, as `frontend_role`, `session_timeout` and so on. */
-export interface Options {
-  /** Default: `"frontend"`. */
-  readonly frontendRole?: string | undefined
-  /** The frontend buses, each with its `id`. Default: those of that role in `bus.config.json`. */
-  readonly frontends?: ReadonlyArray<BusOptions> | undefined
-  /** The other backend buses, whose routers share the sessions. In a pool, the default is from `bus.config.json`. */
-  readonly backends?: ReadonlyArray<BusOptions> | undefined
-  /** The services that may be reached. `shop.*` is every service below `shop`. Default: all but the built-in ones. */
-  readonly expose?: ReadonlyArray<string> | undefined
-  /** The user properties of a frontend's requests that reach the workers, such as `locale`. Default: none. */
-  readonly forwardProperties?: ReadonlyArray<string> | undefined
-  /** How long a session lasts with no request. Default: 30 minutes. */
-  readonly sessionTimeout?: Duration.DurationInput | undefined
-  /** Where sessions are saved, or `false`. Default: a file in the pool's state folder, and none outside a pool. */
-  readonly sessionFile?: string | false | undefined
-  /** How long a bus's last router goes on delivering, once its calls are answered. Default: 2 seconds. */
-  readonly shutdownWait?: Duration.DurationInput | undefined
-  /** Bytes of a request's payload. Default: 1 MiB. */
-  readonly maxRequestSize?: number | undefined
-  /** Requests a second from one client; 0 is no limit. Default: 200. */
-  readonly rateLimit?: number | undefined
-  /** Requests a second from all clients without a session together; 0 is no limit. Default: 5,000. */
-  readonly anonymousRateLimit?: number | undefined
-}
+export type { Options }
 
 /** A router on the current bus. A pool runs one as `"router"`; use this to add a tracer or a logger of your own. */
 export const layer = (

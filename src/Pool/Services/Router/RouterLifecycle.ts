@@ -12,7 +12,7 @@ import { ForwardToBackend, HOLD_MILLIS, type Parts } from "./ForwardToBackend.js
 import { ForwardToFrontend } from "./ForwardToFrontend.js"
 import { FrontendConnection } from "./FrontendConnection.js"
 import type { Standing } from "./PeerLeases.js"
-import * as ResponseAddresses from "./ResponseAddresses.js"
+import * as RouterAddresses from "./RouterAddresses.js"
 
 const TICK_MILLIS = 250
 
@@ -96,7 +96,7 @@ export class RouterLifecycle {
     const { id: backendId, role } = backend.settings
     const frontend = new FrontendConnection(connection)
     const responses = new ConditionalSubscription(backend, {
-      consumers: ResponseAddresses.all(frontend.id).map((address) =>
+      consumers: RouterAddresses.all(frontend.id).map((address) =>
         backend.consume(address, GROUP, (message) => this.outbound.onResponse(frontend, message))
       ),
       isWanted: () => this.state !== "leaving" && this.deliversTo(frontend)
@@ -164,7 +164,7 @@ export class RouterLifecycle {
           `The grace period of ${graceMillis} ms is over, and ${ledger.size} routed calls are open`
         )
         // Another router of this bus still delivers the responses for a frontend that it covers.
-        const orphaned = isLast((bus) => bus === backend.settings.id).flatMap(({ id }) => ResponseAddresses.all(id))
+        const orphaned = isLast((bus) => bus === backend.settings.id).flatMap(({ id }) => RouterAddresses.all(id))
         DroppedRequests.add(orphaned.reduce((sum, lane) => sum + ledger.sizeOf(lane), this.inbound.heldCount))
         for (const { connection } of this.frontends) connection.reportsDeathOnClose = true
       }

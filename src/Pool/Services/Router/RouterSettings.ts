@@ -11,7 +11,7 @@ import * as CustomProperties from "../../../Rpc/internal/CustomProperties.js"
 import * as ExposeList from "../../../Rpc/internal/ExposeList.js"
 import * as OtherBuses from "../../../Worker/internal/OtherBuses.js"
 import { list, optional } from "../internal/WorkerSettings.js"
-import type { Options } from "./Router.js"
+import type { Options } from "./RouterOptions.js"
 
 export interface Settings {
   readonly frontendRole: string

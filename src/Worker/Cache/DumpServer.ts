@@ -47,7 +47,7 @@ class Cursor<V> {
   }
 }
 
-export class SnapshotServer<V> {
+export class DumpServer<V> {
   /** By the newcomer's reply address. */
   private readonly cursors: Map<string, Cursor<V>> = new Map()
 

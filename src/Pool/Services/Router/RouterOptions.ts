@@ -1,0 +1,29 @@
+/** The options of `Router.layer`. */
+import type * as Duration from "effect/Duration"
+import type { BusOptions } from "../../../Bus/BusOptions.js"
+
+/** What is left out here is read from the worker's settings, as `frontend_role`, `session_timeout` and so on. */
+export interface Options {
+  /** Default: `"frontend"`. */
+  readonly frontendRole?: string | undefined
+  /** The frontend buses, each with its `id`. Default: those of that role in `bus.config.json`. */
+  readonly frontends?: ReadonlyArray<BusOptions> | undefined
+  /** The other backend buses, whose routers share the sessions. In a pool, the default is from `bus.config.json`. */
+  readonly backends?: ReadonlyArray<BusOptions> | undefined
+  /** The services that may be reached. `shop.*` is every service below `shop`. Default: all but the built-in ones. */
+  readonly expose?: ReadonlyArray<string> | undefined
+  /** The user properties of a frontend's requests that reach the workers, such as `locale`. Default: none. */
+  readonly forwardProperties?: ReadonlyArray<string> | undefined
+  /** How long a session lasts with no request. Default: 30 minutes. */
+  readonly sessionTimeout?: Duration.DurationInput | undefined
+  /** Where sessions are saved, or `false`. Default: a file in the pool's state folder, and none outside a pool. */
+  readonly sessionFile?: string | false | undefined
+  /** How long a bus's last router goes on delivering, once its calls are answered. Default: 2 seconds. */
+  readonly shutdownWait?: Duration.DurationInput | undefined
+  /** Bytes of a request's payload. Default: 1 MiB. */
+  readonly maxRequestSize?: number | undefined
+  /** Requests a second from one client; 0 is no limit. Default: 200. */
+  readonly rateLimit?: number | undefined
+  /** Requests a second from all clients without a session together; 0 is no limit. Default: 5,000. */
+  readonly anonymousRateLimit?: number | undefined
+}
