@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+/** The executable `bkpr`. */
 import { existsSync, readFileSync } from "node:fs"
 
 const args = process.argv.slice(2)

@@ -1,3 +1,4 @@
+/** Parses the command line, runs the command, and turns its outcome into a message and an exit code. */
 import * as CliConfig from "@effect/cli/CliConfig"
 import * as Command from "@effect/cli/Command"
 import * as CommandDescriptor from "@effect/cli/CommandDescriptor"
@@ -18,7 +19,7 @@ import { printable } from "../Bus/internal/SafeText.js"
 import * as InstalledPackages from "../Pool/Deploy/InstalledPackages.js"
 import { commands } from "./CommandList.js"
 import * as ArgumentParsing from "./internal/ArgumentParsing.js"
-import { CliError, ExitCode, usage } from "./internal/CliError.js"
+import { CliError, ExitCode, failure, usage } from "./internal/CliError.js"
 import * as Help from "./internal/Help.js"
 
 const config = CliConfig.make({ isCaseSensitive: true, showBuiltIns: false })
@@ -60,7 +61,7 @@ const explain = (cause: Cause.Cause<unknown>): { readonly message: string, reado
   if (error instanceof CliError) return error
   if (ValidationError.isValidationError(error)) return usage(Help.plain(error.error))
   // A defect is a bug of ours, and its stack belongs in the report.
-  if (!(error instanceof Error)) return { message: Cause.pretty(cause), exitCode: ExitCode.failure }
+  if (!(error instanceof Error)) return failure(Cause.pretty(cause))
   const exitCode = Predicate.isTagged(error, "ConfigFileError") ? ExitCode.config : ExitCode.failure
   return { message: error.message, exitCode }
 }

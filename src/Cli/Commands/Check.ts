@@ -1,7 +1,10 @@
-import * as Command from "@effect/cli/Command"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr check`. */
 import * as Flags from "../internal/Flags.js"
+import { lazyCommand } from "../internal/LazyCommand.js"
 
-export const check = Command.make("check", { poolId: Flags.pool, configDir: Flags.configDir, json: Flags.json }, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../Implementations/StartStopReload.js")), (PoolControl) => PoolControl.check(flags))
-).pipe(Command.withDescription("Show a pool's processes. Exits with 0 if every worker is served, and 3 if it does not run."))
+const description = "Show a pool's processes. Exits with 0 if every worker is served, and 3 if it does not run."
+
+export const check = lazyCommand("check", description, () => import("../Implementations/Check.js"), {
+  ...Flags.poolChoice,
+  json: Flags.json
+})

@@ -1,12 +1,11 @@
-import * as Command from "@effect/cli/Command"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr doctor`. */
 import * as Flags from "../internal/Flags.js"
+import { lazyCommand } from "../internal/LazyCommand.js"
 
-export const doctor = Command.make("doctor", {
+const description = "Check the config, the brokers and the workers' modules, and say how to mend each fault."
+
+export const doctor = lazyCommand("doctor", description, () => import("../Implementations/Doctor/Doctor.js"), {
   poolId: Flags.text("pool", "NAME", "Only this pool and its bus."),
   configDir: Flags.configDir,
   json: Flags.json
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/Doctor/Doctor.js")), (Doctor) => Doctor.run(flags)))
-  .pipe(
-    Command.withDescription("Check the config, the brokers and the workers' modules, and say how to mend each fault.")
-  )
+})

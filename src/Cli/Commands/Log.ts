@@ -1,13 +1,11 @@
-import * as Command from "@effect/cli/Command"
-import * as Options from "@effect/cli/Options"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr log`. */
 import * as Flags from "../internal/Flags.js"
+import { lazyCommand } from "../internal/LazyCommand.js"
 
-export const log = Command.make("log", {
-  number: Flags.short(
-    "n",
-    Flags.optional(Options.withPseudoName(Options.integer("number"), "N"), "How many past entries. Default: 10.")
-  ),
+const description = "Print the latest log entries of every worker on the bus."
+
+export const log = lazyCommand("log", description, () => import("../Implementations/Log.js"), {
+  number: Flags.short("n", Flags.integer("number", "N", "How many past entries. Default: 10.")),
   level: Flags.short(
     "l",
     Flags.text("level", "LEVEL", "Only this level and graver ones, by name or as 1 (fatal) to 9 (trace).")
@@ -19,6 +17,4 @@ export const log = Command.make("log", {
   follow: Flags.short("f", Flags.toggle("follow", "Go on printing entries as they are written.")),
   verbose: Flags.short("v", Flags.toggle("verbose", "Add the date, the host and the pool.")),
   ...Flags.bus
-}, (flags) => Effect.flatMap(Effect.promise(() => import("../Implementations/Log.js")), (Log) => Log.run(flags))).pipe(
-  Command.withDescription("Print the latest log entries of every worker on the bus.")
-)
+})

@@ -1,7 +1,7 @@
-import * as Command from "@effect/cli/Command"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr reload`. */
 import * as Flags from "../internal/Flags.js"
+import { lazyCommand } from "../internal/LazyCommand.js"
 
-export const reload = Command.make("reload", { poolId: Flags.pool, configDir: Flags.configDir }, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../Implementations/StartStopReload.js")), (PoolControl) => PoolControl.reload(flags))
-).pipe(Command.withDescription("Replace a pool's workers with the present code and config, without a gap in service."))
+const description = "Replace a pool's workers with the present code and config, without a gap in service."
+
+export const reload = lazyCommand("reload", description, () => import("../Implementations/Reload.js"), Flags.poolChoice)

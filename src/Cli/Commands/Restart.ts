@@ -1,7 +1,7 @@
-import * as Command from "@effect/cli/Command"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr restart`. */
+import { lazyCommand } from "../internal/LazyCommand.js"
 import { startFlags } from "./Start.js"
 
-export const restart = Command.make("restart", startFlags, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../Implementations/StartStopReload.js")), (PoolControl) => PoolControl.restart(flags))
-).pipe(Command.withDescription("Stop a pool if it runs, and start it again."))
+const description = "Stop a pool if it runs, and start it again."
+
+export const restart = lazyCommand("restart", description, () => import("../Implementations/Restart.js"), startFlags)

@@ -1,10 +1,11 @@
-import * as Command from "@effect/cli/Command"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr start`. */
 import * as Flags from "../internal/Flags.js"
+import { lazyCommand } from "../internal/LazyCommand.js"
+
+const description = "Start a pool. It returns once the workers are ready, or fails with their error."
 
 export const startFlags = {
-  poolId: Flags.pool,
-  configDir: Flags.configDir,
+  ...Flags.poolChoice,
   foreground: Flags.toggle("foreground", "Stay attached, and log to stdout."),
   watch: Flags.toggle("watch", "Reload when a source or config file changes."),
   debug: Flags.toggle("debug", "Log at the debug level, and send callers the details of a crash."),
@@ -13,6 +14,4 @@ export const startFlags = {
   group: Flags.text("group", "GROUP", "Run in this group. Default: the user's.")
 }
 
-export const start = Command.make("start", startFlags, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../Implementations/StartStopReload.js")), (PoolControl) => PoolControl.start(flags))
-).pipe(Command.withDescription("Start a pool. It returns once the workers are ready, or fails with their error."))
+export const start = lazyCommand("start", description, () => import("../Implementations/Start.js"), startFlags)

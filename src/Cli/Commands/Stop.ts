@@ -1,7 +1,7 @@
-import * as Command from "@effect/cli/Command"
-import * as Effect from "effect/Effect"
+/** The flags and the help of `bkpr stop`. */
 import * as Flags from "../internal/Flags.js"
+import { lazyCommand } from "../internal/LazyCommand.js"
 
-export const stop = Command.make("stop", { poolId: Flags.pool, configDir: Flags.configDir }, (flags) =>
-  Effect.flatMap(Effect.promise(() => import("../Implementations/StartStopReload.js")), (PoolControl) => PoolControl.stop(flags))
-).pipe(Command.withDescription("Stop a pool. It returns once the workers have finished their work and gone."))
+const description = "Stop a pool. It returns once the workers have finished their work and gone."
+
+export const stop = lazyCommand("stop", description, () => import("../Implementations/Stop.js"), Flags.poolChoice)

@@ -1,15 +1,12 @@
-/** `bkpr broker` */
+/** `bkpr broker`: runs the embedded broker until it is stopped. */
 import * as Console from "effect/Console"
-import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as BrokerConfig from "../../Bus/Config/BrokerConfig.js"
 import * as BusConfig from "../../Bus/Config/BusConfig.js"
 import * as ConfigFile from "../../Bus/Config/ConfigFile.js"
-import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import * as EmbeddedBrokers from "../../Pool/EmbeddedBrokers.js"
-import type { PoolError } from "../../Pool/PoolError.js"
 import * as Signals from "../../Pool/Process/Signals.js"
-import { type CliError, usage } from "../internal/CliError.js"
+import { usage } from "../internal/CliError.js"
 
 interface Flags {
   readonly configDir: string | undefined
@@ -40,12 +37,12 @@ const plans = Effect.fnUntraced(function* ({ configDir, host, port }: Flags) {
   }))
 })
 
-export const run = (flags: Flags): Effect.Effect<void, CliError | ConfigFileError | PoolError> =>
+export const run = (flags: Flags): Effect.Effect<void, Error> =>
   Effect.gen(function* () {
-    const stopAsked = yield* Deferred.make<void>()
-    yield* Signals.onStop(() => Deferred.unsafeDone(stopAsked, Effect.void))
+    const stopAsked = Effect.unsafeMakeLatch()
+    yield* Signals.onStop(() => stopAsked.unsafeOpen())
     for (const listener of yield* Effect.flatMap(plans(flags), EmbeddedBrokers.start)) {
       yield* Console.log(flags.json ? JSON.stringify(listener) : EmbeddedBrokers.describe(listener))
     }
-    yield* Deferred.await(stopAsked)
+    yield* stopAsked.await
   }).pipe(Effect.scoped)

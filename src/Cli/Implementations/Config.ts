@@ -1,4 +1,5 @@
-/** What `bkpr config` prints. */
+/** `bkpr config`: prints what the config files resolve to, or the keys that they may hold. */
+import * as Console from "effect/Console"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
@@ -73,17 +74,12 @@ const showBroker = ({ limits, listeners }: BrokerConfig.BrokerSpec): object => (
   }))
 })
 
-export const resolve = (choice: PoolConfig.Choice): Effect.Effect<object, ConfigFileError> =>
+const resolve = (choice: PoolConfig.Choice): Effect.Effect<object, ConfigFileError> =>
   Effect.gen(function* () {
     const folder = yield* ConfigFile.folder(choice.configDir, "bus")
     const has = (kind: ConfigFile.Kind): boolean => ConfigFile.exists(folder, kind)
     const all = choice.poolId === undefined
-    const ids = !all
-      ? [choice.poolId]
-      : has("pool")
-      ? (yield* PoolConfig.load(folder)).pools.map((p) => p.pool_id)
-      : []
-    const pools = yield* Effect.forEach(ids, (poolId) => PoolConfig.select({ configDir: folder, poolId }))
+    const pools = all ? yield* PoolConfig.selectAll(folder) : [yield* PoolConfig.select({ ...choice, configDir: folder })]
     const onlyBroker = has("broker") && !has("bus")
     const buses = all && !onlyBroker ? (yield* BusConfig.load(folder)).buses : pools.map(({ bus }) => bus)
     const brokers = all && has("broker")
@@ -130,3 +126,7 @@ export const outline = (report: object): ReadonlyArray<string> =>
     const lines = outline(value)
     return lines.length === 0 ? [] : [label, ...lines.map((line) => `  ${line}`)]
   })
+
+export const run = (flags: PoolConfig.Choice & Record<"json" | "keys", boolean>): Effect.Effect<void, Error> =>
+  Effect.flatMap(flags.keys ? Effect.succeed(keys) : resolve(flags), (report) =>
+    Console.log(flags.json ? JSON.stringify(report, null, 2) : outline(report).join("\n")))

@@ -1,6 +1,5 @@
-/** `bkpr dashboard` */
+/** `bkpr dashboard`: serves the dashboard from this process until it is stopped. */
 import * as ConfigError from "effect/ConfigError"
-import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Signals from "../../Pool/Process/Signals.js"
@@ -34,11 +33,11 @@ export const run = (flags: Flags): Effect.Effect<void, Error> =>
       (error) => usage(`${ConfigError.isInvalidData(error) ? `${NAMES[error.path[0]!]}: ` : ""}${error.message}`)
     )
     yield* Effect.gen(function* () {
-      const stopAsked = yield* Deferred.make<void>()
-      yield* Signals.onStop(() => Deferred.unsafeDone(stopAsked, Effect.void))
+      const stopAsked = Effect.unsafeMakeLatch()
+      yield* Signals.onStop(() => stopAsked.unsafeOpen())
       const address = yield* DashboardServer.serve(settings)
       const url = given === undefined ? LoginToken.link(address, token) : address
       yield* print(flags.json ? toJson({ url }) : `The dashboard is at ${url}`)
-      yield* Deferred.await(stopAsked)
+      yield* stopAsked.await
     }).pipe(withBus(flags, true))
   })

@@ -1,4 +1,4 @@
-/** `bkpr log` */
+/** `bkpr log`: prints past entries from a log tail, and with `--follow` new ones from the buses. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { BusError } from "../../Bus/BusError.js"

@@ -1,4 +1,4 @@
-/** `bkpr restart-workers` */
+/** `bkpr restart-workers`: asks pools over the bus to replace workers, and follows their progress. */
 import * as Effect from "effect/Effect"
 import { createInterface } from "node:readline"
 import type { Bus } from "../../Bus/BusService.js"
@@ -7,7 +7,7 @@ import { printable } from "../../Bus/internal/SafeText.js"
 import { matches, Registry, SUPERVISOR_CLASS, type WorkerFilter, type WorkerStatus } from "../../Pool/Services/Registry/RegistryContract.js"
 import * as Client from "../../Rpc/Client.js"
 import { asAdmin, type BusFlags, statuses, withBus } from "../internal/BusConnection.js"
-import { CliError, ExitCode, usage } from "../internal/CliError.js"
+import { type CliError, failure, usage } from "../internal/CliError.js"
 import { count, print, toJson } from "../internal/TerminalOutput.js"
 
 interface Flags extends BusFlags, WorkerFilter {
@@ -19,7 +19,7 @@ interface Flags extends BusFlags, WorkerFilter {
 
 const POLL_MILLIS = 300
 
-/** How long a pool of ours may say nothing of the restart, and a Perl pool show no change beyond its delay. */
+/** How long to wait for a pool of ours to report on the restart, and for a Perl pool to show a new process. */
 const SILENCE_MILLIS = 15_000
 const PERL_SILENCE_MILLIS = 90_000
 
@@ -54,7 +54,7 @@ const targetsOf = (found: ReadonlyArray<WorkerStatus>, filter: WorkerFilter): Ar
       const workers = all.filter((worker) => matches({ class: filter.class }, worker))
       return workers.length === 0 ? [] : [{ ...place, isPerl, workers }]
     }
-    // Without its supervisor, a pool of ours would not hear. One of each kind may have the same name.
+    // Without its supervisor, a pool of ours would not get the request. One of each kind may have the same name.
     return [
       ...target(false, state?.processes.filter(({ state }) => state !== "stopping") ?? []),
       ...target(true, members.filter((each) => each._bkpr === undefined && each.class !== SUPERVISOR_CLASS))
@@ -90,38 +90,36 @@ const follow = (
   flags: Flags
 ): Effect.Effect<number, never, Bus> =>
   Effect.gen(function* () {
-    const open = new Set(targets.map((target) => ({ target, done: 0, heardAt: performance.now() })))
+    const open = new Set(targets.map((target) => ({ target, done: 0, reportedAt: performance.now() })))
     let failures = 0
     while (open.size > 0) {
       yield* Effect.sleep(POLL_MILLIS)
       const found = yield* Effect.orElseSucceed(statuses({ host: flags.host, pool: flags.pool }), () => [])
-      for (const watch of open) {
-        const { host, isPerl, pool } = watch.target
-        const tell = (event: "progress" | "done" | "failed", message: string): Effect.Effect<void> =>
+      for (const entry of open) {
+        const { host, isPerl, pool } = entry.target
+        const report = (event: "progress" | "done" | "failed", message: string): Effect.Effect<void> =>
           print(flags.json ? toJson({ host, pool, event, message }) : printable(`${host}:${pool} ${message}`))
-        const members = inPool(found, watch.target)
+        const members = inPool(found, entry.target)
         const progress: Progress | undefined = isPerl
-          ? perlProgress(watch.target, members)
+          ? perlProgress(entry.target, members)
           : members.flatMap(({ _bkpr }) => _bkpr?.pool?.restarts ?? []).find((restart) => restart.id === id)
-        const news = (progress?.done ?? 0) - watch.done
-        if (isPerl ? news > 0 : progress !== undefined) watch.heardAt = performance.now()
-        if (progress !== undefined && news > 0) {
-          yield* Effect.forEach(progress.steps.slice(-news), (step) => tell("progress", step))
-          watch.done = progress.done
+        const newSteps = (progress?.done ?? 0) - entry.done
+        if (isPerl ? newSteps > 0 : progress !== undefined) entry.reportedAt = performance.now()
+        if (progress !== undefined && newSteps > 0) {
+          yield* Effect.forEach(progress.steps.slice(-newSteps), (step) => report("progress", step))
+          entry.done = progress.done
         }
-        const patience = isPerl ? PERL_SILENCE_MILLIS + delayMillis * targets.length : SILENCE_MILLIS
-        const isSilent = performance.now() - watch.heardAt > patience
+        const limit = isPerl ? PERL_SILENCE_MILLIS + delayMillis * targets.length : SILENCE_MILLIS
+        const isSilent = performance.now() - entry.reportedAt > limit
         if (!progress?.isOver && !isSilent) continue
         const error = progress?.isOver ? progress.error : "it does not report on the restart"
-        yield* error === undefined ? tell("done", "restarted") : tell("failed", `failed: ${error}`)
+        yield* error === undefined ? report("done", "restarted") : report("failed", `failed: ${error}`)
         if (error !== undefined) failures++
-        open.delete(watch)
+        open.delete(entry)
       }
     }
     return failures
   })
-
-const failure = (message: string): CliError => new CliError({ message, exitCode: ExitCode.failure })
 
 const restart = (flags: Flags): Effect.Effect<void, CliError, Bus> =>
   Effect.gen(function* () {
@@ -137,11 +135,11 @@ const restart = (flags: Flags): Effect.Effect<void, CliError, Bus> =>
     }
     const id = randomId()
     // A Perl supervisor also signals our workers, where their pool has its name.
-    const meetsPerl = targets.some((target) => inPool(found, target).some(({ _bkpr }) => _bkpr === undefined))
-    const delay = flags.delay ?? (meetsPerl ? PERL_DELAY : 0)
-    const order = { host, pool, class: flags.class, delay, _bkpr: { id } }
+    const involvesPerl = targets.some((target) => inPool(found, target).some(({ _bkpr }) => _bkpr === undefined))
+    const delay = flags.delay ?? (involvesPerl ? PERL_DELAY : 0)
+    const request = { host, pool, class: flags.class, delay, _bkpr: { id } }
     yield* Client.make(Registry).pipe(
-      Effect.flatMap((supervisor) => reload ? supervisor.restart_pool(order) : supervisor.restart_workers(order)),
+      Effect.flatMap((supervisor) => reload ? supervisor.restart_pool(request) : supervisor.restart_workers(request)),
       asAdmin("supervisor")
     )
     const failures = yield* follow(targets, id, delay * 1000, flags)

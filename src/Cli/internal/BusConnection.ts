@@ -17,7 +17,7 @@ import type { CallError } from "../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
 import * as OtherBuses from "../../Worker/internal/OtherBuses.js"
 import { entryOf } from "../../Worker/Logging/LogFormat.js"
-import { CliError, ExitCode } from "./CliError.js"
+import { type CliError, failure, notRunning, usage } from "./CliError.js"
 
 export interface BusFlags {
   readonly configDir: string | undefined
@@ -42,18 +42,18 @@ const busOf = ({ busId, configDir }: BusFlags): Effect.Effect<BusConfig.Bus, Con
       Effect.flatMap(({ file, ids }) => BusConfig.select({ configDir: dirname(file), busId: ids[0] }))
     ))
 
-/** With `tells`, the loss and the return of the bus are noted on stderr. */
+/** With `notesOutages`, the loss and the return of the bus are noted on stderr. */
 export const withBus =
-  (flags: BusFlags, tells: boolean = false) =>
+  (flags: BusFlags, notesOutages: boolean = false) =>
   <A, E>(command: Effect.Effect<A, E, Bus.Bus | Scope.Scope>): Effect.Effect<A, E | Bus.BusError | ConfigFileError> =>
     Effect.gen(function* () {
       const bus = yield* busOf(flags)
       const others = OtherBuses.fromConfig(yield* ConfigFile.folder(flags.configDir, "bus"), bus)
-      let isTelling = false
+      let isNoting = false
       const logger = Logger.make((options) =>
-        isTelling && process.stderr.write(`bkpr: ${printable(entryOf(options).message)}\n`)
+        isNoting && process.stderr.write(`bkpr: ${printable(entryOf(options).message)}\n`)
       )
-      return yield* Effect.sync(() => isTelling = tells).pipe(
+      return yield* Effect.sync(() => isNoting = notesOutages).pipe(
         Effect.zipRight(Effect.scoped(command)),
         Effect.provideService(OtherBuses.OtherBuses, others),
         Effect.provide(Layer.provideMerge(Bus.layer(withShortTimeout(bus)), Logger.replace(Logger.defaultLogger, logger)))
@@ -64,25 +64,18 @@ export const withBus =
 export const asAdmin =
   (service: string) => <A, R>(call: Effect.Effect<A, CallError, R>): Effect.Effect<A, CliError, R | Bus.Bus> =>
     Effect.flatMap(Bus.Bus, ({ id }) =>
-      Effect.mapError(BuiltInAuth.withToken("BKPR_ADMIN")(call), (error) => {
-        const exitCode = error._tag === "MethodNotAvailable"
-          ? ExitCode.notRunning
-          : error._tag === "InvalidParams"
-          ? ExitCode.usage
-          : ExitCode.failure
-        const message = error._tag === "MethodNotAvailable"
-          ? `No ${service} runs on the bus ${id}. Is a pool running?`
-          : error._tag === "NotAuthorized"
-          ? `The ${service} refused our token. Give the bus ${id} the auth_salt that its pools have.`
-          : printable(error.message)
-        return new CliError({ message, exitCode })
+      Effect.mapError(BuiltInAuth.withToken("BKPR_ADMIN")(call), ({ _tag, message }) => {
+        if (_tag === "MethodNotAvailable") return notRunning(`No ${service} runs on the bus ${id}. Is a pool running?`)
+        if (_tag === "InvalidParams") return usage(printable(message))
+        if (_tag !== "NotAuthorized") return failure(printable(message))
+        return failure(`The ${service} refused our token. Give the bus ${id} the auth_salt that its pools have.`)
       }))
 
 export const statuses = (
   filter: WorkerFilter,
   timeout: Duration.DurationInput = BUS_TIMEOUT
 ): Effect.Effect<ReadonlyArray<WorkerStatus>, CliError, Bus.Bus> =>
-  Effect.flatMap(Client.make(Registry), (supervisor) => supervisor.get_workers_status(filter, { timeout })).pipe(
+  Effect.flatMap(Client.make(Registry), (registry) => registry.get_workers_status(filter, { timeout })).pipe(
     Effect.map((found) => found.map(withOwnClass)),
     asAdmin("supervisor")
   )

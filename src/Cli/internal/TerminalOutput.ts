@@ -7,6 +7,9 @@ import { display } from "../../Rpc/Codec/Json/Stringify.js"
 export const print = (text: string): Effect.Effect<void> =>
   Effect.async((resume) => void process.stdout.write(`${text}\n`, () => resume(Effect.void)))
 
+export const printProgress = (text: string): void => void process.stdout.write(`${printable(text)}\n`)
+
+/** A remark on stderr. */
 export const note = (text: string): Effect.Effect<void> =>
   Effect.sync(() => void process.stderr.write(`bkpr: ${printable(text)}\n`))
 

@@ -1,4 +1,4 @@
-/** pool.config.json */
+/** Reads and checks pool.config.json, and finds the bus and the brokers of a pool. */
 import * as Effect from "effect/Effect"
 import * as Record from "effect/Record"
 import { dirname } from "node:path"
@@ -196,6 +196,13 @@ export const select = (choice: Choice): Effect.Effect<PoolConfig, ConfigFileErro
       ? (yield* BrokerConfig.load(folder)).brokers
       : [yield* BrokerConfig.forBus(bus)]
     return { folder, pool, bus, brokers }
+  })
+
+/** Every pool of a folder, and none where it has no pool.config.json. */
+export const selectAll = (configDir: string): Effect.Effect<ReadonlyArray<PoolConfig>, ConfigFileError> =>
+  Effect.gen(function* () {
+    const { pools = [] } = ConfigFile.exists(configDir, "pool") ? yield* load(configDir) : {}
+    return yield* Effect.forEach(pools, ({ pool_id }) => select({ configDir, poolId: pool_id }))
   })
 
 export const moduleOf = ({ module, name }: WorkerSpec): string => module ?? name

@@ -1,4 +1,4 @@
-/** `bkpr doctor` */
+/** `bkpr doctor`: checks the config, each bus and each worker's module, and prints the findings. */
 import * as Effect from "effect/Effect"
 import * as Logger from "effect/Logger"
 import * as LogLevel from "effect/LogLevel"
@@ -9,7 +9,7 @@ import { printable } from "../../../Bus/internal/SafeText.js"
 import * as GatewayTokenAudit from "../../../Pool/Config/GatewayTokenAudit.js"
 import * as PoolConfig from "../../../Pool/Config/PoolConfig.js"
 import { tryModule } from "../../../Pool/Process/ModuleLoadCheck.js"
-import { CliError, ExitCode } from "../../internal/CliError.js"
+import { type CliError, failure } from "../../internal/CliError.js"
 import { count, paint, print, toJson } from "../../internal/TerminalOutput.js"
 import * as BusChecks from "./BusChecks.js"
 import { fail, type Finding, ok } from "./Finding.js"
@@ -28,12 +28,7 @@ const read = ({ configDir, poolId }: PoolConfig.Choice): Effect.Effect<Setup, Co
       return { folder, buses: [pool.bus], pools: [pool] }
     }
     const { buses } = yield* BusConfig.load(folder)
-    const { pools = [] } = ConfigFile.exists(folder, "pool") ? yield* PoolConfig.load(folder) : {}
-    return {
-      folder,
-      buses,
-      pools: yield* Effect.forEach(pools, (pool) => PoolConfig.select({ configDir: folder, poolId: pool.pool_id }))
-    }
+    return { folder, buses, pools: yield* PoolConfig.selectAll(folder) }
   })
 
 const useOf = (bus: BusConfig.Bus, { pools }: Setup): BusChecks.Use => ({
@@ -82,27 +77,22 @@ export const run = (
 ): Effect.Effect<void, CliError> =>
   Effect.gen(function* () {
     const findings: Array<Finding> = []
-    const report = (more: ReadonlyArray<Finding>): Effect.Effect<void> =>
+    const report = (...more: ReadonlyArray<Finding>): Effect.Effect<void> =>
       Effect.suspend(() => (findings.push(...more), json ? Effect.void : print(more.map(textOf).join("\n"))))
 
     const setup = yield* Effect.either(read(choice))
     if (setup._tag === "Left") {
       const remedy = "Mend the file; bkpr config --keys lists what it may hold."
-      yield* report([{ check: "config", subject: "config", ...fail(setup.left.message, remedy) }])
+      yield* report({ check: "config", subject: "config", ...fail(setup.left.message, remedy) })
     } else {
       const { buses, folder, pools } = setup.right
-      yield* report([{ check: "config", subject: "config", ...ok(`The files in ${folder} are valid`) }])
-      for (const finding of yield* checkTokens(setup.right, choice.poolId)) yield* report([finding])
-      for (const bus of buses) yield* report(yield* BusChecks.check(bus, useOf(bus, setup.right)))
-      const workers = pools.flatMap((pool) =>
-        PoolConfig.childWorkers(pool).map((worker) => [pool, worker] as const)
-      )
-      yield* Effect.forEach(workers, (both) => Effect.flatMap(checkModule(...both), (finding) => report([finding])), {
-        concurrency: 4
-      })
+      yield* report({ check: "config", subject: "config", ...ok(`The files in ${folder} are valid`) })
+      for (const finding of yield* checkTokens(setup.right, choice.poolId)) yield* report(finding)
+      for (const bus of buses) yield* report(...yield* BusChecks.check(bus, useOf(bus, setup.right)))
+      const modules = pools.flatMap((pool) => PoolConfig.childWorkers(pool).map((worker) => checkModule(pool, worker)))
+      yield* Effect.forEach(modules, Effect.flatMap((finding) => report(finding)), { concurrency: 4 })
     }
     if (json) yield* print(toJson(findings, 2))
     const failures = findings.filter(({ outcome }) => outcome === "fail").length
-    if (failures > 0)
-      yield* new CliError({ message: `${count(failures, "check")} failed`, exitCode: ExitCode.failure })
+    if (failures > 0) yield* failure(`${count(failures, "check")} failed`)
   }).pipe(Logger.withMinimumLogLevel(LogLevel.None))

@@ -1,4 +1,4 @@
-/** `bkpr init` */
+/** `bkpr init`: copies the template of an app into a folder, and adds to its package.json. */
 import * as Effect from "effect/Effect"
 import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
@@ -7,14 +7,12 @@ import { basename, dirname, join, resolve, sep } from "node:path"
 import { reason } from "../../../Bus/Config/ConfigFile.js"
 import { printable } from "../../../Bus/internal/SafeText.js"
 import * as InstalledPackages from "../../../Pool/Deploy/InstalledPackages.js"
-import { CliError, ExitCode } from "../../internal/CliError.js"
+import { type CliError, failure } from "../../internal/CliError.js"
 import { paint, print } from "../../internal/TerminalOutput.js"
 import { Manifest, merge, type Merged, rangeOf, SCRIPTS } from "./PackageJson.js"
 import * as PackTarball from "./PackTarball.js"
 
 const TEMPLATE = join(InstalledPackages.root, "templates/app")
-
-const failure = (message: string): CliError => new CliError({ message, exitCode: ExitCode.failure })
 
 const attempt = <A>(what: string, task: () => A): Effect.Effect<A, CliError> =>
   Effect.try({ try: task, catch: (cause) => failure(`Cannot ${what}: ${reason(cause)}`) })
@@ -41,14 +39,14 @@ const asMts = (text: string): string => text.replace(/\b(contract|worker|client|
 const nameFor = (folder: string): string =>
   basename(folder).toLowerCase().replace(/[^a-z\d]+/g, "-").slice(0, 64).replace(/^-|-$/g, "") || "myapp"
 
-const templates = (folder: string, spell: (text: string) => string): Array<readonly [string, string | Uint8Array]> =>
+const templates = (folder: string, withExtensions: (text: string) => string): Array<readonly [string, string | Uint8Array]> =>
   readdirSync(TEMPLATE, { recursive: true, encoding: "utf8" }).sort()
     .filter((path) => statSync(join(TEMPLATE, path)).isFile())
     .map((path) => [
       // npm leaves a .gitignore out of a package.
-      spell(path === "gitignore" ? ".gitignore" : path),
+      withExtensions(path === "gitignore" ? ".gitignore" : path),
       // A user runs one pool of each name, so two projects must not share theirs.
-      spell(readFileSync(join(TEMPLATE, path), "utf8")).replace(`"pool_id": "myapp"`, `"pool_id": "${nameFor(folder)}"`)
+      withExtensions(readFileSync(join(TEMPLATE, path), "utf8")).replace(`"pool_id": "myapp"`, `"pool_id": "${nameFor(folder)}"`)
     ])
 
 const warningsFor = (folder: string, found: Manifest): Array<string> => {
@@ -65,10 +63,10 @@ const warningsFor = (folder: string, found: Manifest): Array<string> => {
   ]
 }
 
-const nextSteps = (given: string, { displaced }: Merged, spell: (text: string) => string): Array<string> => {
+const nextSteps = (given: string, { displaced }: Merged, withExtensions: (text: string) => string): Array<string> => {
   const command = (name: keyof typeof SCRIPTS): string =>
     displaced.includes(name)
-      ? `npx ${spell(SCRIPTS[name])}`
+      ? `npx ${withExtensions(SCRIPTS[name])}`
       : `npm ${name === "start" || name === "test" ? "" : "run "}${name}`
   const steps = [
     ...resolve(given) === process.cwd()
@@ -84,7 +82,7 @@ const nextSteps = (given: string, { displaced }: Merged, spell: (text: string) =
   return steps.map(([step, effect]) => printable(effect ? `  ${step!.padEnd(20)} # ${effect}` : `  ${step}`))
 }
 
-export const run = (given: string): Effect.Effect<void, CliError> =>
+export const run = ({ folder: given }: { readonly folder: string }): Effect.Effect<void, CliError> =>
   Effect.gen(function* () {
     const folder = resolve(given)
     const file = join(folder, "package.json")
@@ -98,9 +96,9 @@ export const run = (given: string): Effect.Effect<void, CliError> =>
     const own = yield* parse(ownFile, readFileSync(ownFile, "utf8"))
     const isModule = (text !== undefined && found.type === "module")
       || !(yield* attempt(`read ${folder}`, () => hasCode(folder)))
-    const spell = isModule ? String : asMts
+    const withExtensions = isModule ? String : asMts
 
-    const files = templates(folder, spell)
+    const files = templates(folder, withExtensions)
     const tarball = `vendor/${PackTarball.fileName()}`
     if (rangeOf(found, InstalledPackages.NAME) === undefined) {
       const bytes = yield* Effect.tryPromise({
@@ -109,7 +107,7 @@ export const run = (given: string): Effect.Effect<void, CliError> =>
       })
       files.push([tarball, bytes])
     }
-    const scripts = Object.fromEntries(Object.entries(SCRIPTS).map(([name, command]) => [name, spell(command)]))
+    const scripts = Object.fromEntries(Object.entries(SCRIPTS).map(([name, command]) => [name, withExtensions(command)]))
     const base = text === undefined && !isModule ? { ...fresh, type: undefined } : found
     const merged = merge(base, { own, source: `file:${tarball}`, scripts, isModule })
 
@@ -143,6 +141,6 @@ export const run = (given: string): Effect.Effect<void, CliError> =>
         ...warningsFor(folder, found)
       ]),
       paint("1", "Next"),
-      ...nextSteps(given, merged, spell)
+      ...nextSteps(given, merged, withExtensions)
     ].join("\n"))
   })

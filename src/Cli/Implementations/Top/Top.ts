@@ -1,5 +1,4 @@
-/** `bkpr top` */
-import * as Deferred from "effect/Deferred"
+/** `bkpr top`: shows the load of the workers, once or as a live screen. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { Bus } from "../../../Bus/BusService.js"
@@ -36,7 +35,7 @@ const BY_NAME: Table.Order = { field: "class", isReversed: false }
 const ENTER = "\x1b[?1049h\x1b[?25l\x1b[?7l"
 const LEAVE = "\x1b[?7h\x1b[?25h\x1b[?1049l"
 
-/** The class is chosen here, because a pool tells of its workers that are down under a class of its own. */
+/** The class is chosen here, because the workers that are down appear only in their pool's status, whose class differs. */
 const fetchRows = (flags: Flags): Effect.Effect<Array<Row>, CliError, Bus> =>
   Effect.map(
     statuses({ host: flags.host, pool: flags.pool }),
@@ -65,7 +64,7 @@ const takeTerminal = (onKey: (key: string) => void, onResize: () => void): Effec
 const live = (flags: Flags, rows: Array<Row>): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const { id } = yield* Bus
-    const quit = yield* Deferred.make<void>()
+    const quit = Effect.unsafeMakeLatch()
     let order = BY_NAME
     let problem: string | undefined
 
@@ -90,7 +89,7 @@ const live = (flags: Flags, rows: Array<Row>): Effect.Effect<void, never, Bus | 
       process.stdout.write(screen.slice(0, height).map((line, index) => `\x1b[${index + 1};1H\x1b[2K${line}`).join(""))
     }
     yield* takeTerminal((key) => {
-      if (["q", "\x03", "\x04"].includes(key)) return Deferred.unsafeDone(quit, Effect.void)
+      if (["q", "\x03", "\x04"].includes(key)) return quit.unsafeOpen()
       const field = SORT_KEYS[key]
       if (field !== undefined) order = { field, isReversed: field === order.field && !order.isReversed }
       draw()
@@ -100,10 +99,7 @@ const live = (flags: Flags, rows: Array<Row>): Effect.Effect<void, never, Bus | 
       onFailure: ({ message }) => void (problem = message),
       onSuccess: (found) => void ([rows, problem] = [found, undefined])
     })
-    yield* Effect.raceFirst(
-      Deferred.await(quit),
-      Effect.forever(Effect.zipRight(Effect.sync(draw), Effect.delay(refresh, "1 second")))
-    )
+    yield* Effect.raceFirst(quit.await, Effect.forever(Effect.zipRight(Effect.sync(draw), Effect.delay(refresh, "1 second"))))
   })
 
 export const run = (flags: Flags): Effect.Effect<void, Error> =>

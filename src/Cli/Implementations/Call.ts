@@ -1,4 +1,4 @@
-/** `bkpr call`, `fire`, `notify` and `listen`. */
+/** `bkpr call`, and the sending of a request, which `fire` and `notify` share. */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import * as Stream from "effect/Stream"
@@ -9,16 +9,15 @@ import { printable, quote, shorten } from "../../Bus/internal/SafeText.js"
 import { methodsOf } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as Client from "../../Rpc/Client.js"
 import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
-import { listenByName } from "../../Rpc/internal/ListenByName.js"
 import * as LosslessClient from "../../Rpc/internal/LosslessClient.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
 import { type BusFlags, statuses, withBus } from "../internal/BusConnection.js"
-import { CliError, ExitCode, usage } from "../internal/CliError.js"
-import { note, paint, print, toJson } from "../internal/TerminalOutput.js"
+import { type CliError, failure, usage } from "../internal/CliError.js"
+import { print, toJson } from "../internal/TerminalOutput.js"
 
-interface Flags extends BusFlags {
+export interface Flags extends BusFlags {
   readonly method: string
   readonly params: string | undefined
   readonly auth: string | undefined
@@ -43,11 +42,11 @@ const explain = (error: CallError, json: boolean): Effect.Effect<never, CliError
     : ""
   return Effect.zipRight(
     json ? print(toJson({ error: { code, message: error.message, data } })) : Effect.void,
-    new CliError({ message: printable(error.message) + detail, exitCode: ExitCode.failure })
+    failure(printable(error.message) + detail)
   )
 }
 
-const send = (
+export const send = (
   flags: Flags,
   request: (params: unknown, options: Client.CallOptions) => Effect.Effect<void, CallError, Bus>
 ): Effect.Effect<void, Error> =>
@@ -75,7 +74,7 @@ const isStream = (method: string): Effect.Effect<boolean, never, Bus> =>
     return (named(keyOf(method)) ?? named(MethodName.ANY)) === "stream"
   })
 
-export const call = (flags: Flags & { readonly stream: boolean }): Effect.Effect<void, Error> =>
+export const run = (flags: Flags & { readonly stream: boolean }): Effect.Effect<void, Error> =>
   send(
     flags,
     Effect.fnUntraced(function* (params, options) {
@@ -86,25 +85,3 @@ export const call = (flags: Flags & { readonly stream: boolean }): Effect.Effect
       yield* Stream.runForEach(LosslessClient.stream(method, params, options), (item) => print(toJson(item)))
     })
   )
-
-export const fire = (flags: Flags): Effect.Effect<void, Error> =>
-  send(flags, (params, options) => Client.fire(flags.method, params, options))
-
-export const notify = (flags: Flags & { readonly address: string | undefined }): Effect.Effect<void, Error> =>
-  send(flags, (params) => Client.notify(flags.method, params, { address: flags.address }))
-
-export const listen = (flags: BusFlags & { readonly pattern: string | undefined }): Effect.Effect<void, Error> =>
-  Effect.gen(function* () {
-    const pattern = flags.pattern ?? MethodName.ANY
-    const notifications = yield* Effect.mapError(
-      listenByName(pattern, true),
-      (error) => error.reason === "Invalid" ? usage(error.message) : error
-    )
-    yield* note(`Listening for ${pattern}`)
-    yield* Stream.runForEach(notifications, ({ method, params }) => {
-      const time = new Date().toISOString()
-      return print(
-        flags.json ? toJson({ time, method, params }) : `${paint("2", time)} ${printable(method)} ${toJson(params)}`
-      )
-    })
-  }).pipe(withBus(flags, true))
