@@ -7,7 +7,6 @@ import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
 import type * as AST from "effect/SchemaAST"
-import * as Eager from "../internal/Eager.js"
 import { describeIssues, type Issue, withLogText } from "../internal/StandardError.js"
 import * as FastCodec from "./FastCodec.js"
 import * as LongInteger from "./Json/LongInteger.js"
@@ -91,7 +90,7 @@ class SchemaCodec implements Codec {
   encode(value: unknown): Effect.Effect<unknown, ValidationErrors> {
     try {
       const encoded = this.withErrors(this.run(this.encoder, value), value, this.encoder)
-      return this.hasUndefinedItems ? Eager.flatMap(encoded, this.checkUndefinedItems) : encoded
+      return this.hasUndefinedItems ? Effect.flatMap(encoded, this.checkUndefinedItems) : encoded
     } catch (thrown) {
       if (isOverflow(thrown)) return Effect.fail(TOO_DEEP)
       throw thrown
@@ -99,7 +98,7 @@ class SchemaCodec implements Codec {
   }
 
   print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors> {
-    return Eager.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
+    return Effect.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
   }
 
   tryPrint(value: unknown): string | undefined {
@@ -114,31 +113,27 @@ class SchemaCodec implements Codec {
 
   decode(json: unknown): Effect.Effect<unknown, ValidationErrors> {
     // JSON has no undefined, so it travels as null.
-    return this.decodeOr(json, () => json === null ? [undefined] : [])
+    return this.decodeOr(json, json === null ? [undefined] : [])
   }
 
   decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors> {
-    return this.decodeOr(json, () => isNone(json) ? [null, undefined, {}, []] : [])
+    return this.decodeOr(json, isNone(json) ? [null, undefined, {}, []] : [])
   }
 
   /** If `given` does not fit, tries the other values that it may stand for. The errors are those of `given`. */
-  private decodeOr(given: unknown, others: () => ReadonlyArray<unknown>): Effect.Effect<unknown, ValidationErrors> {
+  private decodeOr(given: unknown, others: ReadonlyArray<unknown>): Effect.Effect<unknown, ValidationErrors> {
     const json = this.needsRestoring ? UndefinedAndBigInts.restore(given, this.ast) : given
-    const decoded = this.run(this.decoder, json)
-    if (Eager.isDone(decoded)) return decoded
-    const attempts = others().filter((other) => other !== json).reduce<typeof decoded>(
+    const attempts = others.filter((other) => other !== json).reduce<ReturnType<Parse>>(
       (earlier, other) =>
-        Eager.catchAll(earlier, (issue) => Effect.mapError(this.run(this.decoder, other), () => issue)),
-      decoded
+        Effect.catchAll(earlier, (issue) => Effect.mapError(this.run(this.decoder, other), () => issue)),
+      this.run(this.decoder, json)
     )
     return this.withErrors(attempts, json, this.decoder)
   }
 
   private run(parse: Parse, value: unknown): Effect.Effect<unknown, ParseResult.ParseIssue> {
     const copy = this.fastCodec === undefined ? FastCodec.MISS : this.fastCodec.copy(value)
-    if (copy !== FastCodec.MISS) return Effect.succeed(copy)
-    const parsed = parse(value)
-    return Either.isEither(parsed) && Either.isRight(parsed) ? Effect.succeed(parsed.right) : parsed
+    return copy === FastCodec.MISS ? parse(value) : Effect.succeed(copy)
   }
 
   private withErrors(
@@ -146,7 +141,6 @@ class SchemaCodec implements Codec {
     value: unknown,
     parse: Parse
   ): Effect.Effect<unknown, ValidationErrors> {
-    if (Eager.isDone(parsed)) return parsed
     return Effect.catchAll(parsed, (first) => Effect.flip(findErrors(first, value, parse)))
   }
 
@@ -172,11 +166,6 @@ export const describe = (errors: ValidationErrors): string => describeIssues(exp
 export const issuesOf = (errors: ValidationErrors): ReadonlyArray<Issue> =>
   withLogText(errors.map(({ message, path }) => ({ path, message })), describe(errors))
 
-export const orFail = <A, E>(
-  converted: Effect.Effect<A, ValidationErrors>,
-  toError: (errors: ValidationErrors) => E
-): Effect.Effect<A, E> => Eager.isDone(converted) ? converted : Effect.mapError(converted, toError)
-
 /** For values that are kept as JSON text. An asynchronous schema fails here. */
 export interface SyncCodec {
   /** A failure has each path with what was expected there. */
@@ -184,22 +173,19 @@ export interface SyncCodec {
   parse(text: string): Option.Option<unknown>
 }
 
-const runSync = <A>(effect: Effect.Effect<A, ValidationErrors>): Exit.Exit<A, ValidationErrors> =>
-  Eager.isDone(effect) ? effect : Effect.runSyncExit(effect)
-
 export const makeSync = (ast: AST.AST): SyncCodec => {
   const codec = make(ast)
   const explain = (cause: Cause.Cause<ValidationErrors>): string =>
     Option.match(Cause.failureOption(cause), { onSome: describe, onNone: () => "its schema threw, or is asynchronous" })
   return {
     print: (value) =>
-      Exit.match(runSync(codec.print(value, { depth: 3 })), {
+      Exit.match(Effect.runSyncExit(codec.print(value, { depth: 3 })), {
         onFailure: (cause) => Either.left(explain(cause)),
         onSuccess: Either.right
       }),
     parse: (text) => {
       const json: unknown = JSON.parse(text)
-      const decoded = runSync(codec.decode(codec.isExact ? LongInteger.restore(json, text) : json))
+      const decoded = Effect.runSyncExit(codec.decode(codec.isExact ? LongInteger.restore(json, text) : json))
       return Exit.isSuccess(decoded) ? Option.some(decoded.value) : Option.none()
     }
   }

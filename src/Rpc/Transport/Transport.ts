@@ -36,8 +36,7 @@ export interface Notification {
 export interface Transport {
   /** The server's name for a method of a contract. Absent on a bus, where it is always `service.method`. */
   readonly nameOf?: (service: string, key: string) => string
-  /** `isInterruptible` is the state of the fiber that runs the effect, and runs it once. */
-  call(request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, CallError>
+  call(request: OutgoingRequest): Effect.Effect<unknown, CallError>
   /** Succeeds once a worker has started the stream. */
   stream(request: OutgoingRequest): Effect.Effect<Stream.Stream<unknown, CallError>, CallError, Scope.Scope>
   fire(request: OutgoingRequest): Effect.Effect<void, CallError>

@@ -2,7 +2,6 @@
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
-import * as RuntimeFlags from "effect/RuntimeFlags"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type * as Tracer from "effect/Tracer"
@@ -17,7 +16,6 @@ import * as RpcError from "../RpcError.js"
 import { OutgoingRequest, type Transport } from "../Transport/Transport.js"
 import * as CallContext from "./CallContext.js"
 import * as CustomProperties from "./CustomProperties.js"
-import * as Eager from "./Eager.js"
 import * as MethodName from "./MethodName.js"
 import type { Info } from "./Middleware.js"
 import { withoutValues } from "./StandardError.js"
@@ -103,7 +101,7 @@ export class ClientStub {
   /** Anyone on the bus can send a notification, so a bad one is logged and passed over. */
   get listen(): Effect.Effect<Stream.Stream<unknown, BusError>, BusError, Scope.Scope> {
     const decode = (params: unknown): Effect.Effect<Option.Option<unknown>> =>
-      Effect.matchEffect(Codec.orFail(this.params.decodeParams(params), this.invalidParams), {
+      Effect.matchEffect(Effect.mapError(this.params.decodeParams(params), this.invalidParams), {
         onFailure: (error) =>
           Effect.as(Effect.logWarning(`Ignored a notification. ${withoutValues(error)}`), Option.none()),
         onSuccess: Effect.succeedSome
@@ -115,21 +113,21 @@ export class ClientStub {
     )
   }
 
-  private readonly exchange = (request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, unknown> => {
-    const response = this.transport.call(request, isInterruptible)
+  private readonly exchange = (request: OutgoingRequest): Effect.Effect<unknown, unknown> => {
+    const response = this.transport.call(request)
     const read = this.error || this.isExact ? Effect.catchAll(response, this.failWith) : response
     return Effect.flatMap(read, this.decodeResult)
   }
 
-  private readonly invalidParams = (faults: Codec.ValidationErrors): RpcError.InvalidParams =>
-    new RpcError.InvalidParams({ method: this.name, data: Codec.issuesOf(faults) })
+  private readonly invalidParams = (errors: Codec.ValidationErrors): RpcError.InvalidParams =>
+    new RpcError.InvalidParams({ method: this.name, data: Codec.issuesOf(errors) })
 
   /** A handler may pass the error on, to a caller that has no business with the result. */
-  private readonly invalidResponse = (faults: Codec.ValidationErrors): RpcError.InvalidResponse =>
-    new RpcError.InvalidResponse({ method: this.name, data: Codec.expectationsOf(faults) })
+  private readonly invalidResponse = (errors: Codec.ValidationErrors): RpcError.InvalidResponse =>
+    new RpcError.InvalidResponse({ method: this.name, data: Codec.expectationsOf(errors) })
 
   private readonly decodeResult = (result: unknown): Effect.Effect<unknown, RpcError.InvalidResponse> =>
-    Codec.orFail(this.result.decode(this.readBy(this.result, result)), this.invalidResponse)
+    Effect.mapError(this.result.decode(this.readBy(this.result, result)), this.invalidResponse)
 
   private readBy(codec: Codec.Codec, json: unknown): unknown {
     return this.isExact && !codec.isExact ? round(json) : json
@@ -152,19 +150,18 @@ export class ClientStub {
     kind: Info["kind"],
     params: unknown,
     options: Options | undefined,
-    deliver: (request: OutgoingRequest, isInterruptible: boolean) => Effect.Effect<A, unknown, R>
+    deliver: (request: OutgoingRequest) => Effect.Effect<A, unknown, R>
   ): Effect.Effect<A, unknown, R> {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
-      const ambient = CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
-      const isInterruptible = RuntimeFlags.interruption(runtimeFlags)
-      const within = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
-        Eager.flatMap(this.print(params), (text) => {
-          const request = this.outbound(kind, text, options, ambient, span)
-          return request instanceof Error ? Effect.fail(request) : deliver(request, isInterruptible)
+      const context = CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
+      const inSpan = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
+        Effect.flatMap(this.print(params), (text) => {
+          const request = this.prepare(kind, text, options, context, span)
+          return request instanceof Error ? Effect.fail(request) : deliver(request)
         })
       return Tracing.isInstalled(fiber.currentTracer)
-        ? Effect.useSpan(this.name, Tracing.spanOptions(SPAN_KINDS[kind], this.service, this.name), within)
-        : within(fiber.currentSpan)
+        ? Effect.useSpan(this.name, Tracing.spanOptions(SPAN_KINDS[kind], this.service, this.name), inSpan)
+        : inSpan(fiber.currentSpan)
     })
     const around = this.around
     return around === undefined ? attempt : Effect.suspend(() => around(attempt, { method: this.name, kind }))
@@ -173,14 +170,14 @@ export class ClientStub {
   private print(params: unknown): Effect.Effect<string, RpcError.InvalidParams> {
     const text = this.params.tryPrint(params)
     if (text !== undefined) return Effect.succeed(text)
-    return Codec.orFail(this.params.print(params), this.invalidParams)
+    return Effect.mapError(this.params.print(params), this.invalidParams)
   }
 
-  private outbound(
+  private prepare(
     kind: Info["kind"],
     params: string,
     options: Options | undefined,
-    ambient: CallContext.CallContext,
+    context: CallContext.CallContext,
     span: Tracer.AnySpan | undefined
   ): OutgoingRequest | RpcError.CallError {
     const method = this.name
@@ -192,16 +189,18 @@ export class ClientStub {
       const data = `the address ${quote(address)} is not ROLE or ROLE.NAME, of letters, digits, "_" and "-"`
       return new RpcError.InvalidRequest({ method, data })
     }
-    const problem = ambient.properties && CustomProperties.problem(ambient.properties)
+    const problem = context.properties && CustomProperties.problem(context.properties)
     if (problem !== undefined) return new RpcError.InvalidRequest({ method, data: problem })
     const isAwaited = kind === "call" || kind === "stream"
     const own = options?.timeout === undefined
       ? isAwaited ? this.timeoutMillis : Infinity
       : Duration.toMillis(options.timeout)
-    const timeoutMillis = isAwaited ? Math.min(own, ambient.deadline?.remaining() ?? Infinity) : own
+    const timeoutMillis = isAwaited ? Math.min(own, context.deadline?.remaining() ?? Infinity) : own
     if (timeoutMillis <= 0) return new RpcError.RequestTimeout({ method, data: "no time was left to send it" })
     const { isExact, service, method: { idempotent } } = this
     const traceparent = Tracing.toTraceparent(span)
-    return new OutgoingRequest(service, method, params, address, timeoutMillis, idempotent, ambient, traceparent, isExact)
+    return new OutgoingRequest(
+      service, method, params, address, timeoutMillis, idempotent, context, traceparent, isExact
+    )
   }
 }

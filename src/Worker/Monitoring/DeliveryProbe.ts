@@ -63,8 +63,8 @@ export class DeliveryProbe {
 
   /** `isWanted` says whether the worker means to get requests right now. */
   constructor(private readonly intake: Admission, private readonly isWanted: () => boolean) {
-    this.connection = intake.desk.connection
-    this.service = intake.desk.dispatcher.routes.service.name
+    this.connection = intake.runtime.connection
+    this.service = intake.runtime.dispatcher.routes.service.name
   }
 
   /** Sees each message of the service's request topic. Returns true for a probe, which it has then dealt with. */
@@ -107,7 +107,7 @@ export class DeliveryProbe {
         if (this.isExcused || (hasReceived && answered.size > 0)) return true
         if (answered.has("own") && (isMixed || answered.has("service"))) return true
         // An unreliable probe passes a backlog and a full window. Only a reliable one is told of a refusal.
-        const isReliable = (this.intake.jobs.size === 0 && !hasReceived) || tick === TICKS / 2
+        const isReliable = (this.intake.requests.size === 0 && !hasReceived) || tick === TICKS / 2
         if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", isReliable)
         const isLate = tick > TICKS / 2
         // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
@@ -127,16 +127,16 @@ export class DeliveryProbe {
 
   /** A worker with no room is not due any request, where the broker holds requests back. */
   private get isExcused(): boolean {
-    const { lane } = this.intake.desk
+    const { queue } = this.intake.runtime
     const isRefused = this.connection.timers.now() - this.refusedAt < REFUSED_MILLIS
-    const isFull = lane.running >= lane.limit || lane.calls.size > 0
+    const isFull = queue.running >= queue.limit || queue.calls.size > 0
     return isRefused || !this.isWanted() || (isFull && this.connection.capabilities.queuesPastWindow)
   }
 
   private addressOf(route: Route): Address.Address {
     const { role } = this.connection.settings
     if (route === "census") return controlAddress(role, this.service)
-    return Address.request(role, route === "service" ? this.service : `${this.service}._bkpr.${this.intake.desk.name}`)
+    return Address.request(role, route === "service" ? this.service : `${this.service}._bkpr.${this.intake.runtime.name}`)
   }
 
   /** For as long as the connection: a late probe that found no listener would hold a place in the broker's window. */
@@ -174,7 +174,7 @@ export class DeliveryProbe {
   }
 
   private answer(probe: Delivery): void {
-    Reply.publish(this.connection, probe, RESPONSE, [[PROBE, propertyOf(probe, PROBE) ?? ""]], probe.ack)
+    Reply.send(this.connection, probe, RESPONSE, [[PROBE, propertyOf(probe, PROBE) ?? ""]], probe.ack)
   }
 
   private onAnswer(message: Delivery): void {

@@ -12,49 +12,51 @@ export const WRAP_UP_MILLIS = 2_000
 /** A stream that has sent nothing for this long may never end by itself. */
 const IDLE_STREAM_MILLIS = 1_000
 
-const idle = (intake: Admission): Effect.Effect<void> =>
+const idle = (admission: Admission): Effect.Effect<void> =>
   Effect.async((resume) => {
-    intake.onIdle = () => resume(Effect.void)
-    if (intake.jobs.size === 0) resume(Effect.void)
+    admission.onIdle = () => resume(Effect.void)
+    if (admission.requests.size === 0) resume(Effect.void)
   })
 
-const endIdleStreams = (intake: Admission): Effect.Effect<never> =>
+const endIdleStreams = (admission: Admission): Effect.Effect<never> =>
   Effect.sync(() => {
-    const since = intake.desk.connection.timers.now() - IDLE_STREAM_MILLIS
-    for (const job of [...intake.jobs]) if (job.sender && job.sender.activeAt <= since) job.end(streamStopped())
+    const since = admission.runtime.connection.timers.now() - IDLE_STREAM_MILLIS
+    for (const request of [...admission.requests]) {
+      if (request.stream && request.stream.activeAt <= since) request.abort(streamStopped())
+    }
   }).pipe(Effect.zipRight(Effect.sleep(IDLE_STREAM_MILLIS / 4)), Effect.forever)
 
-/** A call that starts late may be cut off, so other workers get the first say. With none left, it runs here. */
-const shareBacklog = (intake: Admission): void => {
-  const offer = (job: ActiveRequest): void =>
-    job.offerBack(() => intake.onLateCall === offer ? job.enqueue() : job.end("handed back"))
-  intake.onLateCall = offer
-  for (const job of [...intake.jobs]) if (job.isWaitingCall) offer(job)
+/** A call that starts late may be cut off, so other workers are asked first. With none left, it runs here. */
+const requeueBacklog = (admission: Admission): void => {
+  const requeue = (request: ActiveRequest): void =>
+    request.requeue(() => admission.onLateCall === requeue ? request.enqueue() : request.abort("requeued"))
+  admission.onLateCall = requeue
+  for (const request of [...admission.requests]) if (request.isWaitingCall) requeue(request)
 }
 
 /** Some brokers confirm a message that nobody consumes like any other. */
-const warnOfBlindOffer = ({ desk: { connection, dispatcher }, jobs }: Admission): Effect.Effect<void> => {
-  const count = [...jobs].filter((job) => job.isWaitingCall).length
+const warnOfUnconfirmedRequeue = ({ runtime: { connection, dispatcher }, requests }: Admission): Effect.Effect<void> => {
+  const count = [...requests].filter((request) => request.isWaitingCall).length
   return count === 0 || connection.capabilities.reportsNoConsumers ? Effect.void : Effect.logWarning(
     `${dispatcher.routes.service.name} offers its waiting requests to other workers: ${count}. `
       + "If there is no other they are lost, and Perl's ToyBroker does not tell."
   )
 }
 
-const endAll = (intake: Admission): void => {
-  intake.onLateCall = (job) => job.end("handed back")
-  // Newest first, or a waiting job could start in the slot that a running one leaves.
-  for (const job of [...intake.jobs].reverse()) {
-    job.end(job.isWaitingCall || job.route.method?.idempotent ? "handed back" : "stopped")
+const abortAll = (admission: Admission): void => {
+  admission.onLateCall = (request) => request.abort("requeued")
+  // Newest first, or a waiting request could start in the slot that a running one leaves.
+  for (const request of [...admission.requests].reverse()) {
+    request.abort(request.isWaitingCall || request.route.method?.idempotent ? "requeued" : "stopped")
   }
 }
 
-/** `leave` unsubscribes, and completes when the broker has nothing more for this worker. */
-export const drain = (intake: Admission, leave: Effect.Effect<void>, graceMillis: number): Effect.Effect<void> =>
+/** `leave` has the consumers leave, and completes when the broker has nothing more for this worker. */
+export const drain = (admission: Admission, leave: Effect.Effect<void>, graceMillis: number): Effect.Effect<void> =>
   Effect.gen(function* () {
-    const { connection, dispatcher } = intake.desk
-    const finishing = yield* Effect.zipRight(leave, idle(intake)).pipe(
-      Effect.raceFirst(endIdleStreams(intake)),
+    const { connection, dispatcher } = admission.runtime
+    const finishing = yield* Effect.zipRight(leave, idle(admission)).pipe(
+      Effect.raceFirst(endIdleStreams(admission)),
       Effect.interruptible,
       Effect.fork
     )
@@ -65,13 +67,13 @@ export const drain = (intake: Admission, leave: Effect.Effect<void>, graceMillis
       )
 
     if (yield* finishesWithin(graceMillis / 2)) return
-    yield* warnOfBlindOffer(intake)
-    shareBacklog(intake)
+    yield* warnOfUnconfirmedRequeue(admission)
+    requeueBacklog(admission)
     if (yield* finishesWithin(graceMillis / 2)) return
-    const left = `${dispatcher.routes.service.name} has ${intake.jobs.size} unfinished`
+    const left = `${dispatcher.routes.service.name} has ${admission.requests.size} unfinished`
     yield* Effect.logWarning(`The grace period of ${graceMillis} ms is over, and ${left}`)
-    endAll(intake)
+    abortAll(admission)
     connection.reportsDeathOnClose = !(yield* finishesWithin(WRAP_UP_MILLIS))
-    for (const job of intake.jobs) job.countAsGivenUp()
+    for (const request of admission.requests) request.countAsDropped()
     yield* Fiber.interrupt(finishing)
   })

@@ -2,7 +2,6 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import * as Codec from "../../Rpc/Codec/Codec.js"
-import * as Eager from "../../Rpc/internal/Eager.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import type { Method } from "../../Rpc/Method.js"
 import * as RpcError from "../../Rpc/RpcError.js"
@@ -22,26 +21,26 @@ export interface Route {
   /** The method's full name, or `service.*`. Unlike a request's, it is fit for a label. */
   readonly name: string
   readonly metrics: MethodMetrics
-  /** Succeeds with the result as JSON text. It goes as far as it can before it returns, and may throw. */
+  /** Succeeds with the result as JSON text. It may throw. */
   readonly run: (request: Request, emit: Emit) => Effect.Effect<string, unknown>
   readonly errors: Codec.Codec | undefined
 }
 
-const invalidParams = (faults: Codec.ValidationErrors): RpcError.InvalidParams =>
-  new RpcError.InvalidParams({ data: Codec.issuesOf(faults) })
+const invalidParams = (errors: Codec.ValidationErrors): RpcError.InvalidParams =>
+  new RpcError.InvalidParams({ data: Codec.issuesOf(errors) })
 
 /** A handler's bug, which is logged with each path and expectation, and never with the value. */
-export const unfit = (what: string) => (faults: Codec.ValidationErrors): Effect.Effect<never> =>
-  Effect.die(new TypeError(`${what} does not fit its schema: ${Codec.describe(faults)}`))
+export const unfit = (what: string) => (errors: Codec.ValidationErrors): Effect.Effect<never> =>
+  Effect.die(new TypeError(`${what} does not fit its schema: ${Codec.describe(errors)}`))
 
 const runner = (method: Method, handler: Handler): Route["run"] => {
   const params = Codec.make(method.params)
   const result = Codec.make(method.result)
   const decode = (request: Request): Effect.Effect<unknown, RpcError.InvalidParams> =>
-    Codec.orFail(params.decodeParams(params.isExact ? exactParamsOf(request) : request.params), invalidParams)
+    Effect.mapError(params.decodeParams(params.isExact ? exactParamsOf(request) : request.params), invalidParams)
   // A stream's items are inside a list.
   const [onUnfit, options] = method.kind === "stream" ? [unfit("An item"), { depth: 2 }] : [unfit("The result"), {}]
-  const encode = (value: unknown): Effect.Effect<string> => Eager.catchAll(result.print(value, options), onUnfit)
+  const encode = (value: unknown): Effect.Effect<string> => Effect.catchAll(result.print(value, options), onUnfit)
 
   if (method.kind !== "stream") {
     const answer = (value: unknown): Effect.Effect<string> => {
@@ -54,7 +53,7 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
         if (Effect.isEffect(effect)) return effect as Effect.Effect<unknown, unknown>
         return Effect.die(new TypeError("The handler did not return an Effect"))
       }
-      return Eager.flatMap(Eager.flatMap(decode(request), handle), answer)
+      return Effect.flatMap(Effect.flatMap(decode(request), handle), answer)
     }
   }
   return (request, emit) =>
@@ -98,9 +97,8 @@ export class HandlerTable {
 
   /** The notifications to subscribe to. With `service.*` there is no other, or one would come twice. */
   get notifications(): ReadonlyArray<string> {
-    const names = [...this.byName.values()].filter(({ method }) => method?.kind === "notification").map(({ name }) =>
-      name
-    )
+    const routes = [...this.byName.values()].filter(({ method }) => method?.kind === "notification")
+    const names = routes.map(({ name }) => name)
     return names.includes(this.unknown.name) ? [this.unknown.name] : names
   }
 
@@ -112,7 +110,7 @@ export class HandlerTable {
 
   private fallback(name: string): Route | undefined {
     const key = name.slice(this.service.name.length + 1)
-    const isOurs = MethodName.serviceOf(name) === this.service.name && MethodName.isName(key) && !MethodName.isReserved(key)
-    return isOurs ? this.byName.get(this.unknown.name) : undefined
+    const isValid = MethodName.isName(key) && !MethodName.isReserved(key)
+    return isValid && MethodName.serviceOf(name) === this.service.name ? this.byName.get(this.unknown.name) : undefined
   }
 }

@@ -16,7 +16,7 @@ export const deflated = (text: string, above: number | undefined): string | Uint
 }
 
 /** `properties` are those of a frame. */
-export const publish = (
+export const send = (
   connection: Connection,
   request: Delivery,
   payload: string | Uint8Array,
@@ -46,7 +46,7 @@ export const respond = (
   instead: ((error: RpcError.MessageTooLarge) => string) | undefined,
   done: () => void
 ): void =>
-  publish(connection, request, payload, properties, (result) => {
+  send(connection, request, payload, properties, (result) => {
     if (!(result instanceof BusError)) return done()
     const text = `A response to a request on ${request.address.text} was not sent. ${result.message}`
     connection.run(Effect.logError(text))

@@ -36,14 +36,14 @@ export interface Request extends Info {
   readonly message?: RequestMessage | undefined
 }
 
-/** What a handler's fiber carries. `Client.withAuth` changes the fields of `Ambient`, and leaves the rest. */
+/** What a handler's fiber carries. `Client.withAuth` changes the fields of `CallContext`, and leaves the rest. */
 export interface RequestContext extends CallContext {
   readonly request: Request
   /** Where a router delivers to the remote client, if this very request came through one. */
   readonly callerAddress: string | undefined
 }
 
-export const isRequestContext = (ambient: CallContext): ambient is RequestContext => "request" in ambient
+export const isRequestContext = (context: CallContext): context is RequestContext => "request" in context
 
 /** Who sent a message. */
 export interface Sender {
@@ -63,7 +63,7 @@ const describe = (message: Delivery): RequestMessage => {
 }
 
 /** Only a router sets `addr`, Perl's too, and it lets no `auth` cross but that of the session. */
-const voucherOf = (message: Delivery): VouchedBy | undefined => {
+const vouchedByOf = (message: Delivery): VouchedBy | undefined => {
   if (propertyOf(message, Property.callerAddress) !== undefined) return "router"
   const named = propertyOf(message, Property.vouchedBy)
   return named === "router" || named === "gateway" ? named : undefined
@@ -75,7 +75,7 @@ export const senderOf = (message: Delivery): Sender => {
     auth,
     callerId: propertyOf(message, Property.callerId),
     callerAddress: propertyOf(message, Property.callerAddress),
-    vouchedBy: auth === undefined ? undefined : voucherOf(message),
+    vouchedBy: auth === undefined ? undefined : vouchedByOf(message),
     message: describe(message)
   }
 }
@@ -83,7 +83,12 @@ export const senderOf = (message: Delivery): Sender => {
 const secret = (text: string | undefined): Option.Option<Redacted.Redacted> =>
   text === undefined ? Option.none() : Option.some(Redacted.make(text))
 
-export const requestContext = (info: Info, params: unknown, sender: Sender, deadline: Deadline | undefined): RequestContext => ({
+export const requestContext = (
+  info: Info,
+  params: unknown,
+  sender: Sender,
+  deadline: Deadline | undefined
+): RequestContext => ({
   auth: sender.auth,
   vouchedBy: sender.vouchedBy,
   callerId: sender.callerId,

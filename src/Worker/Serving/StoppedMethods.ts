@@ -2,7 +2,7 @@
 import type { Delivery, UserProperties } from "../../Bus/Driver.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
-import type { Member } from "./BatchRequest.js"
+import type { Member } from "./RequestBatch.js"
 import type { HandlerTable } from "./HandlerTable.js"
 
 /** A call that has been declined this often is taken to have no worker left. */

@@ -13,7 +13,7 @@ const FRAME_BYTES = 64 * 1024
 export interface StreamEvents {
   /** `items` is a JSON array. */
   onFrame(items: string, properties: UserProperties): void
-  onSilence(): void
+  onReaderLost(): void
 }
 
 export class StreamSender {
@@ -70,7 +70,7 @@ export class StreamSender {
 
   private scheduleBeat(): void {
     this.heartbeat = this.timers.after(HEARTBEAT_MILLIS, () => {
-      if (++this.silentBeats > SILENT_BEATS) return this.events.onSilence()
+      if (++this.silentBeats > SILENT_BEATS) return this.events.onReaderLost()
       this.scheduleBeat()
       this.events.onFrame("[]", [this.number()])
     })

@@ -79,17 +79,12 @@ export class BusTransport implements Transport, CallTable {
     this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.watchDeaths()))
   }
 
-  call(request: OutgoingRequest, isInterruptible: boolean): Effect.Effect<unknown, RpcError.CallError> {
-    const id = ++this.lastId
-    const response = Effect.async<unknown, RpcError.CallError>((resume) =>
-      new PendingCall(this, id, request, resume).start()
-    )
-    if (!isInterruptible) return response
-    // What a canceler of `Effect.async` would do, in half the steps.
-    return Effect.uninterruptible(Effect.catchAllCause(Effect.interruptible(response), (cause) => {
-      this.pending.get(id)?.abandon()
-      return Effect.failCause(cause)
-    }))
+  call(request: OutgoingRequest): Effect.Effect<unknown, RpcError.CallError> {
+    return Effect.async((resume) => {
+      const call = new PendingCall(this, ++this.lastId, request, resume)
+      call.start()
+      return Effect.sync(() => call.abandon())
+    })
   }
 
   stream(

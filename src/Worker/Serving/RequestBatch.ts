@@ -1,4 +1,4 @@
-/** The members of a JSON-RPC batch, which run one after another, and the answers so far. */
+/** The requests of one message, and their answers so far. A single request is handled as a batch of one. */
 import { MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../Rpc/RpcError.js"
@@ -6,14 +6,20 @@ import { type Answer, failure, print } from "./ErrorResponse.js"
 
 export type Member = RpcMessage.Request | RpcMessage.Malformed
 
-export class BatchRequest {
+export class RequestBatch {
+  /** The request, where the message is no JSON-RPC batch. */
+  readonly single: RpcMessage.Request | undefined
+  private readonly members: ReadonlyArray<Member>
   private readonly responses: Array<string> = []
   private answered: number = 0
   private size: number = 0
 
-  constructor(readonly members: ReadonlyArray<Member>) {}
+  constructor(readonly parsed: RpcMessage.Request | Array<Member>) {
+    this.single = Array.isArray(parsed) ? undefined : parsed
+    this.members = Array.isArray(parsed) ? parsed : [parsed]
+  }
 
-  /** The first request that has no answer. What is malformed is answered on the way to it. */
+  /** The first request that has no answer. Malformed ones before it are answered here. */
   next(): RpcMessage.Request | undefined {
     let member
     while ((member = this.members[this.answered]) instanceof RpcMessage.Malformed) this.record(failure(member.error))
@@ -29,14 +35,14 @@ export class BatchRequest {
     const { id } = this.members[this.answered++]!
     if (id === undefined) return
     const response = print(id, answer)
-    if ((this.size += response.length) <= MAX_MESSAGE_SIZE) return void this.responses.push(response)
+    if (this.single || (this.size += response.length) <= MAX_MESSAGE_SIZE) return void this.responses.push(response)
     const data = `the batch's results are over ${MAX_MESSAGE_SIZE} bytes`
     this.responses.push(print(id, failure(new RpcError.MessageTooLarge({ data }))))
   }
 
-  /** The response, with `rest` for each request that has no answer. Undefined where no member expects one. */
-  print(rest: Answer | undefined): string | undefined {
+  /** The response, with `rest` for each request that has no answer. Undefined where no request expects one. */
+  print(rest?: Answer): string | undefined {
     while (rest !== undefined && this.next() !== undefined) this.record(rest)
-    return this.responses.length === 0 ? undefined : `[${this.responses.join(",")}]`
+    return this.single || this.responses.length === 0 ? this.responses[0] : `[${this.responses.join(",")}]`
   }
 }

@@ -9,7 +9,7 @@ class Success extends Data.TaggedError("Success")<{ value: string }> {}
 
 const test = tester({ layer: Bus.layerMemory })
 
-/** A handler gets a fiber only where it needs one, which must make no difference to anybody. */
+/** A function that throws, and one that returns an effect that throws, must look the same to a caller. */
 describe.for([
   { name: "done at once", wrap: (effect) => effect() },
   { name: "suspended", wrap: Effect.suspend }
