@@ -139,10 +139,13 @@ export abstract class Connection {
     this.settings = driver.settings
   }
 
-  /** While offline, the message waits in a bounded queue. `done` is called once, perhaps before this returns. */
+  /**
+   * `done` is called once, perhaps before this returns. While offline, the message waits in a bounded queue. One whose
+   * properties have a `textProblem` is refused as `Invalid`.
+   */
   abstract send(message: Message, done?: (result: SendResult) => void): PendingSend
 
-  /** Succeeds once the broker has confirmed the consumer, which lasts until the scope ends. `onMessage` must not throw. */
+  /** Succeeds once the broker has the consumer, which lasts until the scope ends. `onMessage` must not throw. */
   abstract consume(
     address: Address,
     options: ConsumeOptions,

@@ -3,7 +3,7 @@ import { ConfigProvider, Effect, Fiber, Layer, Option, Queue, Redacted, Schema }
 import { inflateSync } from "node:zlib"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, rawCall, serve, start, take } from "../support/buses.js"
+import { everyDriver, rawCall, serve, start, take } from "../support/buses.js"
 import { anything, range } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -53,7 +53,7 @@ const handlers = {
 
 const authOf = (request) => Option.getOrNull(Option.map(request.auth, Redacted.value))
 
-describe.for(buses)("calls on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("calls on $name", ({ layer, skip }) => {
   const test = tester({ layer, skip })
   const shop = (options?, more?) =>
     Effect.zipRight(serve(Worker.layer(Shop, { ...handlers, ...more }, options)), Client.make(Shop))

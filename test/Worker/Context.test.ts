@@ -3,7 +3,7 @@ import { Context, Effect, Exit, Fiber, FiberRef, FiberSet, Layer, Runtime, Scope
 import { AsyncLocalStorage } from "node:async_hooks"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, rawCall, serve, start, take } from "../support/buses.js"
+import { everyDriver, rawCall, serve, start, take } from "../support/buses.js"
 import { anything } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -205,7 +205,7 @@ describe("a request's deadline", () => {
   })
 })
 
-describe.for(buses)("on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("on $name", ({ layer, skip }) => {
   test("a handler starts outside the AsyncLocalStorage of the one before it, and of its caller", function* () {
     const storage = new AsyncLocalStorage()
     const [seen, resumes] = [[], []]

@@ -2,7 +2,7 @@ import { describe, expect } from "@effect/vitest"
 import { Effect, Fiber, Layer, Queue, Redacted, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, rawCall, serve, take } from "../support/buses.js"
+import { everyDriver, rawCall, serve, take } from "../support/buses.js"
 import { anything } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -36,7 +36,7 @@ const withTtl = (name, ttl, more = {}) =>
     ({ text }) => JSON.parse(text)
   )
 
-describe.for(buses)("deadlines and cancellation on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("deadlines and cancellation on $name", ({ layer, skip }) => {
   const test = tester({ layer, skip })
 
   test("a call that times out while it waits never starts", function* () {

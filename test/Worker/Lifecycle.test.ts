@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Effect, Exit, Fiber, Layer, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, on, serve } from "../support/buses.js"
+import { everyDriver, on, serve } from "../support/buses.js"
 import { anything, range } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -33,7 +33,7 @@ const backlog = (count) =>
     )
   })
 
-describe.for(buses)("a worker's life on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("a worker's life on $name", ({ layer, skip }) => {
   const test = tester({ layer, skip })
 
   test("a stop finishes the backlog, then releases what start-up acquired", function* (logs) {

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Context, Data, Effect, Fiber, Layer, Option, Redacted, Schema, Stream } from "effect"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
-import { buses, on, serve, start, take } from "../support/buses.js"
+import { everyDriver, on, serve, start, take } from "../support/buses.js"
 import { anything, Echo, range } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -85,7 +85,7 @@ describe("middleware and identity", () => {
   })
 })
 
-describe.for(buses)("overload on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("overload on $name", ({ layer, skip }) => {
   it.live.skipIf(skip)(
     "past the bound on waiting calls, callers hear so at once and the rest are served",
     () =>

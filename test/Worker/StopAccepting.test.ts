@@ -2,7 +2,7 @@ import { describe, expect } from "@effect/vitest"
 import { Effect, Schema } from "effect"
 import { Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { buses, rawCall, serve } from "../support/buses.js"
+import { everyDriver, rawCall, serve } from "../support/buses.js"
 import { range } from "../support/echo.js"
 import { tester } from "../support/test.js"
 
@@ -28,7 +28,7 @@ const worker = (name, service = Shop) => {
 const isHeard = (topic) =>
   Effect.flatMap(Bus.Bus, (bus) => Effect.map(bus.publish(topic, "", { qos: 1 }), ({ unheard }) => !unheard))
 
-describe.for(buses)("stopping a method by name on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("stopping a method by name on $name", ({ layer, skip }) => {
   const test = tester({ layer, skip })
 
   test("leaves its calls to the other workers, each once, and goes on with the rest", function* () {

@@ -2,7 +2,7 @@ import { describe, expect, it } from "@effect/vitest"
 import { Chunk, Effect, Fiber, Layer, Schema, Stream, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
-import { brokers, buses, rawCall, serve, start, take, withLogs } from "../support/buses.js"
+import { brokers, everyDriver, rawCall, serve, start, take, withLogs } from "../support/buses.js"
 import { range } from "../support/echo.js"
 import { proxy } from "../support/proxy.js"
 import { tester } from "../support/test.js"
@@ -31,7 +31,7 @@ const read = (stream, items = []) =>
     onSuccess: () => ({ items })
   })
 
-describe.for(buses)("streams on $name", ({ layer, skip }) => {
+describe.for(everyDriver)("streams on $name", ({ layer, skip }) => {
   const test = tester({ layer, skip })
 
   test("items arrive decoded and in order, then the end or a declared error", function* () {

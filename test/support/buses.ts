@@ -2,6 +2,7 @@ import { Cause, Chunk, Effect, Exit, ExecutionStrategy, Layer, Logger, Scope, St
 import { Authorization, Broker, Bus } from "../../src/index.js"
 import { freePort } from "./basics.js"
 import { mosquitto } from "./mosquitto.js"
+import { SubjectBroker } from "./subjectDriver.js"
 import { lacks } from "./tools.js"
 
 /** An embedded broker of the test's own, ended with the scope. */
@@ -27,6 +28,12 @@ export const buses = [
     skip,
     layer: Layer.unwrapScoped(Effect.map(broker(), ({ url }) => Bus.layer(url))) as Layer.Layer<Bus.Bus, unknown>
   }))
+]
+
+/** The buses, and one on a driver that is not MQTT's. */
+export const everyDriver = [
+  ...buses,
+  { name: "a broker with subjects", skip: false, layer: Layer.suspend(() => new SubjectBroker().layer) }
 ]
 
 /** Builds a layer that lasts until `close` or the end of the scope. */
