@@ -1,4 +1,4 @@
-import { Effect, Schedule } from "effect"
+import { Effect, GlobalValue, Schedule } from "effect"
 import { mkdtempSync, rmSync } from "node:fs"
 import { createServer, type Server } from "node:net"
 import { tmpdir } from "node:os"
@@ -17,20 +17,23 @@ const bind = (port: () => number) =>
 
 const portOf = (server: Server) => (server.address() as { port: number }).port
 
-let [nextBlock, nextPort] = [process.pid, 0]
+let nextBlock = process.pid
 
-/** The first of 100 ports. This process listens on it until it ends, which keeps every other out of the block. */
-const block = Effect.runSync(Effect.cached(
-  Effect.map(bind(() => 10_100 + (nextBlock++ % 140) * 100), (server) => portOf(server.unref()))
-))
+/** 100 ports, for all the test files of this process. It listens on the first until it ends, which keeps others out. */
+const block = GlobalValue.globalValue("effect-beekeeper/test/ports", () => ({
+  used: 0,
+  first: Effect.runSync(Effect.cached(
+    Effect.map(bind(() => 10_100 + (nextBlock++ % 140) * 100), (server) => portOf(server.unref()))
+  ))
+}))
 
 /**
  * For servers that cannot take port 0, or that stop while their clients go on dialling. It lies below the range that
  * the system hands out, in a block of this process's own, so nothing else takes it before or after it is bound.
  */
 export const freePort: Effect.Effect<number> = Effect.gen(function* () {
-  const first = yield* Effect.uninterruptible(block)
-  const server = yield* bind(() => first + 1 + (nextPort++ % 99))
+  const first = yield* Effect.uninterruptible(block.first)
+  const server = yield* bind(() => first + 1 + (block.used++ % 99))
   const port = portOf(server)
   return yield* Effect.async<number>((resume) => void server.close(() => resume(Effect.succeed(port))))
 })

@@ -1,4 +1,12 @@
-import { afterEach } from "vitest"
+/** Runs before each test file, in a process that may have run others. */
+import * as Metric from "effect/Metric"
+import * as MutableHashMap from "effect/MutableHashMap"
+import { afterEach, vi } from "vitest"
+
+// Each file gets its own copy of src/ and of these helpers. Packages stay loaded, and with Effect its metrics.
+vi.resetModules()
+vi.unstubAllEnvs()
+MutableHashMap.clear(Metric.globalMetricRegistry.map)
 
 const MAX_LINE = 2000
 const MAX_FIELDS = 100
