@@ -1,58 +1,28 @@
-/** The members of a shared subscription, and the choice of the one that gets a message. */
+/** Chooses the member of a shared subscription that gets a message. */
 import type { PublishedMessage } from "./PublishedMessage.js"
 import { timesDeclined } from "./RpcProperties.js"
 import type { Subscription } from "./Subscription.js"
 
 export class LoadBalancer {
-  private readonly all: Array<Subscription> = []
   /** Where the search for a member starts, so that ties go in turn. */
   private turn: number = 0
   private declinedTurn: number = 0
 
-  constructor(private readonly maxDeliveries: number) {}
+  /** `members` is the group's own list, which changes. */
+  constructor(private readonly members: ReadonlyArray<Subscription>, private readonly maxDeliveries: number) {}
 
-  get size(): number {
-    return this.all.length
-  }
-
-  add(member: Subscription): void {
-    this.all.push(member)
-  }
-
-  remove(member: Subscription): void {
-    const index = this.all.indexOf(member)
-    this.all.splice(index, 1)
+  /** Keeps the turn with the same member when the one at `index` has left. */
+  onRemoved(index: number): void {
     if (index < this.turn) this.turn--
   }
 
-  /** Has each member pull from the backlog when it has room. */
-  announceBacklog(): void {
-    for (const member of this.all) member.queue.pullFrom(member)
-  }
-
-  suspectAll(): void {
-    for (const member of this.all) member.queue.liveness.suspect()
-  }
-
-  someMayRead(message: PublishedMessage): boolean {
-    return this.all.some((member) => member.mayRead(message))
-  }
-
-  someMayTake(message: PublishedMessage): boolean {
-    return this.all.some((member) => member.mayTake(message))
-  }
-
-  allMayTake(message: PublishedMessage): boolean {
-    return this.all.every((member) => member.mayTake(message))
-  }
-
   leastBusy(message: PublishedMessage, deliveries: number, mustBeReady: boolean): Subscription | undefined {
-    const { all } = this
+    const { members } = this
     let best = -1
     let least = Infinity
-    for (let step = 0, index = this.turn; step < all.length && least > 0; step++, index++) {
-      if (index >= all.length) index = 0
-      const member = all[index]!
+    for (let step = 0, index = this.turn; step < members.length && least > 0; step++, index++) {
+      if (index >= members.length) index = 0
+      const member = members[index]!
       const load = member.queue.load
       if (load >= least || (mustBeReady && !this.isReady(member, deliveries)) || !member.mayTake(message)) continue
       best = index
@@ -60,7 +30,7 @@ export class LoadBalancer {
     }
     if (best < 0) return undefined
     this.turn = best + 1
-    return all[best]
+    return members[best]
   }
 
   /**
@@ -69,7 +39,7 @@ export class LoadBalancer {
    * sender, so that every member is tried.
    */
   afterDecline(message: PublishedMessage): Subscription | undefined {
-    const takers = this.all.filter((member) => member.mayTake(message))
+    const takers = this.members.filter((member) => member.mayTake(message))
     const sender = takers.findIndex(({ client }) => client === message.sender)
     const others = sender < 0 ? takers : [...takers.slice(sender + 1), ...takers.slice(0, sender)]
     if (others.length === 0) return takers[0]

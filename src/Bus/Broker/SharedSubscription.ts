@@ -25,7 +25,8 @@ export interface GroupContext {
 const SWEEP_INTERVAL = 1000
 
 export class SharedSubscription {
-  private readonly members: LoadBalancer
+  private readonly members: Array<Subscription> = []
+  private readonly balancer: LoadBalancer
   private readonly waiting: Fifo<GroupMessage> = new Fifo()
   /** Left unacknowledged by members that are gone. They go before those that wait, but never block them. */
   private readonly returned: Fifo<GroupMessage> = new Fifo()
@@ -36,7 +37,7 @@ export class SharedSubscription {
 
   /** `lastMember` stands in for the members while there are none: the group takes only what that one could read. */
   constructor(readonly filter: string, public lastMember: Subscriber, private readonly context: GroupContext) {
-    this.members = new LoadBalancer(context.limits.maxDeliveries)
+    this.balancer = new LoadBalancer(this.members, context.limits.maxDeliveries)
   }
 
   private get hasBacklog(): boolean {
@@ -50,13 +51,13 @@ export class SharedSubscription {
 
   /** Returns the reason code for the publisher. */
   offer(message: PublishedMessage): number {
-    if (this.members.size === 0) {
+    if (this.members.length === 0) {
       if (!this.lastMember.mayRead(message)) return ReasonCode.NoMatchingSubscribers
-    } else if (!this.members.someMayTake(message)) {
-      const isTooLarge = this.members.someMayRead(message)
+    } else if (!this.members.some((member) => member.mayTake(message))) {
+      const isTooLarge = this.members.some((member) => member.mayRead(message))
       return isTooLarge ? ReasonCode.ImplementationSpecificError : ReasonCode.NoMatchingSubscribers
     } else if (message.qos === 0) {
-      this.members.leastBusy(message, 0, false)!.send(message)
+      this.balancer.leastBusy(message, 0, false)!.send(message)
       return ReasonCode.Success
     }
     if (this.isFull(message) && (!this.sweep() || this.isFull(message))) return ReasonCode.QuotaExceeded
@@ -64,15 +65,13 @@ export class SharedSubscription {
     message.detach()
     const entry = { message, group: this, deliveries: 0, assignee: undefined, isOpenStream: false, isCounted: false }
     this.account(message, 1)
-    const next = message.isDeclined ? this.members.afterDecline(message) : undefined
+    const next = message.isDeclined ? this.balancer.afterDecline(message) : undefined
     if (next !== undefined) {
       this.assign(entry, next)
-    } else if (this.waiting.size > 0) {
-      // While others wait, no member has room, and each will pull when it has.
+    } else if (this.waiting.size > 0 || !this.tryAssign(entry)) {
+      // While other messages wait, no member has room, and each already knows of the backlog.
+      if (this.waiting.size === 0) this.announceBacklog()
       this.waiting.push(entry)
-    } else if (!this.tryAssign(entry)) {
-      this.waiting.push(entry)
-      this.members.announceBacklog()
     }
     return ReasonCode.Success
   }
@@ -85,12 +84,12 @@ export class SharedSubscription {
   join(subscription: Subscription): void {
     this.orphanTimer?.cancel()
     this.orphanTimer = undefined
-    this.members.add(subscription)
+    this.members.push(subscription)
     subscription.group = this
     // The new member did not receive the earlier cancellations.
     const isCancelled = (message: PublishedMessage): boolean => this.context.isCancelled(message)
     for (const queue of [this.returned, this.waiting]) this.prune(queue, isCancelled)
-    if (this.members.size === 1) {
+    if (this.members.length === 1) {
       // QoS 0 waited only because there was nobody, and must not now wait for a window.
       for (const entry of this.waiting.clear()) {
         if (entry.message.qos === 1) this.waiting.push(entry)
@@ -103,14 +102,16 @@ export class SharedSubscription {
   /** For UNSUBSCRIBE. The last member to leave is sent the whole backlog. */
   leave(subscription: Subscription): void {
     this.remove(subscription)
-    if (this.members.size > 0) return this.dispatch()
+    if (this.members.length > 0) return this.dispatch()
     this.context.onEnded(this)
     for (const entry of this.takeBacklog()) this.forceAssign(entry, subscription)
   }
 
   /** For a connection that has ended. `requeue` and `recover` are called next. */
   remove(subscription: Subscription): void {
-    this.members.remove(subscription)
+    const index = this.members.indexOf(subscription)
+    this.members.splice(index, 1)
+    this.balancer.onRemoved(index)
     subscription.group = undefined
     this.lastMember = subscription
   }
@@ -133,8 +134,8 @@ export class SharedSubscription {
 
   /** Carries on after a connection has ended. Where a member has died, the others may have died with it. */
   recover(wasClean: boolean, wasMember: boolean): void {
-    if (!wasClean && wasMember && this.returned.size > 0) this.members.suspectAll()
-    if (this.members.size > 0) return this.dispatch()
+    if (!wasClean && wasMember && this.returned.size > 0) for (const { queue } of this.members) queue.liveness.suspect()
+    if (this.members.length > 0) return this.dispatch()
     if (this.orphanTimer !== undefined) return
     const { limits, timers } = this.context
     if ((wasClean && !this.hasBacklog) || limits.orphanTimeout === 0) this.abandon()
@@ -157,7 +158,12 @@ export class SharedSubscription {
     for (const queue of [this.returned, this.waiting]) {
       for (let next = this.first(queue); next && this.tryAssign(next); next = this.first(queue)) queue.shift()
     }
-    if (this.hasBacklog) this.members.announceBacklog()
+    if (this.hasBacklog) this.announceBacklog()
+  }
+
+  /** Has each member pull from the backlog when it has room. */
+  private announceBacklog(): void {
+    for (const member of this.members) member.queue.pullFrom(member)
   }
 
   /** The first entry of a queue that has not expired. */
@@ -168,14 +174,14 @@ export class SharedSubscription {
 
   /** Returns false where the message has to wait. */
   private tryAssign(entry: GroupMessage): boolean {
-    const ready = this.members.leastBusy(entry.message, entry.deliveries, true)
+    const ready = this.balancer.leastBusy(entry.message, entry.deliveries, true)
     if (ready !== undefined) {
       this.assign(entry, ready)
       return true
     }
-    if (this.members.allMayTake(entry.message)) return false
+    if (this.members.every((member) => member.mayTake(entry.message))) return false
     // Only some members may take it. It waits in the queue of one of those, so that it does not hold up the others.
-    const busy = this.members.leastBusy(entry.message, entry.deliveries, false)
+    const busy = this.balancer.leastBusy(entry.message, entry.deliveries, false)
     if (busy === undefined) this.drop(entry, "unserved")
     else this.assign(entry, busy)
     return true

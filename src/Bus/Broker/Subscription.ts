@@ -42,8 +42,7 @@ export class Subscription implements GroupBacklog {
 
   /** Whether the message is within the client's Maximum Packet Size. */
   fits(message: PublishedMessage): boolean {
-    const { maxPacketSize } = this.queue
-    return maxPacketSize === Infinity || message.size(this.qosFor(message), this.options.id) <= maxPacketSize
+    return message.size(this.qosFor(message), this.options.id) <= this.queue.maxPacketSize
   }
 
   qosFor(message: PublishedMessage): 0 | 1 {

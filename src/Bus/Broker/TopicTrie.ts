@@ -11,10 +11,6 @@ export type Levels = ReadonlyArray<string>
 export class TopicTrie<A> {
   private readonly root: Node<A> = { value: undefined, children: undefined }
 
-  get isEmpty(): boolean {
-    return this.root.children === undefined
-  }
-
   get(key: Levels): A | undefined {
     let node: Node<A> | undefined = this.root
     for (const level of key) node = node?.children?.get(level)

@@ -39,12 +39,10 @@ export class MethodMetrics {
     this.started = isNotification
       ? counter(MetricName.notifications, "Notifications that a worker has taken.", labels)
       : counter(MetricName.calls, "Calls, streams and fire-and-forget requests that a worker has taken.", labels)
-    this.inFlight = Metric.fromMetricKey(
-      MetricKey.taggedWithLabels(MetricKey.gauge(MetricName.inFlight, { description: "Handlers that are running." }), labels)
-    )
-    this.duration = Metric.fromMetricKey(
-      MetricKey.taggedWithLabels(MetricKey.histogram(MetricName.duration, BOUNDARIES, "How long handlers ran."), labels)
-    )
+    const inFlight = MetricKey.gauge(MetricName.inFlight, { description: "Handlers that are running." })
+    const duration = MetricKey.histogram(MetricName.duration, BOUNDARIES, "How long handlers ran.")
+    this.inFlight = Metric.fromMetricKey(MetricKey.taggedWithLabels(inFlight, labels))
+    this.duration = Metric.fromMetricKey(MetricKey.taggedWithLabels(duration, labels))
   }
 
   /** Returns the time, for `onEnd`. */
@@ -67,8 +65,8 @@ export class MethodMetrics {
 
   onError(tag: string): void {
     const label = this.errors.has(tag) || this.errors.size < MAX_ERROR_TAGS ? tag : "Other"
-    const errors = this.errors.get(label)
-      ?? counter(MetricName.errors, "Requests that ended in an error.", [...this.labels, MetricLabel.make("error", label)])
+    const labels = [...this.labels, MetricLabel.make("error", label)]
+    const errors = this.errors.get(label) ?? counter(MetricName.errors, "Requests that ended in an error.", labels)
     this.errors.set(label, errors)
     errors.unsafeUpdate(1, noLabels)
   }

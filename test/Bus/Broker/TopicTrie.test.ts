@@ -19,7 +19,7 @@ const check = (keys: fc.Arbitrary<string>, test: (trie: TopicTrie<string>, kept:
     for (const key of all) if (!kept.includes(key)) trie.delete(key.split("/"))
     test(trie, kept)
     for (const key of kept) trie.delete(key.split("/"))
-    expect(trie.isEmpty).toBe(true)
+    expect(trie["root"]).toStrictEqual({ value: undefined, children: undefined })
   }), RUNS)
 
 it("the trie finds the filters that match a topic, and keeps no node after the last is deleted", () => {
