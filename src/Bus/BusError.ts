@@ -1,3 +1,4 @@
+/** The error of everything that a bus does. */
 import * as Data from "effect/Data"
 import { quote } from "./internal/SafeText.js"
 

@@ -1,3 +1,4 @@
+/** The options of a bus, as users give them. */
 import type * as Duration from "effect/Duration"
 import type * as Redacted from "effect/Redacted"
 

@@ -38,5 +38,6 @@ export const make = (options: BusOptions, brokers: ReadonlyArray<string>): Effec
     const timeout = yield* millisOf("timeout", options.timeout ?? TIMEOUT_MILLIS)
     const triesForEver = timeout === 0 || timeout === Infinity
     const timeoutMillis = triesForEver ? TIMEOUT_MILLIS : timeout
-    return { id, role, forwardTo, authSalt: options.authSalt ?? Redacted.make(id), brokers, timeoutMillis, triesForEver }
+    const authSalt = options.authSalt ?? Redacted.make(id)
+    return { id, role, forwardTo, authSalt, brokers, timeoutMillis, triesForEver }
   })

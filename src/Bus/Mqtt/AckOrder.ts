@@ -1,3 +1,4 @@
+/** When PUBACKs go out: each as soon as its message is done, or in the order of arrival. */
 import { Fifo } from "../internal/Fifo.js"
 
 /** Makes the ack of one incoming message. Only its first call counts. */

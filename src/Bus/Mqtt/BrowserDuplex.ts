@@ -1,5 +1,5 @@
 /**
- * As much of a `Duplex` as MQTT.js and `Control` use. The "browser" field of package.json puts it in the place of
+ * As much of a `Duplex` as MQTT.js and `MqttJsAdapter` use. The "browser" field of package.json puts it in the place of
  * `readable-stream`, of which MQTT.js's browser build has a private copy already: a second is 36 kB, gzipped.
  */
 import { fromText } from "../internal/Bytes.js"

@@ -31,13 +31,13 @@ const isTransient = (error: BusError): boolean =>
 
 export type ClientFields = Omit<ConnectFields, "username" | "password">
 
-export const withLogin = ({ password, username }: Endpoint, identity: ClientFields): ConnectFields =>
-  ({ ...identity, username, password })
+export const withLogin = ({ password, username }: Endpoint, client: ClientFields): ConnectFields =>
+  ({ ...client, username, password })
 
 type Open = (endpoint: Endpoint, attemptMillis: number) => Effect.Effect<NetworkConnection, BusError>
 
-/** A network connection can come up in the very turn in which its attempt times out or is interrupted. This closes such a one. */
-const closingOnFailure = <E>(identity: ClientFields, use: (open: Open) => Effect.Effect<NetworkConnection, E>): Effect.Effect<NetworkConnection, E> =>
+/** Closes a connection that comes up in the very turn in which its attempt times out or is interrupted. */
+const closingOnFailure = <A, E>(client: ClientFields, use: (open: Open) => Effect.Effect<A, E>): Effect.Effect<A, E> =>
   Effect.suspend(() => {
     let latest: NetworkConnection | undefined
     const open: Open = (endpoint, attemptMillis) => {
@@ -47,7 +47,8 @@ const closingOnFailure = <E>(identity: ClientFields, use: (open: Open) => Effect
           latest = undefined
           return NetworkConnection.open(endpoint, fields, (network) => latest = network)
         })
-      return WillFallback.connect(endpoint, withLogin(endpoint, identity), openWith, () => latest !== undefined, attemptMillis)
+      const hasDialled = (): boolean => latest !== undefined
+      return WillFallback.connect(endpoint, withLogin(endpoint, client), openWith, hasDialled, attemptMillis)
     }
     return Effect.onError(Effect.interruptible(use(open)), () => Effect.sync(() => latest?.abandon()))
   })
@@ -79,45 +80,43 @@ const round = (settings: MqttSettings, open: Open): Effect.Effect<NetworkConnect
     return yield* new BusError({ reason, reasonCode, message })
   })
 
-/** Runs rounds for as long as `persists` says, and logs a failure only where it differs from the last. */
+/** Runs rounds for as long as `shouldRetry` says, and logs a failure only where it differs from the last. */
 const rounds = (
   settings: MqttSettings,
   open: Open,
-  persists: (error: BusError) => boolean
+  shouldRetry: (error: BusError) => boolean
 ): Effect.Effect<NetworkConnection, BusError> =>
   Effect.suspend(() => {
     let logged = ""
     return round(settings, open).pipe(
       Effect.tapError((error) => {
         const cause = `${error.reason} ${error.reasonCode}`
-        if (!persists(error) || cause === logged) return Effect.void
+        if (!shouldRetry(error) || cause === logged) return Effect.void
         logged = cause
         return Effect.logWarning(`${error.message}. Trying again.`)
       }),
-      Effect.retry({ schedule: backOff, while: persists })
+      Effect.retry({ schedule: backOff, while: shouldRetry })
     )
   })
 
 /** The first connection: a wrong password or certificate fails at once, and an absent broker after the timeout. */
 export const first = (
   settings: MqttSettings,
-  identity: ClientFields,
+  client: ClientFields,
   triesForEver: boolean
 ): Effect.Effect<NetworkConnection, BusError> =>
-  closingOnFailure(identity, (open) => {
+  closingOnFailure(client, (open) => {
     let last: BusError | undefined
     const trying = rounds(settings, open, (error) => isTransient(last = error))
     if (triesForEver) return trying
-    const labels = settings.endpoints.map((endpoint) => endpoint.label).join(", ")
-    const noAnswer = `Cannot connect to bus ${
-      quote(settings.id)
-    } at ${labels}: no answer in ${settings.timeoutMillis} ms`
+    const { brokers, id, timeoutMillis } = settings
+    const message = `Cannot connect to bus ${quote(id)} at ${brokers.join(", ")}: no answer in ${timeoutMillis} ms`
     return Effect.timeoutFail(trying, {
-      duration: settings.timeoutMillis,
-      onTimeout: () => last ?? new BusError({ reason: "Unreachable", message: noAnswer })
+      duration: timeoutMillis,
+      onTimeout: () => last ?? new BusError({ reason: "Unreachable", message })
     })
   })
 
 /** A later connection: even a refusal may be a broker that has not loaded its users yet. */
-export const again = (settings: MqttSettings, identity: ClientFields): Effect.Effect<NetworkConnection> =>
-  closingOnFailure(identity, (open) => Effect.orDie(rounds(settings, open, () => true)))
+export const again = (settings: MqttSettings, client: ClientFields): Effect.Effect<NetworkConnection> =>
+  closingOnFailure(client, (open) => Effect.orDie(rounds(settings, open, () => true)))

@@ -6,7 +6,7 @@ import type { Socket } from "./Socket/Socket.js"
 
 const TICKS_PER_PERIOD = 4
 
-/** Counted in ticks and not in time, so that a stall of our own is not held against the broker. */
+/** Counted in ticks and not in time, so that a stall of our own is not taken for the broker's silence. */
 const MAX_SILENT_TICKS = TICKS_PER_PERIOD * 1.5
 
 interface Events {

@@ -59,7 +59,7 @@ export class MqttConnection extends Driver.Connection {
         const { settings } = driver
         const runtime = yield* Effect.runtime<never>()
         const connection = new MqttConnection(driver, options, yield* Timers.make, runtime, yield* Effect.scope)
-        const identity: ConnectRetry.ClientFields = {
+        const client: ConnectRetry.ClientFields = {
           clientId: connection.clientId,
           keepAliveSeconds: settings.keepAliveSeconds,
           longestPeriodSeconds: settings.longestPeriodSeconds,
@@ -67,9 +67,9 @@ export class MqttConnection extends Driver.Connection {
           will: options.peer && TopicMapping.willOf(settings.role, options.peer)
         }
         const triesForEver = options.triesForEver ?? settings.triesForEver
-        connection.attach(yield* ConnectRetry.first(settings, identity, triesForEver), identity)
+        connection.attach(yield* ConnectRetry.first(settings, client, triesForEver), client)
         yield* Effect.addFinalizer(() => connection.close)
-        yield* Effect.forkScoped(Effect.forever(connection.reconnect(identity)))
+        yield* Effect.forkScoped(Effect.forever(connection.reconnect(client)))
         return connection
       })
     )
@@ -200,12 +200,12 @@ export class MqttConnection extends Driver.Connection {
     })
   }
 
-  private attach(network: NetworkConnection, identity: ConnectRetry.ClientFields): void {
+  private attach(network: NetworkConnection, client: ConnectRetry.ClientFields): void {
     this.network = network
     this.disconnectCause = undefined
     // It ends with the network connection, which outlasts the fibers of the scope.
-    if (identity.will !== undefined && !network.hasWill) {
-      const fields = ConnectRetry.withLogin(network.endpoint, identity)
+    if (client.will !== undefined && !network.hasWill) {
+      const fields = ConnectRetry.withLogin(network.endpoint, client)
       this.run(Effect.interruptible(WillFallback.registerLater(network, fields)))
     }
     network.events = this.eventsOf(network)
@@ -244,7 +244,7 @@ export class MqttConnection extends Driver.Connection {
   }
 
   /** Waits for the network connection to end, then makes another. */
-  private reconnect(identity: ConnectRetry.ClientFields): Effect.Effect<void> {
+  private reconnect(client: ConnectRetry.ClientFields): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       const network = this.network!
       const since = this.timers.now()
@@ -257,8 +257,8 @@ export class MqttConnection extends Driver.Connection {
       this.notifyWatchers(false)
       yield* Effect.logWarning(`Lost bus ${quote(this.settings.id)} at ${endpoint.label}: ${failure?.message}`)
       if (this.timers.now() - since < STABLE_MILLIS) yield* Effect.interruptible(Effect.sleep(PAUSE_MILLIS))
-      const next = yield* ConnectRetry.again(this.settings, identity)
-      this.attach(next, identity)
+      const next = yield* ConnectRetry.again(this.settings, client)
+      this.attach(next, client)
       yield* Effect.logInfo(`Reconnected to bus ${quote(this.settings.id)} at ${next.endpoint.label}`)
     })
   }

@@ -24,7 +24,7 @@ export interface ConnectFields {
   readonly username?: string | undefined
   readonly password?: Redacted.Redacted | undefined
   readonly keepAliveSeconds: number
-  /** Not sent: see `Settings`. */
+  /** Not sent: see `MqttSettings`. */
   readonly longestPeriodSeconds: number
   readonly receiveMaximum: number
   readonly will: Will | undefined

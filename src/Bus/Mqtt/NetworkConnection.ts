@@ -69,10 +69,14 @@ export class NetworkConnection {
   failure: BusError | undefined
   private keepAlive: KeepAlive | undefined
   private readonly ended: Effect.Latch = Effect.unsafeMakeLatch()
-  private readonly framer: PacketFramer = new PacketFramer(MAX_INCOMING_SIZE, (packet, size) => this.onPacket(packet, size))
+  private readonly framer: PacketFramer = new PacketFramer(MAX_INCOMING_SIZE, this.onPacket.bind(this))
 
-  /** Dials and shakes hands. `onDialled` gets the network connection before the handshake. Interrupting it gives the attempt up. */
-  static open(endpoint: Endpoint, fields: ConnectFields, onDialled: (network: NetworkConnection) => void): Effect.Effect<NetworkConnection, BusError> {
+  /** Succeeds on CONNACK. `onDialled` gets the connection before the handshake. */
+  static open(
+    endpoint: Endpoint,
+    fields: ConnectFields,
+    onDialled: (network: NetworkConnection) => void
+  ): Effect.Effect<NetworkConnection, BusError> {
     return Effect.async((resume) => {
       let network: NetworkConnection | undefined
       const abort = endpoint.dial(
@@ -114,7 +118,8 @@ export class NetworkConnection {
           sharing: properties.sharedSubscriptionAvailable !== false,
           subscriptionIds: properties.subscriptionIdentifiersAvailable !== false
         }
-        this.keep(Math.min(properties.serverKeepAlive ?? fields.keepAliveSeconds, fields.longestPeriodSeconds))
+        const { keepAliveSeconds, longestPeriodSeconds } = fields
+        this.startKeepAlive(Math.min(properties.serverKeepAlive ?? keepAliveSeconds, longestPeriodSeconds))
         settle(Effect.succeed(this))
       }
     })
@@ -152,7 +157,7 @@ export class NetworkConnection {
     this.fail(new BusError({ reason: "Unreachable", message }))
   }
 
-  private keep(seconds: number): void {
+  private startKeepAlive(seconds: number): void {
     if (seconds === 0 || this.failure !== undefined) return
     this.keepAlive = new KeepAlive(this.socket, seconds * 1000, {
       onSilence: () => this.destroy(`the broker has been silent for ${seconds * 1.5} s`),

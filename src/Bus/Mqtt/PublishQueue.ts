@@ -26,7 +26,7 @@ class Entry implements PendingSend {
 
   constructor(
     private readonly queue: PublishQueue,
-    { message, size }: Packet.Draft,
+    { message, size }: Packet.PublishEncoder,
     public done: ((result: SendResult) => void) | undefined
   ) {
     this.qos = message.qos
@@ -41,9 +41,9 @@ class Entry implements PendingSend {
   }
 }
 
-const neverLeft: PendingSend = { cancel: () => true }
+const notSent: PendingSend = { cancel: () => true }
 
-const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
+const problemOf = ({ isPlain, message }: Packet.PublishEncoder): string | undefined => {
   if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
   if (isPlain && message.topic !== "" && message.responseTopic !== "") return undefined
   const topic = Topic.nameProblem(message.topic)
@@ -62,7 +62,7 @@ const problemOf = ({ isPlain, message }: Packet.Draft): string | undefined => {
 const tooLarge = (size: number, limit: number): BusError =>
   new BusError({ reason: "TooLarge", message: `The message is too large: ${size} bytes, over the limit of ${limit}` })
 
-/** PendingSend what CONNACK rules out would cost the whole connection. */
+/** The broker would close the connection over a packet that its CONNACK has ruled out. */
 const limitError = (entry: Entry, limits: Limits): BusError | undefined => {
   if (entry.size > limits.packetSize) return tooLarge(entry.size, limits.packetSize)
   const lacking = entry.retain && !limits.retain ? "retained messages" : entry.qos > 0 && !limits.qos1 ? "QoS 1" : ""
@@ -103,17 +103,17 @@ export class PublishQueue {
 
   /** `done` is called once, perhaps before this returns: at QoS 0 when the message is written, at QoS 1 on PUBACK. */
   send(message: Packet.Publish<Uint8Array | string>, done?: (result: SendResult) => void): PendingSend {
-    const draft = new Packet.Draft(message)
-    const refusal = this.refusalOf(draft)
+    const encoder = new Packet.PublishEncoder(message)
+    const refusal = this.refusalOf(encoder)
     if (refusal !== undefined) {
       done?.(refusal)
-      return neverLeft
+      return notSent
     }
-    const entry = new Entry(this, draft, done)
+    const entry = new Entry(this, encoder, done)
     if (this.waiting.size === 0 && this.mayTransmit(entry)) {
-      this.transmit(entry, draft)
+      this.transmit(entry, encoder)
     } else {
-      entry.packet = draft.encode()
+      entry.packet = encoder.encode()
       entry.node = this.waiting.push(entry)
       this.waitingBytes += entry.size
     }
@@ -162,13 +162,13 @@ export class PublishQueue {
     }
   }
 
-  private refusalOf(draft: Packet.Draft): BusError | undefined {
+  private refusalOf(encoder: Packet.PublishEncoder): BusError | undefined {
     if (this.isClosed) return closed(this.busId)
-    const problem = problemOf(draft)
+    const problem = problemOf(encoder)
     if (problem !== undefined) return invalid(problem)
     const limit = this.network?.limits.packetSize ?? MAX_MESSAGE_SIZE
-    if (draft.size > limit) return tooLarge(draft.size, limit)
-    if (this.waiting.size < MAX_WAITING && this.waitingBytes + draft.size <= MAX_WAITING_BYTES) return undefined
+    if (encoder.size > limit) return tooLarge(encoder.size, limit)
+    if (this.waiting.size < MAX_WAITING && this.waitingBytes + encoder.size <= MAX_WAITING_BYTES) return undefined
     return new BusError({
       reason: "Full",
       message: `${this.waiting.size} messages (${this.waitingBytes} bytes) already wait for bus ${quote(this.busId)}`
@@ -187,14 +187,14 @@ export class PublishQueue {
     return entry.qos === 0 || this.unconfirmed.size < Math.min(network.limits.receiveMaximum, PUBLISH_IDS)
   }
 
-  /** Without `draft`, the entry has waited, and is encoded. */
-  private transmit(entry: Entry, draft: Packet.Draft | undefined): void {
+  /** Without `encoder`, the entry has waited, and is encoded. */
+  private transmit(entry: Entry, encoder: Packet.PublishEncoder | undefined): void {
     const network = this.network!
     const error = limitError(entry, network.limits)
     if (error !== undefined) return entry.done?.(error)
     const packetId = entry.qos === 0 ? 0 : this.nextId()
-    if (draft !== undefined) {
-      draft.writeTo(network.batcher.reserve(draft.size), packetId)
+    if (encoder !== undefined) {
+      encoder.writeTo(network.batcher.reserve(encoder.size), packetId)
     } else {
       if (packetId !== 0) Packet.setPacketId(entry.packet!, packetId)
       network.write(entry.packet!)

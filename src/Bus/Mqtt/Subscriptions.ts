@@ -80,7 +80,7 @@ const optionsProblem = (options: FilterOptions): string | undefined => {
   return undefined
 }
 
-/** Asking for what CONNACK rules out would cost the whole connection. */
+/** The broker would close the connection over a subscription that its CONNACK has ruled out. */
 const unsupportedReason = (entry: Entry, limits: Limits): number | undefined => {
   if (entry.filter !== entry.pattern && !limits.sharing) return ReasonCode.SharedSubscriptionsNotSupported
   if (/[+#]/.test(entry.pattern) && !limits.wildcards) return ReasonCode.WildcardSubscriptionsNotSupported
@@ -197,9 +197,9 @@ export class Subscriptions {
       done?.()
     }
     const refusal = unsupportedReason(entry, network.limits)
+    const id = network.limits.subscriptionIds ? entry.id : undefined
     if (refusal !== undefined) onAnswer(refusal)
-    else
-      network.mqttJs.subscribe(entry.filter, entry.options, network.limits.subscriptionIds ? entry.id : undefined, onAnswer)
+    else network.mqttJs.subscribe(entry.filter, entry.options, id, onAnswer)
   }
 
   private refused(network: NetworkConnection, entry: Entry, reasonCode: number, isRetry: boolean): void {

@@ -1,6 +1,6 @@
 /**
  * Connecting to a broker that cannot take a will. Perl's ToyBroker reads one as the login, and sends no CONNACK. A slow
- * broker looks the same at first, so a connection that has gone without its will keeps trying to leave one.
+ * broker looks the same at first, so a connection that has gone without its will keeps trying to register one.
  */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
@@ -32,8 +32,9 @@ const probe = (endpoint: Endpoint, fields: ConnectFields): Effect.Effect<number,
   Effect.gen(function* () {
     const startedAt = yield* MonotonicTime.now
     let network: NetworkConnection | undefined
+    const withoutWill = { ...fields, clientId: randomId(), will: undefined }
     yield* Effect.ensuring(
-      NetworkConnection.open(endpoint, { ...fields, clientId: randomId(), will: undefined }, (opened) => network = opened),
+      NetworkConnection.open(endpoint, withoutWill, (opened) => network = opened),
       Effect.sync(() => network?.abandon())
     )
     return (yield* MonotonicTime.now) - startedAt
@@ -42,7 +43,7 @@ const probe = (endpoint: Endpoint, fields: ConnectFields): Effect.Effect<number,
 const isSilence = (error: BusError): boolean => error.reason === "Unreachable" && error.reasonCode === undefined
 
 /**
- * Connects with the will if the broker answers that. It goes without where the broker has passed over two CONNECTs with
+ * Connects with the will if the broker answers that. It goes without where the broker has ignored two CONNECTs with
  * a will, and between them answered one without. `hasDialled` says whether the latest `open` got a socket.
  */
 export const connect = (
@@ -74,8 +75,8 @@ export const connect = (
   })
 
 /**
- * Leaves the will of `network` on a second connection, as soon as the broker takes one, and until `network` ends. To connect
- * `network` anew would cost the calls that it holds.
+ * Registers the will of `network` on a second connection, as soon as the broker takes one, and until `network` ends.
+ * To connect `network` anew would lose the calls that it holds.
  */
 export const registerLater = (network: NetworkConnection, fields: ConnectFields): Effect.Effect<void> =>
   Effect.suspend(() => {

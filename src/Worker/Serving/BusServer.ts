@@ -30,7 +30,7 @@ interface Consumers {
   readonly notifications: Map<string, Consumer>
 }
 
-const subscribe = (
+const startConsumers = (
   admission: Admission,
   probe: DeliveryProbe,
   consumers: Consumers
@@ -118,7 +118,7 @@ export const serve = (
       Effect.sync(() => worker.services.add(running)),
       () => Effect.ensuring(running.drain, Effect.sync(() => worker.services.delete(running)))
     )
-    yield* Scope.extend(subscribe(admission, probe, consumers), consuming)
+    yield* Scope.extend(startConsumers(admission, probe, consumers), consuming)
     isServing = true
-    yield* StandaloneStatus.report(running, worker.limiter, worker.isBare)
+    yield* StandaloneStatus.report(running, worker.limiter, worker.isImplicit)
   })

@@ -64,7 +64,9 @@ const traced = (
   parent: Tracer.AnySpan | undefined
 ): Effect.Effect<Answer> =>
   Effect.tracerWith((tracer) => {
-    if (!Tracing.isInstalled(tracer)) return parent ? withTraceId(Effect.withParentSpan(answer, parent), parent) : answer
+    if (!Tracing.isInstalled(tracer)) {
+      return parent === undefined ? answer : withTraceId(Effect.withParentSpan(answer, parent), parent)
+    }
     const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
     return inSpan(answer, route.name, { ...Tracing.spanOptions(kind, routes.service.name, route.name), parent })
   })

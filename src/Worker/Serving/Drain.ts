@@ -7,7 +7,7 @@ import { type ActiveRequest, streamStopped } from "./ActiveRequest.js"
 import type { Admission } from "./Admission.js"
 
 /** After the grace period: for interrupted handlers' finalizers, and for passing the backlog on. */
-export const WRAP_UP_MILLIS = 2_000
+export const CLEANUP_MILLIS = 2_000
 
 /** A stream that has sent nothing for this long may never end by itself. */
 const IDLE_STREAM_MILLIS = 1_000
@@ -35,7 +35,7 @@ const requeueBacklog = (admission: Admission): void => {
 }
 
 /** Some brokers confirm a message that nobody consumes like any other. */
-const warnOfUnconfirmedRequeue = ({ runtime: { connection, dispatcher }, requests }: Admission): Effect.Effect<void> => {
+const warnOfUnsafeRequeue = ({ runtime: { connection, dispatcher }, requests }: Admission): Effect.Effect<void> => {
   const count = [...requests].filter((request) => request.isWaitingCall).length
   return count === 0 || connection.capabilities.reportsNoConsumers ? Effect.void : Effect.logWarning(
     `${dispatcher.routes.service.name} offers its waiting requests to other workers: ${count}. `
@@ -61,19 +61,16 @@ export const drain = (admission: Admission, leave: Effect.Effect<void>, graceMil
       Effect.fork
     )
     const finishesWithin = (millis: number): Effect.Effect<boolean> =>
-      Effect.zipRight(
-        waitAtMost(millis, Fiber.await(finishing)),
-        Effect.map(Fiber.poll(finishing), Option.isSome)
-      )
+      Effect.zipRight(waitAtMost(millis, Fiber.await(finishing)), Effect.map(Fiber.poll(finishing), Option.isSome))
 
     if (yield* finishesWithin(graceMillis / 2)) return
-    yield* warnOfUnconfirmedRequeue(admission)
+    yield* warnOfUnsafeRequeue(admission)
     requeueBacklog(admission)
     if (yield* finishesWithin(graceMillis / 2)) return
     const left = `${dispatcher.routes.service.name} has ${admission.requests.size} unfinished`
     yield* Effect.logWarning(`The grace period of ${graceMillis} ms is over, and ${left}`)
     abortAll(admission)
-    connection.reportsDeathOnClose = !(yield* finishesWithin(WRAP_UP_MILLIS))
+    connection.reportsDeathOnClose = !(yield* finishesWithin(CLEANUP_MILLIS))
     for (const request of admission.requests) request.countAsDropped()
     yield* Fiber.interrupt(finishing)
   })

@@ -1,4 +1,4 @@
-/** PendingSend an answer to the reply address of its request. */
+/** Sends an answer to the reply address of its request. */
 import * as Effect from "effect/Effect"
 import { deflateSync } from "node:zlib"
 import { BusError } from "../../Bus/BusError.js"

@@ -1,3 +1,4 @@
+/** The request as a handler sees it, and the context that its fiber carries. */
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type { Delivery } from "../../Bus/Driver.js"

@@ -34,8 +34,8 @@ export class WorkerRuntime {
   /** Opened by `Worker.stop`. */
   readonly stopRequested: Effect.Latch = Effect.unsafeMakeLatch()
 
-  /** `isBare` is for a layer outside `Worker.run`. */
-  constructor(options: WorkerOptions, readonly isBare: boolean = false) {
+  /** With `isImplicit`, a layer outside `Worker.run` has made it for itself. */
+  constructor(options: WorkerOptions, readonly isImplicit: boolean = false) {
     this.limiter = new ConcurrencyLimiter(options.concurrency)
     this.graceMillis = Duration.toMillis(options.gracePeriod ?? DEFAULT_GRACE_PERIOD)
   }
@@ -47,4 +47,4 @@ export class WorkerRuntime {
   }
 }
 
-export const CurrentWorker: Context.Tag<WorkerRuntime, WorkerRuntime> = Context.GenericTag<WorkerRuntime>("effect-beekeeper/Host")
+export const CurrentWorker: Context.Tag<WorkerRuntime, WorkerRuntime> = Context.GenericTag("effect-beekeeper/Host")

@@ -1,3 +1,4 @@
+/** The DISCONNECT packet. */
 import { MalformedPacket, Reader } from "./DataTypes.js"
 import { Property } from "./Publish.js"
 import { ReasonCode } from "./ReasonCode.js"

@@ -1,3 +1,4 @@
+/** Finds where each packet ends in a stream of bytes. */
 import * as Bytes from "../../internal/Bytes.js"
 import { MalformedPacket } from "./DataTypes.js"
 

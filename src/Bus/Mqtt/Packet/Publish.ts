@@ -60,9 +60,6 @@ const once = <A>(earlier: A | undefined, value: A): A => {
   return value
 }
 
-/** The first `push` would make room for seventeen. */
-const appended = <A>(list: Array<A> | undefined, item: A): Array<A> => list?.push(item) ? list : [item]
-
 /** The payload and the correlation data are views of `packet`. Throws `MalformedPacket`. */
 export const decodePublish = (packet: Uint8Array): Publish => {
   const flags = packet[0]!
@@ -81,7 +78,7 @@ export const decodePublish = (packet: Uint8Array): Publish => {
     const id = properties.byte()
     if (id === Property.user) (userProperties ??= []).push([properties.text(), properties.text()])
     else if (id === Property.responseTopic) responseTopic = once(responseTopic, properties.text())
-    else if (id === Property.subscriptionId) subscriptionIds = appended(subscriptionIds, properties.varInt())
+    else if (id === Property.subscriptionId) (subscriptionIds ??= []).push(properties.varInt())
     else if (id === Property.expiry) expiry = once(expiry, properties.uint32())
     else if (id === Property.correlationData) correlationData = once(correlationData, properties.binary())
     else if (id === Property.contentType) contentType = once(contentType, properties.text())
@@ -124,7 +121,7 @@ const writeProperties = (writer: Writer, message: Publish<unknown>): void => {
 }
 
 /** A PUBLISH that has been measured, so that it can be written where there is room for it. */
-export class Draft {
+export class PublishEncoder {
   readonly size: number
   /** Whether every string is short printable ASCII, which needs no further check. */
   isPlain: boolean = true
@@ -179,7 +176,8 @@ export class Draft {
   }
 }
 
-export const encodePublish = (message: Publish<Uint8Array | string>): Uint8Array => new Draft(message).encode()
+export const encodePublish = (message: Publish<Uint8Array | string>): Uint8Array =>
+  new PublishEncoder(message).encode()
 
 /** Fills in the identifier of an encoded QoS 1 PUBLISH, which is known only when its turn comes. */
 export const setPacketId = (packet: Uint8Array, packetId: number): void => {

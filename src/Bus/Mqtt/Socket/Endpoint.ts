@@ -1,3 +1,4 @@
+/** A bus's URLs as the brokers that can be dialled, with their logins. */
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { type BusError, invalid } from "../../BusError.js"

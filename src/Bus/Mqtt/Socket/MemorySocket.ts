@@ -1,3 +1,4 @@
+/** Sockets with no network under them, for the in-memory bus. */
 import { every, type Socket, type SocketEvents } from "./Socket.js"
 
 /** Hops in a row before timers and I/O get a turn. */

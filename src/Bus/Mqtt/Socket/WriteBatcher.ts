@@ -1,3 +1,4 @@
+/** Joins the packets of one turn into one write, since a system call costs more than the rest of a message. */
 import { Writer } from "../Packet/DataTypes.js"
 import { HIGH_WATER, type Socket } from "./Socket.js"
 
@@ -24,15 +25,14 @@ const recycle = (writer: Writer): void => {
 
 const settled = Promise.resolve()
 
-/** Joins the packets of one turn into one write: a system call costs more than all else that a message needs. */
 export class WriteBatcher {
   /** Held only until the write, so that an idle connection holds no buffer. */
   private writer: Writer | undefined
   /** The messages in it, as counted by `count`. */
   private messages: number = 0
   /** False while the socket keeps what it is given, or each small write would hold a large buffer. */
-  private mayBorrow: boolean = false
-  private isEndComing: boolean = false
+  private mayReuseBuffers: boolean = false
+  private isFlushScheduled: boolean = false
 
   /** `onFlushed` runs after each deferred write, when a congested sender may have room again. */
   constructor(private readonly socket: Socket, private readonly onFlushed: () => void) {}
@@ -51,35 +51,35 @@ export class WriteBatcher {
 
   /** The caller writes one packet of `size` bytes, at once. */
   reserve(size: number): Writer {
-    this.expectEnd()
+    this.scheduleFlush()
     if (this.writer !== undefined && this.writer.offset + size > BATCH_BYTES) this.flush()
-    const writer = this.writer ??= (this.mayBorrow && size <= BATCH_BYTES ? spares.pop() : undefined)
+    const writer = this.writer ??= (this.mayReuseBuffers && size <= BATCH_BYTES ? spares.pop() : undefined)
       ?? new Writer(size)
     if (writer.offset + size <= writer.target.length) return writer
     const grown = new Writer(Math.min((writer.offset + size) * 4, BATCH_BYTES))
     return this.writer = grown.raw(writer.written, writer.offset)
   }
 
-  /** Called behind each message that took work to make. */
+  /** Called after each message that took work to make. */
   count(): void {
     if (++this.messages >= BATCH_MESSAGES) this.flush()
   }
 
   push(packet: Uint8Array): void {
     if (packet.length < BATCH_BYTES) return void this.reserve(packet.length).raw(packet, packet.length)
-    this.expectEnd()
+    this.scheduleFlush()
     this.flush()
     this.socket.write(packet)
   }
 
   /** Runs `read`, and writes what it and the fibers that it wakes have pushed, without waiting for the event loop. */
   during(read: () => void): void {
-    const wasComing = this.isEndComing
-    this.isEndComing = true
+    const wasScheduled = this.isFlushScheduled
+    this.isFlushScheduled = true
     try {
       read()
     } finally {
-      if (!wasComing) void settled.then(this.endOfTurn)
+      if (!wasScheduled) void settled.then(this.endOfTurn)
     }
   }
 
@@ -89,17 +89,18 @@ export class WriteBatcher {
     this.messages = 0
     if (writer === undefined) return
     // What has to wait gets memory of its own, or a few bytes would hold a whole slab of Node's pool.
-    this.mayBorrow = this.socket.write(this.socket.buffered() > 0 ? new Uint8Array(writer.written) : writer.written)
-    if (this.mayBorrow) recycle(writer)
+    const bytes = this.socket.buffered() > 0 ? new Uint8Array(writer.written) : writer.written
+    this.mayReuseBuffers = this.socket.write(bytes)
+    if (this.mayReuseBuffers) recycle(writer)
   }
 
-  private expectEnd(): void {
-    if (!this.isEndComing) this.socket.defer(this.endOfTurn)
-    this.isEndComing = true
+  private scheduleFlush(): void {
+    if (!this.isFlushScheduled) this.socket.defer(this.endOfTurn)
+    this.isFlushScheduled = true
   }
 
   private readonly endOfTurn = (): void => {
-    this.isEndComing = false
+    this.isFlushScheduled = false
     this.flush()
     this.onFlushed()
   }

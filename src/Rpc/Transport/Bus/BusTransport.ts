@@ -35,7 +35,7 @@ const transports = new WeakMap<Connection, BusTransport>()
  * Runs `setUp` in the connection's own fiber and scope, so that no caller's interruption leaves it half done. Callers
  * share one attempt, and the first after a failure makes another.
  */
-const shared = <A>(
+const sharedAttempt = <A>(
   connection: Connection,
   setUp: Effect.Effect<A, BusError, Scope.Scope>
 ): Effect.Effect<A, BusError> => {
@@ -75,8 +75,8 @@ export class BusTransport implements Transport, CallTable {
 
   private constructor(readonly connection: Connection) {
     this.inbox = Address.inbox(connection.clientId)
-    this.ready = shared(connection, Effect.as(this.openInbox(), this))
-    this.readyForDeaths = shared(connection, Effect.zipLeft(this.ready, this.watchDeaths()))
+    this.ready = sharedAttempt(connection, Effect.as(this.openInbox(), this))
+    this.readyForDeaths = sharedAttempt(connection, Effect.zipLeft(this.ready, this.watchDeaths()))
   }
 
   call(request: OutgoingRequest): Effect.Effect<unknown, RpcError.CallError> {
@@ -159,7 +159,7 @@ export class BusTransport implements Transport, CallTable {
       yield* connection.watch((isOnline) => this.onConnection(isOnline))
       yield* Effect.addFinalizer(() => Effect.sync(() => {
         this.isClosed = true
-        this.each((call) => call.abandon(closed(connection.settings.id)))
+        this.forEachCall((call) => call.abandon(closed(connection.settings.id)))
       }))
     })
   }
@@ -171,7 +171,7 @@ export class BusTransport implements Transport, CallTable {
     ))
   }
 
-  private each(visit: (call: PendingCall) => void): void {
+  private forEachCall(visit: (call: PendingCall) => void): void {
     for (const call of this.pending.values()) visit(call)
   }
 
@@ -182,12 +182,12 @@ export class BusTransport implements Transport, CallTable {
 
   private onConnection(isOnline: boolean): void {
     this.markRecovering("")
-    this.each((call) => call.onConnection(isOnline))
+    this.forEachCall((call) => call.onConnection(isOnline))
   }
 
   private onDeath({ name, service }: Peer): void {
     this.markRecovering(service ?? "")
-    this.each((call) => call.onDeath(service, name))
+    this.forEachCall((call) => call.onDeath(service, name))
   }
 
   private onMessage(message: Delivery): void {
@@ -211,7 +211,8 @@ export class BusTransport implements Transport, CallTable {
     if (payload instanceof UnreadableResponse) return this.onUnreadable(payload)
     const incoming = RpcMessage.parseIncoming(payload)
     if (incoming === undefined) {
-      return this.onUnreadable(new UnreadableResponse("InvalidResponse", "the response is no JSON object", idAtStart(payload)))
+      const why = "the response is no JSON object"
+      return this.onUnreadable(new UnreadableResponse("InvalidResponse", why, idAtStart(payload)))
     }
     if (incoming.id === undefined) {
       const notification = RpcMessage.notificationOf(incoming)

@@ -14,7 +14,8 @@ type Properties = Array<readonly [string, string]>
 const remoteRole = (settings: BusSettings, { address }: OutgoingRequest): string | undefined =>
   address === undefined ? settings.forwardTo : address.split(".", 1)[0]
 
-export const isRouted = (settings: BusSettings, request: OutgoingRequest): boolean => remoteRole(settings, request) !== undefined
+export const isRouted = (settings: BusSettings, request: OutgoingRequest): boolean =>
+  remoteRole(settings, request) !== undefined
 
 export const targetRole = (settings: BusSettings, request: OutgoingRequest): string =>
   remoteRole(settings, request) ?? settings.role

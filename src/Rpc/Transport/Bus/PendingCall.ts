@@ -24,7 +24,7 @@ export interface CallTable {
   readonly connection: Connection
   readonly inbox: Address.Address
   readonly pending: IdMap<PendingCall>
-  /** A closing connection still sends for a moment, but no response would be heard, and no timeout would run. */
+  /** A closing connection still sends for a moment, but no response would be read, and no timeout would run. */
   readonly isClosed: boolean
   /** Whether the service lost a worker, or we our connection, a moment ago. */
   isRecovering(service: string): boolean
@@ -71,7 +71,7 @@ export class PendingCall {
     this.abandon(new RpcError[tag]({ method: this.request.method, data }))
   }
 
-  /** Our broker gave the request up. */
+  /** The embedded broker has dropped the request. */
   onDropped(why: string): void {
     const method = this.request.method
     if (why === "unserved") this.onError(new RpcError.MethodNotAvailable({ method }))
@@ -90,7 +90,7 @@ export class PendingCall {
     if (isOnline && this.request.idempotent) this.sendAgain()
   }
 
-  /** Ends the call from our side, and tells the workers where one of them may have it. */
+  /** Ends the call from our side, and tells the workers if one of them may have it. */
   abandon(error?: RpcError.CallError): void {
     if (!this.table.pending.has(this.id)) return
     if (this.forget()) this.control({ id: this.id })
