@@ -1,4 +1,11 @@
-/** An MQTT 5 broker inside this process, for development, tests and one host. */
+/**
+ * Runs an MQTT 5 broker inside this process, so that there is none to install.
+ *
+ * Use it for development, for tests over real sockets, and for a deployment on one host. It keeps everything in memory.
+ * To connect to a broker, this one included, use `Bus`.
+ */
+declare module "./Broker.js" {}
+
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -8,7 +15,7 @@ import { ListenError } from "./ListenError.js"
 
 export { type Limits, type Listener, ListenError, type Options, type TlsOptions, type User }
 
-/** A running broker. */
+/** The service that `Broker.layer` provides. Yield it to learn where the broker listens, as after asking for port 0. */
 export class Broker extends Context.Tag("effect-beekeeper/Broker")<Broker, {
   /** The address of the first listener, with its real port. */
   readonly url: string
@@ -18,6 +25,22 @@ export class Broker extends Context.Tag("effect-beekeeper/Broker")<Broker, {
 
 const loadListeners = Effect.promise(() => import("./Broker/Listeners.js"))
 
-/** Runs a broker until the layer is released. Its code is loaded only then, so importing this module costs little. */
+/**
+ * Runs a broker until the layer is released. With no options, it listens on `127.0.0.1:1883` and accepts any login.
+ *
+ * It fails with a `ListenError` if a port is in use or an option is wrong. For a test that needs no sockets,
+ * `Bus.layerMemory` is simpler.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Layer } from "effect"
+ * import { Broker, Bus } from "effect-beekeeper"
+ *
+ * // A broker on a free port, and a bus that is connected to it.
+ * const LocalBus = Layer.unwrapEffect(Effect.map(Broker.Broker, ({ url }) => Bus.layer(url))).pipe(
+ *   Layer.provide(Broker.layer({ listeners: [{ port: 0 }] }))
+ * )
+ * ```
+ */
 export const layer = (options: Options = {}): Layer.Layer<Broker, ListenError> =>
   Layer.scoped(Broker, Effect.flatMap(loadListeners, ({ serve }) => serve(options)))

@@ -1,4 +1,11 @@
-/** The message bus in a browser: an MQTT 5 connection over WebSocket to a frontend broker. */
+/**
+ * Connects a web page to a frontend broker, over WebSocket. Routers carry its calls from there to the workers.
+ *
+ * Give `Bus.layer` to `PromiseClient.connect`, or provide it to an effect that uses `Client`. To call a gateway over
+ * HTTP with no broker, use `JsonRpc.layerHttp`.
+ */
+declare module "./BrowserBus.js" {}
+
 import * as Effect from "effect/Effect"
 import type * as Layer from "effect/Layer"
 import type * as Redacted from "effect/Redacted"
@@ -24,17 +31,33 @@ export type {
 export type { ConnackProperties, ConnectionState } from "./ConnectionState.js"
 export { connectionState, online } from "./Online.js"
 
-/** Where a frontend bus is, and how to behave on it. */
+/**
+ * The options of `Bus.layer` in a browser. Pass them in place of a URL to set a login, roles or timeouts. Anyone can
+ * read a login that is in a page, so it protects nothing. The default `keepAlive` here is 20 seconds.
+ */
 export interface Options extends Pick<BusOptions, "username" | "password" | "timeout" | "keepAlive"> {
   /** `ws://` or `wss://`, which may hold a user and a password. A list is tried in random order. */
   readonly url: NonNullable<BusOptions["url"]>
-  /** The role of the frontend buses. Default: `"frontend"`. */
+  /** The role of the frontend buses, which must be the routers' `frontend_role`. Default: `"frontend"`. */
   readonly role?: string | undefined
   /** The role of the buses that the routers carry calls to. Default: `"backend"`. */
   readonly forwardTo?: string | undefined
 }
 
-/** Connects to a frontend broker, and reconnects with the same client id. It is ready once the broker has accepted. */
+/**
+ * Connects to a frontend broker over WebSocket. The layer is ready once the broker has accepted the connection.
+ *
+ * It reconnects by itself with the same client id, so it keeps its session; a reloaded page has to log in again.
+ * Notifications that are sent while it is offline are lost, and `Bus.online` tells you when that is.
+ *
+ * @example
+ * ```ts
+ * import { Bus, PromiseClient } from "effect-beekeeper/browser"
+ *
+ * const connection = await PromiseClient.connect(Bus.layer("wss://shop.example/mqtt"))
+ * await connection.listen("shop.cart.*", ({ method, params }) => console.log(method, params))
+ * ```
+ */
 export const layer = (target: string | Redacted.Redacted | Options): Layer.Layer<Bus, BusError> =>
   BusLayer.make(Effect.gen(function* () {
     const given = yield* BusLayer.optionsOf(target)

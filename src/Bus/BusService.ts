@@ -7,7 +7,7 @@ import type * as Scope from "effect/Scope"
 import type * as Stream from "effect/Stream"
 import type { BusError } from "./BusError.js"
 
-/** How a message is sent. */
+/** The options of `bus.publish`: whether to wait for the broker, and the message's MQTT 5 properties. */
 export interface PublishOptions {
   /** At 1, `publish` waits for the broker to confirm. Default: 0. */
   readonly qos?: 0 | 1 | undefined
@@ -15,22 +15,28 @@ export interface PublishOptions {
   readonly retain?: boolean | undefined
   /** The broker drops the message where it has waited this long, rounded up to seconds. */
   readonly expiry?: Duration.DurationInput | undefined
+  /** The topic to which a receiver should publish its reply. */
   readonly responseTopic?: string | undefined
+  /** Bytes for a receiver to copy into its reply, so that you can match the two. */
   readonly correlationData?: Uint8Array | undefined
+  /** The format of the payload, such as `"application/json"`. */
   readonly contentType?: string | undefined
-  /** A list sends the name once for each value. */
+  /** Names and values that travel with the message. A list sends the name once for each value. */
   readonly userProperties?: Readonly<Record<string, string | ReadonlyArray<string>>> | undefined
 }
 
-/** What the broker said of a published message. */
+/** What `bus.publish` succeeds with. Read it to learn whether anyone was subscribed to the topic. */
 export interface Published {
-  /** True where it said that nobody is subscribed. Only some brokers do, and only at QoS 1. */
+  /** True if the broker said that nobody is subscribed. Only some brokers say so, and only at QoS 1. */
   readonly unheard: boolean
-  /** That of PUBACK, at QoS 1: 0, or 0x10 for `unheard`. Any other is the `reasonCode` of a `BusError`. */
+  /** PUBACK's reason code, at QoS 1: 0, or 0x10 if nobody is subscribed. A refusal comes as a `BusError`. */
   readonly reasonCode?: number | undefined
 }
 
-/** How a subscription receives. */
+/**
+ * The options of `bus.subscribe`. The defaults suit a plain listener. For a work queue, subscribe to a `$share/…`
+ * filter with `manualAck` and `prefetch`.
+ */
 export interface SubscribeOptions {
   /** The highest QoS to receive at. Default: 1. */
   readonly qos?: 0 | 1 | undefined
@@ -50,48 +56,88 @@ export interface SubscribeOptions {
   readonly userProperties?: Readonly<Record<string, string | ReadonlyArray<string>>> | undefined
 }
 
-/** A received message. */
+/** An MQTT message, as a subscription's `messages` stream gives it. Read its content from `text` or `payload`. */
 export interface Message {
+  /** The topic that it was published to. */
   readonly topic: string
+  /** The bytes of its content. */
   readonly payload: Uint8Array
   /** The payload as UTF-8, with U+FFFD for bytes that are not. */
   readonly text: string
+  /** The QoS at which it arrived: the lower of the publisher's and the subscription's. */
   readonly qos: 0 | 1
+  /** True if the broker had retained it before you subscribed. With `retainAsPublished`, it is the publisher's flag. */
   readonly retain: boolean
-  /** What is left of the message's life. */
+  /** How much of its expiry interval was left on delivery. Undefined if it never expires. */
   readonly expiry: Duration.Duration | undefined
+  /** The topic at which the publisher wants a reply, if any. */
   readonly responseTopic: string | undefined
+  /** Bytes to copy into a reply, so that the publisher can match the two. */
   readonly correlationData: Uint8Array | undefined
+  /** The format of the payload, if the publisher named one. */
   readonly contentType: string | undefined
-  /** A name that came more than once has a list. */
+  /** The names and values that the publisher added. A name that came more than once has a list. */
   readonly userProperties: Readonly<Record<string, string | ReadonlyArray<string>>>
   /** Acknowledges the message, under `manualAck`. Running it again does nothing. */
   readonly ack: Effect.Effect<void>
 }
 
-/** A subscription that the broker has confirmed. It survives reconnects, and ends with its scope. */
+/**
+ * What `bus.subscribe` succeeds with, once the broker has confirmed it. It survives reconnects, and ends with its
+ * scope. To stop earlier without losing queued messages, run `unsubscribe` and read `messages` to its end.
+ */
 export interface Subscription {
+  /** The messages as they arrive. It fails as `Full` if its reader falls more than `capacity` behind. */
   readonly messages: Stream.Stream<Message, BusError>
-  /** Asks for no more. `messages` ends behind what the broker had already queued. */
+  /** Asks the broker to send no more. `messages` ends after those that the broker had already queued. */
   readonly unsubscribe: Effect.Effect<void>
 }
 
-/** A connection to one MQTT 5 bus. */
+/**
+ * What `yield* Bus.Bus` gives: a connection on which to publish and subscribe to plain MQTT messages. Use it to talk to
+ * devices or programs that do not speak JSON-RPC. For calls and notifications, use `Client`.
+ */
 export interface BusService {
+  /** The name of this bus, from its options. */
   readonly id: string
+  /** The kind of bus, such as `"backend"`. It is part of each request's topic. */
   readonly role: string
-  /** The same through every reconnect. Only this client can read `priv/CLIENT_ID`. */
+  /**
+   * The MQTT client id, which stays the same through reconnects. Responses arrive on `priv/CLIENT_ID`. Keep it secret:
+   * on a frontend bus, whoever knows it can use this client's session.
+   */
   readonly clientId: Redacted.Redacted
-  /** While the broker is away, this waits for it up to the bus's timeout. What failed is never sent later. */
+  /**
+   * Sends a message to a topic. While the broker is away, it waits up to the bus's `timeout`. A message that has failed
+   * is never sent later.
+   */
   publish(topic: string, payload: string | Uint8Array, options?: PublishOptions): Effect.Effect<Published, BusError>
-  /** A message that matches several of the filters arrives once for each. */
+  /**
+   * Subscribes to one or more topic filters until the scope ends, and succeeds once the broker has confirmed them. A
+   * message that matches several of the filters arrives once for each.
+   */
   subscribe(
     filters: string | ReadonlyArray<string>,
     options?: SubscribeOptions
   ): Effect.Effect<Subscription, BusError, Scope.Scope>
 }
 
-/** The bus that clients and workers talk over. */
+/**
+ * The service that clients and workers require in order to reach a broker. Provide it with `Bus.layer` or another layer
+ * of this module. Yield it yourself only to publish or subscribe to plain MQTT messages.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Stream } from "effect"
+ * import { Bus } from "effect-beekeeper"
+ *
+ * const watchSensors = Effect.gen(function* () {
+ *   const bus = yield* Bus.Bus
+ *   const { messages } = yield* bus.subscribe("sensors/+/temperature")
+ *   yield* Stream.runForEach(messages, ({ text, topic }) => Effect.log(topic, text))
+ * }).pipe(Effect.scoped)
+ * ```
+ */
 export class Bus extends Context.Tag("effect-beekeeper/Bus")<Bus, BusService>() {}
 
 /** Where a layer puts a client's transport that is no bus. A bus's layer clears it, so the innermost of them counts. */

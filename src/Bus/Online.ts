@@ -6,7 +6,10 @@ import type { ConnectionState } from "./ConnectionState.js"
 import { currentConnection } from "./Driver.js"
 import { StreamBuffer } from "./internal/StreamBuffer.js"
 
-/** The connection now, then each change: what the broker's CONNACK said, or why the connection was lost. */
+/**
+ * A stream of the connection's state now, and then of each change. Use it to log why a connection was lost, or to read
+ * the broker's limits. If yes or no is enough, use `Bus.online`.
+ */
 export const connectionState: Stream.Stream<ConnectionState, never, Bus> = Stream.unwrapScoped(Effect.gen(function* () {
   const connection = yield* currentConnection
   const changes = new StreamBuffer<ConnectionState>()
@@ -15,5 +18,9 @@ export const connectionState: Stream.Stream<ConnectionState, never, Bus> = Strea
   return Stream.orDie(changes.stream((state) => state))
 }))
 
-/** Whether the bus is connected: the state now, then each change. Notifications sent while it is not are lost. */
+/**
+ * A stream of whether the bus is connected: now, and then at each change. Notifications that are sent while it is
+ * offline are lost, so use this to show the state to a user, or to fetch what was missed. For the reason, use
+ * `Bus.connectionState`.
+ */
 export const online: Stream.Stream<boolean, never, Bus> = Stream.map(connectionState, (state) => state.online)

@@ -4,7 +4,10 @@ import * as Option from "effect/Option"
 import { quote } from "../internal/SafeText.js"
 import { MAX_SIZE } from "../Mqtt/Packet/Publish.js"
 
-/** The bounds on what a broker holds and waits for. Sizes are in bytes. */
+/**
+ * The limits on what the embedded broker holds and how long it waits. Lower them to protect a small host, or raise them
+ * for long backlogs. Sizes are in bytes.
+ */
 export interface Limits {
   /** The largest packet taken from a client, announced in CONNACK. Default: 16 MiB. */
   readonly maxPacketSize?: number | undefined
@@ -18,15 +21,15 @@ export interface Limits {
   readonly maxQueuedBytes?: number | undefined
   /** Memory held for all shared groups together, and again for all clients together. Default: 1 GiB. */
   readonly maxTotalQueuedBytes?: number | undefined
-  /** Default: 50,000. */
+  /** Retained messages, over all topics. Default: 50,000. */
   readonly maxRetainedMessages?: number | undefined
-  /** Default: 128 MiB. */
+  /** Memory held for retained messages. Default: 128 MiB. */
   readonly maxRetainedBytes?: number | undefined
-  /** How often a shared group hands out one message before giving up on it. Default: 3. */
+  /** How many times a shared group delivers an unacknowledged message before dropping it. Default: 3. */
   readonly maxDeliveries?: number | undefined
   /** How long a new connection may take to send CONNECT. Default: 10 seconds. */
   readonly connectTimeout?: Duration.DurationInput | undefined
-  /** How long a shared group outlives the death of its last member. Default: 10 seconds. */
+  /** How long a shared group keeps its backlog after its last member has died. Default: 10 seconds. */
   readonly orphanTimeout?: Duration.DurationInput | undefined
 }
 
