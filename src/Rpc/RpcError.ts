@@ -66,7 +66,7 @@ export class MethodNotAvailable extends standard("MethodNotAvailable") {}
 
 /**
  * The request or its response is over a size limit (code -31602): 16 MiB, or a lower one of the broker, a router or a
- * gateway. If it was the response, the handler has run. A retry does not help: send less, or use a stream.
+ * gateway. If it was the response, the handler has run. A retry rarely helps: send less, or use a stream.
  */
 export class MessageTooLarge extends standard("MessageTooLarge") {}
 

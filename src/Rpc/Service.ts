@@ -49,8 +49,8 @@ const checkMethod = (name: string, method: Method | undefined): void => {
  * parts, joined by dots. A method named `"*"` stands for every call, or every notification, that the contract does not
  * name.
  *
- * It throws a `TypeError` if a name is not valid, or if a schema does not encode to JSON, as `Schema.DateFromSelf` does
- * not.
+ * It throws a `TypeError` for a name that is not valid, and for a schema that does not encode to JSON, such as
+ * `Schema.DateFromSelf`.
  *
  * @example
  * ```ts

@@ -1,4 +1,11 @@
-/** A map of which every member holds a full copy. Reads are local, and writes reach the others over the bus. */
+/**
+ * Shares a map between processes. Each holds a full copy: reads are local, and writes reach the others over the bus.
+ *
+ * Use it for small data that is read often, such as feature flags. It has no transactions or locks, and a read may be a
+ * moment out of date, so keep counters and anything that must be exact in a database. Start with `SharedCache.make`.
+ */
+declare module "./SharedCache.js" {}
+
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
@@ -22,40 +29,57 @@ import * as OtherBuses from "./internal/OtherBuses.js"
 
 export { CacheError } from "./Cache/CacheError.js"
 
-/** One key's change, made here or elsewhere. A deletion and an expiry have no `value`. */
+/** One change to a key, as a cache's `changes` stream gives it: a write or a deletion by any member, or an expiry. */
 export interface Change<A> {
+  /** The key that changed. */
   readonly key: string
+  /** The new value. `None` after a deletion or an expiry, or if the value does not fit the schema. */
   readonly value: Option.Option<A>
+  /** The value before the change. `None` if there was none that fits the schema. */
   readonly previous: Option.Option<A>
 }
 
-/** A member's copy of a shared cache. An entry that does not fit the schema is kept, and reads as absent. */
+/**
+ * This process's copy of a shared cache, from `SharedCache.make`. Use it as a map with string keys. An entry that does
+ * not fit the schema reads as absent, but is kept and passed on to other members.
+ */
 export interface SharedCache<A> {
+  /** Reads a key from the local copy. `None` if it is absent or has expired. */
   get(key: string): Effect.Effect<Option.Option<A>>
-  /** Takes effect here at once, and never waits for the bus. */
+  /**
+   * Writes a key here at once, and sends it to the other members without waiting for them. It fails if the value does
+   * not fit the schema, encodes to `null`, or is too large for one message.
+   */
   set(key: string, value: A): Effect.Effect<void, CacheError>
+  /** Removes a key here at once, and tells the other members without waiting for them. */
   delete(key: string): Effect.Effect<void>
-  /** Starts the entry's `maxAge` anew, without changing it. */
+  /** Restarts the entry's `maxAge`, without changing its value. */
   touch(key: string): Effect.Effect<void>
-  /** A snapshot. */
+  /** All the entries at this moment. Later writes do not change the map that it gives. */
   readonly entries: Effect.Effect<ReadonlyMap<string, A>>
-  /** Every change from now until the scope ends. It fails as `Full` where its reader falls 10,000 behind. */
+  /**
+   * Subscribes to every change from now until the scope ends, whichever member makes it. The stream fails as `Full` if
+   * its reader falls 10,000 changes or 64 MiB behind.
+   */
   readonly changes: Effect.Effect<Stream.Stream<Change<A>, BusError>, never, Scope.Scope>
 }
 
-/** Settings of a cache. All of its members should have the same `maxAge` and `resolve`. */
+/**
+ * The options of `SharedCache.make`, for expiry, conflicts and saving. Give all the members of a cache the same
+ * `maxAge` and `resolve`.
+ */
 export interface Options<A> {
   /** How long an entry lasts after its last `set` or `touch`. Default: for ever. */
   readonly maxAge?: Duration.DurationInput | undefined
   /**
-   * Merges two writes of one version: those of members that each made the same number of writes to the key without
-   * hearing the other's. Where the numbers differ it does not run, and one write replaces the other. Members agree
-   * where its result does not depend on order or repetition, as with a union or a maximum. Default: the later write.
+   * Merges two conflicting writes to a key. It runs only if each member made the same number of writes to that key
+   * without receiving the other's; otherwise one write replaces the other. For members to agree, its result must not
+   * depend on order or repetition, as with a union or a maximum. Default: the later write wins.
    */
   readonly resolve?: ((earlier: A, later: A, key: string) => A) | undefined
   /** A file to load the cache from, and to save it to every 30 seconds and on closing. */
   readonly file?: string | undefined
-  /** The other buses of the role. In a pool, the default is those of `bus.config.json`. */
+  /** Other buses of the same role that the cache also spans. In a pool, the default is those of `bus.config.json`. */
   readonly buses?: ReadonlyArray<BusOptions> | undefined
 }
 
@@ -78,7 +102,31 @@ const logDoubt = (name: string, doubt: Replica.Doubt): Effect.Effect<void> => {
 
 type Texts = readonly [key: string, value: string | undefined, previous: string | undefined]
 
-/** Joins the cache of that name, until the scope ends. It succeeds once it has what the other members hold. */
+/**
+ * Joins the cache of that name until the scope ends, and succeeds once it has what the other members hold.
+ *
+ * Call it once, when a worker starts, and not in each handler. The data lasts while any member is running, or longer
+ * with a `file`. A name has up to 100 letters, digits, `_` and `-`, and the schema must be synchronous.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Option, Schema } from "effect"
+ * import { Method, Service, SharedCache, Worker } from "effect-beekeeper"
+ *
+ * const Flags = Service.make("flags", {
+ *   isOn: Method.call({ params: Schema.String, result: Schema.Boolean }),
+ *   turnOn: Method.call({ params: Schema.String })
+ * })
+ *
+ * const FlagsLive = Worker.layer(Flags, Effect.gen(function* () {
+ *   const flags = yield* SharedCache.make("flags", Schema.Boolean, { maxAge: "1 day" })
+ *   return {
+ *     isOn: (name: string) => Effect.map(flags.get(name), Option.getOrElse(() => false)),
+ *     turnOn: (name: string) => Effect.orDie(flags.set(name, true))
+ *   }
+ * }))
+ * ```
+ */
 export const make = <A, I>(
   name: string,
   schema: Schema.Schema<A, I>,

@@ -7,18 +7,33 @@ import { choicesOf, definitionsOf, fieldsOf, type Node, referenceOf } from "./Js
 
 /** What the document says of the whole API. */
 export interface Info {
-  /** Default: `"Services"`. */
+  /** The API's title in its OpenRPC document. Default: `"Services"`. */
   readonly title?: string | undefined
-  /** Default: `"0.0.0"`. */
+  /** The API's version in its OpenRPC document. Default: `"0.0.0"`. */
   readonly version?: string | undefined
 }
 
-/** An OpenRPC 1.3 document, as JSON. */
+/** The OpenRPC 1.3 document that `Gateway.openRpc` returns. It is plain JSON, to write to a file or give to a tool. */
 export interface Document {
+  /** The version of the OpenRPC specification that it follows. */
   readonly openrpc: string
-  readonly info: { readonly title: string, readonly version: string }
-  readonly methods: ReadonlyArray<Node & { readonly name: string }>
-  readonly components: { readonly schemas: Node }
+  /** What the document says of the whole API. */
+  readonly info: {
+    /** The API's title. */
+    readonly title: string
+    /** The API's own version. */
+    readonly version: string
+  }
+  /** One entry for each call and stream. Notifications are left out, since a client cannot call them. */
+  readonly methods: ReadonlyArray<Node & {
+    /** The method's full name, such as `shop.cart.add`. */
+    readonly name: string
+  }>
+  /** What the methods share. */
+  readonly components: {
+    /** The named JSON Schemas that the methods refer to with `$ref`. */
+    readonly schemas: Node
+  }
 }
 
 type RewriteRefs = (schema: unknown) => unknown

@@ -9,7 +9,10 @@ import { show, showCause } from "./ValueToText.js"
 /** From 1, the most severe, to 9. */
 export const LEVELS = ["fatal", "alert", "critical", "error", "warning", "notice", "info", "debug", "trace"] as const
 
-/** One of the nine levels. */
+/**
+ * The name of one of Beekeeper's nine log levels, from `"fatal"`, the most severe, to `"trace"`. Use it for the `level`
+ * option of `Log.layer`.
+ */
 export type Level = (typeof LEVELS)[number]
 
 export const numberOf = (level: Level): number => LEVELS.indexOf(level) + 1

@@ -14,14 +14,15 @@ import * as LogFormat from "./LogFormat.js"
 /** With this many messages unsent, an entry is not published, so that logging never displaces calls. */
 const MAX_BACKLOG = 1000
 
-/** Settings of the logger. */
+/** The options of `Log.layer`: how entries are labelled, which are logged, and where their lines go. */
 export interface LogOptions {
-  /** The name that entries carry. */
+  /** The name that each entry carries, such as that of your program. */
   readonly service: string
+  /** The pool's name that each entry carries. Default: none. */
   readonly pool?: string | undefined
-  /** The least grave level that is logged. Default: `"info"`. */
+  /** The least severe level that is logged. Default: `"info"`. */
   readonly level?: LogFormat.Level | undefined
-  /** Default: `"pretty"` where the lines go to a terminal, else `"plain"`. */
+  /** How lines are written. Default: `"pretty"` if they go to a terminal, and otherwise `"plain"`. */
   readonly format?: LogFormat.Format | undefined
   /** Takes each entry's text, with no final newline. Default: standard error. */
   readonly write?: ((line: string) => void) | undefined

@@ -16,7 +16,14 @@ type Notifications<S extends Service> = {
   [K in keyof S["methods"]]: S["methods"][K] extends Method.Notification ? K : never
 }[keyof S["methods"]]
 
-/** A handler for each call and stream of a contract, and for those of its notifications that the worker wants. */
+/**
+ * The handlers of the contract `S`: one for each call and stream, and for those notifications that the worker wants.
+ *
+ * A handler takes the decoded params and the request. It returns an effect, or a stream for a stream method, which may
+ * fail with the method's declared errors or an `RpcError.Refusal`. For handlers that you define apart from
+ * `Worker.layer`, write `satisfies Worker.Handlers<typeof Cart>`: a type annotation would lose the services that they
+ * require.
+ */
 export type Handlers<S extends Service> =
   & { readonly [K in Exclude<keyof S["methods"], Notifications<S>>]: Handler<S["methods"][K]> }
   & { readonly [K in Notifications<S>]?: Handler<S["methods"][K]> }

@@ -7,33 +7,44 @@ import { isReserved } from "../../Rpc/internal/CustomProperties.js"
 import type { Info } from "../../Rpc/internal/Middleware.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 
-/** The MQTT message that carried a request. */
+/**
+ * The MQTT message that carried a request, as `request.message`. Use it to read the properties that a caller set with
+ * `Client.withProperties`.
+ */
 export interface RequestMessage {
+  /** The topic that it was published to, such as `req/backend/shop/cart`. */
   readonly topic: string
+  /** The QoS at which it arrived: 0 or 1. */
   readonly qos: number
+  /** The topic to which the worker sends the response, if the sender wants one. */
   readonly responseTopic: string | undefined
+  /** The sender's MQTT correlation data, if it set any. */
   readonly correlationData: Uint8Array | undefined
+  /** The format of the payload, if the sender named one. */
   readonly contentType: string | undefined
   /** The seconds that were left of the message's life when the broker delivered it. */
   readonly expiry: number | undefined
-  /** Those of the application, without the protocol's own. A name that came twice has its first value. */
+  /** The caller's own properties, without those of the protocol. A name that came twice has its first value. */
   readonly userProperties: Readonly<Record<string, string | undefined>>
 }
 
-/** The call or notification that a handler is serving. */
+/**
+ * The call or notification that is being served. Handlers, middleware and authorization checks all get it, and other
+ * code can ask `Worker.request`. Use it to learn who is calling, and which method.
+ */
 export interface Request extends Info {
-  /** As they came, before decoding. */
+  /** The params as JSON, before any schema has checked them. A handler's first argument has them decoded. */
   readonly params: unknown
-  /** The caller's authentication data. */
+  /** The caller's authentication data, if any. Check it yourself unless `vouchedBy` is set. */
   readonly auth: Option.Option<Redacted.Redacted>
   /**
    * Who has checked `auth`: a router, which takes it from a session that a handler bound, or a gateway that verifies
    * tokens. Where this is undefined, `auth` is only what the caller claims.
    */
   readonly vouchedBy?: VouchedBy | undefined
-  /** The session of a remote client, where the request began on a frontend bus. */
+  /** The client id of the remote client, if the request began on a frontend bus. It is that session's secret. */
   readonly callerId: Option.Option<Redacted.Redacted>
-  /** Undefined where the request did not come over a bus. */
+  /** The MQTT message that carried it. Undefined if it did not come over a bus, as with `Gateway.local`. */
   readonly message?: RequestMessage | undefined
 }
 

@@ -1,4 +1,12 @@
-/** Services for anything that speaks JSON-RPC 2.0 over HTTP or a socket: as a server, or as an `HttpApp`. */
+/**
+ * Serves your services as standard JSON-RPC 2.0, over HTTP and sockets, to clients that do not speak MQTT.
+ *
+ * `Gateway.layer` runs a server, and `Gateway.httpApp` gives routes for a server of your own. Both pass calls on to
+ * workers on the bus, or to handlers in this process from `Gateway.local`. A pool can also run a gateway from its
+ * config alone, as the worker `"gateway"`.
+ */
+declare module "./Gateway.js" {}
+
 import type * as HttpApp from "@effect/platform/HttpApp"
 import type { ConfigError } from "effect/ConfigError"
 import * as Context from "effect/Context"
@@ -29,10 +37,32 @@ export type { Exposed, Options, VerifyToken } from "./GatewaySettings.js"
 /** Only a gateway whose services are all local does without a bus. */
 type Needs<X> = X extends LocalService.Local ? never : Bus
 
-/** A gateway that is listening, and where. */
+/**
+ * The service that `Gateway.layer` provides. Yield it to learn where the gateway listens, as after asking for port 0.
+ */
 export class Gateway extends Context.Tag("effect-beekeeper/Gateway")<Gateway, GatewayServer.Urls>() {}
 
-/** Listens, and drains when its scope ends. In a pool, the processes of one worker share its ports. */
+/**
+ * Runs a JSON-RPC server for the services in `expose`, by default at `http://127.0.0.1:8000/jsonrpc`.
+ *
+ * It finishes its requests when it is released. In a pool, the processes of one worker share its ports. It has no TLS
+ * and no rate limit, so put a reverse proxy in front of it before you open it to other machines. To add the routes to
+ * an existing server, use `Gateway.httpApp`.
+ *
+ * @example
+ * ```ts
+ * import { NodeRuntime } from "@effect/platform-node"
+ * import { Layer } from "effect"
+ * import { Bus } from "effect-beekeeper"
+ * import { Gateway } from "effect-beekeeper/gateway"
+ *
+ * Gateway.layer({ expose: ["shop.*"], port: 8000 }).pipe(
+ *   Layer.provide(Bus.layer("mqtt://localhost:1883")),
+ *   Layer.launch,
+ *   NodeRuntime.runMain
+ * )
+ * ```
+ */
 export const layer = <X extends GatewaySettings.Exposed, R = never>(
   options: GatewaySettings.Options<X, R> & GatewayServer.ListenOptions
 ): Layer.Layer<Gateway, ListenError | ConfigError, Needs<X> | Exclude<R, Scope.Scope>> =>
@@ -44,7 +74,28 @@ export const layer = <X extends GatewaySettings.Exposed, R = never>(
     )
   )
 
-/** The HTTP routes, to serve as they are or to mount at any path. They work until the scope ends. */
+/**
+ * Makes a gateway's HTTP routes as an `HttpApp`, to serve as it is or to mount at any path. It works until the scope
+ * ends.
+ *
+ * Use it if you already have an `@effect/platform` server, whose limits on connections and headers then apply. For a
+ * server of its own, or for sockets, use `Gateway.layer`.
+ *
+ * @example
+ * ```ts
+ * import { HttpRouter, HttpServerResponse } from "@effect/platform"
+ * import { Effect } from "effect"
+ * import { Gateway } from "effect-beekeeper/gateway"
+ *
+ * const routes = Effect.gen(function* () {
+ *   const jsonRpc = yield* Gateway.httpApp({ expose: ["shop.*"] })
+ *   return HttpRouter.empty.pipe(
+ *     HttpRouter.get("/health", HttpServerResponse.text("ok")),
+ *     HttpRouter.mountApp("/jsonrpc", jsonRpc)
+ *   )
+ * })
+ * ```
+ */
 export const httpApp = <X extends GatewaySettings.Exposed, R = never>(
   options: GatewaySettings.Options<X, R>
 ): Effect.Effect<HttpApp.Default, ConfigError, Scope.Scope | Needs<X> | R> =>
@@ -54,11 +105,36 @@ export const httpApp = <X extends GatewaySettings.Exposed, R = never>(
     (endpoint, App) => App.make(endpoint)
   )
 
-/** A service for `expose` that runs in this process. It takes what `Worker.layer` does, and needs no bus. */
+/**
+ * Joins a contract to handlers that run in the gateway's own process. List the result in `expose`.
+ *
+ * Use it for a JSON-RPC server with no broker: a gateway whose services are all local needs no `Bus`. It takes the same
+ * handlers as `Worker.layer` and also requires an `Authorization`, but has no `concurrency` limit. To spread the work
+ * over processes, use `Worker.layer`.
+ *
+ * @example
+ * ```ts
+ * import { Effect, Layer, Schema } from "effect"
+ * import { Authorization, Method, Service } from "effect-beekeeper"
+ * import { Gateway } from "effect-beekeeper/gateway"
+ *
+ * const Greeter = Service.make("greeter", {
+ *   hello: Method.call({ params: Schema.Struct({ name: Schema.String }), result: Schema.String })
+ * })
+ *
+ * const Server = Layer.unwrapScoped(Effect.gen(function* () {
+ *   const greeter = yield* Gateway.local(Greeter, { hello: ({ name }) => Effect.succeed(`Hello, ${name}`) })
+ *   return Gateway.layer({ expose: [greeter], port: 8000 })
+ * })).pipe(Layer.provide(Authorization.allowAll))
+ * ```
+ */
 export const local = <S extends Service, H extends Handlers<S> & NoStrangers<S, H>, E = never, R = never, RM = never>(
   service: S,
   handlers: H | Effect.Effect<H, E, R>,
-  options: { readonly middleware?: Middleware<RM> | undefined } = {}
+  options: {
+    /** Runs around each of this service's handlers. */
+    readonly middleware?: Middleware<RM> | undefined
+  } = {}
 ): Effect.Effect<LocalService.Local, E, Authorization | Scope.Scope | R | Requirements<H> | PerRequest<RM>> =>
   Effect.gen(function* () {
     const problem = OptionCheck.problem(options, { middleware: OptionCheck.ofType("function") })
@@ -67,7 +143,10 @@ export const local = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
     return yield* LocalService.make(service, built as Record<string, Handler>, options.middleware as Erased | undefined)
   })
 
-/** The OpenRPC document of some contracts, as `rpc.discover` gives it. */
+/**
+ * Describes contracts as an OpenRPC document, with nothing running. Use it in a build step, to publish API docs or to
+ * generate clients in other languages. A running gateway gives such a document from its method `rpc.discover`.
+ */
 export const openRpc = (services: ReadonlyArray<Service>, info?: OpenRpc.Info): OpenRpc.Document => {
   const problem = OptionCheck.problem(info ?? {}, GatewaySettings.INFO_RULES)
   if (problem !== undefined) throw new RangeError(`An OpenRPC document's ${problem}`)

@@ -17,24 +17,27 @@ import { invalid, NUMBER, ofTypes, whole } from "./GatewaySettings.js"
 import type { JsonRpcHandler } from "./JsonRpcHandler.js"
 import { SocketConnection } from "./SocketConnection.js"
 
-/** Where a gateway listens. A port of 0 takes a free one. */
+/**
+ * Where `Gateway.layer` listens. It always serves HTTP, and serves sockets only if you name one. A port of 0 takes a
+ * free one.
+ */
 export interface ListenOptions {
-  /** For HTTP and TCP. Default: `"127.0.0.1"`. */
+  /** The address for HTTP and TCP. Default: `"127.0.0.1"`, which only this machine can reach. */
   readonly host?: string | undefined
-  /** For HTTP. Default: 8000. */
+  /** The port for HTTP. Default: 8000. */
   readonly port?: number | undefined
-  /** For JSON texts over TCP. Default: none. */
+  /** A TCP port for clients such as `JsonRpc.layerSocket`, which send bare JSON texts. Default: none. */
   readonly socketPort?: number | undefined
-  /** For JSON texts over a Unix socket. Default: none. */
+  /** The path of a Unix socket for such clients. Default: none. */
   readonly socketPath?: string | undefined
-  /** Over all the listeners. Default: 1,024. */
+  /** How many connections may be open, over HTTP and sockets together. More are closed at once. Default: 1,024. */
   readonly maxConnections?: number | undefined
 }
 
 export interface Urls {
-  /** Such as `http://127.0.0.1:8000/jsonrpc`. */
+  /** The HTTP endpoint, with its real port, such as `http://127.0.0.1:8000/jsonrpc`. */
   readonly url: string
-  /** Such as `tcp://127.0.0.1:8001` and `unix:/run/shop.sock`. */
+  /** The sockets that it listens on, such as `tcp://127.0.0.1:8001` and `unix:/run/shop.sock`. */
   readonly socketUrls: ReadonlyArray<string>
 }
 

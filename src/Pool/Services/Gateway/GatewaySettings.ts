@@ -15,36 +15,48 @@ import type { NotAuthorized, NotLoggedIn } from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
 import type { Local } from "./LocalService.js"
 
-/** A service on the bus, by its name, by `"shop.*"` or by its contract; or one with handlers in this process. */
+/**
+ * One entry of a gateway's `expose` list:
+ * - A name, or a pattern such as `"shop.*"`, for services on the bus.
+ * - A contract, for a service on the bus. Prefer it to a name, since it brings the schemas and the methods' timeouts.
+ * - The result of `Gateway.local`, for handlers in this process.
+ */
 export type Exposed = string | Service | Local
 
-/** Gives the authentication data that a bearer token stands for, or fails to refuse it. */
+/**
+ * The function for a gateway's `verifyToken` option. It takes a bearer token, and succeeds with what services get as
+ * `request.auth`, such as a user's id. If it fails, the client gets the HTTP status 401. Without one, `request.auth` is
+ * whatever token the client chose.
+ */
 export type VerifyToken<R = never> = (
   token: Redacted.Redacted
 ) => Effect.Effect<Redacted.Redacted, NotLoggedIn | NotAuthorized, R>
 
-/** What a gateway serves, and to whom. */
+/**
+ * The options that `Gateway.layer` and `Gateway.httpApp` share: which services they serve, to whom, and within which
+ * limits. Only `expose` is required.
+ */
 export interface Options<X extends Exposed = Exposed, R = never> extends Info {
-  /** Every other service is "Method not found". */
+  /** The services that clients may call. A method of any other gets "Method not found". */
   readonly expose: ReadonlyArray<X>
-  /** The service of the methods whose names have no dot. */
+  /** The service that gets the calls whose method name has no dot, such as `add`. Default: none. */
   readonly defaultService?: string | undefined
   /**
    * Verifies each bearer token: a function, or the full name of a method that takes `{ token }` and answers with a
    * string or `null`. Services get its result as `auth`, with `vouchedBy: "gateway"`.
    */
   readonly verifyToken?: VerifyToken<R> | string | undefined
-  /** With `false`, bearer tokens are ignored. Default: a token that nothing verifies is passed on as a claim. */
+  /** `false` ignores bearer tokens. By default, a token that nothing verifies reaches services as `auth`. */
   readonly forwardToken?: boolean | undefined
   /** The web pages that may call, such as `"https://shop.example"`, or `"*"`. Default: the gateway's own. */
   readonly origins?: ReadonlyArray<string> | undefined
   /** The names, beside `localhost` and addresses, that the Host header may have, or `"*"`. */
   readonly hosts?: ReadonlyArray<string> | undefined
-  /** In bytes. Default: 1 MiB. */
+  /** The largest request or batch, in bytes. Default: 1 MiB. */
   readonly maxRequestSize?: number | undefined
   /** The most requests in a batch. Default: 100. */
   readonly maxBatch?: number | undefined
-  /** For a call whose contract is not at hand, or has none. Default: 60 seconds. */
+  /** How long a call may take, unless a contract in `expose` gives its method a timeout. Default: 60 seconds. */
   readonly timeout?: Duration.DurationInput | undefined
   /** How long a client may take to send a request, or to take a response. Default: 10 seconds. */
   readonly readTimeout?: Duration.DurationInput | undefined

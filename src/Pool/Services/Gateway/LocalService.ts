@@ -22,7 +22,7 @@ const ITEM_OVERHEAD = 16
 
 export const BACKEND: unique symbol = Symbol("effect-beekeeper/Gateway/backend")
 
-/** A contract with its handlers, for `expose`. */
+/** What `Gateway.local` gives: a contract with handlers that run in this process. List it in a gateway's `expose`. */
 export interface Local extends Service {
   readonly [BACKEND]: SendCall
 }

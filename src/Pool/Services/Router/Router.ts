@@ -1,4 +1,12 @@
-/** The built-in worker that carries calls from frontend buses to the backend, and notifications back. */
+/**
+ * Lets untrusted clients, such as browsers, call your services without access to the backend broker.
+ *
+ * A router takes their calls from frontend buses, adds the authentication data of their sessions, and brings responses
+ * and notifications back. A pool runs one as the worker `"router"`, so you need this module only to run one from code.
+ * For clients that speak HTTP, see `Gateway` in `effect-beekeeper/gateway`.
+ */
+declare module "./Router.js" {}
+
 import type { ConfigError } from "effect/ConfigError"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
@@ -8,7 +16,23 @@ import type { Options } from "./RouterOptions.js"
 
 export type { Options }
 
-/** A router on the current bus. A pool runs one as `"router"`; use this to add a tracer or a logger of your own. */
+/**
+ * Runs a router between the frontend buses and the current `Bus`, which is the backend.
+ *
+ * Use it in place of a pool's built-in `"router"` to add a tracer or a logger, or to run a router without a pool.
+ * Without `expose`, clients can reach every service of yours.
+ *
+ * @example
+ * ```ts
+ * import { Router } from "effect-beekeeper"
+ *
+ * // As a worker's module in a pool, which provides the backend bus.
+ * export default Router.layer({
+ *   frontends: [{ id: "frontend-1", url: "mqtt://127.0.0.1:11883" }],
+ *   expose: ["account", "shop.*"]
+ * })
+ * ```
+ */
 export const layer = (
   options: Options = {}
 ): Layer.Layer<never, BusError | CacheError | ConfigError | ConfigFileError, Bus> =>

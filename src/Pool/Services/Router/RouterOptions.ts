@@ -2,9 +2,12 @@
 import type * as Duration from "effect/Duration"
 import type { BusOptions } from "../../../Bus/BusOptions.js"
 
-/** What is left out here is read from the worker's settings, as `frontend_role`, `session_timeout` and so on. */
+/**
+ * The options of `Router.layer`. Except for the two lists of buses, one that you leave out is read from the worker's
+ * settings, under a name such as `session_timeout`.
+ */
 export interface Options {
-  /** Default: `"frontend"`. */
+  /** The role of the frontend buses, which their clients must use too. Default: `"frontend"`. */
   readonly frontendRole?: string | undefined
   /** The frontend buses, each with its `id`. Default: those of that role in `bus.config.json`. */
   readonly frontends?: ReadonlyArray<BusOptions> | undefined
@@ -18,9 +21,12 @@ export interface Options {
   readonly sessionTimeout?: Duration.DurationInput | undefined
   /** Where sessions are saved, or `false`. Default: a file in the pool's state folder, and none outside a pool. */
   readonly sessionFile?: string | false | undefined
-  /** How long a bus's last router goes on delivering, once its calls are answered. Default: 2 seconds. */
+  /**
+   * How long a bus's last router, when it stops, goes on delivering notifications and streams after its calls are
+   * answered. Default: 2 seconds.
+   */
   readonly shutdownWait?: Duration.DurationInput | undefined
-  /** Bytes of a request's payload. Default: 1 MiB. */
+  /** The largest payload of a request, in bytes. Default: 1 MiB. */
   readonly maxRequestSize?: number | undefined
   /** Requests a second from one client; 0 is no limit. Default: 200. */
   readonly rateLimit?: number | undefined
