@@ -7,7 +7,8 @@ import * as Redacted from "effect/Redacted"
 /** What an option must be, in words and as a test. */
 export type Rule = readonly [expected: string, accepts: (value: unknown) => boolean]
 
-export const ofType = (type: "string" | "boolean" | "function"): Rule => [`a ${type}`, (value) => typeof value === type]
+export const ofType = (type: "string" | "number" | "boolean" | "function"): Rule =>
+  [`a ${type}`, (value) => typeof value === type]
 
 export const wholeNumberFrom = (least: number): Rule => [
   `a whole number from ${least}`,
@@ -33,7 +34,7 @@ export const redacted = (accepts: (value: unknown) => boolean): Rule => [
 
 export const listOf = (items: string, [, accepts]: Rule): Rule => [
   `a list of ${items}`,
-  (value) => Array.isArray(value) && value.every((item) => accepts(item))
+  (value) => Array.isArray(value) && [...value].every((item) => accepts(item))
 ]
 
 export const oneOrMore = ([expected, accepts]: Rule): Rule => [

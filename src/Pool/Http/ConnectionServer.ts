@@ -1,41 +1,75 @@
-/** What a gateway's server needs from a connection, of either kind. */
-import type * as Effect from "effect/Effect"
+/** Accepts a bounded number of connections on any number of listeners, and drains them when its scope ends. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
+import * as FiberSet from "effect/FiberSet"
+import type * as Scope from "effect/Scope"
+import * as Tracer from "effect/Tracer"
 import type { Socket } from "node:net"
+import type { ListenError } from "../../Bus/ListenError.js"
+import * as PoolApi from "../Services/PoolApi.js"
 
+/** Starts a fiber that ends with the server at the latest. */
 export type Fork = (effect: Effect.Effect<void>) => Fiber.RuntimeFiber<void>
 
 export interface Connection {
   /**
-   * Answers what has come, and then closes. Where another process goes on with the port, it first gives the client time
-   * to move there, since a request that crosses the closing would be lost.
+   * Answers the requests that have arrived, and then closes. If another process takes over the port, it first gives the
+   * client time to move there, since a request that is sent while the connection closes would be lost.
    */
   drain(hasSuccessor: boolean): void
   /** How many messages it has read, and not started. */
   readonly backlog: number
 }
 
-export type Serve = (socket: Socket) => Connection
+export type Serve = (socket: Socket, fork: Fork) => Connection
 
-/** One restartable timeout, which ends with its socket. */
-export class SocketTimer {
-  private timer: NodeJS.Timeout | undefined
-
-  constructor(private readonly socket: Socket) {
-    socket.once("close", () => this.clear())
-  }
-
-  get isSet(): boolean {
-    return this.timer !== undefined
-  }
-
-  set(millis: number, task: () => void): void {
-    this.clear()
-    if (!this.socket.destroyed) this.timer = setTimeout(() => (this.clear(), task()), millis)
-  }
-
-  clear(): void {
-    clearTimeout(this.timer)
-    this.timer = undefined
-  }
+export interface Options {
+  readonly maxConnections: number
+  /** Runs for each connection that is refused for that limit. */
+  readonly onRefused?: Effect.Effect<void>
+  /** Whether clients get time to move to the process that takes over the port. */
+  readonly letsClientsMove: boolean
+  /** Puts a time limit on the wait for `allClosed`. Connections that are still open then are destroyed. */
+  readonly limitDrain: (allClosed: Effect.Effect<void>, backlog: () => number) => Effect.Effect<unknown>
 }
+
+/** Adds a listener, and succeeds with its address. */
+export type Listen = (name: string, address: PoolApi.Address, serve: Serve) => Effect.Effect<string, ListenError>
+
+export const make = (options: Options): Effect.Effect<Listen, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    // A request's span is no child of the one that started the server.
+    const run = yield* Effect.mapInputContext(
+      FiberSet.makeRuntime<never>(),
+      (context: Context.Context<Scope.Scope>) => Context.omit(Tracer.ParentSpan)(context)
+    )
+    const fork: Fork = (effect) => run(Effect.interruptible(effect), { immediate: true })
+    const listeners: Array<PoolApi.Listener> = []
+    const open = new Map<Socket, Connection>()
+    const allClosed = Effect.unsafeMakeLatch(true)
+
+    const accept = (serve: Serve) => (socket: Socket): void => {
+      socket.on("error", () => {})
+      if (open.size >= options.maxConnections) {
+        socket.destroy()
+        return void fork(options.onRefused ?? Effect.void)
+      }
+      allClosed.unsafeClose()
+      open.set(socket, serve(socket.setNoDelay(true), fork))
+      socket.resume().once("close", () => open.delete(socket) && open.size === 0 && allClosed.unsafeOpen())
+    }
+
+    yield* Effect.addFinalizer(Effect.fnUntraced(function* () {
+      const hasSuccessor = (yield* Effect.forEach(listeners, ({ release }) => release)).includes(true)
+      for (const connection of open.values()) connection.drain(hasSuccessor && options.letsClientsMove)
+      yield* options.limitDrain(allClosed.await, () => [...open.values()].reduce((sum, each) => sum + each.backlog, 0))
+      for (const socket of open.keys()) socket.destroy()
+    }))
+
+    return (name, address, serve) =>
+      Effect.uninterruptible(Effect.map(PoolApi.listen(name, address, accept(serve)), (listener) => {
+        listeners.push(listener)
+        return listener.at
+      }))
+  })

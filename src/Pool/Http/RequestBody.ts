@@ -1,7 +1,15 @@
-/** An HTTP body while it arrives. It is copied, since a list of one-byte chunks would take far more than its bytes. */
+/** Collects an HTTP body in one buffer, since a list of one-byte chunks would take far more memory than its bytes. */
 import { empty } from "../../Bus/internal/Bytes.js"
-import type { BodyFault } from "../Services/Gateway/GatewayRoutes.js"
 import * as MemoryLimits from "./MemoryLimits.js"
+
+/** The dashboard shows these words to its user. "one too many" means that the budget for large uploads is used up. */
+export type BodyError = "too large" | "too slow" | "cut off" | "one too many"
+
+export interface Limits {
+  readonly maxRequestSize: number
+  /** How long a client may take to send a request, or to take a response. */
+  readonly readMillis: number
+}
 
 export class RequestBody {
   private readonly reservation: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.input)
@@ -10,7 +18,7 @@ export class RequestBody {
 
   constructor(private readonly maxSize: number) {}
 
-  add(part: Uint8Array): BodyFault | undefined {
+  add(part: Uint8Array): BodyError | undefined {
     const size = this.size + part.length
     if (size > this.maxSize) return "too large"
     if (size > this.buffer.length) {
@@ -25,7 +33,7 @@ export class RequestBody {
     return undefined
   }
 
-  /** Gives up the bytes, and their place in the budget. */
+  /** Returns the bytes, and takes them out of the budget. */
   take(): Uint8Array {
     const bytes = this.buffer.subarray(0, this.size)
     this.buffer = empty

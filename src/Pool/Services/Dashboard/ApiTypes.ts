@@ -1,4 +1,4 @@
-/** What the server and its page say to each other. The page compiles this file too, so it imports nothing. */
+/** The JSON of the routes under api/. The page compiles this file too, so it imports nothing. */
 
 /** Rates a second, latencies in milliseconds, `load` and `cpu` in percent, `mem` in KiB. */
 export interface Figures {
@@ -41,7 +41,7 @@ export interface Pool {
 
 export interface Service {
   readonly name: string
-  /** Processes that take its calls, and those that only hear its notifications. */
+  /** Processes that take its calls, and those that only listen to its notifications. */
   readonly workers: number
   readonly listeners: number
   /** When its newest process started. Its contract can change only with this. */
@@ -59,7 +59,7 @@ export interface Fleet {
 export interface State {
   readonly bus: string
   readonly now: number
-  /** How far the server's clock has been stepped since it started. Points move with it, so a page asks anew. */
+  /** How far the server's clock has been stepped since it started. Points move with it, so a page reloads them. */
   readonly clockStep: number
   readonly readOnly: boolean
   /** Null where it is not known, for the reason in `problem`. */

@@ -1,4 +1,4 @@
-/** The charts' points on a monotonic clock: the last hour of the whole bus, and of each of its first workers. */
+/** Keeps the last hour of the charts' points, on a monotonic clock, for the whole bus and for each worker. */
 import { MAX_POINTS, type Point, POINT_MILLIS, type Worker } from "./ApiTypes.js"
 
 export const MAX_SERIES = 200
@@ -13,8 +13,7 @@ export class ChartHistory {
     }
     for (const { class: name, cps, cpu, err, load, mem, nps, p50, p99 } of rows) {
       if (!this.byClass.has(name) && this.byClass.size < MAX_SERIES) this.byClass.set(name, [])
-      const points = this.byClass.get(name)
-      points?.push({ at, cps, cpu, err, load, mem, nps, p50, p99 })
+      this.byClass.get(name)?.push({ at, cps, cpu, err, load, mem, nps, p50, p99 })
     }
   }
 

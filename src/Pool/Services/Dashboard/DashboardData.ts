@@ -1,7 +1,7 @@
-/** What the page shows, from the services that `bkpr top`, `log` and `services` ask. */
+/** Gathers what the page shows, from the same services that `bkpr top`, `log` and `services` ask. */
 import * as Effect from "effect/Effect"
 import * as Either from "effect/Either"
-import type * as Fiber from "effect/Fiber"
+import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/BusService.js"
 import { currentConnection } from "../../../Bus/Driver.js"
@@ -15,15 +15,15 @@ import * as ProcessStartTime from "../../../Worker/Monitoring/ProcessStartTime.j
 import * as LogTailClient from "../LogTail/LogTailClient.js"
 import type { LogEntry, LogQuery } from "../LogTail/LogTailContract.js"
 import { signatureOf } from "../Registry/Client/MethodSignature.js"
-import { methodsOf, servicesOf } from "../Registry/Client/ServiceDiscovery.js"
+import { countProcesses, type Methods, methodsOf, servicesOf } from "../Registry/Client/ServiceDiscovery.js"
 import { rowOf, rowsOf } from "../Registry/Client/StatusRows.js"
-import { keyOf, Registry, servedBy, withOwnClass, type WorkerStatus } from "../Registry/RegistryContract.js"
+import { keyOf, Registry, withOwnClass, type WorkerStatus } from "../Registry/RegistryContract.js"
 import * as Api from "./ApiTypes.js"
 import { ChartHistory } from "./ChartHistory.js"
 
 const timeout = "5 seconds"
 
-const LOOK_MILLIS = 1_000
+const CACHE_MILLIS = 1_000
 const MAX_LISTED = 1_000
 const MAX_MESSAGE = 8_000
 
@@ -36,14 +36,14 @@ export interface DashboardData {
   methods(service: string): Effect.Effect<Array<Api.Method> | null, string, Bus>
 }
 
-const explain = (service: string, error: CallError): string =>
-  error._tag === "MethodNotAvailable"
-    ? `No ${service} runs on this bus. Is a pool running?`
-    : error._tag === "NotAuthorized"
-    ? `The ${service} refused the dashboard. Give its bus the auth_salt that the pools have.`
-    : error._tag === "InvalidParams" && typeof error.data === "string"
-    ? `Wrong filter: ${error.data}.`
-    : `The ${service} did not answer. ${error.message}`
+const explain = (service: string, error: CallError): string => {
+  if (error._tag === "MethodNotAvailable") return `No ${service} runs on this bus. Is a pool running?`
+  if (error._tag === "NotAuthorized") {
+    return `The ${service} refused the dashboard. Give its bus the auth_salt that the pools have.`
+  }
+  if (error._tag === "InvalidParams" && typeof error.data === "string") return `Wrong filter: ${error.data}.`
+  return `The ${service} did not answer. ${error.message}`
+}
 
 const ask = <A>(service: string, call: Effect.Effect<A, CallError, Bus>): Effect.Effect<A, string, Bus> =>
   Effect.flatMap(currentConnection, ({ isOnline }) =>
@@ -53,35 +53,26 @@ const ask = <A>(service: string, call: Effect.Effect<A, CallError, Bus>): Effect
 
 const printableLines = (text: string): string => text.replace(/[^\n\t]+/g, printable)
 
-/** A page would hide control characters, and obey direction overrides. */
-const shown = ({ _bkpr, ...status }: WorkerStatus): WorkerStatus => ({
-  ...status,
-  class: printable(status.class),
-  host: printable(status.host),
-  pool: printable(status.pool),
-  queue: status.queue.map(printable),
-  _bkpr: _bkpr && {
-    ..._bkpr,
-    services: _bkpr.services.map(printable),
-    pool: _bkpr.pool && {
-      ..._bkpr.pool,
-      processes: _bkpr.pool.processes.map((each) => ({
-        ...each,
-        class: printable(each.class),
-        state: printable(each.state),
-        error: each.error && printable(each.error)
-      }))
-    }
-  }
-})
+/** Escapes every string in it, since a page would hide control characters, and obey direction overrides. */
+const printableStatus = (status: WorkerStatus): WorkerStatus =>
+  JSON.parse(JSON.stringify(status, (_, value: unknown) => typeof value === "string" ? printable(value) : value))
 
 /** A pool's own process is left out: most of its calls are the dashboard's. A mean would hide one worker's overload. */
 const totalOf = (statuses: ReadonlyArray<WorkerStatus>): Api.Worker => {
   const workers = statuses.filter(({ _bkpr }) => _bkpr?.pool === undefined)
-  return {
-    ...rowOf("", workers, []),
-    load: rowsOf(workers, false).reduce((most, { load }) => Math.max(most, load), 0)
+  const load = rowsOf(workers, false).reduce((most, row) => Math.max(most, row.load), 0)
+  return { ...rowOf("", workers, []), load }
+}
+
+const liveServices = (statuses: ReadonlyArray<WorkerStatus>): Array<Api.Service> => {
+  const byService = new Map<string, Array<WorkerStatus>>()
+  for (const status of statuses) {
+    for (const name of servicesOf(status)) if (!byService.get(name)?.push(status)) byService.set(name, [status])
   }
+  return [...byService].filter(([name]) => !MethodName.isReserved(name)).map(([name, own]) => {
+    const version = own.reduce((newest, { _bkpr }) => Math.max(newest, _bkpr?.startedAt ?? 0), 0)
+    return { name, ...countProcesses(name, own), version }
+  })
 }
 
 const fleetOf = (statuses: ReadonlyArray<WorkerStatus>): Api.Fleet => {
@@ -91,35 +82,20 @@ const fleetOf = (statuses: ReadonlyArray<WorkerStatus>): Api.Fleet => {
       _bkpr?.pool?.processes.map((each) => [`${host}:${pool}:${each.pid ?? each.class}`, each.state] as const) ?? []
     )
   )
-  const rows = rowsOf(statuses, true)
+  // Those that are down come first, so that the bound cuts only healthy ones.
+  const rows = rowsOf(statuses, true).sort((a, b) => a.count - b.count)
   const pools = new Map<string, Api.Pool & { processes: Array<Api.Process> }>()
-  // Those in trouble are listed first, so that the bound cuts only healthy ones.
-  for (
-    const { host = "", pid = null, pool = "", ...row } of rows.sort((a, b) => a.count - b.count).slice(0, MAX_LISTED)
-  ) {
+  for (const { host = "", pid = null, pool = "", ...row } of rows.slice(0, MAX_LISTED)) {
     const place = `${host}:${pool}`
     if (!pools.has(place)) pools.set(place, { host, name: pool, processes: [] })
     const key = `${place}:${pid ?? row.class}`
     const state = states.get(key) ?? "ready"
     pools.get(place)!.processes.push({ ...row, pid, state, startedAt: startedAt.get(key) ?? null })
   }
-  const services = new Map<string, Api.Service>()
-  for (const status of statuses) {
-    for (const name of servicesOf(status).filter((name) => !MethodName.isReserved(name))) {
-      const { listeners = 0, version = 0, workers = 0 } = services.get(name) ?? {}
-      const takesCalls = servedBy(status).includes(name)
-      services.set(name, {
-        name,
-        workers: workers + Number(takesCalls),
-        listeners: listeners + Number(!takesCalls),
-        version: Math.max(version, status._bkpr?.startedAt ?? 0)
-      })
-    }
-  }
   return {
     workers: rowsOf(statuses, false),
     pools: [...pools.values()],
-    services: [...services.values()],
+    services: liveServices(statuses),
     unlisted: Math.max(rows.length - MAX_LISTED, 0)
   }
 }
@@ -132,42 +108,42 @@ const entryOf = ({ host, level, message, pid, pool, service, tstamp }: LogEntry)
   message: printableLines(shorten(message.trimEnd(), MAX_MESSAGE))
 })
 
+const methodOf = (method: Methods[number]): Api.Method => ({
+  ...method,
+  description: method.description && printableLines(method.description),
+  signature: printable(signatureOf(method))
+})
+
 export const make: Effect.Effect<DashboardData, never, Bus | Scope.Scope> = Effect.gen(function* () {
   const { settings } = yield* currentConnection
   const history = new ChartHistory()
-  const scope = yield* Effect.scope
+  const fork = yield* FiberSet.makeRuntime<Bus>()
   const firstStart = ProcessStartTime.startedAt()
-  const lookAnew = ask(
-    "supervisor",
-    Effect.flatMap(Client.make(Registry), (supervisor) => supervisor.get_workers_status({}, { timeout }))
-  ).pipe(Effect.map((found) => {
-    const statuses = found.map((status) => shown(withOwnClass(status)))
+  const query = Effect.flatMap(Client.make(Registry), (registry) => registry.get_workers_status({}, { timeout }))
+  const fetch = Effect.map(ask("supervisor", query), (found) => {
+    const statuses = found.map((status) => printableStatus(withOwnClass(status)))
     return { statuses, fleet: fleetOf(statuses) }
-  }))
+  })
 
-  // However many pages are open, the supervisors are asked once a second at most. No page's leaving may cancel it.
-  let latest: { readonly at: number, readonly fiber: Fiber.Fiber<Effect.Effect.Success<typeof lookAnew>, string> }
-  const look = Effect.gen(function* () {
-    const at = performance.now()
-    if (latest === undefined || at - latest.at >= LOOK_MILLIS) {
-      latest = { at, fiber: yield* Effect.forkIn(Effect.interruptible(lookAnew), scope) }
-    }
-    return latest.fiber
-  }).pipe((yield* Effect.makeSemaphore(1)).withPermits(1), Effect.uninterruptible, Effect.flatMap(Effect.fromFiber))
+  // However many pages are open, the supervisors are asked once a second at most. A page that leaves cancels nothing.
+  let [latest, latestAt] = [fetch, -Infinity]
+  const current = Effect.suspend(() => {
+    if (performance.now() - latestAt < CACHE_MILLIS) return latest
+    latestAt = performance.now()
+    return latest = fork(Effect.interruptible(fetch))
+  })
 
-  const record = Effect.map(
-    look,
-    ({ fleet, statuses }) => history.add(Math.ceil(performance.now()), [totalOf(statuses), ...fleet.workers])
-  )
+  const record = Effect.map(current, ({ fleet, statuses }) =>
+    history.add(Math.ceil(performance.now()), [totalOf(statuses), ...fleet.workers]))
   const round = Effect.all([Effect.ignore(record), Effect.sleep(Api.POINT_MILLIS)], { concurrency: 2 })
   yield* Effect.forkScoped(Effect.interruptible(Effect.forever(round)))
 
   return {
     state: (worker, since) =>
-      Effect.map(Effect.either(look), (found) => {
+      Effect.map(Effect.either(current), (found) => {
         const start = ProcessStartTime.startedAt()
         const now = start + Math.ceil(performance.now())
-        // A time that is still to come was read before the clock was set back.
+        // A `since` in the future is from before the clock was set back.
         const points = history.since(worker, since > now ? 0 : since - start)
         return {
           bus: settings.id,
@@ -178,17 +154,11 @@ export const make: Effect.Effect<DashboardData, never, Bus | Scope.Scope> = Effe
           history: points.map((point) => ({ ...point, at: start + point.at }))
         }
       }),
-    log: (query) =>
-      Effect.map(ask("log tail", LogTailClient.tail(query, Api.MAX_ENTRIES, timeout)), (entries) => entries.map(entryOf)),
+    log: (filter) =>
+      Effect.map(ask("log tail", LogTailClient.tail(filter, Api.MAX_ENTRIES, timeout)), (all) => all.map(entryOf)),
     methods: (service) =>
-      Effect.flatMap(look, ({ statuses }) => methodsOf(service, statuses, "3 seconds")).pipe(
-        Effect.map((methods) =>
-          methods && methods.map((method) => ({
-            ...method,
-            description: method.description && printableLines(method.description),
-            signature: printable(signatureOf(method))
-          }))
-        )
+      Effect.flatMap(current, ({ statuses }) => methodsOf(service, statuses, "3 seconds")).pipe(
+        Effect.map((methods) => methods && methods.map(methodOf))
       )
   }
 })

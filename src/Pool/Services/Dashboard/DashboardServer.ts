@@ -1,16 +1,13 @@
 /** The dashboard's listener, for the built-in worker and for `bkpr dashboard` alike. */
 import type { ConfigError } from "effect/ConfigError"
 import * as Effect from "effect/Effect"
-import * as FiberSet from "effect/FiberSet"
 import type * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
-import type { Socket } from "node:net"
 import type { Bus } from "../../../Bus/BusService.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
-import type { Connection } from "../../Http/ConnectionServer.js"
+import * as ConnectionServer from "../../Http/ConnectionServer.js"
 import * as HttpConnection from "../../Http/HttpConnection.js"
-import { hostNames, invalid, whole } from "../Gateway/GatewaySettings.js"
-import * as PoolApi from "../PoolApi.js"
+import * as SettingCheck from "../internal/SettingCheck.js"
 import * as DashboardData from "./DashboardData.js"
 import * as DashboardRoutes from "./DashboardRoutes.js"
 import * as LoginToken from "./LoginToken.js"
@@ -23,24 +20,22 @@ export interface Options {
   readonly readOnly: boolean
 }
 
-export interface Settings extends DashboardRoutes.Rules {
+export interface Settings extends DashboardRoutes.Access {
   readonly host: string
   readonly port: number
 }
 
 const LIMITS = { maxRequestSize: 1024 * 1024, readMillis: 10_000 }
-const MAX_CONNECTIONS = 256
 
-/** How long a stop waits for the requests that are under way. */
-const DRAIN = "5 seconds"
-
-export const check = (options: Options): Effect.Effect<Settings, ConfigError> =>
-  Effect.gen(function* () {
-    const { host = "127.0.0.1", hosts = [], port = 8008, readOnly, token } = options
-    // Node reads an empty host as every interface.
-    if (host === "") return yield* invalid("listen_addr", "expected an address")
-    if (!LoginToken.isValid(token)) return yield* invalid("token", "expected 16 to 512 ASCII characters, with no space")
-    return { host, port: yield* whole("listen_port", port, 0, 65_535), hosts: yield* hostNames(hosts), token, readOnly }
+export const check = ({ host, hosts, port = 8008, readOnly, token }: Options): Effect.Effect<Settings, ConfigError> =>
+  Effect.all({
+    host: SettingCheck.listenHost(host),
+    token: LoginToken.isValid(token)
+      ? Effect.succeed(token)
+      : SettingCheck.invalid("token", "expected 16 to 512 ASCII characters, with no space"),
+    port: SettingCheck.port("listen_port", port),
+    hosts: SettingCheck.hosts(hosts),
+    readOnly: Effect.succeed(readOnly)
   })
 
 /** Succeeds with the page's URL, and serves it until the scope ends. */
@@ -48,31 +43,14 @@ export const serve = (settings: Settings): Effect.Effect<string, ListenError, Bu
   Effect.gen(function* () {
     const context = yield* Effect.context<Bus>()
     const handle = DashboardRoutes.make(settings, yield* DashboardData.make)
-    const run = yield* FiberSet.makeRuntime<never>()
-    const http = HttpConnection.make(
-      LIMITS,
-      (request) => Effect.provide(handle(request), context),
-      (effect) => run(Effect.interruptible(effect), { immediate: true })
-    )
-    const sessions = new Map<Socket, Connection>()
-    const empty = Effect.unsafeMakeLatch(true)
-    const accept = (socket: Socket): void => {
-      socket.on("error", () => {})
-      if (sessions.size >= MAX_CONNECTIONS) return void socket.destroy()
-      empty.unsafeClose()
-      sessions.set(socket, http(socket.setNoDelay(true)))
-      socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
-    }
-    const { at } = yield* Effect.acquireRelease(
-      PoolApi.listen("dashboard", { host: settings.host, port: settings.port }, accept),
-      Effect.fnUntraced(function* ({ release }) {
-        yield* release
-        // A browser opens a new connection by itself, so idle ones close at once.
-        for (const session of sessions.values()) session.drain(false)
-        yield* Effect.timeoutOption(Effect.interruptible(empty.await), DRAIN)
-        for (const socket of sessions.keys()) socket.destroy()
-      })
-    )
+    const listen = yield* ConnectionServer.make({
+      maxConnections: 256,
+      // A browser opens a new connection by itself, so idle ones close at once.
+      letsClientsMove: false,
+      limitDrain: (allClosed) => Effect.timeoutOption(Effect.interruptible(allClosed), "5 seconds")
+    })
+    const http = HttpConnection.make(LIMITS, (request) => Effect.provide(handle(request), context))
+    const at = yield* listen("dashboard", { host: settings.host, port: settings.port }, http)
     if (!/^(127\.|\[::1\])/.test(at)) {
       yield* Effect.logWarning(`The dashboard listens on ${at} without TLS, so its token crosses the network in clear`)
     }

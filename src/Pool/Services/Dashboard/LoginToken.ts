@@ -1,4 +1,4 @@
-/** The dashboard's login. */
+/** Makes and checks the token that logs a user in to the dashboard. */
 import * as Redacted from "effect/Redacted"
 import { createHash, createHmac, randomBytes, timingSafeEqual } from "node:crypto"
 
@@ -16,6 +16,6 @@ export const link = (url: string, token: Redacted.Redacted): string => `${url}#t
 
 const digest = (text: string): Buffer => createHash("sha256").update(text).digest()
 
-/** Digests have one length, so the time tells nothing of the token's either. */
+/** It compares digests, which have one length, so its timing does not reveal the token's length either. */
 export const matches = (token: Redacted.Redacted, authorization: string | undefined): boolean =>
   timingSafeEqual(digest(/^bearer (.*)$/i.exec(authorization ?? "")?.[1] ?? ""), digest(Redacted.value(token)))

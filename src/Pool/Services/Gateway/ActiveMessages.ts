@@ -1,4 +1,5 @@
-/** The requests that are under way at a gateway: their bounds, and the wait for them at a stop. */
+/** Counts and bounds the messages that a gateway is working on, and waits for them at a stop. */
+import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
@@ -6,6 +7,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
 import { CurrentWorker, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
+import type { Fork } from "../../Http/ConnectionServer.js"
 import * as MemoryLimits from "../../Http/MemoryLimits.js"
 
 const MAX_REQUESTS = 10_000
@@ -13,116 +15,108 @@ const MAX_REQUESTS = 10_000
 /** What a request takes beside its text: its fibers, its timer and its place in the tables. */
 const REQUEST_BYTES = 8 * 1024
 
-/** A message that is larger than the budget runs alone, but for small ones. */
+/** Capped, so that a message larger than the budget can still run, with only small ones beside it. */
 const chargeFor = (requests: number, bytes: number): number =>
   Math.min(bytes + requests * REQUEST_BYTES, MemoryLimits.heap.limit * 7 / 8)
 
-interface Totals {
-  /** Messages that something still works on. */
-  admissions: number
-  /** Their requests that have no answer yet. */
-  unfinished: number
-  readonly idle: Effect.Latch
-}
-
-/** A message's place in the budget. It is given back when the last who needs it has ended. */
+/** One message's share of the memory budget. It is released when the last fiber that works on the message has ended. */
 export class ActiveMessage {
   private readonly reservation: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.heap)
   private holders: number = 0
 
-  constructor(private readonly totals: Totals, private unfinished: number, bytes: number) {
+  constructor(private readonly all: ActiveMessages, private unfinished: number, bytes: number) {
     this.reservation.resize(chargeFor(unfinished, bytes))
-    totals.admissions++
-    totals.unfinished += unfinished
-    totals.idle.unsafeClose()
+    all.count(1, unfinished)
   }
 
-  /** Keeps the place, until the function that it returns is called. */
+  /** Keeps the message active until the returned function is called. */
   retain(): () => void {
     this.holders++
-    return () => void (--this.holders === 0 && this.release())
+    return () => {
+      if (--this.holders > 0) return
+      this.reservation.release()
+      this.all.count(-1, -this.unfinished)
+    }
   }
 
   /** One of its requests has an answer. */
   finishOne(): void {
     this.unfinished--
-    this.totals.unfinished--
+    this.all.count(0, -1)
   }
 
-  /** Returns whether there is room to keep that many characters of a response. */
-  keep(length: number): boolean {
+  /** Reserves memory for that many characters of a response. Returns whether there was room. */
+  reserve(length: number): boolean {
     const bytes = MemoryLimits.ofText(length)
-    if (!MemoryLimits.heap.hasRoomForResponse(bytes)) return false
-    this.reservation.resize(this.reservation.bytes + bytes)
-    return true
+    return MemoryLimits.hasRoomForResponse(bytes) && (this.reservation.add(bytes), true)
   }
 
-  /** Undoes a `keep`. */
-  drop(length: number): void {
-    this.reservation.resize(this.reservation.bytes - MemoryLimits.ofText(length))
-  }
-
-  private release(): void {
-    const { totals } = this
-    this.reservation.release()
-    totals.unfinished -= this.unfinished
-    if (--totals.admissions === 0) totals.idle.unsafeOpen()
+  unreserve(length: number): void {
+    this.reservation.add(-MemoryLimits.ofText(length))
   }
 }
 
-export interface ActiveMessages {
-  hasRoom(requests: number, bytes: number): boolean
-  /** Counts a message for as long as `use` runs, and for as long as anything retains its admission. */
-  hold<A>(requests: number, bytes: number, use: (admission: ActiveMessage) => Effect.Effect<A>): Effect.Effect<A>
-  /** Runs one of its requests on a fiber that outlives the client. */
-  detach(effect: Effect.Effect<void>, admission: ActiveMessage): Effect.Effect<void>
-  /**
-   * Waits for `done`. All such waits share one grace period, which begins with the first. What is unfinished at its end
-   * counts as given up, with the messages that were read and are still `waiting` for room.
-   */
-  withinGrace(done: Effect.Effect<void>, waiting?: () => number): Effect.Effect<void>
-}
+export class ActiveMessages {
+  private messages: number = 0
+  /** Their requests that have no answer yet. */
+  private unfinished: number = 0
+  private readonly idle: Effect.Latch = Effect.unsafeMakeLatch(true)
+  private graceEndsAt: number | undefined
+  private hasDropped: boolean = false
 
-export const make: Effect.Effect<ActiveMessages, never, Scope.Scope> = Effect.gen(function* () {
-  const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
-  const fork = yield* FiberSet.makeRuntime<never>()
-  const totals: Totals = { admissions: 0, unfinished: 0, idle: Effect.unsafeMakeLatch(true) }
-
-  let dueAt: number | undefined
-  let hasGivenUp = false
-  // On the real clock, which is the one that sockets follow.
-  const graceOver = Effect.async<void>((resume) => {
-    dueAt ??= performance.now() + (host?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD))
-    const timer = setTimeout(resume, Math.max(dueAt - performance.now(), 0), Effect.void)
-    return Effect.sync(() => clearTimeout(timer))
+  static readonly make: Effect.Effect<ActiveMessages, never, Scope.Scope> = Effect.gen(function* () {
+    const worker = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
+    const graceMillis = worker?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD)
+    const all = new ActiveMessages(yield* FiberSet.makeRuntime(), graceMillis)
+    yield* Effect.addFinalizer(() => all.withinGrace(all.idle.await, () => 0))
+    return all
   })
-  const giveUp = (count: number): Effect.Effect<void> => {
-    if (hasGivenUp || count === 0) return Effect.void
-    hasGivenUp = true
-    DroppedRequests.add(count)
-    return Effect.logWarning(`The grace period is over, and the gateway has ${count} unfinished`)
-  }
-  const withinGrace: ActiveMessages["withinGrace"] = (done, waiting = () => 0) =>
-    Effect.flatMap(
-      Effect.raceFirst(Effect.interruptible(Effect.as(done, true)), Effect.interruptible(Effect.as(graceOver, false))),
-      (isDone) => isDone ? Effect.void : giveUp(totals.unfinished + waiting())
-    )
-  yield* Effect.addFinalizer(() => withinGrace(totals.idle.await))
 
-  return {
-    hasRoom: (requests, bytes) =>
-      totals.unfinished + requests <= MAX_REQUESTS && MemoryLimits.heap.hasRoom(chargeFor(requests, bytes)),
-    hold: (requests, bytes, use) =>
-      Effect.uninterruptibleMask((restore) => {
-        const admission = new ActiveMessage(totals, requests, bytes)
-        const release = admission.retain()
-        return Effect.ensuring(restore(Effect.suspend(() => use(admission))), Effect.sync(release))
-      }),
-    detach: (effect, admission) =>
-      Effect.sync(() => {
-        const release = admission.retain()
-        fork(Effect.interruptible(effect)).addObserver(release)
-      }),
-    withinGrace
+  private constructor(private readonly fork: Fork, private readonly graceMillis: number) {}
+
+  hasRoom(requests: number, bytes: number): boolean {
+    return this.unfinished + requests <= MAX_REQUESTS && MemoryLimits.heap.hasRoom(chargeFor(requests, bytes))
   }
-})
+
+  /** Only an `ActiveMessage` calls it. */
+  count(messages: number, requests: number): void {
+    this.messages += messages
+    this.unfinished += requests
+    if (this.messages === 0) this.idle.unsafeOpen()
+    else this.idle.unsafeClose()
+  }
+
+  /** Counts a message for as long as `use` runs, and for as long as anything retains it. */
+  hold<A>(requests: number, bytes: number, use: (message: ActiveMessage) => Effect.Effect<A>): Effect.Effect<A> {
+    return Effect.uninterruptibleMask((restore) => {
+      const message = new ActiveMessage(this, requests, bytes)
+      return Effect.ensuring(restore(Effect.suspend(() => use(message))), Effect.sync(message.retain()))
+    })
+  }
+
+  /** Runs one of a message's requests on a fiber that outlives the client. */
+  detach(effect: Effect.Effect<void>, message: ActiveMessage): Effect.Effect<void> {
+    return Effect.sync(() => {
+      const release = message.retain()
+      this.fork(Effect.interruptible(effect)).addObserver(release)
+    })
+  }
+
+  /**
+   * Waits for `done`. All such waits share one grace period, which begins with the first. The requests that are
+   * unfinished at its end count as dropped, and so does the `backlog` of messages that were read and never started.
+   */
+  withinGrace(done: Effect.Effect<void>, backlog: () => number): Effect.Effect<void> {
+    return Effect.gen(this, function* () {
+      this.graceEndsAt ??= performance.now() + this.graceMillis
+      const waited = Effect.timeoutOption(Effect.interruptible(done), this.graceEndsAt - performance.now())
+      // Sockets follow the real clock, also where a test has replaced Effect's.
+      if (Option.isSome(yield* Effect.withClock(waited, Clock.make()))) return
+      const dropped = this.unfinished + backlog()
+      if (this.hasDropped || dropped === 0) return
+      this.hasDropped = true
+      DroppedRequests.add(dropped)
+      yield* Effect.logWarning(`The grace period is over, and the gateway has ${dropped} unfinished`)
+    })
+  }
+}

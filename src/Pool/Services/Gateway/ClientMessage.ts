@@ -3,12 +3,15 @@ import * as Prescan from "../../../Rpc/Codec/Json/Prescan.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import * as MemoryLimits from "../../Http/MemoryLimits.js"
-import * as ParamsConversion from "./ParamsConversion.js"
+import { fromList, fromQuery } from "./ParamsConversion.js"
 
-/** More than the budget, since most messages take far less than their estimate. */
+/** A larger message is always refused. It is more than the budget, since most take far less than their estimate. */
 export const MAX_BYTES: number = Math.floor(1.5 * MemoryLimits.heap.limit)
 
-/** About the most that V8 takes for each part of a parsed message. A key such as "34" brings a list that long. */
+/** A larger message is not even parsed while the gateway is full. */
+export const LARGE_BYTES: number = MemoryLimits.heap.limit / 2
+
+/** About the most that V8 takes for each part of a parsed message. A key such as "34" makes an array that long. */
 const [CONTAINER_BYTES, ITEM_BYTES, KEY_BYTES, INDEX_KEY_BYTES] = [56, 24, 80, 240]
 
 /** For each byte of text: its string once parsed, and the text for the bus. */
@@ -17,14 +20,12 @@ const TEXT_BYTES = 3
 /** For each `name=value` of a query: its strings, its list and its property. */
 const PAIR_BYTES = 200
 
-export class Request {
-  constructor(
-    readonly id: RpcMessage.Id | undefined,
-    readonly method: string,
-    /** Whether the params depend on the method's JSON Schema. */
-    readonly needsSchema: boolean,
-    readonly params: (schema: unknown) => unknown
-  ) {}
+export interface Request {
+  readonly id: RpcMessage.Id | undefined
+  readonly method: string
+  /** Whether the params depend on the method's JSON Schema. */
+  readonly needsSchema: boolean
+  readonly params: (schema: unknown) => unknown
 }
 
 export type Member = Request | RpcMessage.Malformed
@@ -32,14 +33,8 @@ export type Member = Request | RpcMessage.Malformed
 export interface Message {
   /** About the most that it takes, parsed and printed again for the bus. Both are held until it is answered. */
   readonly bytes: number
-  parse(): Member | Array<Member>
+  readonly parse: () => Member | Array<Member>
 }
-
-/** Whether even an idle gateway has no room for it. */
-export const isOversized = ({ bytes }: Message): boolean => bytes > MAX_BYTES
-
-/** Whether parsing it could be too much for a gateway that is full. */
-export const isLarge = ({ bytes }: Message): boolean => bytes > MemoryLimits.heap.limit / 2
 
 const memberOf = (member: RpcMessage.Request | RpcMessage.Malformed): Member => {
   if (member instanceof RpcMessage.Malformed) return member
@@ -48,9 +43,8 @@ const memberOf = (member: RpcMessage.Request | RpcMessage.Malformed): Member => 
     return new RpcMessage.Malformed(new RpcError.InvalidRequest({ data: `"params" must be an array or an object` }), id)
   }
   const params = member.exactParams?.() ?? member.params
-  return Array.isArray(params)
-    ? new Request(id, method, true, (schema) => ParamsConversion.fromList(params, schema))
-    : new Request(id, method, false, () => params)
+  const isList = Array.isArray(params)
+  return { id, method, needsSchema: isList, params: (schema) => isList ? fromList(params, schema) : params }
 }
 
 const estimate = (length: number, { commas, containers, indexKeys, keys }: Prescan.ScanResult): number =>
@@ -58,19 +52,19 @@ const estimate = (length: number, { commas, containers, indexKeys, keys }: Presc
   + indexKeys * INDEX_KEY_BYTES
 
 /** What is over the limits of a batch or of nesting is never parsed, and takes only its bytes. */
-const bytesOf = (payload: Uint8Array, outline: Prescan.ScanResult, maxBatch: number): number =>
-  outline.members > maxBatch ? payload.length : outline.tooDeep.reduce(
+const bytesOf = (payload: Uint8Array, scan: Prescan.ScanResult, maxBatch: number): number =>
+  scan.members > maxBatch ? payload.length : scan.tooDeep.reduce(
     (bytes, { end, start }) =>
       bytes + (end - start) - estimate(end - start, Prescan.scan(payload.subarray(start, end))),
-    estimate(payload.length, outline)
+    estimate(payload.length, scan)
   )
 
 export const ofJson = (payload: Uint8Array, maxBatch: number): Message => {
-  const outline = Prescan.scan(payload)
+  const scan = Prescan.scan(payload)
   return {
-    bytes: bytesOf(payload, outline, maxBatch),
+    bytes: bytesOf(payload, scan, maxBatch),
     parse: () => {
-      const parsed = RpcMessage.parseRequest(payload, maxBatch, outline)
+      const parsed = RpcMessage.parseRequest(payload, maxBatch, scan)
       return Array.isArray(parsed) ? parsed.map(memberOf) : memberOf(parsed)
     }
   }
@@ -79,9 +73,9 @@ export const ofJson = (payload: Uint8Array, maxBatch: number): Message => {
 export const ofQuery = (method: string, query: string): Message => {
   let pairs = 1
   for (let at = query.indexOf("&"); at >= 0; at = query.indexOf("&", at + 1)) pairs++
+  const params = (schema: unknown): unknown => fromQuery(new URLSearchParams(query), schema)
   return {
     bytes: 2 * MemoryLimits.ofText(query.length) + pairs * PAIR_BYTES,
-    parse: () =>
-      new Request(RpcMessage.NULL_ID, method, true, (schema) => ParamsConversion.fromQuery(new URLSearchParams(query), schema))
+    parse: () => ({ id: RpcMessage.NULL_ID, method, needsSchema: true, params })
   }
 }

@@ -70,7 +70,7 @@ export const layer = <X extends GatewaySettings.Exposed, R = never>(
     Gateway,
     GatewaySettings.make(options).pipe(
       Effect.flatMap(JsonRpcHandler.make),
-      Effect.flatMap((endpoint) => GatewayServer.serve(endpoint, options))
+      Effect.flatMap((handler) => GatewayServer.serve(handler, options))
     )
   )
 
@@ -102,7 +102,7 @@ export const httpApp = <X extends GatewaySettings.Exposed, R = never>(
   Effect.zipWith(
     Effect.flatMap(GatewaySettings.make(options), JsonRpcHandler.make),
     Effect.promise(() => import("./PlatformHttpApp.js")),
-    (endpoint, App) => App.make(endpoint)
+    (handler, PlatformHttpApp) => PlatformHttpApp.make(handler)
   )
 
 /**

@@ -1,47 +1,34 @@
 /** The gateway's HTTP routes, for its own server and for the `HttpApp` alike. */
 import * as Effect from "effect/Effect"
-import type * as Tracer from "effect/Tracer"
-import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
 import * as Tracing from "../../../Rpc/internal/Tracing.js"
-import * as RpcError from "../../../Rpc/RpcError.js"
-import { failure } from "../../../Worker/Serving/ErrorResponse.js"
 import * as CrossSiteCheck from "../../Http/CrossSiteCheck.js"
+import { refuse, type Request, type Response } from "../../Http/HttpMessage.js"
+import type { BodyError } from "../../Http/RequestBody.js"
+import * as RouteTable from "../../Http/RouteTable.js"
 import * as ClientMessage from "./ClientMessage.js"
-import * as GatewayMetrics from "./GatewayMetrics.js"
-import { busy, type JsonRpcHandler, type Reply } from "./JsonRpcHandler.js"
-import { print } from "./ResponseText.js"
+import type { Settings } from "./GatewaySettings.js"
+import type { JsonRpcHandler, Reply } from "./JsonRpcHandler.js"
+import * as ResponseText from "./ResponseText.js"
 
 export const PATH = "/jsonrpc"
 
-export type BodyFault = "too large" | "too slow" | "cut off" | "one too many"
+const findRoute = RouteTable.make([
+  [["POST"], PATH, "json"],
+  [["POST"], `${PATH}/`, "json"],
+  [["GET", "POST"], `${PATH}/*`, "form"]
+])
 
-export interface Request {
-  readonly method: string
-  readonly url: string
-  readonly headers: CrossSiteCheck.Headers
-  readonly peer: string | undefined
-  /** Within the gateway's limits of size and time. */
-  readonly body: Effect.Effect<Uint8Array, BodyFault>
-  /** The server's own span for it, where spans are collected. */
-  readonly span?: Tracer.AnySpan | undefined
-}
-
-export interface Response {
-  readonly status: number
-  readonly headers: Readonly<Record<string, string>>
-  readonly text: string
-}
+const USAGE = `POST JSON-RPC to ${PATH}, or GET ${PATH}/METHOD?name=value. ${PATH}/rpc.discover lists the methods.`
 
 const ALWAYS = { "cache-control": "no-store", "x-content-type-options": "nosniff", "vary": "origin" }
 
 const JSON_TYPE = { "content-type": "application/json" }
 
-/** The body may be unread, and is not worth reading. */
-const refuse = (status: number, text: string, headers: Response["headers"] = {}): Response => ({
-  status,
-  headers: { "content-type": "text/plain; charset=utf-8", "connection": "close", ...headers },
-  text: `${text}\n`
-})
+const PREFLIGHT = {
+  "access-control-allow-methods": "GET, POST",
+  "access-control-allow-headers": "authorization, content-type, traceparent, tracestate, b3",
+  "access-control-max-age": "600"
+}
 
 const toResponse = ({ status, text }: Reply): Response => ({
   status: status ?? 200,
@@ -52,69 +39,44 @@ const toResponse = ({ status, text }: Reply): Response => ({
   text: text === undefined ? "" : `${text}\n`
 })
 
-export const tooLarge = ({ settings }: JsonRpcHandler): string =>
-  print(
-    NULL_ID,
-    GatewayMetrics.refused(
-      failure(new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` }))
-    )
-  )
-
-const onFault = (endpoint: JsonRpcHandler, fault: BodyFault): Response => {
-  if (fault === "too large") return refuse(413, tooLarge(endpoint), JSON_TYPE)
-  if (fault === "one too many") return refuse(503, print(NULL_ID, GatewayMetrics.refused(busy)), JSON_TYPE)
-  return fault === "too slow"
-    ? refuse(408, `The body did not arrive within ${endpoint.settings.readMillis / 1000} s`)
-    : refuse(400, "The body was cut off")
+const refuseBody = ({ maxRequestSize, readMillis }: Settings, error: BodyError): Response => {
+  if (error === "too large") return refuse(413, ResponseText.tooLarge(maxRequestSize), JSON_TYPE)
+  if (error === "one too many") return refuse(503, ResponseText.refusal(ResponseText.busy), JSON_TYPE)
+  if (error === "too slow") return refuse(408, `The body did not arrive within ${readMillis / 1000} s`)
+  return refuse(400, "The body was cut off")
 }
 
-const PREFLIGHT: Response = {
-  status: 204,
-  headers: {
-    "access-control-allow-methods": "GET, POST",
-    "access-control-allow-headers": "authorization, content-type, traceparent, tracestate, b3",
-    "access-control-max-age": "600"
-  },
-  text: ""
-}
-
-const route = (endpoint: JsonRpcHandler, request: Request): Effect.Effect<Response, BodyFault> =>
+const respond = ({ serve, settings }: JsonRpcHandler, request: Request): Effect.Effect<Response, BodyError> =>
   Effect.gen(function* () {
     const { headers, method, url } = request
-    const refusal = CrossSiteCheck.check(endpoint.settings, headers, request.peer)
+    const refusal = CrossSiteCheck.check(settings, headers, request.peer)
     if (refusal !== undefined) return refuse(403, refusal)
-    const [, name, search = ""] = /^\/jsonrpc(?:\/([^?]*))?(?:\?(.*))?$/.exec(url) ?? [undefined, null]
-    if (name === null) return refuse(404, `The gateway is at ${PATH}`)
-    if (method === "OPTIONS") return PREFLIGHT
-    if (method !== "POST" && (method !== "GET" || !name)) {
-      const hint =
-        `POST JSON-RPC to ${PATH}, or GET ${PATH}/METHOD?name=value. ${PATH}/rpc.discover lists the methods.`
-      return refuse(405, hint, { allow: name ? "GET, POST" : "POST" })
-    }
+    const route = findRoute(method, url)
+    if (route === undefined) return refuse(404, `The gateway is at ${PATH}`)
+    if (method === "OPTIONS") return { status: 204, headers: PREFLIGHT, text: "" }
+    if (route.target === undefined) return refuse(405, USAGE, { allow: route.allow })
     const { authorization = "" } = headers
-    const token = /^bearer +([\x21-\x7e][\x20-\x7e]*)$/i.exec(authorization)?.[1]
-    if (token === undefined && /^bearer\s+\S/i.test(authorization))
-      return refuse(400, "A bearer token is printable ASCII")
-    const origin = { token, parent: request.span ?? Tracing.fromTraceparent(headers.traceparent) }
+    const auth = /^bearer +([\x21-\x7e][\x20-\x7e]*)$/i.exec(authorization)?.[1]
+    if (!auth && /^bearer\s+\S/i.test(authorization)) return refuse(400, "A bearer token is printable ASCII")
+    const claimed = { auth, parent: request.span ?? Tracing.fromTraceparent(headers.traceparent) }
 
-    if (Number(headers["content-length"]) > endpoint.settings.maxRequestSize)
-      return yield* Effect.fail("too large" as const)
+    if (Number(headers["content-length"]) > settings.maxRequestSize) return refuseBody(settings, "too large")
     const body = method === "POST" ? yield* request.body : new Uint8Array()
-    // Whatever the content type: `curl -d` calls its JSON a form.
-    if (!name) return toResponse(yield* endpoint.serve(ClientMessage.ofJson(body, endpoint.settings.maxBatch), origin))
+    // The content type is not checked, since `curl -d` sends its JSON as a form.
+    if (route.target === "json") return toResponse(yield* serve(ClientMessage.ofJson(body, settings.maxBatch), claimed))
     if (body.length > 0 && !/^application\/x-www-form-urlencoded\s*(;|$)/i.test(headers["content-type"] ?? "")) {
       return refuse(415, `${PATH}/METHOD takes application/x-www-form-urlencoded. JSON goes to ${PATH}.`)
     }
-    const form = `${search}&${new TextDecoder().decode(body)}`
-    return toResponse(yield* endpoint.serve(ClientMessage.ofQuery(name, form), origin))
+    const form = `${route.query}&${new TextDecoder().decode(body)}`
+    return toResponse(yield* serve(ClientMessage.ofQuery(route.wildcard, form), claimed))
   })
 
-export const handle = (endpoint: JsonRpcHandler, request: Request): Effect.Effect<Response> => {
+export const handle = (handler: JsonRpcHandler, request: Request): Effect.Effect<Response> => {
   const { origin } = request.headers
-  const cors = origin !== undefined && CrossSiteCheck.isListed(endpoint.settings, origin)
+  const cors = origin !== undefined && CrossSiteCheck.isListed(handler.settings, origin)
     && { "access-control-allow-origin": origin }
-  return route(endpoint, request).pipe(
-    Effect.catchAll((fault) => Effect.succeed(onFault(endpoint, fault))),
+  return respond(handler, request).pipe(
+    Effect.catchAll((error) => Effect.succeed(refuseBody(handler.settings, error))),
     Effect.catchAllDefect((defect) =>
       Effect.as(Effect.logError("The gateway hit a bug", defect), refuse(500, "Internal error"))
     ),

@@ -1,19 +1,15 @@
-/** The gateway's own listeners, from the first connection to the end of the drain. */
-import type * as ConfigError from "effect/ConfigError"
-import * as Context from "effect/Context"
+/** Opens the gateway's HTTP, TCP and Unix listeners. */
+import type { ConfigError } from "effect/ConfigError"
 import * as Effect from "effect/Effect"
-import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
-import * as Tracer from "effect/Tracer"
-import type { Socket } from "node:net"
 import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { ofType } from "../../../Bus/internal/OptionCheck.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
-import type { Fork, Serve, Connection } from "../../Http/ConnectionServer.js"
+import * as ConnectionServer from "../../Http/ConnectionServer.js"
 import * as HttpConnection from "../../Http/HttpConnection.js"
-import * as PoolApi from "../PoolApi.js"
+import * as SettingCheck from "../internal/SettingCheck.js"
 import { handle, PATH } from "./GatewayRoutes.js"
-import { invalid, NUMBER, ofTypes, whole } from "./GatewaySettings.js"
+import { checkTypes } from "./GatewaySettings.js"
 import type { JsonRpcHandler } from "./JsonRpcHandler.js"
 import { SocketConnection } from "./SocketConnection.js"
 
@@ -41,62 +37,34 @@ export interface Urls {
   readonly socketUrls: ReadonlyArray<string>
 }
 
+/** A client may close its sending side, and still wait for responses. TCP keep-alive finds those that have vanished. */
+const halfOpen = (serve: ConnectionServer.Serve): ConnectionServer.Serve => (socket, fork) => {
+  socket.allowHalfOpen = true
+  return serve(socket.setKeepAlive(true, 60_000), fork)
+}
+
 export const serve = (
-  endpoint: JsonRpcHandler,
+  handler: JsonRpcHandler,
   options: ListenOptions
-): Effect.Effect<Urls, ListenError | ConfigError.ConfigError, Scope.Scope> =>
+): Effect.Effect<Urls, ListenError | ConfigError, Scope.Scope> =>
   Effect.gen(function* () {
-    const text = ofType("string")
-    yield* ofTypes(options, { host: text, port: NUMBER, socketPort: NUMBER, socketPath: text, maxConnections: NUMBER })
-    const { host = "127.0.0.1", socketPath, socketPort } = options
-    // Node reads an empty host as every interface.
-    if (host === "") return yield* invalid("listen_addr", "expected an address")
-    const port = yield* whole("listen_port", options.port ?? 8000, 0, 65_535)
-    if (socketPort !== undefined) yield* whole("socket_port", socketPort, 0, 65_535)
-    const maxConnections = yield* whole("max_connections", options.maxConnections ?? 1024, 1, 1_000_000)
+    const [text, whole] = [ofType("string"), ofType("number")]
+    yield* checkTypes(options, { host: text, port: whole, socketPort: whole, socketPath: text, maxConnections: whole })
+    const { maxConnections = 1024, socketPath, socketPort } = options
+    const host = yield* SettingCheck.listenHost(options.host)
+    const port = yield* SettingCheck.port("listen_port", options.port ?? 8000)
+    if (socketPort !== undefined) yield* SettingCheck.port("socket_port", socketPort)
 
-    const run = yield* Effect.mapInputContext(
-      FiberSet.makeRuntime<never>(),
-      (context: Context.Context<Scope.Scope>) =>
-        Context.omit(Tracer.ParentSpan)(context) as Context.Context<Scope.Scope>
-    )
-    const fork: Fork = (effect) => run(Effect.interruptible(effect), { immediate: true })
-    const sessions = new Map<Socket, Connection>()
-    const empty = Effect.unsafeMakeLatch(true)
     const throttle = new LogThrottle(10_000)
-    const accept = (serve: Serve) => (socket: Socket): void => {
-      socket.on("error", () => {})
-      if (sessions.size >= maxConnections) {
-        socket.destroy()
-        if (!throttle.allows()) return
-        return void fork(
-          Effect.logWarning(`The gateway refuses connections: it has its max_connections of ${maxConnections}`)
-        )
-      }
-      socket.allowHalfOpen = true
-      empty.unsafeClose()
-      sessions.set(socket, serve(socket.setNoDelay(true).setKeepAlive(true, 60_000)))
-      socket.resume().once("close", () => sessions.delete(socket) && sessions.size === 0 && empty.unsafeOpen())
-    }
-
-    const listeners: Array<PoolApi.Listener> = []
-    yield* Effect.addFinalizer(() =>
-      Effect.gen(function* () {
-        const goOn = yield* Effect.forEach(listeners, ({ release }) => release)
-        for (const session of sessions.values()) session.drain(goOn.includes(true))
-        const waiting = (): number => [...sessions.values()].reduce((sum, { backlog }) => sum + backlog, 0)
-        yield* endpoint.activeMessages.withinGrace(empty.await, waiting)
-        for (const socket of sessions.keys()) socket.destroy()
-      })
-    )
-    const listen = (name: string, address: PoolApi.Address, serve: Serve): Effect.Effect<string, ListenError> =>
-      Effect.uninterruptible(Effect.map(PoolApi.listen(name, address, accept(serve)), (listener) => {
-        listeners.push(listener)
-        return listener.at
-      }))
-
-    const http = HttpConnection.make(endpoint.settings, (request) => handle(endpoint, request), fork)
-    const texts: Serve = (socket) => new SocketConnection(socket, endpoint, fork)
+    const warning = `The gateway refuses connections: it has its max_connections of ${maxConnections}`
+    const listen = yield* ConnectionServer.make({
+      maxConnections: yield* SettingCheck.wholeNumber("max_connections", maxConnections, 1, 1_000_000),
+      onRefused: Effect.when(Effect.logWarning(warning), () => throttle.allows()),
+      letsClientsMove: true,
+      limitDrain: (allClosed, backlog) => handler.activeMessages.withinGrace(allClosed, backlog)
+    })
+    const http = halfOpen(HttpConnection.make(handler.settings, (request) => handle(handler, request)))
+    const texts = halfOpen((socket, fork) => new SocketConnection(socket, handler, fork))
     const url = `http://${yield* listen("http", { host, port }, http)}${PATH}`
     const socketUrls = [
       ...socketPort === undefined ? [] : [`tcp://${yield* listen("tcp", { host, port: socketPort }, texts)}`],

@@ -1,11 +1,10 @@
 /** A gateway's options, checked and with their defaults. */
-import * as ConfigError from "effect/ConfigError"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import { MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
-import * as OptionCheck from "../../../Bus/internal/OptionCheck.js"
+import { duration, listOf, ofType, problem, type Rule } from "../../../Bus/internal/OptionCheck.js"
 import { quote } from "../../../Bus/internal/SafeText.js"
 import { isObject, MAX_BATCH } from "../../../Rpc/Codec/RpcMessage.js"
 import type { Info } from "../../../Rpc/Description/OpenRpc.js"
@@ -13,6 +12,9 @@ import * as ExposeList from "../../../Rpc/internal/ExposeList.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { NotAuthorized, NotLoggedIn } from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
+import type { Rules } from "../../Http/CrossSiteCheck.js"
+import type { Limits } from "../../Http/RequestBody.js"
+import { type Checked, hosts, invalid, origins, setOf, wholeNumber } from "../internal/SettingCheck.js"
 import type { Local } from "./LocalService.js"
 
 /**
@@ -62,131 +64,76 @@ export interface Options<X extends Exposed = Exposed, R = never> extends Info {
   readonly readTimeout?: Duration.DurationInput | undefined
 }
 
-export interface Settings extends Info {
-  readonly expose: ReadonlyArray<Exposed>
+export interface Settings extends Info, Limits, Rules, Pick<Options, "expose" | "defaultService"> {
   readonly isExposed: (service: string) => boolean
-  readonly defaultService: string | undefined
   /** A function's other services are those of the context that the gateway is built in. */
   readonly verifyToken: VerifyToken<Scope.Scope> | string | undefined
   readonly forwardToken: boolean
-  readonly origins: ReadonlySet<string>
-  readonly hosts: ReadonlySet<string> | undefined
-  readonly maxRequestSize: number
   readonly maxBatch: number
   readonly timeoutMillis: number
-  readonly readMillis: number
 }
 
-type Checked<A> = Effect.Effect<A, ConfigError.ConfigError>
-
-export const invalid = (key: string, message: string): Checked<never> =>
-  Effect.fail(ConfigError.InvalidData([key], message))
-
-export const whole = (key: string, value: number, min: number, max: number): Checked<number> =>
-  Number.isInteger(value) && value >= min && value <= max
-    ? Effect.succeed(value)
-    : invalid(key, `expected a whole number from ${min} to ${max}`)
-
-const millis = (key: string, duration: Duration.DurationInput): Checked<number> =>
-  Effect.filterOrElse(
-    Effect.succeed(Duration.toMillis(duration)),
-    (value) => value >= 1 && value <= 86_400_000,
-    () => invalid(key, "expected 0.001 to 86400 seconds")
-  )
-
-const each = (
-  key: string,
-  list: ReadonlyArray<string>,
-  isValid: (text: string) => boolean,
-  what: string
-): Checked<Set<string>> => {
-  const wrong = list.find((text) => !isValid(text))
-  if (wrong === undefined) return Effect.succeed(new Set(list))
-  // What stands before an @ may be a URL's password.
-  const shown = wrong.includes("@") ? `item ${list.indexOf(wrong) + 1}, which has an "@",` : quote(wrong)
-  return invalid(key, `${shown} is not ${what}`)
+const millis = (key: string, input: Duration.DurationInput): Checked<number> => {
+  const value = Duration.toMillis(input)
+  return value >= 1 && value <= 86_400_000 ? Effect.succeed(value) : invalid(key, "expected 0.001 to 86400 seconds")
 }
 
-const lower = (list: ReadonlyArray<string> = []): Array<string> => list.map((text) => text.toLowerCase())
-
-export const hostNames = (list: ReadonlyArray<string>): Checked<Set<string>> =>
-  each("hosts", lower(list), (text) => /^(\*|[\w.-]+)$/.test(text), "a host name, with no port")
-
-export const ofTypes = (options: object, rules: Readonly<Record<string, OptionCheck.Rule>>): Checked<void> =>
+/** Fails with the name of the first option that has the wrong type. */
+export const checkTypes = (options: object, rules: Readonly<Record<string, Rule>>): Checked<void> =>
   Effect.forEach(Object.entries(rules), ([name, rule]) => {
-    const problem = OptionCheck.problem(options, { [name]: rule })
-    return problem === undefined ? Effect.void : invalid(name, problem)
-  }, { discard: true })
+    const message = problem(options, { [name]: rule })
+    return message === undefined ? Effect.void : invalid(name, message)
+  })
 
-const listOf = (what: string, isItem: (item: unknown) => boolean): OptionCheck.Rule => [
-  `a list of ${what}`,
-  (value) => Array.isArray(value) && [...value].every(isItem)
-]
+const isExposable = (item: unknown): boolean =>
+  typeof item === "string" || (isObject(item) && typeof item.name === "string" && isObject(item.methods))
 
-const isText = (value: unknown): boolean => typeof value === "string"
-const isContract = (value: unknown): boolean => isObject(value) && isText(value.name) && isObject(value.methods)
+export const INFO_RULES: Readonly<Record<keyof Info, Rule>> = { title: ofType("string"), version: ofType("string") }
 
-export const NUMBER: OptionCheck.Rule = ["a number", (value: unknown): boolean => typeof value === "number"]
-
-export const INFO_RULES: Readonly<Record<keyof Info, OptionCheck.Rule>> = {
-  title: OptionCheck.ofType("string"),
-  version: OptionCheck.ofType("string")
-}
-
-const RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
-  expose: listOf("names, contracts and local services", (item) => isText(item) || isContract(item)),
-  defaultService: OptionCheck.ofType("string"),
-  verifyToken: ["a function, or a method's name", (value) => isText(value) || typeof value === "function"],
-  forwardToken: OptionCheck.ofType("boolean"),
-  origins: listOf("strings", isText),
-  hosts: listOf("strings", isText),
-  maxRequestSize: NUMBER,
-  maxBatch: NUMBER,
-  timeout: OptionCheck.duration,
-  readTimeout: OptionCheck.duration,
+const RULES: Readonly<Record<keyof Options, Rule>> = {
+  expose: listOf("names, contracts and local services", ["a service", isExposable]),
+  defaultService: ofType("string"),
+  verifyToken: ["a function, or a method's name", (value) => typeof value === "string" || typeof value === "function"],
+  forwardToken: ofType("boolean"),
+  origins: listOf("strings", ofType("string")),
+  hosts: listOf("strings", ofType("string")),
+  maxRequestSize: ofType("number"),
+  maxBatch: ofType("number"),
+  timeout: duration,
+  readTimeout: duration,
   ...INFO_RULES
 }
 
 export const make = <R>(options: Options<Exposed, R>): Checked<Settings> =>
   Effect.gen(function* () {
-    yield* ofTypes(options, RULES)
-    const { defaultService, expose = [], forwardToken = true, title, verifyToken, version } = options
+    yield* checkTypes(options, RULES)
+    const { defaultService, expose = [], forwardToken = true, maxBatch = 100, maxRequestSize = 1024 * 1024 } = options
+    const verifyToken = options.verifyToken as Settings["verifyToken"]
     if (typeof verifyToken === "string" && !ExposeList.isMethod(verifyToken)) {
       return yield* invalid("verify_token", `expected ${ExposeList.METHOD}`)
     }
     if (verifyToken !== undefined && !forwardToken) {
       return yield* invalid("forward_token", "a gateway that ignores tokens cannot also verify them")
     }
-    const names = yield* each(
-      "expose",
-      expose.map((exposed) => typeof exposed === "string" ? exposed : exposed.name),
-      ExposeList.isPattern,
-      ExposeList.PATTERN
-    )
-    if (names.size === 0) return yield* invalid("expose", "expected the list of the services to serve")
-    const isListed = ExposeList.matcher(names)
+    if (expose.length === 0) return yield* invalid("expose", "expected the list of the services to serve")
+    const names = expose.map((exposed) => typeof exposed === "string" ? exposed : exposed.name)
+    const isListed = ExposeList.matcher(yield* setOf("expose", names, ExposeList.isPattern, ExposeList.PATTERN))
     const isExposed = (service: string): boolean => MethodName.isName(service) && isListed(service)
     if (defaultService !== undefined && !isExposed(defaultService)) {
       return yield* invalid("default_service", `${quote(defaultService)} is not in "expose"`)
     }
-    const isOrigin = (text: string): boolean => /^(\*|[a-z][a-z\d+.-]*:\/\/[^\s/*@?#]+)$/.test(text)
     return {
       expose,
       isExposed,
       defaultService,
-      verifyToken: verifyToken as Settings["verifyToken"],
+      verifyToken,
       forwardToken,
-      title,
-      version,
-      origins: yield* each(
-        "origins",
-        lower(options.origins),
-        isOrigin,
-        "an origin such as https://shop.example, with no path"
-      ),
-      hosts: options.hosts && (yield* hostNames(options.hosts)),
-      maxRequestSize: yield* whole("max_request_size", options.maxRequestSize ?? 1024 * 1024, 1, MAX_MESSAGE_SIZE),
-      maxBatch: yield* whole("max_batch", options.maxBatch ?? 100, 1, MAX_BATCH),
+      title: options.title,
+      version: options.version,
+      origins: yield* origins(options.origins),
+      hosts: options.hosts && (yield* hosts(options.hosts)),
+      maxRequestSize: yield* wholeNumber("max_request_size", maxRequestSize, 1, MAX_MESSAGE_SIZE),
+      maxBatch: yield* wholeNumber("max_batch", maxBatch, 1, MAX_BATCH),
       timeoutMillis: yield* millis("timeout", options.timeout ?? "60 seconds"),
       readMillis: yield* millis("read_timeout", options.readTimeout ?? "10 seconds")
     }

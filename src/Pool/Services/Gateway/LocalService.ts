@@ -3,13 +3,12 @@ import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Scope from "effect/Scope"
-import * as MonotonicTime from "../../../Bus/internal/MonotonicTime.js"
 import * as LongInteger from "../../../Rpc/Codec/Json/LongInteger.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import type { Service } from "../../../Rpc/Service.js"
 import { Authorization } from "../../../Worker/Authorization.js"
 import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Serving/Dispatcher.js"
-import { failure } from "../../../Worker/Serving/ErrorResponse.js"
+import { type Answer, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import { type Emit, type Handler, HandlerTable } from "../../../Worker/Serving/HandlerTable.js"
 import { requestContext, withExactParams } from "../../../Worker/Serving/Request.js"
 import { collector } from "../../../Worker/Serving/StreamSender.js"
@@ -20,14 +19,19 @@ import type { SendCall } from "./ServiceCall.js"
 /** What a short string takes beside its characters, counted in characters. */
 const ITEM_OVERHEAD = 16
 
-export const BACKEND: unique symbol = Symbol("effect-beekeeper/Gateway/backend")
+const BACKEND: unique symbol = Symbol("effect-beekeeper/Gateway/backend")
 
 /** What `Gateway.local` gives: a contract with handlers that run in this process. List it in a gateway's `expose`. */
 export interface Local extends Service {
-  readonly [BACKEND]: SendCall
+  /** Only the gateway can use what it holds. */
+  readonly [BACKEND]: unknown
 }
 
-export const isLocal = (service: Service): service is Local => BACKEND in service
+/** Undefined for a contract that has no handlers here. */
+export const senderOf = (service: Partial<Local> | undefined): SendCall | undefined =>
+  service?.[BACKEND] as SendCall | undefined
+
+const timedOut = (ms: number): Answer => failure(new RpcError.RequestTimeout({ data: `no response in ${ms} ms` }))
 
 export const make = (
   service: Service,
@@ -41,42 +45,38 @@ export const make = (
       middleware,
       debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false)
     }
-    const clock = yield* Effect.clock
     const run = yield* RequestFibers.make
 
-    const backend: SendCall = ({ admission, auth, isFire, method, params, parent, timeoutMillis, vouchedBy }) =>
+    const send: SendCall = ({ auth, isFire, message, method, params, parent, timeoutMillis, vouchedBy }) =>
       Effect.suspend(() => {
         const route = dispatcher.routes.find(method, false)
         const isStream = route.method?.kind === "stream"
-        const mayFinish = route.method?.interruptible === false
-        let dueAt = isFire || mayFinish ? Infinity : MonotonicTime.millisOf(clock) + timeoutMillis
-        const lift = Effect.sync(() => void (dueAt = Infinity))
-        const context = requestContext(
-          { method, kind: isFire ? "fire" : isStream ? "stream" : "call" },
-          LongInteger.round(params),
-          { auth, vouchedBy, callerId: undefined, callerAddress: undefined },
-          { remaining: () => dueAt - MonotonicTime.millisOf(clock) }
-        )
-        withExactParams(context, () => params)
+        const interruptible = route.method?.interruptible !== false
         const items = collector()
-        // Counted on the handler's own fiber, since all of a batch's handlers may end before one answer is printed.
-        let kept = 0
-        const keep = (length: number): boolean => admission.keep(length) && (kept += length, true)
+        // Reserved on the handler's own fiber, since all of a batch's handlers may end before one answer is printed.
+        let reserved = 0
+        const reserve = (length: number): boolean => message.reserve(length) && (reserved += length, true)
         const emit: Emit = (texts) =>
-          keep(texts.reduce((length, text) => length + text.length + ITEM_OVERHEAD, 0)) ? items.emit(texts) : noRoom
-        const dispatched = Effect.map(dispatch(dispatcher, route, context, parent, emit), (answer) =>
-          typeof answer !== "string" || answer.length <= SMALL_LENGTH || keep(answer.length) ? answer : failure(noRoom))
-        const answered = run(dispatched, admission, mayFinish).pipe(
-          Effect.ensuring(lift),
-          Effect.map(Exit.getOrElse(() => failure(new RpcError.ServerError()))),
-          Effect.map((answer) => isStream && typeof answer === "string" ? items.result() : answer)
-        )
-        return isFire ? answered : Effect.timeoutTo(answered, {
-          duration: timeoutMillis,
-          // From here on, it counts as a response.
-          onSuccess: (answer) => (admission.drop(kept), answer),
-          onTimeout: () => failure(new RpcError.RequestTimeout({ data: `no response in ${timeoutMillis} ms` }))
+          reserve(texts.reduce((sum, text) => sum + text.length + ITEM_OVERHEAD, 0)) ? items.emit(texts) : noRoom
+        const fits = (answer: Answer): boolean =>
+          typeof answer !== "string" || answer.length <= SMALL_LENGTH || reserve(answer.length)
+        const ended = run((deadline) => {
+          const context = requestContext(
+            { method, kind: isFire ? "fire" : isStream ? "stream" : "call" },
+            LongInteger.round(params),
+            { auth, vouchedBy, callerId: undefined, callerAddress: undefined },
+            interruptible ? deadline : undefined
+          )
+          const answered = dispatch(dispatcher, route, withExactParams(context, () => params), parent, emit)
+          return Effect.map(answered, (answer) => fits(answer) ? answer : failure(noRoom))
+        }, { message, interruptible, timeoutMillis: isFire ? Infinity : timeoutMillis })
+        return Effect.map(ended, (exit) => {
+          if (exit === undefined) return timedOut(timeoutMillis)
+          // Printing the response reserves its memory again.
+          message.unreserve(reserved)
+          const answer = Exit.getOrElse(exit, () => failure(new RpcError.ServerError()))
+          return isStream && typeof answer === "string" ? items.result() : answer
         })
       })
-    return { name: service.name, methods: service.methods, [BACKEND]: backend }
+    return { name: service.name, methods: service.methods, [BACKEND]: send }
   })

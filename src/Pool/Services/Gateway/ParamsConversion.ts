@@ -1,4 +1,4 @@
-/** From what a query string or the standard can express to the params that a method's schema asks for. */
+/** Converts a query string, or a list of positional params, to the params that a method's schema asks for. */
 import { parseNumber } from "../../../Rpc/Codec/Json/LongInteger.js"
 import { isObject } from "../../../Rpc/Codec/RpcMessage.js"
 import { allows, choicesOf, fieldsOf, type Node } from "../../../Rpc/Description/JsonSchemaQuery.js"
@@ -12,7 +12,7 @@ const BOOLEANS: ReadonlyMap<string, boolean> = new Map([
   ["0", false]
 ])
 
-/** What fits no choice stays text, for the worker to say what is wrong with it. */
+/** Text that fits none of the schema's choices stays text, so that the worker says what is wrong with it. */
 const convert = (
   texts: ReadonlyArray<string>,
   choices: ReadonlyArray<Node>,

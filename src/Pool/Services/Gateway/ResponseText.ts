@@ -1,17 +1,21 @@
-/** A message's responses as text, within the limits of a batch and of memory. */
+/** Prints JSON-RPC responses, within the limits of a batch and of memory. */
 import { MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { ActiveMessage } from "./ActiveMessages.js"
+import * as GatewayMetrics from "./GatewayMetrics.js"
 
-/** A response this short is within what its request was admitted for. */
+/** A response this short fits in the memory that its request has reserved. */
 export const SMALL_LENGTH = 1024
 
-/** Made once: a new error's stack would keep the very response alive that it stands in for. */
+/** Made once: a new error's stack would keep alive the large response that the error replaces. */
 export const noRoom: RpcError.MessageTooLarge = new RpcError.MessageTooLarge({
   data: "the request has run, and the gateway has no room for its response now"
 })
+
+export const busy: Failure =
+  failure(new RpcError.Overloaded({ data: "too many requests are under way at the gateway" }))
 
 const batchTooLarge: Failure = failure(
   new RpcError.MessageTooLarge({ data: `the batch's responses are over ${MAX_MESSAGE_SIZE} bytes` })
@@ -35,13 +39,19 @@ export const print = (id: RpcMessage.Id, answer: Answer): string => {
   }
 }
 
+/** Counts and prints the refusal of a message that was not parsed, and so has no id. */
+export const refusal = (why: Failure): string => print(RpcMessage.NULL_ID, GatewayMetrics.refused(why))
+
+export const tooLarge = (maxSize: number): string =>
+  refusal(failure(new RpcError.MessageTooLarge({ data: `the request is over ${maxSize} bytes` })))
+
 /** Prints each answer as it comes, so that a batch keeps none that it will not send. */
-export const printer = (admission: ActiveMessage, isBatch: boolean): (id: RpcMessage.Id, answer: Answer) => string => {
+export const printer = (message: ActiveMessage, isBatch: boolean): (id: RpcMessage.Id, answer: Answer) => string => {
   let length = 0
   return (id, answer) => {
     const text = print(id, answer)
     if (isBatch && length + text.length > MAX_MESSAGE_SIZE) return print(id, batchTooLarge)
-    if (text.length > SMALL_LENGTH && !admission.keep(text.length)) return print(id, failure(noRoom))
+    if (text.length > SMALL_LENGTH && !message.reserve(text.length)) return print(id, failure(noRoom))
     length += text.length
     return text
   }

@@ -1,4 +1,4 @@
-/** The exposed services' schemas: from their contracts, or else from their live workers. */
+/** Caches the schemas of the exposed services: from their contracts, or else from their live workers. */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
@@ -14,20 +14,20 @@ import { type Methods, methodsOf, servicesOf } from "../Registry/Client/ServiceD
 import { type Description, Registry } from "../Registry/RegistryContract.js"
 import type { Settings } from "./GatewaySettings.js"
 
-const PATIENCE = "5 seconds"
+const TIMEOUT = "5 seconds"
 
-/** How old the last answer may be, and how long a request waits for a new one, in milliseconds. */
-interface Need {
+/** How old the cache may be, and how long a request waits for a refresh, in milliseconds. */
+interface Freshness {
   readonly maxAge: number
   readonly wait: number
 }
 
-/** One that has an old schema to go by does not wait for a worker that hangs. */
-const NEEDS = {
+/** A request that can use an older schema does not wait for a worker that hangs. */
+const FRESHNESS = {
   missing: { maxAge: 250, wait: 10_000 },
   known: { maxAge: 5_000, wait: 250 },
   optional: { maxAge: 30_000, wait: 0 }
-} satisfies Record<string, Need>
+} satisfies Record<string, Freshness>
 
 export interface SchemaCache {
   readonly all: Effect.Effect<ReadonlyArray<Description>>
@@ -42,71 +42,60 @@ export const make = (
 ): Effect.Effect<SchemaCache, never, Scope.Scope> =>
   Effect.gen(function* () {
     const fork = yield* FiberSet.makeRuntime<never>()
-    const stated = new Map([...contracts].map(([name, contract]) => [name, describe(contract).methods]))
-    /** A service keeps its last description while it is away. Null where no worker gives one, as with Perl's. */
-    const learnt = new Map<string, Methods | null>()
-    let askedAt = -Infinity
+    const declared = new Map([...contracts].map(([name, contract]) => [name, describe(contract).methods]))
+    /** A service keeps its last description while it is down. Null where no worker gives one, as with Perl's. */
+    const discovered = new Map<string, Methods | null>()
+    let discoveredAt = -Infinity
     let lastError: string | undefined
-    let asking: Fiber.RuntimeFiber<unknown> | undefined
+    let lookup: Fiber.RuntimeFiber<unknown> | undefined
 
-    const ask = Effect.gen(function* () {
-      const supervisor = yield* Client.make(Registry)
-      const found = yield* BuiltInAuth.withToken("BKPR_ADMIN")(supervisor.get_workers_status({}, { timeout: PATIENCE }))
-      const names = [...new Set(found.flatMap(servicesOf))].filter((name) => isExposed(name) && !stated.has(name))
-      yield* Effect.forEach(
-        names,
-        (name) =>
-          Effect.map(
-            methodsOf(name, found, PATIENCE),
-            (methods) => learnt.set(name, methods ?? learnt.get(name) ?? null)
-          ),
-        { concurrency: 16 }
-      )
+    const discover = Effect.gen(function* () {
+      const registry = yield* Client.make(Registry)
+      const found = yield* BuiltInAuth.withToken("BKPR_ADMIN")(registry.get_workers_status({}, { timeout: TIMEOUT }))
+      const names = [...new Set(found.flatMap(servicesOf))].filter((name) => isExposed(name) && !declared.has(name))
+      yield* Effect.forEach(names, Effect.fnUntraced(function* (name) {
+        discovered.set(name, (yield* methodsOf(name, found, TIMEOUT)) ?? discovered.get(name) ?? null)
+      }), { concurrency: 16 })
       lastError = undefined
     }).pipe(
       Effect.catchAll(({ _tag, message }) => {
-        const isNews = lastError === undefined
+        const isFirst = lastError === undefined
         lastError = _tag
-        return isNews
-          ? Effect.logWarning(`The gateway cannot learn its services' schemas. ${message}`)
-          : Effect.void
+        return isFirst ? Effect.logWarning(`The gateway cannot learn its services' schemas. ${message}`) : Effect.void
       }),
-      Effect.zipRight(Effect.map(MonotonicTime.now, (now) => void (askedAt = now))),
+      Effect.zipRight(Effect.map(MonotonicTime.now, (now) => void (discoveredAt = now))),
       Effect.withTracerEnabled(false),
       Effect.interruptible
     )
 
-    /** All who need an answer share one question. Nobody waits for a supervisor that was silent the last time. */
-    const refresh = ({ maxAge, wait }: Need): Effect.Effect<void> =>
+    /** Concurrent requests share one lookup. None of them waits for it if the last one timed out. */
+    const refresh = ({ maxAge, wait }: Freshness): Effect.Effect<void> =>
       Effect.flatMap(MonotonicTime.now, (now) => {
-        if (now - askedAt <= maxAge) return Effect.void
-        if (asking === undefined || asking.unsafePoll() !== null) asking = fork(onBus(ask))
+        if (now - discoveredAt <= maxAge) return Effect.void
+        if (lookup === undefined || lookup.unsafePoll() !== null) lookup = fork(onBus(discover))
         if (wait === 0 || lastError === "RequestTimeout") return Effect.void
-        return Effect.asVoid(Effect.timeoutOption(Fiber.await(asking), wait))
+        return Effect.asVoid(Effect.timeoutOption(Fiber.await(lookup), wait))
       })
 
+    const list = (): ReadonlyArray<Description> =>
+      [...declared, ...discovered].sort(([a], [b]) => a < b ? -1 : 1).map(([name, methods]) => ({
+        name,
+        methods: (methods ?? []).filter((method) => `${name}.${method.name}` !== verifyToken)
+      }))
+
     return {
-      all: Effect.map(
-        expose.some((each) => typeof each === "string") ? refresh(NEEDS.missing) : Effect.void,
-        () =>
-          [...stated, ...learnt]
-            .map(([name, methods]) => ({
-              name,
-              methods: (methods ?? []).filter((method) => `${name}.${method.name}` !== verifyToken)
-            }))
-            .sort((a, b) => a.name < b.name ? -1 : 1)
-      ),
+      all: Effect.map(expose.some((each) => typeof each === "string") ? refresh(FRESHNESS.missing) : Effect.void, list),
       find: (method, waits) =>
         Effect.suspend(() => {
           const service = MethodName.serviceOf(method)
           const known = (): Methods[number] | undefined => {
-            const methods = stated.get(service) ?? learnt.get(service) ?? []
+            const methods = declared.get(service) ?? discovered.get(service) ?? []
             const named = (key: string): Methods[number] | undefined => methods.find(({ name }) => name === key)
             return named(method.slice(service.length + 1)) ?? named(MethodName.ANY)
           }
-          if (stated.has(service)) return Effect.succeed(known())
-          const isMissing = learnt.get(service) !== null && known() === undefined
-          return Effect.map(refresh(NEEDS[!waits ? "optional" : isMissing ? "missing" : "known"]), known)
+          if (declared.has(service)) return Effect.succeed(known())
+          const isMissing = discovered.get(service) !== null && known() === undefined
+          return Effect.map(refresh(FRESHNESS[!waits ? "optional" : isMissing ? "missing" : "known"]), known)
         })
     }
   })

@@ -1,4 +1,4 @@
-/** What runs a gateway's requests: the bus, or handlers in its own process. */
+/** A call from the gateway to a service, and how it is sent over the bus. */
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Tracer from "effect/Tracer"
@@ -15,13 +15,7 @@ import { type Answer, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { ActiveMessage } from "./ActiveMessages.js"
 import { unprintable } from "./ResponseText.js"
 
-/** All that is taken from a client, beside its message. */
-export interface ClientHeaders {
-  readonly token: string | undefined
-  readonly parent: Tracer.AnySpan | undefined
-}
-
-/** What a service learns of the client. */
+/** What a service learns of the client. Until the gateway has checked it, `auth` is the client's bearer token. */
 export interface Caller {
   readonly auth: string | undefined
   readonly vouchedBy?: "gateway" | undefined
@@ -29,7 +23,8 @@ export interface Caller {
 }
 
 export interface ServiceCall extends Caller {
-  readonly admission: ActiveMessage
+  /** The client's message that the call belongs to. */
+  readonly message: ActiveMessage
   /** The full name, checked. */
   readonly method: string
   readonly params: unknown
@@ -38,12 +33,13 @@ export interface ServiceCall extends Caller {
   readonly timeoutMillis: number
 }
 
-export type SendCall = (errand: ServiceCall) => Effect.Effect<Answer>
+/** Over the bus, or to a local service. */
+export type SendCall = (call: ServiceCall) => Effect.Effect<Answer>
 
 const plain = Method.call({ params: Schema.Unknown, result: Codec.Verbatim })
 const repeatable = { ...plain, idempotent: true }
 
-/** Where the broker is, and what it said, is for the log. */
+/** The broker's address and its error go to the log, and not to the client. */
 const explain = (error: unknown): Effect.Effect<Answer> => {
   if (error instanceof StandardError) return Effect.succeed(failure(error))
   if (error instanceof RpcError.ApplicationError || error instanceof RpcError.TextCodeError) {
@@ -56,7 +52,7 @@ const explain = (error: unknown): Effect.Effect<Answer> => {
 const answerOf = (result: unknown): Effect.Effect<Answer> =>
   Effect.orElseSucceed(Codec.stringify(result), () => unprintable)
 
-/** To a router the gateway is one client, and no `auth` of its own crosses. */
+/** A router sees the gateway as one client, and does not pass on the `auth` that the gateway sets. */
 export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatMap(
   currentConnection,
   ({ settings }) =>
@@ -65,8 +61,8 @@ export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatM
     )
 )
 
-export const overBus: Effect.Effect<SendCall, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (errand) => {
-  const { auth, idempotent, isFire, method, params, parent, timeoutMillis, vouchedBy } = errand
+export const overBus: Effect.Effect<SendCall, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (call) => {
+  const { auth, idempotent, isFire, method, params, parent, timeoutMillis, vouchedBy } = call
   const sent = Effect.flatMap(Effect.provide(BusTransport.get(idempotent), context), (transport) => {
     const stub = new ClientStub(transport, method, idempotent ? repeatable : plain)
     return isFire ? stub.fire(params) : stub.call(params, { timeout: timeoutMillis })

@@ -9,19 +9,19 @@ import { NULL_ID } from "../../../Rpc/Codec/RpcMessage.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type FramingError, JsonFramer, RECONNECT_SIGNAL } from "../../../Rpc/Transport/Socket/JsonFramer.js"
 import { failure } from "../../../Worker/Serving/ErrorResponse.js"
-import { SocketTimer, type Fork, type Connection } from "../../Http/ConnectionServer.js"
+import { SocketTimer } from "../../Http/SocketTimer.js"
+import type { Connection, Fork } from "../../Http/ConnectionServer.js"
 import * as MemoryLimits from "../../Http/MemoryLimits.js"
-import * as ClientMessage from "./ClientMessage.js"
-import { tooLarge } from "./GatewayRoutes.js"
+import { MAX_BYTES, type Message, ofJson } from "./ClientMessage.js"
 import type { JsonRpcHandler } from "./JsonRpcHandler.js"
-import { print } from "./ResponseText.js"
+import { print, tooLarge } from "./ResponseText.js"
 
-/** Past this many messages under way, the connection is not read. */
+/** While this many of its messages are running, the connection is not read. */
 const MAX_RUNNING = 1_000
 const RETRY_MILLIS = 50
 const MAX_UNSENT_BYTES = 64 * 1024 * 1024
 
-/** How much is cut into texts at a time. A whole read of `{}{}{}` would take a hundred times its size. */
+/** How much is split into texts at a time. A whole read of `{}{}{}` would take a hundred times its size in memory. */
 const SLICE_BYTES = 1024
 
 /** A client that has stopped sending may be waiting, or gone. Only writing to it tells which. */
@@ -31,36 +31,36 @@ const PROBE_MILLIS = 250
 const QUIET_MILLIS = 1_000
 
 const PARSE_ERROR = print(NULL_ID, failure(new RpcError.ParseError()))
-const ANONYMOUS = { token: undefined, parent: undefined }
+const ANONYMOUS = { auth: undefined, parent: undefined }
 
 export class SocketConnection implements Connection {
   private readonly framer: JsonFramer
   /** At most what one read has brought. */
   private unread: Uint8Array = empty
   /** At most what one slice has completed. */
-  private readonly waiting: Fifo<ClientMessage.Message | FramingError> = new Fifo()
+  private readonly waiting: Fifo<Message | FramingError> = new Fifo()
   /** About how much of the unfinished text has come. */
   private textSize: number = 0
   private readonly input: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.input)
   private readonly unsent: MemoryLimits.Reservation = new MemoryLimits.Reservation(MemoryLimits.heap)
   private readonly running: Set<Fiber.RuntimeFiber<void>> = new Set()
-  private readonly reading: SocketTimer
-  private readonly writing: SocketTimer
-  private readonly closing: SocketTimer
-  private readonly retrying: SocketTimer
-  private isDeaf: boolean = false
+  private readonly readTimer: SocketTimer
+  private readonly writeTimer: SocketTimer
+  private readonly closeTimer: SocketTimer
+  private readonly retryTimer: SocketTimer
+  private hasStoppedReading: boolean = false
   /** Whether a text that `unread` leaves unfinished is to be answered as broken. */
   private isCutOff: boolean = false
-  private isLeaving: boolean = false
+  private isDraining: boolean = false
 
-  constructor(private readonly socket: Socket, private readonly endpoint: JsonRpcHandler, private readonly fork: Fork) {
-    this.framer = new JsonFramer(endpoint.settings.maxRequestSize)
-    this.reading = new SocketTimer(socket)
-    this.writing = new SocketTimer(socket)
-    this.closing = new SocketTimer(socket)
-    this.retrying = new SocketTimer(socket)
+  constructor(private readonly socket: Socket, private readonly handler: JsonRpcHandler, private readonly fork: Fork) {
+    this.framer = new JsonFramer(handler.settings.maxRequestSize)
+    this.readTimer = new SocketTimer(socket)
+    this.writeTimer = new SocketTimer(socket)
+    this.closeTimer = new SocketTimer(socket)
+    this.retryTimer = new SocketTimer(socket)
     socket.on("data", (chunk: Uint8Array) => this.onData(chunk))
-      .on("drain", () => void (this.writing.clear(), this.unsent.release(), this.pump()))
+      .on("drain", () => void (this.writeTimer.clear(), this.unsent.release(), this.advance()))
       .on("end", () => this.stopReading(true))
       .on("close", () => this.onClose())
   }
@@ -70,16 +70,16 @@ export class SocketConnection implements Connection {
   }
 
   drain(hasSuccessor: boolean): void {
-    this.isLeaving = true
+    this.isDraining = true
     this.write(RECONNECT_SIGNAL)
-    if (hasSuccessor) this.pump()
+    if (hasSuccessor) this.advance()
     else this.stopReading(false)
   }
 
   private onData(chunk: Uint8Array): void {
-    if (this.isDeaf) return
+    if (this.hasStoppedReading) return
     this.unread = this.unread.length === 0 ? chunk : Buffer.concat([this.unread, chunk])
-    this.pump()
+    this.advance()
   }
 
   private onClose(): void {
@@ -89,14 +89,14 @@ export class SocketConnection implements Connection {
   }
 
   private stopReading(isCutOff: boolean): void {
-    if (!this.isDeaf) this.isCutOff = isCutOff
-    this.isDeaf = true
-    this.pump()
+    if (!this.hasStoppedReading) this.isCutOff = isCutOff
+    this.hasStoppedReading = true
+    this.advance()
   }
 
-  /** Reads on, once all that waited has started. Returns whether it could. */
+  /** Cuts the next slice into texts. Call it when no message is waiting. Returns whether there was anything to do. */
   private readSlice(): boolean {
-    const { maxBatch, maxRequestSize } = this.endpoint.settings
+    const { maxBatch, maxRequestSize } = this.handler.settings
     // A large text reserves all that it may need, or many half-read ones could wait for each other.
     const hasRoom = this.input.tryResize(this.textSize > MemoryLimits.SMALL_INPUT_BYTES ? maxRequestSize : 0)
     if (this.unread.length === 0) {
@@ -110,10 +110,10 @@ export class SocketConnection implements Connection {
     this.unread = this.unread.length > SLICE_BYTES ? this.unread.subarray(SLICE_BYTES) : empty
     this.textSize = this.framer.isMidText ? this.textSize + slice.length : 0
     for (const frame of this.framer.push(slice)) {
-      this.reading.clear()
+      this.readTimer.clear()
       this.textSize = 0
-      this.waiting.push(typeof frame === "string" ? frame : ClientMessage.ofJson(frame, maxBatch))
-      if (frame === "foreign" || frame === "too large") this.isDeaf = true
+      this.waiting.push(typeof frame === "string" ? frame : ofJson(frame, maxBatch))
+      if (frame === "foreign" || frame === "too large") this.hasStoppedReading = true
     }
     return true
   }
@@ -123,55 +123,55 @@ export class SocketConnection implements Connection {
     if (!socket.writable || socket.write(text)) return
     this.unsent.resize(MemoryLimits.ofText(socket.writableLength))
     if (socket.writableLength > MAX_UNSENT_BYTES) socket.destroy()
-    else if (!this.writing.isSet) this.writing.set(this.endpoint.settings.readMillis, () => socket.destroy())
+    else if (!this.writeTimer.isSet) this.writeTimer.set(this.handler.settings.readMillis, () => socket.destroy())
   }
 
-  private start(frame: ClientMessage.Message | FramingError): void {
-    if (typeof frame === "string")
-      return this.write(`${frame === "too large" ? tooLarge(this.endpoint) : PARSE_ERROR}\n`)
-    const fiber = this.fork(Effect.map(this.endpoint.serve(frame, ANONYMOUS), ({ text }) => {
+  private start(frame: Message | FramingError): void {
+    if (frame === "too large") return this.write(`${tooLarge(this.handler.settings.maxRequestSize)}\n`)
+    if (typeof frame === "string") return this.write(`${PARSE_ERROR}\n`)
+    const fiber = this.fork(Effect.map(this.handler.serve(frame, ANONYMOUS), ({ text }) => {
       if (text !== undefined) this.write(`${text}\n`)
     }))
     if (fiber.unsafePoll() !== null) return
     this.running.add(fiber)
-    fiber.addObserver(() => void (this.running.delete(fiber), this.pump()))
+    fiber.addObserver(() => void (this.running.delete(fiber), this.advance()))
   }
 
   /** Starts what there is room for, and sets the timers for the state that this leaves. */
-  private pump(): void {
+  private advance(): void {
     const { socket } = this
     if (socket.destroyed || socket.writableEnded) return
-    const { settings, activeMessages } = this.endpoint
+    const { activeMessages, settings } = this.handler
     // A busy gateway makes the sender wait, since a notification has no answer that could refuse it.
-    const mayStart = (next: ClientMessage.Message | FramingError): boolean =>
+    const mayStart = (next: Message | FramingError): boolean =>
       this.running.size < MAX_RUNNING && !socket.writableNeedDrain
-      && activeMessages.hasRoom(settings.maxBatch, typeof next === "string" || ClientMessage.isOversized(next) ? 0 : next.bytes)
+      && activeMessages.hasRoom(settings.maxBatch, typeof next === "string" || next.bytes > MAX_BYTES ? 0 : next.bytes)
     do {
       while (this.waiting.size > 0 && mayStart(this.waiting.peek()!)) this.start(this.waiting.shift()!)
     } while (this.waiting.size === 0 && !socket.destroyed && this.readSlice())
     const isBehind = this.waiting.size > 0 || this.unread.length > 0
     if (isBehind) socket.pause()
     else socket.resume()
-    if (isBehind && !this.retrying.isSet) this.retrying.set(RETRY_MILLIS, () => this.pump())
+    if (isBehind && !this.retryTimer.isSet) this.retryTimer.set(RETRY_MILLIS, () => this.advance())
 
-    if (isBehind || this.isDeaf || !this.framer.isMidTextOrBrokenLine) this.reading.clear()
-    else if (!this.reading.isSet) this.reading.set(settings.readMillis, () => this.stopReading(true))
+    const isMidText = this.framer.isMidTextOrBrokenLine
+    if (isBehind || this.hasStoppedReading || !isMidText) this.readTimer.clear()
+    else if (!this.readTimer.isSet) this.readTimer.set(settings.readMillis, () => this.stopReading(true))
 
     const isIdle = !isBehind && this.running.size === 0
-    if (isIdle && this.isDeaf) this.close()
+    if (isIdle && this.hasStoppedReading) this.close()
     else if (socket.readableEnded) this.probe()
-    else if (isIdle && this.isLeaving && !this.framer.isMidTextOrBrokenLine)
-      this.closing.set(QUIET_MILLIS, () => this.stopReading(false))
-    else this.closing.clear()
+    else if (isIdle && this.isDraining && !isMidText) this.closeTimer.set(QUIET_MILLIS, () => this.stopReading(false))
+    else this.closeTimer.clear()
   }
 
   private probe(): void {
-    if (!this.closing.isSet) this.closing.set(PROBE_MILLIS, () => void (this.write(" "), this.probe()))
+    if (!this.closeTimer.isSet) this.closeTimer.set(PROBE_MILLIS, () => void (this.write(" "), this.probe()))
   }
 
   private close(): void {
     const { socket } = this
-    this.closing.set(this.endpoint.settings.readMillis, () => socket.destroy())
-    socket.end(() => this.closing.set(QUIET_MILLIS, () => socket.destroy()))
+    this.closeTimer.set(this.handler.settings.readMillis, () => socket.destroy())
+    socket.end(() => this.closeTimer.set(QUIET_MILLIS, () => socket.destroy()))
   }
 }

@@ -1,7 +1,6 @@
-/** From a client's bearer token to the authentication data that services get. Whatever goes wrong, it lets none in. */
+/** Turns a client's bearer token into the authentication data that services get. Any failure refuses the request. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
 import * as Option from "effect/Option"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
@@ -9,29 +8,28 @@ import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { textProblem } from "../../../Bus/internal/SafeText.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
-import { type Answer, type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
+import { type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
 import type { ActiveMessage } from "./ActiveMessages.js"
 import type { Settings, VerifyToken } from "./GatewaySettings.js"
 import * as RequestFibers from "./RequestFibers.js"
-import type { Caller, ClientHeaders } from "./ServiceCall.js"
+import type { Caller, SendCall } from "./ServiceCall.js"
 
-/** For a token, and for what it stands for. A session's data has the same limit. */
+/** For a token, and for its authentication data. A session's data has the same limit. */
 const MAX_LENGTH = 8192
 const VERIFY_MILLIS = 10_000
-const LOG_EVERY_MILLIS = 10_000
+const CANNOT_VERIFY = "The gateway refuses requests whose tokens it cannot verify."
 
 /** Why none of a message is run. */
 export class Rejection {
   constructor(readonly status: 401 | 503, readonly failure: Failure) {}
 }
 
-export type Identify = (origin: ClientHeaders, admission: ActiveMessage) => Effect.Effect<Caller | Rejection>
+export type Identify = (claimed: Caller, message: ActiveMessage) => Effect.Effect<Caller, Rejection>
 
-/** Calls a method, whether or not it is exposed. */
-export type Call = (method: string, params: unknown, sender: Caller, admission: ActiveMessage) => Effect.Effect<Answer>
+/** A token's data. A string as the error says why the verifier cannot tell. It is logged, so it holds no secret. */
+type Verified = Effect.Effect<string, Rejection | string>
 
-/** Gives the data for a token, or a refusal. It fails with the reason why it cannot tell, which holds no secret. */
-type Verify = (token: string, origin: ClientHeaders, admission: ActiveMessage) => Effect.Effect<string | Rejection, string>
+type Verify = (token: string, parent: Caller["parent"], message: ActiveMessage) => Verified
 
 const notLoggedIn = new Rejection(401, failure(new RpcError.NotLoggedIn()))
 const notAuthorized = new Rejection(401, failure(new RpcError.NotAuthorized()))
@@ -40,83 +38,75 @@ const unavailable = new Rejection(
   failure(new RpcError.MethodNotAvailable({ data: "the gateway cannot verify tokens now" }))
 )
 
-/** The verifier's own words stay behind: they may tell a stranger why a guess was wrong. */
-const rejectionOf = (error: unknown): Rejection | undefined =>
-  error instanceof RpcError.NotLoggedIn
-    ? notLoggedIn
-    : error instanceof RpcError.NotAuthorized
-    ? notAuthorized
-    : undefined
+/** The verifier's own message is not passed on, since it may tell an attacker why a guess was wrong. */
+const rejectionOf = (error: unknown): Rejection | undefined => {
+  if (error instanceof RpcError.NotLoggedIn) return notLoggedIn
+  return error instanceof RpcError.NotAuthorized ? notAuthorized : undefined
+}
 
-const byMethod = (method: string, call: Call): Verify => (token, { parent }, admission) =>
-  Effect.flatMap(call(method, { token }, { auth: undefined, parent }, admission), (answer) => {
+const timedOut = (millis: number): Verified => Effect.fail(`No answer came in ${millis} ms`)
+
+const byMethod = (method: string, send: SendCall, timeoutMillis: number): Verify => (token, parent, message) => {
+  const call = { auth: undefined, parent, message, method, params: { token }, isFire: false, idempotent: false }
+  return Effect.flatMap(send({ ...call, timeoutMillis }), (answer): Verified => {
+    if (answer === "null") return Effect.fail(notLoggedIn)
     if (typeof answer === "string") {
-      if (answer === "null") return Effect.succeed(notLoggedIn)
       // Perl's false is 0, so a number could be a refusal as well as an id.
       return answer.startsWith(`"`)
-        ? Effect.succeed<string | Rejection>(JSON.parse(answer) as string)
+        ? Effect.succeed(JSON.parse(answer) as string)
         : Effect.fail(`${method} answered with neither a string nor null`)
     }
     const { error } = answer
-    if (!(error instanceof StandardError)) return Effect.succeed(notLoggedIn)
-    const rejection = rejectionOf(error)
-    return rejection === undefined ? Effect.fail(`${method} failed: ${error.title}`) : Effect.succeed(rejection)
+    if (error instanceof RpcError.RequestTimeout) return timedOut(timeoutMillis)
+    if (!(error instanceof StandardError)) return Effect.fail(notLoggedIn)
+    return Effect.fail(rejectionOf(error) ?? `${method} failed: ${error.title}`)
   })
+}
 
-const byFunction = (verifyToken: VerifyToken<Scope.Scope>, run: RequestFibers.Run): Verify =>
-  (token, { parent }, admission) => {
+const byFunction = (verifyToken: VerifyToken<Scope.Scope>, run: RequestFibers.Run, timeoutMillis: number): Verify =>
+  (token, parent, message) => {
     const verified = Effect.scoped(Effect.suspend(() => verifyToken(Redacted.make(token))))
     const traced = parent === undefined ? verified : Effect.withParentSpan(verified, parent)
-    return Effect.flatMap(run(traced, admission, false), Exit.match({
-      onSuccess: (auth): ReturnType<Verify> =>
-        Redacted.isRedacted(auth) && typeof Redacted.value(auth) === "string"
-          ? Effect.succeed(Redacted.value(auth))
-          : Effect.fail("verifyToken succeeded with something other than a Redacted string"),
-      onFailure: (cause): ReturnType<Verify> => {
-        const rejection = rejectionOf(Option.getOrUndefined(Cause.failureOption(cause)))
-        if (rejection !== undefined && !Cause.isDie(cause)) return Effect.succeed(rejection)
-        // A library's error may quote what it was given, as it is or as JSON.
-        const text = [token, JSON.stringify(token).slice(1, -1)]
-          .reduce((text, secret) => text.replaceAll(secret, "<redacted>"), Cause.pretty(cause))
-        return Effect.fail(`verifyToken crashed: ${text}`)
+    return Effect.flatMap(run(() => traced, { message, timeoutMillis, interruptible: true }), (exit): Verified => {
+      if (exit === undefined) return timedOut(timeoutMillis)
+      if (exit._tag === "Success") {
+        return Redacted.isRedacted(exit.value) && typeof Redacted.value(exit.value) === "string"
+          ? Effect.succeed(Redacted.value(exit.value))
+          : Effect.fail("verifyToken succeeded with something other than a Redacted string")
       }
-    }))
+      const rejection = rejectionOf(Option.getOrUndefined(Cause.failureOption(exit.cause)))
+      if (rejection !== undefined && !Cause.isDie(exit.cause)) return Effect.fail(rejection)
+      // A library's error may quote what it was given, as it is or as JSON.
+      const text = [token, JSON.stringify(token).slice(1, -1)]
+        .reduce((text, secret) => text.replaceAll(secret, "<redacted>"), Cause.pretty(exit.cause))
+      return Effect.fail(`verifyToken crashed: ${text}`)
+    })
   }
 
-const isSendable = (auth: string | Rejection): boolean =>
-  typeof auth !== "string" || (auth !== "" && auth.length <= MAX_LENGTH && textProblem(auth) === undefined)
+const checkSendable = (auth: string): Verified =>
+  auth !== "" && auth.length <= MAX_LENGTH && textProblem(auth) === undefined
+    ? Effect.succeed(auth)
+    : Effect.fail(`The authentication data must be 1 to ${MAX_LENGTH} characters, with no control character`)
 
-export const make = (settings: Settings, call: Call): Effect.Effect<Identify, never, Scope.Scope> =>
+/** `send` reaches the verifying method, whether or not that is exposed. */
+export const make = (settings: Settings, send: SendCall): Effect.Effect<Identify, never, Scope.Scope> =>
   Effect.gen(function* () {
     const { forwardToken, verifyToken } = settings
-    if (verifyToken === undefined) {
-      return ({ parent, token }) => Effect.succeed({ auth: forwardToken ? token : undefined, parent })
-    }
-    const verify = typeof verifyToken === "string"
-      ? byMethod(verifyToken, call)
-      : byFunction(verifyToken, yield* RequestFibers.make)
+    if (!forwardToken) return ({ parent }) => Effect.succeed({ auth: undefined, parent })
+    if (verifyToken === undefined) return Effect.succeed
     const millis = Math.min(settings.timeoutMillis, VERIFY_MILLIS)
-    const throttle = new LogThrottle(LOG_EVERY_MILLIS)
-    const report = (why: string): Effect.Effect<void> =>
-      throttle.allows()
-        ? Effect.logError(`The gateway refuses requests whose tokens it cannot verify. ${why}`)
-        : Effect.void
+    const verify = typeof verifyToken === "string"
+      ? byMethod(verifyToken, send, millis)
+      : byFunction(verifyToken, yield* RequestFibers.make, millis)
+    const throttle = new LogThrottle(10_000)
 
-    return (origin, admission) => {
-      const { parent, token } = origin
-      if (token === undefined) return Effect.succeed({ auth: undefined, parent })
-      if (token.length > MAX_LENGTH) return Effect.succeed(notLoggedIn)
-      return verify(token, origin, admission).pipe(
-        Effect.timeoutFail({ duration: millis, onTimeout: () => `No answer came in ${millis} ms` }),
-        Effect.filterOrFail(
-          isSendable,
-          () => `The authentication data must be 1 to ${MAX_LENGTH} characters, with no control character`
-        ),
-        Effect.matchEffect({
-          onFailure: (why) => Effect.as(report(why), unavailable),
-          onSuccess: (auth) =>
-            Effect.succeed<Caller | Rejection>(typeof auth === "string" ? { auth, vouchedBy: "gateway", parent } : auth)
-        })
-      )
-    }
+    return Effect.fnUntraced(function* ({ auth: token, parent }, message) {
+      if (token === undefined) return { auth: undefined, parent }
+      if (token.length > MAX_LENGTH) return yield* Effect.fail(notLoggedIn)
+      const verified = yield* Effect.either(Effect.flatMap(verify(token, parent, message), checkSendable))
+      if (verified._tag === "Right") return { auth: verified.right, vouchedBy: "gateway" as const, parent }
+      if (verified.left instanceof Rejection) return yield* Effect.fail(verified.left)
+      if (throttle.allows()) yield* Effect.logError(`${CANNOT_VERIFY} ${verified.left}`)
+      return yield* Effect.fail(unavailable)
+    })
   })

@@ -29,7 +29,6 @@ type Read<A> = Effect.Effect<A, ConfigError.ConfigError>
 
 const invalid = (key: string, message: string): Read<never> => Effect.fail(ConfigError.InvalidData([key], message))
 
-const aNumber: OptionCheck.Rule = ["a number", (value) => typeof value === "number"]
 const strings: OptionCheck.Rule = [
   "a list of strings",
   (value) => Array.isArray(value) && value.every((item) => typeof item === "string")
@@ -44,9 +43,9 @@ const OPTION_RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
   sessionTimeout: OptionCheck.duration,
   sessionFile: ["a path, or false", (value) => value === false || typeof value === "string"],
   shutdownWait: OptionCheck.duration,
-  maxRequestSize: aNumber,
-  rateLimit: aNumber,
-  anonymousRateLimit: aNumber
+  maxRequestSize: OptionCheck.ofType("number"),
+  rateLimit: OptionCheck.ofType("number"),
+  anonymousRateLimit: OptionCheck.ofType("number")
 }
 
 const number = (key: string, given: number | undefined, fallback: number, min: number, max: number): Read<number> =>

@@ -18,17 +18,17 @@ const gateway = (options = {}) =>
     return { ...service, ...yield* listening({ expose: [yield* local(Demo, service.handlers)], ...options }) }
   })
 
-/** A client's connection, and the session that `serve` has made of it. */
+/** A client's connection, and what `serve` has made of it. */
 const accepted = (serve) =>
   Effect.gen(function* () {
-    let session
+    let served
     const port = yield* freePort
-    const server = createServer({ allowHalfOpen: true }, (socket) => session = serve(socket.on("error", () => {})))
+    const server = createServer({ allowHalfOpen: true }, (socket) => served = serve(socket.on("error", () => {}), Effect.runFork))
     yield* Effect.acquireRelease(
       Effect.async((resume) => void server.listen(port, "127.0.0.1", () => resume(Effect.void))),
       () => Effect.sync(() => server.close())
     )
-    return { ...yield* connect(port), session: yield* eventually(() => session ?? false) }
+    return { ...yield* connect(port), served: yield* eventually(() => served ?? false) }
   })
 
 describe.concurrent("a gateway's connection", () => {
@@ -74,18 +74,16 @@ describe.concurrent("a gateway's connection", () => {
 
   test("is served until its client can move, where another process goes on with the port", function* () {
     const { gate, handlers, happened } = demo()
-    const endpoint = yield* Effect.flatMap(GatewaySettings.make({ expose: [yield* local(Demo, handlers)] }), JsonRpcHandler.make)
-    const web = yield* accepted(
-      HttpConnection.make(endpoint.settings, (request) => GatewayRoutes.handle(endpoint, request), Effect.runFork)
-    )
-    web.session.drain(true)
+    const handler = yield* Effect.flatMap(GatewaySettings.make({ expose: [yield* local(Demo, handlers)] }), JsonRpcHandler.make)
+    const web = yield* accepted(HttpConnection.make(handler.settings, (request) => GatewayRoutes.handle(handler, request)))
+    web.served.drain(true)
     web.socket.write(post(message("demo.echo", [1])))
     expect(yield* web.closed).toMatch(/connection: close\r\n.*"result":\[1\]/s)
 
-    const plain = yield* accepted((socket) => new SocketConnection(socket, endpoint, Effect.runFork))
+    const plain = yield* accepted((socket, fork) => new SocketConnection(socket, handler, fork))
     plain.socket.write(message("demo.wait"))
     yield* happened("waiting")
-    plain.session.drain(true)
+    plain.served.drain(true)
     plain.socket.write(message("demo.echo", [2]))
     yield* eventually(() => plain.lines().length === 1)
     yield* gate.open

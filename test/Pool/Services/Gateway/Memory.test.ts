@@ -29,7 +29,8 @@ Effect.runPromise(Effect.gen(function* () {
   const here = yield* Gateway.local(Here, {
     wait: (params) => Effect.suspend(() => (started++, Effect.map(gate.await, () => typeof params))),
     open: () => gate.open,
-    big: ([size]) => Effect.sync(() => (started++, "x".repeat(size))),
+    // It yields, so that all of a batch's handlers end before the first answer is printed.
+    big: ([size]) => Effect.map(Effect.yieldNow(), () => (started++, "x".repeat(size))),
     state: () => Effect.sync(() => (gc(), { started, budget, heap: process.memoryUsage().heapUsed / 2 ** 20 }))
   })
   const given = JSON.parse(process.argv[2])
