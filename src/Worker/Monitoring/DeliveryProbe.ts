@@ -1,4 +1,4 @@
-/** Whether the broker brings a service's requests to this worker and carries its responses, found out with probes. */
+/** Sends probe messages to check that the broker delivers this worker's requests and carries its responses. */
 import * as Effect from "effect/Effect"
 import { sequential } from "effect/ExecutionStrategy"
 import * as Exit from "effect/Exit"
@@ -15,8 +15,8 @@ import * as Reply from "../Serving/Reply.js"
 export const PROBE = "_bkpr_probe"
 
 /**
- * `service` is the topic of real requests, which any worker of the service may take. `own` is a shared subscription
- * below it that only this worker has. `census` is the control topic, where only workers that know no probes answer.
+ * `service` is the address of real requests, which any worker of the service may take. `own` is an address below it
+ * that only this worker consumes. `census` is the control address, where only workers that know no probes answer.
  */
 type Route = "service" | "own" | "census"
 
@@ -24,7 +24,7 @@ type Route = "service" | "own" | "census"
 const TICK_MILLIS = 50
 const TICKS = 60
 const TICKS_A_ROUND = 5
-/** The census gets this long before the first probe of the service's topic. */
+/** Foreign workers get this long to answer the census before the service's address is probed. */
 const CENSUS_TICKS = 2
 
 /** How long to wait for a check's result. One that fails takes longer than its ticks on a busy host. */
@@ -36,7 +36,7 @@ const FOREIGN_MILLIS = 10 * 60_000
 const REFUSED_MILLIS = 10 * 60_000
 const EXPIRY_SECONDS = 5
 
-/** With no time left, a worker of an earlier release answers it before its authorization and handlers. */
+/** It is sent already expired, so a worker of an earlier release answers it without authorization or a handler. */
 const REQUEST = printRequest("_bkpr.probe", "null", 0)
 const RESPONSE = printResult("0", "null")
 
@@ -62,12 +62,12 @@ export class DeliveryProbe {
   private readonly oneAtATime: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
 
   /** `isWanted` says whether the worker means to get requests right now. */
-  constructor(private readonly intake: Admission, private readonly isWanted: () => boolean) {
-    this.connection = intake.runtime.connection
-    this.service = intake.runtime.dispatcher.routes.service.name
+  constructor(private readonly admission: Admission, private readonly isWanted: () => boolean) {
+    this.connection = admission.runtime.connection
+    this.service = admission.runtime.dispatcher.routes.service.name
   }
 
-  /** Sees each message of the service's request topic. Returns true for a probe, which it has then dealt with. */
+  /** Sees each message of the service's request address. Returns true for a probe, which it has answered. */
   onRequest(message: Delivery): boolean {
     if (this.findings !== undefined) this.findings.hasReceived = true
     if (!isProbe(message)) return false
@@ -78,7 +78,7 @@ export class DeliveryProbe {
   /**
    * Succeeds with false only where probes went out for all its ticks and did not come back. `hasForeignWorkers` says
    * that the service has workers that would log or count a probe, as Perl's do. Whoever asks during a check gets
-   * its result, or one that fails would outlast the patience of those behind it.
+   * its result, since waiting for a second check that fails would take longer than their timeout.
    */
   run(hasForeignWorkers: boolean): Effect.Effect<boolean> {
     return Effect.suspend(() => {
@@ -93,7 +93,7 @@ export class DeliveryProbe {
 
   private check(hasForeignWorkers: boolean): Effect.Effect<boolean> {
     return Effect.gen(this, function* () {
-      if (this.isExcused) return true
+      if (this.isInconclusive) return true
       yield* this.listen
       const findings = this.findings = { answered: new Set<string>(), hasReceived: false }
       const { timers } = this.connection
@@ -104,15 +104,15 @@ export class DeliveryProbe {
       for (let tick = 0; tick < TICKS; tick++) {
         const { answered, hasReceived } = findings
         const isMixed = hasForeignWorkers || timers.now() - this.foreignAt < FOREIGN_MILLIS
-        if (this.isExcused || (hasReceived && answered.size > 0)) return true
+        if (this.isInconclusive || (hasReceived && answered.size > 0)) return true
         if (answered.has("own") && (isMixed || answered.has("service"))) return true
         // An unreliable probe passes a backlog and a full window. Only a reliable one is told of a refusal.
-        const isReliable = (this.intake.requests.size === 0 && !hasReceived) || tick === TICKS / 2
+        const isReliable = (this.admission.requests.size === 0 && !hasReceived) || tick === TICKS / 2
         if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", isReliable)
         const isLate = tick > TICKS / 2
-        // Foreign workers are spared, unless the own topic is silent: an ACL may allow the service's topic alone.
+        // Foreign workers get probes only late, if `own` is silent: an ACL may allow only the service's address.
         if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || isLate)) {
-          // Some brokers deal in turn, and the earlier probes may all wait for workers with no room.
+          // Some brokers deliver round-robin, and the earlier probes may all wait for workers with no room.
           this.send("service", isReliable && !(isLate && answered.has("own")))
         }
         yield* Effect.sleep(TICK_MILLIS)
@@ -120,14 +120,14 @@ export class DeliveryProbe {
       return false
     }).pipe(
       // Without the subscriptions, nothing can be found out.
-      Effect.catchAll((error) => Effect.as(Effect.sync(() => this.onOutcome(error)), true)),
+      Effect.catchAll((error) => Effect.as(Effect.sync(() => this.onSendResult(error)), true)),
       Effect.ensuring(Effect.sync(() => this.findings = undefined))
     )
   }
 
-  /** A worker with no room is not due any request, where the broker holds requests back. */
-  private get isExcused(): boolean {
-    const { queue } = this.intake.runtime
+  /** Whether silence proves nothing. A broker that queues past the window sends nothing to a worker with no room. */
+  private get isInconclusive(): boolean {
+    const { queue } = this.admission.runtime
     const isRefused = this.connection.timers.now() - this.refusedAt < REFUSED_MILLIS
     const isFull = queue.running >= queue.limit || queue.calls.size > 0
     return isRefused || !this.isWanted() || (isFull && this.connection.capabilities.queuesPastWindow)
@@ -136,10 +136,11 @@ export class DeliveryProbe {
   private addressOf(route: Route): Address.Address {
     const { role } = this.connection.settings
     if (route === "census") return controlAddress(role, this.service)
-    return Address.request(role, route === "service" ? this.service : `${this.service}._bkpr.${this.intake.runtime.name}`)
+    const own = `${this.service}._bkpr.${this.admission.runtime.name}`
+    return Address.request(role, route === "service" ? this.service : own)
   }
 
-  /** For as long as the connection: a late probe that found no listener would hold a place in the broker's window. */
+  /** Lasts as long as the connection: a late probe that found no listener would hold a place in the broker's window. */
   private get listen(): Effect.Effect<void, BusError> {
     const { connection } = this
     return Effect.gen(this, function* () {
@@ -165,11 +166,11 @@ export class DeliveryProbe {
       replyTo: Address.inbox(this.connection.clientId),
       expiry: EXPIRY_SECONDS,
       userProperties: [[PROBE, route], [Property.ttl, "0"]]
-    }, (outcome) => this.onOutcome(outcome))
+    }, (result) => this.onSendResult(result))
   }
 
-  private onOutcome(outcome: SendResult): void {
-    if (outcome instanceof BusError && outcome.reasonCode === NOT_AUTHORIZED)
+  private onSendResult(result: SendResult): void {
+    if (result instanceof BusError && result.reasonCode === NOT_AUTHORIZED)
       this.refusedAt = this.connection.timers.now()
   }
 

@@ -29,7 +29,7 @@ interface StandaloneWorker {
 
 const workers = new WeakMap<Connection, StandaloneWorker>()
 
-/** Supervisors identify workers by host, pool and pid, so each connection of one process needs a pool name of its own. */
+/** Supervisors identify workers by host, pool and pid, so each connection of a process needs its own pool name. */
 const numbers = new Set<number>()
 
 const takeNumber: Effect.Effect<number, never, Scope.Scope> = Effect.acquireRelease(
@@ -42,7 +42,11 @@ const takeNumber: Effect.Effect<number, never, Scope.Scope> = Effect.acquireRele
   (number) => Effect.sync(() => numbers.delete(number))
 )
 
-const join = Effect.fnUntraced(function* (worker: StandaloneWorker, served: RunningService, limiter: ConcurrencyLimiter) {
+const join = Effect.fnUntraced(function* (
+  worker: StandaloneWorker,
+  served: RunningService,
+  limiter: ConcurrencyLimiter
+) {
   const { services } = worker
   services.set(served, limiter)
   if (worker.running !== undefined) return yield* worker.running.report
