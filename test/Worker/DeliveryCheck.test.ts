@@ -27,7 +27,7 @@ const worker = (name: string, bus: string | Bus.Options, { concurrency = 64, ref
     )
     yield* start(Layer.provide(Worker.layer(contract, handlers, { concurrency }), [authorization, Bus.layer(bus)]))
     yield* Effect.addFinalizer(() => ended.open)
-    return { seen, check: (hasForeignWorkers = false) => [...host.served][0].checkDelivery(hasForeignWorkers) }
+    return { seen, check: (hasForeignWorkers = false) => [...host.services][0].checkDelivery(hasForeignWorkers) }
   })
 
 const on = (url: string) => Effect.map(start(Bus.layer(url)), ({ context }) => Effect.provide(context))
