@@ -32,7 +32,8 @@ export default defineConfig({
     testTimeout: 180_000,
     hookTimeout: 180_000,
     // Most tests wait on other processes, so even a small machine can run a few files at once.
-    minWorkers: 1,
-    maxWorkers: 3
+    maxWorkers: 3,
+    // With fewer, vitest can end an idle process twice, and crash. For one file at a time: --no-file-parallelism.
+    minWorkers: 3
   }
 })
