@@ -52,7 +52,7 @@ const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: StartOpt
   if (other !== undefined) return yield* alreadyRunning(poolId, other)
   const control = yield* ControlServer.start(poolId, handlers)
   if (control === undefined) return yield* alreadyRunning(poolId, yield* status)
-  const trouble = control.trouble()
+  const trouble = control.problem()
   // A container may have nowhere to write, and needs only signals. A full disk may soon have room.
   if (trouble && !foreground && !trouble.isDiskFull) return yield* new PoolError({ message: trouble.message })
   return control
@@ -128,7 +128,7 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
     const launch = { debug, origin, output, ports: new SharedPorts(), onSpawn: collector.attach.bind(collector) }
     const specs = yield* LaunchSpecs.make(config, launch)
     if (origin.workDir !== process.cwd()) link = { workDir: origin.workDir, configDir: origin.configDir }
-    warnings = () => [...output.troubles(), control.trouble()?.message ?? []].flat()
+    warnings = () => [...output.warnings(), control.problem()?.message ?? []].flat()
     yield* Effect.forkScoped(Effect.provide(control.maintain, output.logger))
 
     const superviseWorkers = Effect.gen(function* () {

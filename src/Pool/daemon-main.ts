@@ -9,12 +9,12 @@ import type { StartOptions } from "./Config/StartOptions.js"
 import { daemonTitle } from "./Control/PoolProcessLookup.js"
 import { FILE_MODE } from "./Logs/BufferedLogWriter.js"
 import * as Pool from "./Pool.js"
-import type { Outcome } from "./Process/Daemon.js"
+import type { StartOutcome } from "./Process/Daemon.js"
 
 const options = JSON.parse(process.argv[2]!) as StartOptions
 const crashLog = join(PoolFolders.logs(options.poolId), "pool.log")
 
-const tell = (outcome: Outcome, then: () => void = () => {}): void => {
+const tell = (outcome: StartOutcome, then: () => void = () => {}): void => {
   if (process.connected) process.send!(outcome, then)
   else then()
 }

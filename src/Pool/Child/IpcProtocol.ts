@@ -16,7 +16,7 @@ export interface Start {
   readonly configDir: string
   readonly worker: WorkerSpec
   readonly source: Source
-  readonly bus: Exposed
+  readonly bus: BusAsJson
   readonly format: Format
   /** Milliseconds between heartbeats. */
   readonly pulse: number
@@ -29,14 +29,14 @@ export type Source =
   | { readonly _tag: "Package", readonly name: string, readonly from?: string | undefined }
 
 /** All that it takes to load a worker's module. */
-export type Wanted = Pick<Start, "configDir" | "source" | "worker">
+export type ModuleRequest = Pick<Start, "configDir" | "source" | "worker">
 
-export const isWanted = (message: unknown): message is Wanted =>
+export const isModuleRequest = (message: unknown): message is ModuleRequest =>
   Predicate.isRecord(message) && Predicate.isString(message.configDir) && Predicate.isRecord(message.source)
   && Predicate.isRecord(message.worker)
 
 export const isStart = (message: unknown): message is Start =>
-  Predicate.hasProperty(message, "version") && Predicate.isNumber(message.version) && isWanted(message)
+  Predicate.hasProperty(message, "version") && Predicate.isNumber(message.version) && isModuleRequest(message)
 
 /** Under a key of our own, since the worker's code can use the channel too. `waiting` asks for `Start` again. */
 export type Report =
@@ -57,10 +57,10 @@ export const isReport = (message: unknown): message is Report =>
   )
 
 /** Begins each line of the worker's logger on stdout. Any other line is stray output, for the pool to format. */
-export const MARK = "\x1e"
+export const LOG_LINE_PREFIX = "\x1e"
 
 /** Milliseconds past the grace period for a worker to release its resources, before it is killed. */
-export const RELEASE_TIME = 5000
+export const CLEANUP_MILLIS = 5000
 
 const reveal = (secret: string | Redacted.Redacted | undefined): string | undefined =>
   Redacted.isRedacted(secret) ? Redacted.value(secret) : secret
@@ -71,14 +71,14 @@ const hide = (text: string | undefined): Redacted.Redacted | undefined =>
 const millis = (duration: Duration.DurationInput | undefined): number | undefined =>
   duration === undefined ? undefined : Duration.toMillis(duration)
 
-type Exposed = Omit<BusOptions, "password" | "authSalt" | "tls"> & {
+type BusAsJson = Omit<BusOptions, "password" | "authSalt" | "tls"> & {
   readonly password: string | undefined
   readonly authSalt: string | undefined
   readonly tls: (Omit<NonNullable<BusOptions["tls"]>, "key"> & { readonly key: string | undefined }) | undefined
 }
 
 /** As plain JSON, secrets included. */
-export const exposeBus = (bus: BusOptions): Exposed => ({
+export const busToJson = (bus: BusOptions): BusAsJson => ({
   ...bus,
   url: bus.url && [bus.url].flat().map((url) => reveal(url)!),
   password: reveal(bus.password),
@@ -88,7 +88,7 @@ export const exposeBus = (bus: BusOptions): Exposed => ({
   keepAlive: millis(bus.keepAlive)
 })
 
-export const restoreBus = (bus: Exposed): BusOptions => ({
+export const busFromJson = (bus: BusAsJson): BusOptions => ({
   ...bus,
   password: hide(bus.password),
   authSalt: hide(bus.authSalt),

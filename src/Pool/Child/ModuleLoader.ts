@@ -9,7 +9,7 @@ import * as BuiltInNames from "../Config/BuiltInNames.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import { PoolError } from "../PoolError.js"
 import { loaders, type WorkerLayer } from "../Services/BuiltInWorkers.js"
-import type { Wanted } from "./IpcProtocol.js"
+import type { ModuleRequest } from "./IpcProtocol.js"
 
 const resolvePackage = async (name: string, configDir: string, from: string = configDir): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")
@@ -52,7 +52,7 @@ const importFile = async (path: string): Promise<unknown> => {
 const kindOf = (value: unknown): string =>
   value === undefined ? "it has none" : `it is ${Effect.isEffect(value) ? "an Effect" : `of type ${typeof value}`}`
 
-export const load = ({ configDir, source, worker }: Wanted): Effect.Effect<WorkerLayer, unknown> =>
+export const load = ({ configDir, source, worker }: ModuleRequest): Effect.Effect<WorkerLayer, unknown> =>
   Effect.tryPromise({
     try: async () => {
       const name = worker.module ?? worker.name

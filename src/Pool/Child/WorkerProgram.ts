@@ -36,7 +36,7 @@ const write = (text: string): void => {
   if (process.stdout.writableLength > MAX_WAITING) return void lost++
   if (lost > 0) process.stdout.write(`${lost} log entries were lost: they came faster than the pool could take them\n`)
   lost = 0
-  process.stdout.write(`${IpcProtocol.MARK}${text.replaceAll("\n", `\n${IpcProtocol.MARK}`)}\n`)
+  process.stdout.write(`${IpcProtocol.LOG_LINE_PREFIX}${text.replaceAll("\n", `\n${IpcProtocol.LOG_LINE_PREFIX}`)}\n`)
 }
 
 const poolApi = ({ configDir, pool, worker }: IpcProtocol.Start): PoolApi["Type"] => {
@@ -59,7 +59,7 @@ export const run = (start: IpcProtocol.Start, onReady: Effect.Effect<void>): Eff
     const layer = yield* ModuleLoader.load(start)
     HeapTuning.compact()
     const log = { service: logName(worker.name), pool, level: worker.log_level, format, write }
-    const bus = IpcProtocol.restoreBus(start.bus)
+    const bus = IpcProtocol.busFromJson(start.bus)
     const Environment = Loggers.bus(log).pipe(
       Layer.provideMerge(Bus.layer(bus)),
       Layer.provideMerge(Layer.succeed(OtherBuses.OtherBuses, OtherBuses.fromConfig(start.configDir, bus))),

@@ -67,7 +67,7 @@ const serve = (start: IpcProtocol.Start): void => {
     if (isStopping) return
     isStopping = true
     // A pool that has died cannot enforce the limit.
-    setTimeout(() => process.exit(1), start.worker.grace_period * 1000 + IpcProtocol.RELEASE_TIME + 1000)
+    setTimeout(() => process.exit(1), start.worker.grace_period * 1000 + IpcProtocol.CLEANUP_MILLIS + 1000)
     fiber.unsafeInterruptAsFork(fiber.id())
   }
   for (const event of ["SIGTERM", "SIGINT", "disconnect"]) process.on(event, stop)

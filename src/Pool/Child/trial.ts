@@ -6,6 +6,6 @@ import * as ModuleLoader from "./ModuleLoader.js"
 import { explain } from "./WorkerProgram.js"
 
 process.once("disconnect", () => process.exit())
-receive(IpcProtocol.isWanted, (wanted) =>
+receive(IpcProtocol.isModuleRequest, (wanted) =>
   Effect.runFork(ModuleLoader.load(wanted)).addObserver((exit) =>
     report(exit._tag === "Success" ? { bkpr: "ready" } : { bkpr: "failed", error: explain(exit.cause) })))

@@ -7,7 +7,7 @@ import { createInterface } from "node:readline"
 import { reason } from "../../Bus/Config/ConfigFile.js"
 import * as PoolFolders from "../Config/PoolFolders.js"
 import { PoolError } from "../PoolError.js"
-import { type Command, REPAIR_EVERY, Reply, SILENCE, type PoolStatus, UNKNOWN_COMMAND } from "./ControlProtocol.js"
+import { type Command, REPAIR_MILLIS, Reply, IDLE_MILLIS, type PoolStatus, UNKNOWN_COMMAND } from "./ControlProtocol.js"
 import * as PoolLock from "./PoolLock.js"
 import * as PoolProcessLookup from "./PoolProcessLookup.js"
 
@@ -24,7 +24,7 @@ const converse = (socket: Socket, poolId: string, command: Command, onProgress: 
       if (reply?.error !== undefined) fail(reply.error)
       status ??= reply?.status
     })
-    socket.setTimeout(SILENCE, () => fail(`The pool ${poolId} runs, but has not answered for ${SILENCE / 1000} s`))
+    socket.setTimeout(IDLE_MILLIS, () => fail(`The pool ${poolId} runs, but has not answered for ${IDLE_MILLIS / 1000} s`))
     socket.on("close", () => status ? resume(Effect.succeed(status)) : fail(`The pool ${poolId} ended before it answered`))
     socket.write(`${command}\n`)
   })
@@ -32,7 +32,7 @@ const converse = (socket: Socket, poolId: string, command: Command, onProgress: 
 const POLL = 50
 
 /** How long a pool gets to make its socket again. Where its process cannot be found, every command waits that long. */
-const PATIENCE = REPAIR_EVERY * (PoolProcessLookup.isSupported ? 6 : 2)
+const PATIENCE = REPAIR_MILLIS * (PoolProcessLookup.isSupported ? 6 : 2)
 
 /** A connection; the pid of a pool that has no socket; or `undefined` if it does not run. */
 const locate = (poolId: string): Effect.Effect<Socket | number | undefined, PoolError> =>

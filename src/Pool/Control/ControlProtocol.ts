@@ -46,7 +46,7 @@ export type Command = "status" | "check" | "reload" | "stop"
 export const UNKNOWN_COMMAND = "The pool does not know that command"
 
 /** Milliseconds after which either side gives up on a silent one. */
-export const SILENCE = 30_000
+export const IDLE_MILLIS = 30_000
 
 /** Milliseconds between a pool's looks at whether its socket is still there. */
-export const REPAIR_EVERY = 500
+export const REPAIR_MILLIS = 500

@@ -6,7 +6,7 @@ import { createServer, type Server, type Socket } from "node:net"
 import { reason } from "../../Bus/Config/ConfigFile.js"
 import * as PoolFolders from "../Config/PoolFolders.js"
 import { PoolError } from "../PoolError.js"
-import { REPAIR_EVERY, type Reply, SILENCE, type PoolStatus, UNKNOWN_COMMAND } from "./ControlProtocol.js"
+import { REPAIR_MILLIS, type Reply, IDLE_MILLIS, type PoolStatus, UNKNOWN_COMMAND } from "./ControlProtocol.js"
 import * as PoolLock from "./PoolLock.js"
 import * as PoolProcessLookup from "./PoolProcessLookup.js"
 
@@ -45,25 +45,25 @@ const answer = (socket: Socket, command: string, handlers: Handlers): Effect.Eff
 }
 
 /** Why a pool has no control socket. */
-export interface Trouble {
+export interface SocketProblem {
   readonly message: string
   readonly isDiskFull: boolean
 }
 
 export interface ControlServer {
-  readonly trouble: () => Trouble | undefined
+  readonly problem: () => SocketProblem | undefined
   /** Makes the socket again whenever it is missing, and logs how that goes. */
   readonly maintain: Effect.Effect<never>
   /** For those who wait for the stop. */
   readonly announce: (text: string) => void
 }
 
-const troubleIn = (state: string) => (error: NodeJS.ErrnoException): Trouble => ({
+const troubleIn = (state: string) => (error: NodeJS.ErrnoException): SocketProblem => ({
   message: `Cannot make a control socket in ${state}: ${reason(error)}. BEEKEEPER_STATE_DIR names another folder.`,
   isDiskFull: PoolFolders.isFull(error)
 })
 
-const TAKEN: Trouble = { message: "Another pool of this name has taken over the control socket.", isDiskFull: false }
+const TAKEN: SocketProblem = { message: "Another pool of this name has taken over the control socket.", isDiskFull: false }
 
 /** Becomes the pool of this name and answers commands. Undefined if it runs already. */
 export const start = (poolId: string, handlers: Handlers): Effect.Effect<
@@ -76,7 +76,7 @@ export const start = (poolId: string, handlers: Handlers): Effect.Effect<
     const stoppers = new Set<Socket>()
     const onSocket = (socket: Socket): void => {
       let heard = ""
-      socket.on("error", () => {}).on("close", () => stoppers.delete(socket)).setTimeout(SILENCE, () => socket.destroy())
+      socket.on("error", () => {}).on("close", () => stoppers.delete(socket)).setTimeout(IDLE_MILLIS, () => socket.destroy())
       socket.setEncoding("utf8").on("data", function onData(text: string) {
         heard += text
         if (!heard.includes("\n") && heard.length < 100) return
@@ -106,7 +106,7 @@ export const start = (poolId: string, handlers: Handlers): Effect.Effect<
       trouble: () => trouble,
       maintain: Effect.zipRight(
         warn,
-        Effect.forever(Effect.delay(Effect.whenEffect(repair, lock.isMissing), REPAIR_EVERY))
+        Effect.forever(Effect.delay(Effect.whenEffect(repair, lock.isMissing), REPAIR_MILLIS))
       ),
       announce: (progress) => stoppers.forEach((socket) => send(socket, { progress }))
     }

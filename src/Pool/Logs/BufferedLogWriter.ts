@@ -3,14 +3,14 @@ import * as Effect from "effect/Effect"
 import { appendFile, mkdirSync } from "node:fs"
 import { dirname } from "node:path"
 
-export interface Sink {
+export interface Writer {
   readonly write: (line: string) => void
   readonly flush: Effect.Effect<void>
 }
 
 export type Target = (text: string, done: (error?: Error | null) => void) => void
 
-export interface Trouble {
+export interface LossListener {
   /** Called at the first loss. */
   readonly onLoss: (why: string) => void
   /** Called when lines are written again. */
@@ -34,7 +34,7 @@ export const file = (path: string, ownsFolder: boolean = false): Target => (text
     file(path)(text, done)
   })
 
-export const make = (target: Target, trouble: Trouble): Sink => {
+export const make = (target: Target, trouble: LossListener): Writer => {
   const idle = Effect.unsafeMakeLatch(true)
   let waiting: Array<string> = []
   let size = 0

@@ -30,7 +30,7 @@ export interface Output {
   /** Opens another `log_file` for the pool's own messages. They go there once the result has run. */
   readonly prepareOwn: (logFile: string | undefined) => Effect.Effect<Effect.Effect<void>, PoolError>
   /** A sentence for each log that is losing lines right now. */
-  readonly troubles: () => ReadonlyArray<string>
+  readonly warnings: () => ReadonlyArray<string>
 }
 
 export interface Options {
@@ -61,12 +61,12 @@ export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.S
     const { json, level, logDir, logFile, poolId } = options
     const format = json ? "json" : logDir === undefined && process.stdout.isTTY ? "pretty" : "plain"
     const origin = { pool: poolId, host: hostname() }
-    const sinks = new Map<string, BufferedLogWriter.Sink>()
+    const sinks = new Map<string, BufferedLogWriter.Writer>()
     const troubles = new Map<string, string>()
     const line = (service: string, pid: number, level: LogFormat.Level, message: string): string =>
       LogFormat.format({ level, date: new Date(), message, annotations: {} }, { service, ...origin, pid }, format)
 
-    const sink = (name: string, target: BufferedLogWriter.Target): BufferedLogWriter.Sink => {
+    const sink = (name: string, target: BufferedLogWriter.Target): BufferedLogWriter.Writer => {
       const warn = (message: string): void => write(line("pool", process.pid, "warning", message))
       const found = sinks.get(name) ?? BufferedLogWriter.make(target, {
         onLoss: (why) => {

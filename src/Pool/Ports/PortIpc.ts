@@ -3,12 +3,12 @@ import * as Predicate from "effect/Predicate"
 import type * as ListeningPort from "./ListeningPort.js"
 
 /** `name` tells a worker's listeners apart. */
-export type Ask =
+export type PortRequest =
   | { readonly bkpr: "listen", readonly name: string, readonly address: ListeningPort.Address, readonly id: number }
   | { readonly bkpr: "unlisten", readonly id: number }
 
 /** A `connection` comes with its socket, and none comes after `unlistened`. */
-export type Tell =
+export type PortReply =
   & { readonly id: number }
   & (
     | { readonly bkpr: "listening", readonly at: string }
@@ -20,13 +20,13 @@ export type Tell =
 const isAddress = (value: unknown): boolean =>
   Predicate.isRecord(value) && ("path" in value ? Predicate.isString(value.path) : "port" in value)
 
-export const isAsk = (message: unknown): message is Ask =>
+export const isPortRequest = (message: unknown): message is PortRequest =>
   Predicate.isRecord(message) && Predicate.isNumber(message.id) && (
     message.bkpr === "unlisten"
     || (message.bkpr === "listen" && Predicate.isString(message.name) && isAddress(message.address))
   )
 
-export const isTell = (message: unknown): message is Tell =>
+export const isPortReply = (message: unknown): message is PortReply =>
   Predicate.isRecord(message) && Predicate.isNumber(message.id) && (
     message.bkpr === "connection"
     || (message.bkpr === "listening" && Predicate.isString(message.at))

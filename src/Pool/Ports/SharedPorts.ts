@@ -7,7 +7,7 @@ import * as Predicate from "effect/Predicate"
 import type { ChildProcess } from "node:child_process"
 import type { Socket } from "node:net"
 import * as ListeningPort from "./ListeningPort.js"
-import { type Ask, isAsk, type Tell } from "./PortIpc.js"
+import { type PortRequest, isPortRequest, type PortReply } from "./PortIpc.js"
 
 /** While no process serves a port, it stays open this long, and this many connections wait. */
 const VACANCY_MILLIS = 10_000
@@ -44,7 +44,7 @@ const closeHandle = (handle: unknown): void => {
   if (Predicate.hasProperty(handle, "close") && typeof handle.close === "function") handle.close()
 }
 
-const tell = (child: ChildProcess, message: Tell): void => void child.send(message, () => {})
+const tell = (child: ChildProcess, message: PortReply): void => void child.send(message, () => {})
 
 export class SharedPorts {
   private readonly byAddress: Map<string, Shared> = new Map()
@@ -60,7 +60,7 @@ export class SharedPorts {
       for (const [socket, shared] of transit.unsent) this.onSocket(shared, socket)
     })
     child.on("message", (ask) => {
-      if (!isAsk(ask)) return
+      if (!isPortRequest(ask)) return
       if (ask.bkpr === "listen") {
         const address = ListeningPort.located(ask.address, cwd)
         return void Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, transit, { ...ask, address })))
@@ -80,7 +80,7 @@ export class SharedPorts {
     worker: string,
     child: ChildProcess,
     transit: Transit,
-    ask: Ask & { bkpr: "listen" }
+    ask: PortRequest & { bkpr: "listen" }
   ): Effect.Effect<void> {
     const { address, id, name } = ask
     const owner = `${name} ${worker}`
@@ -122,7 +122,7 @@ export class SharedPorts {
       const handle: unknown = Reflect.get(socket, "_handle")
       holder.inTransit++
       holder.transit.unsent.set(socket, shared)
-      holder.child.send({ bkpr: "connection", id: holder.id } satisfies Tell, socket, (error) => {
+      holder.child.send({ bkpr: "connection", id: holder.id } satisfies PortReply, socket, (error) => {
         holder.inTransit--
         holder.transit.unsent.delete(socket)
         if (error) socket.destroy()

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/ListenError.js"
 import * as ListeningPort from "./ListeningPort.js"
-import { type Ask, isTell, type Tell } from "./PortIpc.js"
+import { type PortRequest, isPortReply, type PortReply } from "./PortIpc.js"
 
 export interface Listener {
   /** `HOST:PORT` as bound, or the path. */
@@ -32,9 +32,9 @@ export const throughPool: Listen = (name, address, onSocket) =>
   Effect.gen(function* () {
     if (!process.connected) return yield* onOwnPort(name, address, onSocket)
     const id = ++lastId
-    let onAnswer: (answer?: Tell) => void = () => {}
+    let onAnswer: (answer?: PortReply) => void = () => {}
     const onMessage = (message: unknown, socket: unknown): void => {
-      if (!isTell(message) || message.id !== id) return
+      if (!isPortReply(message) || message.id !== id) return
       if (message.bkpr !== "connection") onAnswer(message)
       else if (socket) onSocket(socket as Socket)
     }
@@ -42,7 +42,7 @@ export const throughPool: Listen = (name, address, onSocket) =>
     process.on("message", onMessage).on("disconnect", onDisconnect)
     const detach = Effect.sync(() => process.off("message", onMessage).off("disconnect", onDisconnect))
     /** No answer means that the pool has died. */
-    const ask = (message: Ask): Effect.Effect<Tell | undefined> =>
+    const ask = (message: PortRequest): Effect.Effect<PortReply | undefined> =>
       Effect.async((resume) => {
         onAnswer = (answer) => resume(Effect.succeed(answer))
         process.send!(message, (error: Error | null) => error && onAnswer())

@@ -31,12 +31,12 @@ export interface ChildStatus {
 }
 
 /** How a process ended by itself. */
-export type Ending =
+export type ProcessEnd =
   | { readonly _tag: "Stopped" }
   | { readonly _tag: "Failed", readonly error: string }
 
 /** What a process tells of itself while it runs. */
-export interface Reports {
+export interface ProcessEvents {
   readonly spawned: (pid: number | undefined) => void
   readonly ready: () => void
   readonly memory: (bytes: number) => void
@@ -50,7 +50,7 @@ export interface LaunchSpec {
   /** In bytes; 0 is no limit. */
   readonly maxMemory: number
   /** Lasts as long as one process. Interrupting it stops the process, and waits for that. */
-  readonly run: (reports: Reports) => Effect.Effect<Ending>
+  readonly run: (reports: ProcessEvents) => Effect.Effect<ProcessEnd>
 }
 
 export interface Child {
@@ -60,7 +60,7 @@ export interface Child {
   readonly spawnedAt: number
   readonly booted: Deferred.Deferred<void, PoolError>
   /** With the reason. */
-  readonly gone: Deferred.Deferred<string>
+  readonly exited: Deferred.Deferred<string>
   pid?: number | undefined
   memory?: number
   readyAt?: number
@@ -95,7 +95,7 @@ export interface Arbiter {
 }
 
 /** A process that has served this many milliseconds wipes its slot's record of failures. */
-const STABLE = 60_000
+const STABLE_MILLIS = 60_000
 
 /** Milliseconds, doubling from 200 up to 30,000. Jitter keeps processes that died together from returning together. */
 export const backOff = (failures: number): Effect.Effect<number> =>
@@ -144,19 +144,19 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     ...[...alive].filter((child) => !slotOf(child)).map((child) => statusOf(child))
   ])
 
-  const ended = Effect.fnUntraced(function* (child: Child, ending: Ending | undefined) {
+  const ended = Effect.fnUntraced(function* (child: Child, ending: ProcessEnd | undefined) {
     alive.delete(child)
     const state = child.readyAt === undefined ? "failed to boot" : "crashed"
     const error = ending?._tag === "Failed" ? ending.error : undefined
     const message = `${label(child)} ${error === undefined ? "stopped" : `${state}: ${error}`}`
     yield* Deferred.fail(child.booted, new PoolError({ message }))
-    yield* Deferred.succeed(child.gone, message)
+    yield* Deferred.succeed(child.exited, message)
     const slot = slotOf(child)
     if (slot === undefined) return
     slot.child = undefined
     slot.restarts++
     if (error === undefined) return yield* Effect.logInfo(`${message}; starting another`)
-    const isStable = child.readyAt !== undefined && (yield* MonotonicTime.now) - child.readyAt >= STABLE
+    const isStable = child.readyAt !== undefined && (yield* MonotonicTime.now) - child.readyAt >= STABLE_MILLIS
     slot.failures = isStable ? 1 : slot.failures + 1
     slot.lastError = error
     const wait = slot.wait = { state }
@@ -173,7 +173,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
       startedAt: yield* Clock.currentTimeMillis,
       spawnedAt: yield* MonotonicTime.now,
       booted: yield* Deferred.make<void, PoolError>(),
-      gone: yield* Deferred.make<string>()
+      exited: yield* Deferred.make<string>()
     }
     alive.add(child)
     // A rollout that is asked for during the stop starts nothing.
@@ -246,11 +246,11 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
       ask(Effect.suspend(() =>
         alive.has(child)
           ? seat(slot, child)
-          : Effect.flatMap(Deferred.await(child.gone), (message) => new PoolError({ message })))),
+          : Effect.flatMap(Deferred.await(child.exited), (message) => new PoolError({ message })))),
     drain: Effect.gen(function* () {
       isDraining = true
       yield* ask(Effect.zipRight(configure([]), Effect.suspend(() => Effect.forEach(alive, retire))))
-      yield* Effect.forEach([...alive], (child) => Deferred.await(child.gone))
+      yield* Effect.forEach([...alive], (child) => Deferred.await(child.exited))
     })
   }
 })

@@ -1,7 +1,7 @@
 /** Turns what a worker process prints into lines. */
 import type { Readable } from "node:stream"
 import { setImmediate, setTimeout } from "node:timers/promises"
-import { MARK } from "../Child/IpcProtocol.js"
+import { LOG_LINE_PREFIX } from "../Child/IpcProtocol.js"
 
 export interface Lines {
   /** From the worker's logger, ready for the log. */
@@ -20,7 +20,7 @@ export const read = async (stream: Readable, lines: Lines): Promise<void> => {
   let partial = ""
   const emit = (line: string): void => {
     // Stray output without a newline runs into the logger's next line.
-    const at = line.indexOf(MARK)
+    const at = line.indexOf(LOG_LINE_PREFIX)
     const stray = (at < 0 ? line : line.slice(0, at)).trimEnd()
     if (stray !== "") lines.stray(stray)
     if (at >= 0) lines.formatted(line.slice(at + 1))

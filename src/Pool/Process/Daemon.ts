@@ -10,11 +10,11 @@ import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import { PoolError } from "../PoolError.js"
 
 /** The daemon's only message. A module that NODE_OPTIONS preloads may send others. */
-export type Outcome =
+export type StartOutcome =
   | { readonly bkpr: "Ready", readonly status: PoolStatus }
   | { readonly bkpr: "PoolError" | "ConfigFileError", readonly message: string }
 
-const isOutcome = (sent: unknown): sent is Outcome =>
+const isOutcome = (sent: unknown): sent is StartOutcome =>
   Predicate.isRecord(sent) && (sent.bkpr === "Ready"
     ? Predicate.isRecord(sent.status)
     : (sent.bkpr === "PoolError" || sent.bkpr === "ConfigFileError") && Predicate.isString(sent.message))

@@ -40,7 +40,7 @@ export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports
         configDir: release.configDir,
         worker: withDebug(worker, debug),
         source: release.source,
-        bus: IpcProtocol.exposeBus(config.bus),
+        bus: IpcProtocol.busToJson(config.bus),
         format: output.format,
         pulse: Math.max(50, Math.min(1000, worker.hang_timeout * 250 || 1000))
       }

@@ -32,7 +32,7 @@ const load = (release: Release.Release, worker: WorkerSpec, account: Account): E
       resume(message === undefined ? Effect.void : Effect.fail(new PoolError({ message })))
     }
     const { configDir, source } = release
-    const ask = (): void => void child.send({ configDir, source, worker } satisfies IpcProtocol.Wanted, () => {})
+    const ask = (): void => void child.send({ configDir, source, worker } satisfies IpcProtocol.ModuleRequest, () => {})
     let output = ""
     child.stderr?.setEncoding("utf8").on("data", (text: string) => output = (output + text).slice(0, MAX_OUTPUT))
     child.on("message", (report) => {

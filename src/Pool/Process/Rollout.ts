@@ -26,7 +26,7 @@ export const UNCHANGED = "Nothing was reloaded, and the old workers keep serving
 
 const booted = (child: Child): Effect.Effect<void, PoolError> => Deferred.await(child.booted)
 
-const gone = (child: Child): Effect.Effect<string> => Deferred.await(child.gone)
+const gone = (child: Child): Effect.Effect<string> => Deferred.await(child.exited)
 
 const all = <A, E, R>(items: Iterable<A>, f: (item: A) => Effect.Effect<unknown, E, R>): Effect.Effect<void, E, R> =>
   Effect.forEach(items, f, { concurrency: "unbounded", discard: true })

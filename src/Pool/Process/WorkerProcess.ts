@@ -9,7 +9,7 @@ import * as IpcProtocol from "../Child/IpcProtocol.js"
 import * as Release from "../Deploy/Release.js"
 import type { WorkerLog } from "../Logs/LogOutput.js"
 import type { SharedPorts } from "../Ports/SharedPorts.js"
-import type { Ending, Reports } from "./Arbiter.js"
+import type { ProcessEnd, ProcessEvents } from "./Arbiter.js"
 import * as ChildOutput from "./ChildOutput.js"
 import * as DroppedRequestTotals from "./DroppedRequestTotals.js"
 
@@ -61,10 +61,10 @@ interface Observed {
   silence: number
   givenUp: number
   /** Why it ends, if known before it does. The first reason stands. */
-  ending?: Ending
+  ending?: ProcessEnd
 }
 
-const observe = (child: ChildProcess, options: Launch, reports: Reports, done: (ending: Ending) => void): Observed => {
+const observe = (child: ChildProcess, options: Launch, reports: ProcessEvents, done: (ending: ProcessEnd) => void): Observed => {
   const { log, start } = options
   const seen: Observed = { isReady: false, silence: 0, givenUp: 0 }
   const { pid } = child
@@ -133,10 +133,10 @@ const watchdog = ({ pulse, worker }: IpcProtocol.Start, seen: Observed, name: st
     }
   })
 
-export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
+export const run = (options: Launch, reports: ProcessEvents): Effect.Effect<ProcessEnd> =>
   Effect.gen(function* () {
     const { start } = options
-    const ended = yield* Deferred.make<Ending>()
+    const ended = yield* Deferred.make<ProcessEnd>()
     const acquire = Effect.try(() => {
       const child = launch(options)
       const seen = observe(child, options, reports, (ending) => Deferred.unsafeDone(ended, Effect.succeed(ending)))
@@ -152,7 +152,7 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
     type Process = Effect.Effect.Success<typeof acquire>
     const stop = Effect.fnUntraced(function* ({ child, name, seen }: Process) {
       child.kill("SIGTERM")
-      const limit = (seen.isReady ? start.worker.grace_period * 1000 : 0) + IpcProtocol.RELEASE_TIME
+      const limit = (seen.isReady ? start.worker.grace_period * 1000 : 0) + IpcProtocol.CLEANUP_MILLIS
       const ending = yield* Effect.interruptible(Effect.timeoutOption(Deferred.await(ended), limit)).pipe(
         // On a fiber of its own, since this one is being interrupted.
         Effect.forkDaemon,
@@ -182,5 +182,5 @@ export const run = (options: Launch, reports: Reports): Effect.Effect<Ending> =>
     return yield* Deferred.await(ended)
   }).pipe(
     Effect.scoped,
-    Effect.catchAll(({ error }) => Effect.succeed<Ending>({ _tag: "Failed", error: String(error) }))
+    Effect.catchAll(({ error }) => Effect.succeed<ProcessEnd>({ _tag: "Failed", error: String(error) }))
   )

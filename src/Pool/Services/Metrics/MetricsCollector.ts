@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type { ChildProcess } from "node:child_process"
 import { ANSWER_MILLIS } from "../../../Worker/Monitoring/DeliveryProbe.js"
-import { isReport, type Question } from "./MetricsIpc.js"
+import { isMetricsReport, type Query } from "./MetricsIpc.js"
 import { MetricsStore } from "./MetricsStore.js"
 
 /** How long a scrape waits for a process. One that is blocked shows its last figures. */
@@ -15,7 +15,7 @@ class Exchange {
 
   constructor(private readonly child: ChildProcess) {}
 
-  ask(question: Question): void {
+  ask(question: Query): void {
     if (this.isOpen) return
     this.isOpen = true
     this.answered.unsafeClose()
@@ -38,7 +38,7 @@ interface Tap {
   undelivered?: ReadonlyArray<string>
 }
 
-const ask = (exchanges: ReadonlyArray<Exchange>, question: Question, millis: number): Effect.Effect<void> => {
+const ask = (exchanges: ReadonlyArray<Exchange>, question: Query, millis: number): Effect.Effect<void> => {
   for (const exchange of exchanges) exchange.ask(question)
   return Effect.asVoid(Effect.timeoutOption(Effect.forEach(exchanges, ({ answered }) => answered.await), millis))
 }
@@ -64,7 +64,7 @@ export class MetricsCollector {
     const account = this.store.open(worker)
     this.taps.set(child.pid, tap)
     child.on("message", (report) => {
-      if (!isReport(report)) return
+      if (!isMetricsReport(report)) return
       if (report.bkpr === "subscribed") {
         tap.isSubscribed = report.value
         tap.knowsProbes = report.probes === true

@@ -4,7 +4,7 @@ import { label, MAX_SERIES, type Series, type Snapshot } from "./MetricsSnapshot
 type Values = Series["values"]
 
 /** One process's entry. */
-export interface Account {
+export interface ProcessMetrics {
   readonly worker: string
   /** The lowest that no other living process of the worker has. */
   readonly number: number
@@ -20,11 +20,11 @@ const isAlike = (a: Series, b: Series): boolean => a.type === b.type && a.bounds
 const combine = (a: Values, b: Values, sign: 1 | -1): Values => a.map((value, at) => (value ?? 0) + sign * (b[at] ?? 0))
 
 export class MetricsStore {
-  private readonly accounts: Set<Account> = new Set()
+  private readonly accounts: Set<ProcessMetrics> = new Set()
   /** By worker, everything but the gauges. */
   private readonly totals: Map<string, Map<string, Series>> = new Map()
 
-  open(worker: string): Account {
+  open(worker: string): ProcessMetrics {
     const taken = new Set([...this.accounts].flatMap((other) => other.worker === worker ? [other.number] : []))
     let number = 0
     while (taken.has(number)) number++
@@ -33,12 +33,12 @@ export class MetricsStore {
     return account
   }
 
-  close(account: Account): void {
+  close(account: ProcessMetrics): void {
     this.accounts.delete(account)
   }
 
   /** Adds what the process has counted since its last snapshot. */
-  update(account: Account, { dropped, series }: Snapshot): void {
+  update(account: ProcessMetrics, { dropped, series }: Snapshot): void {
     const totals = this.totals.get(account.worker) ?? new Map<string, Series>()
     this.totals.set(account.worker, totals)
     const latest = new Map<string, Series>()

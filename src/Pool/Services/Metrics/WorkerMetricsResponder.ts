@@ -4,12 +4,12 @@ import * as FiberSet from "effect/FiberSet"
 import * as Layer from "effect/Layer"
 import { undelivered } from "../../../Worker/Monitoring/Introspection.js"
 import { CurrentWorker } from "../../../Worker/Serving/WorkerRuntime.js"
-import { isQuestion, type Report } from "./MetricsIpc.js"
+import { isQuery, type MetricsReport } from "./MetricsIpc.js"
 import { snapshot } from "./MetricsSnapshot.js"
 
 const CHECK = "500 millis"
 
-const send = (report: Report): void => void (process.connected && process.send!(report, () => {}))
+const send = (report: MetricsReport): void => void (process.connected && process.send!(report, () => {}))
 
 /** To be built after the worker's services. */
 export const layer: Layer.Layer<never> = Layer.scopedDiscard(Effect.gen(function* () {
@@ -17,7 +17,7 @@ export const layer: Layer.Layer<never> = Layer.scopedDiscard(Effect.gen(function
   const fork = yield* FiberSet.makeRuntime()
   const sendMetrics = (): void => send({ bkpr: "metrics", snapshot: snapshot() })
   const onMessage = (message: unknown): void => {
-    if (!isQuestion(message)) return
+    if (!isQuery(message)) return
     if (message.bkpr === "metrics") return sendMetrics()
     const found = undelivered([...host.services], message.foreign)
     fork(Effect.map(found, (undelivered) => send({ bkpr: "delivery", undelivered })))
