@@ -1,3 +1,4 @@
+/** Starts the brokers of `use_toybroker` and of `bkpr broker`. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"

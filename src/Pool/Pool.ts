@@ -1,4 +1,4 @@
-/** A pool from its start to its stop. What it acquires first it releases last: lock, logs, broker, bus, workers. */
+/** Runs a pool. It starts the lock, the logs, the broker, the bus and the workers, and stops them in reverse order. */
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
@@ -52,9 +52,9 @@ const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: StartOpt
   if (other !== undefined) return yield* alreadyRunning(poolId, other)
   const control = yield* ControlServer.start(poolId, handlers)
   if (control === undefined) return yield* alreadyRunning(poolId, yield* status)
-  const trouble = control.problem()
+  const problem = control.problem()
   // A container may have nowhere to write, and needs only signals. A full disk may soon have room.
-  if (trouble && !foreground && !trouble.isDiskFull) return yield* new PoolError({ message: trouble.message })
+  if (problem && !foreground && !problem.isDiskFull) return yield* new PoolError({ message: problem.message })
   return control
 })
 
@@ -152,28 +152,29 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
         const Server = yield* Effect.promise(() => import("./Services/Metrics/MetricsServer.js"))
         yield* Server.start({ host, port, status, isOnline: () => isOnline(), collector })
       }
-      for (const listener of yield* EmbeddedBrokers.start(config.brokers)) yield* Effect.logInfo(EmbeddedBrokers.describe(listener))
+      const listeners = yield* EmbeddedBrokers.start(config.brokers)
+      for (const listener of listeners) yield* Effect.logInfo(EmbeddedBrokers.describe(listener))
       yield* Effect.logInfo(`Pool ${poolId} connects to the bus ${config.bus.id}`)
-      const connection = yield* Loggers.bus({ service: "pool", pool: poolId, level }).pipe(
+      const runtime = yield* Loggers.bus({ service: "pool", pool: poolId, level }).pipe(
         Layer.provideMerge(Bus.layer(config.bus)),
         Layer.toRuntime,
         Effect.mapError(({ message }) => new PoolError({ message }))
       )
-      const bus = yield* Effect.provide(currentConnection, connection)
-      isOnline = () => bus.isOnline
-      return yield* Effect.provide(superviseWorkers, connection)
+      const connection = yield* Effect.provide(currentConnection, runtime)
+      isOnline = () => connection.isOnline
+      return yield* Effect.provide(superviseWorkers, runtime)
     })
 
-    const announce = Effect.logInfo(
+    const logStopping = Effect.logInfo(
       `Pool ${poolId} is stopping${output.format === "pretty" ? "; Ctrl-C stops it at once" : ""}`
     )
-    const tellLosses = Effect.suspend(() =>
+    const reportLosses = Effect.suspend(() =>
       Effect.forEach(losses?.() ?? [], (text) =>
         Effect.zipRight(Effect.logWarning(text), Effect.sync(() => control.announce(text)))))
-    yield* Effect.raceFirst(serve, Effect.zipRight(Deferred.await(stopAsked), announce)).pipe(
+    yield* Effect.raceFirst(serve, Effect.zipRight(Deferred.await(stopAsked), logStopping)).pipe(
       Effect.ensuring(Effect.sync(stop)),
       Effect.scoped,
-      Effect.ensuring(tellLosses),
+      Effect.ensuring(reportLosses),
       Effect.zipRight(Effect.logInfo(`Pool ${poolId} stopped`)),
       // In the foreground, the command prints the error.
       Effect.tapErrorCause((cause) => foreground ? Effect.void : logEnd(poolId, cause)),

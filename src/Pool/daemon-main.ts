@@ -14,7 +14,7 @@ import type { StartOutcome } from "./Process/Daemon.js"
 const options = JSON.parse(process.argv[2]!) as StartOptions
 const crashLog = join(PoolFolders.logs(options.poolId), "pool.log")
 
-const tell = (outcome: StartOutcome, then: () => void = () => {}): void => {
+const reportStart = (outcome: StartOutcome, then: () => void = () => {}): void => {
   if (process.connected) process.send!(outcome, then)
   else then()
 }
@@ -27,8 +27,11 @@ process.on("uncaughtExceptionMonitor", (error) => {
   Effect.runSyncExit(Effect.try(() => appendFileSync(crashLog, line, { mode: FILE_MODE })))
 })
 
-Effect.runFork(Pool.run(options, { onReady: (status) => tell({ bkpr: "Ready", status }) })).addObserver((exit) => {
+const pool = Pool.run(options, { onReady: (status) => reportStart({ bkpr: "Ready", status }) })
+
+Effect.runFork(pool).addObserver((exit) => {
   if (Exit.isSuccess(exit)) process.exit(0)
   const [error] = Cause.failures(exit.cause)
-  tell({ bkpr: error?._tag ?? "PoolError", message: error?.message ?? Cause.pretty(exit.cause) }, () => process.exit(1))
+  const message = error?.message ?? Cause.pretty(exit.cause)
+  reportStart({ bkpr: error?._tag ?? "PoolError", message }, () => process.exit(1))
 })

@@ -9,13 +9,13 @@ const DEFAULTS: Readonly<Record<string, number>> = {
   "v8-pool-size": 1
 }
 
-/** The flags that `nodeOptions` leaves to us. */
+/** Our defaults, but for those that `nodeOptions` sets. */
 export const flags = (nodeOptions: string = ""): Array<string> =>
   Object.entries(DEFAULTS)
     .filter(([name]) => !nodeOptions.replaceAll("_", "-").includes(name))
     .map(([name, value]) => `--${name}=${value}`)
 
-/** Misled by one burst, V8 would allocate parts of every later request as old, which makes each collection slow. */
+/** After one burst, V8 would allocate parts of every later request in the old generation, which slows collection. */
 export const keepRequestsYoung = (): void => setFlagsFromString("--no-allocation-site-pretenuring")
 
 /** Gives back the pages that loading modules has left half empty. A busy worker might never collect them. */

@@ -10,10 +10,10 @@ export const report = (message: IpcProtocol.Report, then: () => void = () => {})
 const ASK_AFTER_MILLIS = 100
 
 /** Waits for the parent's one message, and passes over any other. */
-export const receive = <A>(isWanted: (message: unknown) => message is A, then: (message: A) => void): void => {
+export const receive = <A>(isExpected: (message: unknown) => message is A, then: (message: A) => void): void => {
   const timer = setTimeout(() => report({ bkpr: "waiting" }), ASK_AFTER_MILLIS)
   process.on("message", function onMessage(message) {
-    if (!isWanted(message)) return
+    if (!isExpected(message)) return
     clearTimeout(timer)
     process.off("message", onMessage)
     then(message)

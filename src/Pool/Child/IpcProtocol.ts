@@ -2,6 +2,7 @@
 import * as Duration from "effect/Duration"
 import * as Predicate from "effect/Predicate"
 import * as Redacted from "effect/Redacted"
+import * as Schema from "effect/Schema"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Format } from "../../Worker/Logging/LogFormat.js"
 import type { WorkerSpec } from "../Config/PoolConfig.js"
@@ -38,23 +39,17 @@ export const isModuleRequest = (message: unknown): message is ModuleRequest =>
 export const isStart = (message: unknown): message is Start =>
   Predicate.hasProperty(message, "version") && Predicate.isNumber(message.version) && isModuleRequest(message)
 
-/** Under a key of our own, since the worker's code can use the channel too. `waiting` asks for `Start` again. */
-export type Report =
-  | { readonly bkpr: "waiting" }
-  | { readonly bkpr: "ready" }
-  | { readonly bkpr: "beat", readonly memory: number }
-  | { readonly bkpr: "stopped" }
-  | { readonly bkpr: "failed", readonly error: string }
-  /** The process's total so far. One of an earlier release does not count. */
-  | { readonly bkpr: "given up", readonly total: number }
-
-export const isReport = (message: unknown): message is Report =>
-  Predicate.isRecord(message) && (
-    message.bkpr === "waiting" || message.bkpr === "ready" || message.bkpr === "stopped"
-    || (message.bkpr === "beat" && Predicate.isNumber(message.memory))
-    || (message.bkpr === "failed" && Predicate.isString(message.error))
-    || (message.bkpr === "given up" && Number.isSafeInteger(message.total) && Number(message.total) >= 0)
-  )
+/** From the process. The key is our own, since the worker's code can use the channel too. */
+const Report = Schema.Union(
+  // `waiting` asks for `Start` again.
+  Schema.Struct({ bkpr: Schema.Literal("waiting", "ready", "stopped") }),
+  Schema.Struct({ bkpr: Schema.Literal("beat"), memory: Schema.Number }),
+  Schema.Struct({ bkpr: Schema.Literal("failed"), error: Schema.String }),
+  // How many accepted requests the process has dropped so far. A process of an earlier release does not send it.
+  Schema.Struct({ bkpr: Schema.Literal("given up"), total: Schema.NonNegativeInt })
+)
+export type Report = typeof Report.Type
+export const isReport = Schema.is(Report)
 
 /** Begins each line of the worker's logger on stdout. Any other line is stray output, for the pool to format. */
 export const LOG_LINE_PREFIX = "\x1e"

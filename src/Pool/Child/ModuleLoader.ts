@@ -28,7 +28,7 @@ const sharesOurCopies = (folder: string): boolean =>
   && (InstalledPackages.installed(InstalledPackages.NAME, folder) ?? InstalledPackages.above(folder, "package.json"))
     === InstalledPackages.root
 
-/** Node tells the file and line of a syntax error only as it crashes. The pool reports what a boot printed last. */
+/** Node prints the file and line of a syntax error only when it crashes. The pool then reports the end of stderr. */
 const crashOnSyntax = (error: unknown): Promise<never> =>
   new Promise((_, reject) => {
     if (!(error instanceof SyntaxError)) return reject(error)
@@ -65,11 +65,8 @@ export const load = ({ configDir, source, worker }: ModuleRequest): Effect.Effec
       const layer = Predicate.hasProperty(exports, "default") ? exports.default : undefined
       // What the layer requires cannot be checked until it is built.
       if (Layer.isLayer(layer)) return layer as WorkerLayer
-      throw new PoolError({
-        message: `the default export of ${name} must be a Layer, as in "export default Worker.layer(…)"; ${
-          kindOf(layer)
-        }`
-      })
+      const rule = `must be a Layer, as in "export default Worker.layer(…)"`
+      throw new PoolError({ message: `the default export of ${name} ${rule}; ${kindOf(layer)}` })
     },
     catch: (error) => error
   })

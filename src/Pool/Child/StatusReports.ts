@@ -1,4 +1,4 @@
-/** The reports of a pool's worker process, under its name in the pool. */
+/** Sends a worker process's status to the registry, under its name in the pool. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { Bus } from "../../Bus/BusService.js"

@@ -1,4 +1,4 @@
-/** Sets up `tsx` with the tsconfig.json that counts for a worker's file. Alone, it looks from the working folder. */
+/** Sets up `tsx` with the tsconfig.json that applies to a worker's file. By default it uses the working folder's. */
 import { readFileSync } from "node:fs"
 import { dirname, join } from "node:path"
 import { register } from "tsx/esm/api"

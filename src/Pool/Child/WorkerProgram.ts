@@ -1,4 +1,4 @@
-/** What a worker process runs. */
+/** What a worker process runs: the worker's module, with its bus, its loggers and its reports. */
 import * as Cause from "effect/Cause"
 import * as ConfigError from "effect/ConfigError"
 import * as Effect from "effect/Effect"
@@ -31,7 +31,7 @@ const withExtras = (layer: WorkerLayer): WorkerLayer =>
 
 let lost = 0
 
-/** Through the pool, which owns the files. A pool that does not keep up costs lines, not memory. */
+/** Through the pool, which owns the files. If the pool does not keep up, lines are dropped to bound memory. */
 const write = (text: string): void => {
   if (process.stdout.writableLength > MAX_WAITING) return void lost++
   if (lost > 0) process.stdout.write(`${lost} log entries were lost: they came faster than the pool could take them\n`)
@@ -63,7 +63,7 @@ export const run = (start: IpcProtocol.Start, onReady: Effect.Effect<void>): Eff
     const Environment = Loggers.bus(log).pipe(
       Layer.provideMerge(Bus.layer(bus)),
       Layer.provideMerge(Layer.succeed(OtherBuses.OtherBuses, OtherBuses.fromConfig(start.configDir, bus))),
-      // Under the bus, so that its own troubles are logged too.
+      // Under the bus, so that its own warnings are logged too.
       Layer.provideMerge(Loggers.lines(log)),
       Layer.provideMerge(Layer.succeed(PoolApi, poolApi(start)))
     )

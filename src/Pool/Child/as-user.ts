@@ -1,4 +1,4 @@
-/** Gives up root, and then runs a script, which may belong to another copy of this package. */
+/** Drops root's privileges, and then runs a script, which may belong to another copy of this package. */
 import * as Effect from "effect/Effect"
 import { pathToFileURL } from "node:url"
 import type { Account } from "../Config/StartOptions.js"

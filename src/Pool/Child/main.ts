@@ -13,7 +13,7 @@ HeapTuning.keepRequestsYoung()
 let reported = 0
 
 /** Also with each heartbeat, since the process may yet be killed. */
-const reportGivenUp = (): void => {
+const reportDropped = (): void => {
   if (DroppedRequests.total() > reported) report({ bkpr: "given up", total: reported = DroppedRequests.total() })
 }
 
@@ -25,16 +25,16 @@ const failure = (cause: Cause.Cause<unknown>): IpcProtocol.Report => ({
 })
 
 /** Without waiting for handles that the worker's code has left open. */
-const leave = (last: IpcProtocol.Report): void => {
+const reportAndExit = (last: IpcProtocol.Report): void => {
   const exit = (): never => process.exit(last.bkpr === "failed" ? 1 : 0)
   setTimeout(exit, 2000)
-  reportGivenUp()
+  reportDropped()
   report(last, () => process.stdout.write("", () => process.stderr.write("", exit)))
 }
 
 const serve = (start: IpcProtocol.Start): void => {
   if (start.version !== IpcProtocol.VERSION) {
-    return leave({
+    return reportAndExit({
       bkpr: "failed",
       error: "its effect-beekeeper does not fit the pool's; restart the pool with the project's bkpr"
     })
@@ -44,14 +44,14 @@ const serve = (start: IpcProtocol.Start): void => {
     Effect.sync(() => {
       process.on("uncaughtExceptionMonitor", (error) => {
         if (process.listenerCount("uncaughtException") > 0) return
-        reportGivenUp()
+        reportDropped()
         report(failure(Cause.die(error)))
       })
       report({ bkpr: "ready" })
     })
   ))
   fiber.addObserver((exit) =>
-    leave(
+    reportAndExit(
       Exit.isSuccess(exit) || (isStopping && Cause.isInterruptedOnly(exit.cause))
         ? { bkpr: "stopped" }
         : failure(exit.cause)
@@ -59,7 +59,7 @@ const serve = (start: IpcProtocol.Start): void => {
   )
   setInterval(() => {
     report({ bkpr: "beat", memory: process.memoryUsage.rss() })
-    reportGivenUp()
+    reportDropped()
   }, start.pulse)
 
   let isStopping = false

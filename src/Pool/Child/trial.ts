@@ -1,4 +1,4 @@
-/** The entry point of a process that only loads a worker's module, and says how that went. */
+/** The entry point of a process that only loads a worker's module, and reports whether that worked. */
 import * as Effect from "effect/Effect"
 import { receive, report } from "./IpcChannel.js"
 import * as IpcProtocol from "./IpcProtocol.js"
@@ -6,6 +6,6 @@ import * as ModuleLoader from "./ModuleLoader.js"
 import { explain } from "./WorkerProgram.js"
 
 process.once("disconnect", () => process.exit())
-receive(IpcProtocol.isModuleRequest, (wanted) =>
-  Effect.runFork(ModuleLoader.load(wanted)).addObserver((exit) =>
+receive(IpcProtocol.isModuleRequest, (request) =>
+  Effect.runFork(ModuleLoader.load(request)).addObserver((exit) =>
     report(exit._tag === "Success" ? { bkpr: "ready" } : { bkpr: "failed", error: explain(exit.cause) })))

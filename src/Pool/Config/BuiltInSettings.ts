@@ -1,5 +1,5 @@
 /**
- * The keys of the built-in workers, so that a slip is found in the file: a misspelt `expose` would open every service.
+ * The keys of the built-in workers, so that a typo is an error: a misspelt `expose` would open every service.
  * Each worker applies its own defaults, since most can also be made in code.
  */
 import * as Effect from "effect/Effect"

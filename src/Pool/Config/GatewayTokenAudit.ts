@@ -60,7 +60,7 @@ export const overlaps = (configs: ReadonlyArray<PoolConfig.PoolConfig>): Readonl
     }
   })
 
-/** Those that one pool has a part in. A pool that cannot be read here, as for want of its secrets, is left out. */
+/** The overlaps that involve one pool. A pool whose config cannot be read here, say for a secret, is left out. */
 export const overlapsOf = (configDir: string, poolId: string): Effect.Effect<ReadonlyArray<Overlap>> =>
   ConfigFile.read(configDir, "pool").pipe(
     Effect.flatMap(({ entries }) => ConfigFile.index(entries, PoolConfig.settings, "pool_id")),

@@ -1,4 +1,4 @@
-/** Where a pool keeps its control socket and its logs. */
+/** Where a pool keeps its state, such as its control socket, and its logs. */
 import { homedir } from "node:os"
 import { isAbsolute, join, resolve } from "node:path"
 
@@ -17,7 +17,7 @@ const personal = (): string | undefined => {
 
 export const state = (): string => resolve(process.env.BEEKEEPER_STATE_DIR || (personal() ?? "/var/run/beekeeper"))
 
-/** Begins the name of a folder in the state folder that a starting pool has not yet moved into place. */
+/** The prefix of a lock folder that a starting pool has not yet renamed into place. */
 export const UNFINISHED = ".new-"
 
 export const logs = (poolId: string): string => {

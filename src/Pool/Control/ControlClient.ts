@@ -11,7 +11,7 @@ import { type Command, REPAIR_MILLIS, Reply, IDLE_MILLIS, type PoolStatus, UNKNO
 import * as PoolLock from "./PoolLock.js"
 import * as PoolProcessLookup from "./PoolProcessLookup.js"
 
-const converse = (socket: Socket, poolId: string, command: Command, onProgress: (text: string) => void): Effect.Effect<
+const exchange = (socket: Socket, poolId: string, command: Command, onProgress: (text: string) => void): Effect.Effect<
   PoolStatus,
   PoolError
 > =>
@@ -29,21 +29,21 @@ const converse = (socket: Socket, poolId: string, command: Command, onProgress: 
     socket.write(`${command}\n`)
   })
 
-const POLL = 50
+const POLL_MILLIS = 50
 
 /** How long a pool gets to make its socket again. Where its process cannot be found, every command waits that long. */
-const PATIENCE = REPAIR_MILLIS * (PoolProcessLookup.isSupported ? 6 : 2)
+const REPAIR_WAIT_MILLIS = REPAIR_MILLIS * (PoolProcessLookup.isSupported ? 6 : 2)
 
 /** A connection; the pid of a pool that has no socket; or `undefined` if it does not run. */
 const locate = (poolId: string): Effect.Effect<Socket | number | undefined, PoolError> =>
   Effect.gen(function* () {
-    for (let waited = 0; ; waited += POLL) {
+    for (let waited = 0; ; waited += POLL_MILLIS) {
       const socket = yield* Effect.mapError(PoolLock.connect(poolId), (error) =>
         new PoolError({ message: `Cannot reach the pool ${poolId} through ${PoolFolders.state()}: ${reason(error)}` }))
       if (socket !== undefined) return socket
       const pid = PoolProcessLookup.find(poolId)
-      if (waited >= PATIENCE || (pid === undefined && PoolProcessLookup.isSupported)) return pid
-      yield* Effect.sleep(POLL)
+      if (waited >= REPAIR_WAIT_MILLIS || (pid === undefined && PoolProcessLookup.isSupported)) return pid
+      yield* Effect.sleep(POLL_MILLIS)
     }
   })
 
@@ -62,7 +62,7 @@ const send = (
     ? Effect.succeed(undefined)
     : typeof found === "number"
     ? new PoolError({ message: `${withoutSocket(poolId, found)}. bkpr stop still stops it, and HUP reloads it.` })
-    : Effect.ensuring(converse(found, poolId, command, onProgress), Effect.sync(() => found.destroy()))
+    : Effect.ensuring(exchange(found, poolId, command, onProgress), Effect.sync(() => found.destroy()))
 
 /** The pool's status once it has carried out the command, or `undefined` if it does not run. */
 export const request = (poolId: string, command: Command, onProgress: OnProgress = () => {}): Effect.Effect<
@@ -85,6 +85,6 @@ export const stop = (poolId: string, onProgress: OnProgress): Effect.Effect<bool
       catch: (error) => new PoolError({ message: `Cannot stop the pool ${poolId} (pid ${found}): ${reason(error)}` })
     })
     // The pool bounds its own stop, and Ctrl-C ends this wait.
-    while (PoolProcessLookup.isRunning(found)) yield* Effect.sleep(POLL)
+    while (PoolProcessLookup.isRunning(found)) yield* Effect.sleep(POLL_MILLIS)
     return true
   })

@@ -45,8 +45,8 @@ export type Command = "status" | "check" | "reload" | "stop"
 /** Also what a pool of an earlier release answers to a newer command. */
 export const UNKNOWN_COMMAND = "The pool does not know that command"
 
-/** Milliseconds after which either side gives up on a silent one. */
+/** Either side closes the connection when the other has sent nothing for this long. */
 export const IDLE_MILLIS = 30_000
 
-/** Milliseconds between a pool's looks at whether its socket is still there. */
+/** How often a pool checks that its socket is still there. */
 export const REPAIR_MILLIS = 500

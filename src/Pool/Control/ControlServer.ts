@@ -20,14 +20,14 @@ export interface Handlers {
 }
 
 const MAX_CLIENTS = 64
-/** Milliseconds between the empty lines that tell a slow answer from a frozen pool. */
-const PULSE = 2000
+/** While an answer takes long, an empty line at this interval shows the client that the pool is not frozen. */
+const KEEP_ALIVE_MILLIS = 2000
 
 const send = (socket: Socket, reply: typeof Reply.Type): void => void socket.write(`${JSON.stringify(reply)}\n`)
 
 const answer = (socket: Socket, command: string, handlers: Handlers): Effect.Effect<void> => {
-  const pulse = setInterval(() => socket.write("\n"), PULSE).unref()
-  socket.once("close", () => clearInterval(pulse))
+  const keepAlive = setInterval(() => socket.write("\n"), KEEP_ALIVE_MILLIS).unref()
+  socket.once("close", () => clearInterval(keepAlive))
   return Effect.gen(function* () {
     if (command === "check") {
       const problems = yield* handlers.problems
@@ -54,11 +54,11 @@ export interface ControlServer {
   readonly problem: () => SocketProblem | undefined
   /** Makes the socket again whenever it is missing, and logs how that goes. */
   readonly maintain: Effect.Effect<never>
-  /** For those who wait for the stop. */
+  /** Sends a line to the clients that wait for the stop. */
   readonly announce: (text: string) => void
 }
 
-const troubleIn = (state: string) => (error: NodeJS.ErrnoException): SocketProblem => ({
+const problemIn = (state: string) => (error: NodeJS.ErrnoException): SocketProblem => ({
   message: `Cannot make a control socket in ${state}: ${reason(error)}. BEEKEEPER_STATE_DIR names another folder.`,
   isDiskFull: PoolFolders.isFull(error)
 })
@@ -75,35 +75,35 @@ export const start = (poolId: string, handlers: Handlers): Effect.Effect<
     const fork = yield* FiberSet.makeRuntime()
     const stoppers = new Set<Socket>()
     const onSocket = (socket: Socket): void => {
-      let heard = ""
+      let received = ""
       socket.on("error", () => {}).on("close", () => stoppers.delete(socket)).setTimeout(IDLE_MILLIS, () => socket.destroy())
       socket.setEncoding("utf8").on("data", function onData(text: string) {
-        heard += text
-        if (!heard.includes("\n") && heard.length < 100) return
+        received += text
+        if (!received.includes("\n") && received.length < 100) return
         socket.off("data", onData)
-        if (heard.trim() === "stop") stoppers.add(socket)
-        fork(answer(socket, heard.trim(), handlers))
+        if (received.trim() === "stop") stoppers.add(socket)
+        fork(answer(socket, received.trim(), handlers))
       })
     }
     const lock = yield* PoolLock.make(poolId, (): Server =>
       Object.assign(createServer(onSocket), { maxConnections: MAX_CLIENTS }))
-    const onFailure = troubleIn(PoolFolders.state())
+    const onFailure = problemIn(PoolFolders.state())
     const claim = Effect.match(lock.claim, { onSuccess: (isOurs) => isOurs ? undefined : TAKEN, onFailure })
 
-    let trouble = yield* claim
-    if (trouble === TAKEN) return undefined
+    let problem = yield* claim
+    if (problem === TAKEN) return undefined
     yield* PoolProcessLookup.hold(poolId)
 
     const warn = Effect.suspend(() =>
-      trouble ? Effect.logWarning(`Only signals will reach the pool. ${trouble.message}`) : Effect.void)
+      problem ? Effect.logWarning(`Only signals will reach the pool. ${problem.message}`) : Effect.void)
     const repair = Effect.gen(function* () {
-      const before = trouble
-      trouble = yield* claim
-      if (trouble === undefined) yield* Effect.logWarning("The control socket was missing, and has been made")
-      else if (trouble.message !== before?.message) yield* warn
+      const before = problem
+      problem = yield* claim
+      if (problem === undefined) yield* Effect.logWarning("The control socket was missing, and has been made")
+      else if (problem.message !== before?.message) yield* warn
     })
     return {
-      trouble: () => trouble,
+      problem: () => problem,
       maintain: Effect.zipRight(
         warn,
         Effect.forever(Effect.delay(Effect.whenEffect(repair, lock.isMissing), REPAIR_MILLIS))

@@ -1,6 +1,6 @@
 /**
- * One process at a time is a pool: the one that listens on a socket in the folder `POOL.pool`. A starter prepares a
- * folder with its socket already listening, and renames it into place, which fails unless the place is free or
+ * Lets one process at a time be a pool: the one that listens on a socket in the folder `POOL.pool`. A starting pool
+ * prepares a folder with its socket already listening, and renames it to that, which fails unless that is absent or
  * empty. Sockets have unique names, so removing a dead one can never remove a live one.
  */
 import * as Effect from "effect/Effect"
@@ -21,7 +21,7 @@ const remove = (path: string): Effect.Effect<void> =>
 
 const folderOf = (poolId: string): string => join(PoolFolders.state(), `${poolId}.pool`)
 
-// Linux allows 107 bytes and macOS 103. Beyond that, Node cuts the path short without a word.
+// Linux allows 107 bytes and macOS 103. Beyond that, Node cuts the path short silently.
 const MAX_PATH = 100
 
 const withSocketPath = <A>(
@@ -53,7 +53,7 @@ export const connect = (poolId: string): Effect.Effect<Socket | undefined, Syste
     Effect.reduce(names, undefined as Socket | undefined, (found, name) =>
       found ? Effect.succeed(found) : reach(folderOf(poolId), name)))
 
-/** A folder is unfinished for a moment. One that is older than this is from a starter that was killed. */
+/** A folder is unfinished for a moment. One that is older than this is from a process that was killed. */
 const ABANDONED_MILLIS = 60_000
 
 const removeAbandoned = (state: string): Effect.Effect<void> => attempt(() => Fs.readdirSync(state)).pipe(
@@ -97,7 +97,7 @@ export interface Lock {
   readonly isMissing: Effect.Effect<boolean>
 }
 
-/** Whatever it has claimed is given up with the scope. */
+/** Whatever it has claimed is released with the scope. */
 export const make = (poolId: string, createServer: () => Server): Effect.Effect<Lock, never, Scope.Scope> =>
   Effect.gen(function* () {
     // Once only: after `--user`, the default state folder is that user's, where no command would look.

@@ -81,7 +81,11 @@ const rootFor = ({ folder, pool }: PoolConfig, { launcher, workDir }: Origin, so
   return [...first.map(copyAt), InstalledPackages.root, ...nearby.map(copyAt)].find(isUsable) ?? InstalledPackages.root
 }
 
-export const locate = (config: PoolConfig, worker: WorkerSpec, origin: Origin): Effect.Effect<Release, ConfigFileError> =>
+export const locate = (
+  config: PoolConfig,
+  worker: WorkerSpec,
+  origin: Origin
+): Effect.Effect<Release, ConfigFileError> =>
   Effect.map(sourceOf(config.folder, worker), (source) => ({
     cwd: real(origin.workDir) ?? config.folder,
     configDir: config.folder,

@@ -1,4 +1,4 @@
-/** Lines on their way to a file or a stream. A slow or full disk costs lines, and never holds up the pool. */
+/** Writes lines to a file or a stream in batches. When the disk is slow or full it drops lines, and never blocks. */
 import * as Effect from "effect/Effect"
 import { appendFile, mkdirSync } from "node:fs"
 import { dirname } from "node:path"
@@ -34,15 +34,15 @@ export const file = (path: string, ownsFolder: boolean = false): Target => (text
     file(path)(text, done)
   })
 
-export const make = (target: Target, trouble: LossListener): Writer => {
+export const make = (target: Target, listener: LossListener): Writer => {
   const idle = Effect.unsafeMakeLatch(true)
   let waiting: Array<string> = []
   let size = 0
   let isBusy = false
   let lost = 0
-  // Reports are lines too, and may come back to this very sink.
+  // Reports are lines too, and may come back to this very writer.
   const lose = (count: number, why: string): void => {
-    if (lost === 0) setImmediate(trouble.onLoss, why)
+    if (lost === 0) setImmediate(listener.onLoss, why)
     lost += count
   }
   const next = (): void => {
@@ -56,7 +56,7 @@ export const make = (target: Target, trouble: LossListener): Writer => {
       if (error) {
         lose(batch.length, error.message)
       } else if (lost > 0 && lost === lostBefore) {
-        setImmediate(trouble.onRecovery, lost)
+        setImmediate(listener.onRecovery, lost)
         lost = 0
       }
       next()

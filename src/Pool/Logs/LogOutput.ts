@@ -61,52 +61,52 @@ export const make = (options: Options): Effect.Effect<Output, PoolError, Scope.S
     const { json, level, logDir, logFile, poolId } = options
     const format = json ? "json" : logDir === undefined && process.stdout.isTTY ? "pretty" : "plain"
     const origin = { pool: poolId, host: hostname() }
-    const sinks = new Map<string, BufferedLogWriter.Writer>()
-    const troubles = new Map<string, string>()
+    const writers = new Map<string, BufferedLogWriter.Writer>()
+    const warnings = new Map<string, string>()
     const line = (service: string, pid: number, level: LogFormat.Level, message: string): string =>
       LogFormat.format({ level, date: new Date(), message, annotations: {} }, { service, ...origin, pid }, format)
 
-    const sink = (name: string, target: BufferedLogWriter.Target): BufferedLogWriter.Writer => {
+    const writerFor = (name: string, target: BufferedLogWriter.Target): BufferedLogWriter.Writer => {
       const warn = (message: string): void => write(line("pool", process.pid, "warning", message))
-      const found = sinks.get(name) ?? BufferedLogWriter.make(target, {
+      const found = writers.get(name) ?? BufferedLogWriter.make(target, {
         onLoss: (why) => {
-          troubles.set(name, `Log lines for ${name} are being lost: ${why}`)
-          warn(troubles.get(name)!)
+          warnings.set(name, `Log lines for ${name} are being lost: ${why}`)
+          warn(warnings.get(name)!)
         },
         onRecovery: (lost) => {
-          troubles.delete(name)
+          warnings.delete(name)
           warn(`${lost} log lines for ${name} were lost`)
         }
       })
-      sinks.set(name, found)
+      writers.set(name, found)
       return found
     }
 
-    const writer = Effect.fnUntraced(function* (name: string, stated: string | undefined) {
+    const open = Effect.fnUntraced(function* (name: string, stated: string | undefined) {
       const path = stated ?? (logDir && join(logDir, `${name}.log`))
       if (path) yield* prepare(path)
-      const file = path ? sink(path, BufferedLogWriter.file(path, dirname(path) === logDir)) : undefined
-      const stdout = logDir ? undefined : sink("stdout", (text, done) => process.stdout.write(text, done))
+      const file = path ? writerFor(path, BufferedLogWriter.file(path, dirname(path) === logDir)) : undefined
+      const stdout = logDir ? undefined : writerFor("stdout", (text, done) => process.stdout.write(text, done))
       return (line: string): void => {
         stdout?.write(line)
         file?.write(format === "pretty" ? stripVTControlCharacters(line) : line)
       }
     })
 
-    // The sink hears of the error through its callback.
+    // The writer gets the error through its callback.
     if (logDir === undefined) process.stdout.on("error", () => {})
-    yield* Effect.addFinalizer(() => Effect.forEach(sinks.values(), ({ flush }) => flush, { concurrency: "unbounded" }))
-    let own: WorkerLog["write"] = yield* writer("pool", logFile)
+    yield* Effect.addFinalizer(() => Effect.forEach(writers.values(), ({ flush }) => flush, { concurrency: "unbounded" }))
+    let own: WorkerLog["write"] = yield* open("pool", logFile)
     const write = (line: string): void => own(line)
 
     return {
       format,
       logger: Loggers.lines({ service: "pool", pool: poolId, level, format, write }),
-      troubles: () => [...troubles.values()],
-      prepareOwn: (logFile) => Effect.map(writer("pool", logFile), (next) => Effect.sync(() => void (own = next))),
+      warnings: () => [...warnings.values()],
+      prepareOwn: (logFile) => Effect.map(open("pool", logFile), (next) => Effect.sync(() => void (own = next))),
       worker: ({ log_file, name }) => {
         const service = logName(name)
-        return Effect.map(writer(service, log_file), (write) => ({
+        return Effect.map(open(service, log_file), (write) => ({
           write,
           // A program's colours would otherwise be spelt out as escapes.
           stray: (level, pid = 0, text) => write(line(service, pid, level, stripVTControlCharacters(text)))

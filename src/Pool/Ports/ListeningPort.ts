@@ -16,7 +16,7 @@ export interface Port {
   close(): void
 }
 
-// Linux allows 107 bytes and macOS 103. Beyond that, Node cuts the path short without a word.
+// Linux allows 107 bytes and macOS 103. Beyond that, Node cuts the path short silently.
 const MAX_PATH = 103
 
 const show = (address: Address): string =>
@@ -31,7 +31,7 @@ export const located = (address: Address, cwd: string): Address => {
 }
 
 /** A killed process leaves its socket's file behind. Any other file, and a socket that answers, stay. */
-const clear = async (path: string): Promise<void> => {
+const removeStaleSocket = async (path: string): Promise<void> => {
   if (path === "" || Buffer.byteLength(path) > MAX_PATH)
     throw new RangeError(`a socket's path is 1 to ${MAX_PATH} bytes`)
   if (!lstatSync(path, { throwIfNoEntry: false })?.isSocket()) return
@@ -43,7 +43,7 @@ const clear = async (path: string): Promise<void> => {
 export const open = (address: Address, onSocket: (socket: Net.Socket) => void): Effect.Effect<Port, ListenError> =>
   Effect.tryPromise({
     try: async () => {
-      if ("path" in address) await clear(address.path)
+      if ("path" in address) await removeStaleSocket(address.path)
       // Running out of file descriptors is an error event, and passes.
       const server = Net.createServer({ pauseOnConnect: true }, onSocket).on("error", () => {})
       await once(server.listen({ ...address, backlog: 4096 }), "listening")

@@ -1,35 +1,25 @@
-/** What a worker process and its pool tell each other about shared ports. */
-import * as Predicate from "effect/Predicate"
-import type * as ListeningPort from "./ListeningPort.js"
+/** The messages about shared ports between a worker process and its pool. */
+import * as Schema from "effect/Schema"
 
-/** `name` tells a worker's listeners apart. */
-export type PortRequest =
-  | { readonly bkpr: "listen", readonly name: string, readonly address: ListeningPort.Address, readonly id: number }
-  | { readonly bkpr: "unlisten", readonly id: number }
+const Address = Schema.Union(
+  Schema.Struct({ path: Schema.String }),
+  Schema.Struct({ host: Schema.String, port: Schema.Number })
+)
 
-/** A `connection` comes with its socket, and none comes after `unlistened`. */
-export type PortReply =
-  & { readonly id: number }
-  & (
-    | { readonly bkpr: "listening", readonly at: string }
-    | { readonly bkpr: "unable", readonly message: string, readonly code: string }
-    | { readonly bkpr: "connection" }
-    | { readonly bkpr: "unlistened", readonly hasSuccessor: boolean }
-  )
+/** From the process. `name` tells a worker's listeners apart. */
+const PortRequest = Schema.Union(
+  Schema.Struct({ bkpr: Schema.Literal("listen"), id: Schema.Number, name: Schema.String, address: Address }),
+  Schema.Struct({ bkpr: Schema.Literal("unlisten"), id: Schema.Number })
+)
+export type PortRequest = typeof PortRequest.Type
+export const isPortRequest = Schema.is(PortRequest)
 
-const isAddress = (value: unknown): boolean =>
-  Predicate.isRecord(value) && ("path" in value ? Predicate.isString(value.path) : "port" in value)
-
-export const isPortRequest = (message: unknown): message is PortRequest =>
-  Predicate.isRecord(message) && Predicate.isNumber(message.id) && (
-    message.bkpr === "unlisten"
-    || (message.bkpr === "listen" && Predicate.isString(message.name) && isAddress(message.address))
-  )
-
-export const isPortReply = (message: unknown): message is PortReply =>
-  Predicate.isRecord(message) && Predicate.isNumber(message.id) && (
-    message.bkpr === "connection"
-    || (message.bkpr === "listening" && Predicate.isString(message.at))
-    || (message.bkpr === "unable" && Predicate.isString(message.message) && Predicate.isString(message.code))
-    || (message.bkpr === "unlistened" && Predicate.isBoolean(message.hasSuccessor))
-  )
+/** From the pool. A `connection` comes with its socket, and none comes after `unlistened`. */
+const PortReply = Schema.Union(
+  Schema.Struct({ bkpr: Schema.Literal("listening"), id: Schema.Number, at: Schema.String }),
+  Schema.Struct({ bkpr: Schema.Literal("unable"), id: Schema.Number, message: Schema.String, code: Schema.String }),
+  Schema.Struct({ bkpr: Schema.Literal("connection"), id: Schema.Number }),
+  Schema.Struct({ bkpr: Schema.Literal("unlistened"), id: Schema.Number, hasSuccessor: Schema.Boolean })
+)
+export type PortReply = typeof PortReply.Type
+export const isPortReply = Schema.is(PortReply)

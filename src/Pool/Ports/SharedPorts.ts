@@ -10,32 +10,33 @@ import * as ListeningPort from "./ListeningPort.js"
 import { type PortRequest, isPortRequest, type PortReply } from "./PortIpc.js"
 
 /** While no process serves a port, it stays open this long, and this many connections wait. */
-const VACANCY_MILLIS = 10_000
+const IDLE_MILLIS = 10_000
 const MAX_WAITING = 1024
 
 /** A process that has not taken this many is busy or hung, and is passed over. */
 const MAX_IN_TRANSIT = 2
 
-interface Holder {
+/** A process that takes the connections of a port. */
+interface Acceptor {
   readonly child: ChildProcess
   readonly id: number
   readonly transit: Transit
   inTransit: number
 }
 
-interface Shared {
+interface SharedPort {
   /** The worker and the listener that it is for. */
   owner: string
   /** Undefined until it is open, and once it is closed. */
   port?: ListeningPort.Port | undefined
-  holders: Array<Holder>
+  acceptors: Array<Acceptor>
   readonly waiting: Array<Socket>
-  vacancy?: NodeJS.Timeout
+  idleTimer?: NodeJS.Timeout
 }
 
 /** The connections on their way to one process. Node neither sends nor closes them if it dies. */
 interface Transit {
-  readonly unsent: Map<Socket, Shared>
+  readonly unsent: Map<Socket, SharedPort>
   /** Node takes a socket's handle as it sends it, and keeps the last one open until the process confirms it. */
   lastHandle?: unknown
 }
@@ -44,12 +45,12 @@ const closeHandle = (handle: unknown): void => {
   if (Predicate.hasProperty(handle, "close") && typeof handle.close === "function") handle.close()
 }
 
-const tell = (child: ChildProcess, message: PortReply): void => void child.send(message, () => {})
+const reply = (child: ChildProcess, message: PortReply): void => void child.send(message, () => {})
 
 export class SharedPorts {
-  private readonly byAddress: Map<string, Shared> = new Map()
+  private readonly byAddress: Map<string, SharedPort> = new Map()
   /** Two processes that start together must not both open the port. */
-  private readonly turn: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
+  private readonly mutex: Effect.Semaphore = Effect.unsafeMakeSemaphore(1)
   private isClosed: boolean = false
 
   /** `cwd` is the process's working folder. */
@@ -59,16 +60,18 @@ export class SharedPorts {
       closeHandle(transit.lastHandle)
       for (const [socket, shared] of transit.unsent) this.onSocket(shared, socket)
     })
-    child.on("message", (ask) => {
-      if (!isPortRequest(ask)) return
-      if (ask.bkpr === "listen") {
-        const address = ListeningPort.located(ask.address, cwd)
-        return void Effect.runFork(this.turn.withPermits(1)(this.listen(worker, child, transit, { ...ask, address })))
+    child.on("message", (request) => {
+      if (!isPortRequest(request)) return
+      if (request.bkpr === "listen") {
+        const address = ListeningPort.located(request.address, cwd)
+        const listen = this.listen(worker, child, transit, { ...request, address })
+        return void Effect.runFork(this.mutex.withPermits(1)(listen))
       }
-      this.leave((holder) => holder.child === child && holder.id === ask.id)
-      tell(child, { bkpr: "unlistened", id: ask.id, hasSuccessor: !this.isClosed })
+      this.removeAcceptors((acceptor) => acceptor.child === child && acceptor.id === request.id)
+      reply(child, { bkpr: "unlistened", id: request.id, hasSuccessor: !this.isClosed })
     })
-    for (const event of ["disconnect", "exit"]) child.once(event, () => this.leave((holder) => holder.child === child))
+    const onGone = (): void => this.removeAcceptors((acceptor) => acceptor.child === child)
+    child.once("disconnect", onGone).once("exit", onGone)
   }
 
   close(): void {
@@ -80,70 +83,70 @@ export class SharedPorts {
     worker: string,
     child: ChildProcess,
     transit: Transit,
-    ask: PortRequest & { bkpr: "listen" }
+    request: PortRequest & { bkpr: "listen" }
   ): Effect.Effect<void> {
-    const { address, id, name } = ask
+    const { address, id, name } = request
     const owner = `${name} ${worker}`
     const key = JSON.stringify(address) + ("port" in address && address.port === 0 ? owner : "")
     return Effect.gen(this, function* () {
       const held = this.byAddress.get(key)
       // Another worker's port is opened again, to fail as it would between two programs.
-      const shared: Shared = held?.owner === owner || held?.holders.length === 0
+      const shared: SharedPort = held?.owner === owner || held?.acceptors.length === 0
         ? held
-        : { owner, holders: [], waiting: [] }
-      if (shared === held) clearTimeout(shared.vacancy)
+        : { owner, acceptors: [], waiting: [] }
+      if (shared === held) clearTimeout(shared.idleTimer)
       shared.owner = owner
       shared.port ??= yield* ListeningPort.open(address, (socket) => this.onSocket(shared, socket))
       this.byAddress.set(key, shared)
-      tell(child, { bkpr: "listening", id, at: shared.port.at })
-      shared.holders.push({ child, id, transit, inTransit: 0 })
+      reply(child, { bkpr: "listening", id, at: shared.port.at })
+      shared.acceptors.push({ child, id, transit, inTransit: 0 })
       if (this.isClosed) return this.drop(key)
-      this.leave((holder) => !holder.child.connected)
-      this.deal(shared)
+      this.removeAcceptors((acceptor) => !acceptor.child.connected)
+      this.dispatch(shared)
     }).pipe(
-      Effect.catchAll(({ code, message }) => Effect.sync(() => tell(child, { bkpr: "unable", id, message, code })))
+      Effect.catchAll(({ code, message }) => Effect.sync(() => reply(child, { bkpr: "unable", id, message, code })))
     )
   }
 
-  private onSocket(shared: Shared, socket: Socket): void {
+  private onSocket(shared: SharedPort, socket: Socket): void {
     socket.on("error", () => {})
     if (shared.port === undefined || shared.waiting.length >= MAX_WAITING) return void socket.destroy()
     shared.waiting.push(socket)
-    this.deal(shared)
+    this.dispatch(shared)
   }
 
-  /** In turn. */
-  private deal(shared: Shared): void {
+  /** Round robin, among the processes that have room. */
+  private dispatch(shared: SharedPort): void {
     while (shared.waiting.length > 0) {
-      const holder = shared.holders.find(({ inTransit }) => inTransit < MAX_IN_TRANSIT)
-      if (holder === undefined) return
-      shared.holders = [...shared.holders.filter((other) => other !== holder), holder]
+      const acceptor = shared.acceptors.find(({ inTransit }) => inTransit < MAX_IN_TRANSIT)
+      if (acceptor === undefined) return
+      shared.acceptors = [...shared.acceptors.filter((other) => other !== acceptor), acceptor]
       const socket = shared.waiting.shift()!
       const handle: unknown = Reflect.get(socket, "_handle")
-      holder.inTransit++
-      holder.transit.unsent.set(socket, shared)
-      holder.child.send({ bkpr: "connection", id: holder.id } satisfies PortReply, socket, (error) => {
-        holder.inTransit--
-        holder.transit.unsent.delete(socket)
+      acceptor.inTransit++
+      acceptor.transit.unsent.set(socket, shared)
+      acceptor.child.send({ bkpr: "connection", id: acceptor.id } satisfies PortReply, socket, (error) => {
+        acceptor.inTransit--
+        acceptor.transit.unsent.delete(socket)
         if (error) socket.destroy()
-        else holder.transit.lastHandle = handle
-        this.deal(shared)
+        else acceptor.transit.lastHandle = handle
+        this.dispatch(shared)
       })
     }
   }
 
-  private leave(isLeaving: (holder: Holder) => boolean): void {
+  private removeAcceptors(isRemoved: (acceptor: Acceptor) => boolean): void {
     for (const [key, shared] of this.byAddress) {
-      if (!shared.holders.some(isLeaving)) continue
-      shared.holders = shared.holders.filter((holder) => !isLeaving(holder))
-      if (shared.holders.length === 0) shared.vacancy = setTimeout(() => this.drop(key), VACANCY_MILLIS)
+      if (!shared.acceptors.some(isRemoved)) continue
+      shared.acceptors = shared.acceptors.filter((acceptor) => !isRemoved(acceptor))
+      if (shared.acceptors.length === 0) shared.idleTimer = setTimeout(() => this.drop(key), IDLE_MILLIS)
     }
   }
 
   private drop(key: string): void {
     const shared = this.byAddress.get(key)!
     this.byAddress.delete(key)
-    clearTimeout(shared.vacancy)
+    clearTimeout(shared.idleTimer)
     shared.port?.close()
     shared.port = undefined
     for (const socket of shared.waiting.splice(0)) socket.destroy()

@@ -1,8 +1,8 @@
-/** A listener: through the pool in a worker process, and else on a port of its own. */
+/** How a worker listens: on a port that its pool shares, or else on one of its own. */
 import * as Effect from "effect/Effect"
 import type { Socket } from "node:net"
 import { ListenError } from "../../Bus/ListenError.js"
-import * as ListeningPort from "./ListeningPort.js"
+import type { Address } from "./ListeningPort.js"
 import { type PortRequest, isPortReply, type PortReply } from "./PortIpc.js"
 
 export interface Listener {
@@ -15,15 +15,16 @@ export interface Listener {
 /** `name` tells a worker's listeners apart. `onSocket` may get a socket that is paused. */
 export type Listen = (
   name: string,
-  address: ListeningPort.Address,
+  address: Address,
   onSocket: (socket: Socket) => void
 ) => Effect.Effect<Listener, ListenError>
 
 export const onOwnPort: Listen = (_, address, onSocket) =>
-  Effect.map(ListeningPort.open(address, onSocket), ({ at, close }) => ({
-    at,
-    release: Effect.as(Effect.sync(close), false)
-  }))
+  // Loaded on use, since every worker process loads this file.
+  Effect.promise(() => import("./ListeningPort.js")).pipe(
+    Effect.flatMap(({ open }) => open(address, onSocket)),
+    Effect.map(({ at, close }) => ({ at, release: Effect.as(Effect.sync(close), false) }))
+  )
 
 let lastId = 0
 

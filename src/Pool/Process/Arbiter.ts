@@ -1,6 +1,6 @@
 /**
- * One fiber owns the table of processes. Whatever happens is queued as a change to the table, and after each change
- * one routine moves the processes toward it: starting, scaling and crash recovery are the same thing.
+ * Keeps the configured number of processes running. One fiber owns the table of slots, and every event is queued as a
+ * change to it. After each change, `reconcile` fills the empty slots, which covers starts, scaling and crashes alike.
  */
 import * as Clock from "effect/Clock"
 import * as Deferred from "effect/Deferred"
@@ -35,14 +35,14 @@ export type ProcessEnd =
   | { readonly _tag: "Stopped" }
   | { readonly _tag: "Failed", readonly error: string }
 
-/** What a process tells of itself while it runs. */
+/** What a process reports while it runs. */
 export interface ProcessEvents {
   readonly spawned: (pid: number | undefined) => void
   readonly ready: () => void
   readonly memory: (bytes: number) => void
 }
 
-/** One worker of the config. */
+/** How to run the processes of one worker of the config. */
 export interface LaunchSpec {
   readonly name: string
   /** At least 1. */
@@ -50,7 +50,7 @@ export interface LaunchSpec {
   /** In bytes; 0 is no limit. */
   readonly maxMemory: number
   /** Lasts as long as one process. Interrupting it stops the process, and waits for that. */
-  readonly run: (reports: ProcessEvents) => Effect.Effect<ProcessEnd>
+  readonly run: (events: ProcessEvents) => Effect.Effect<ProcessEnd>
 }
 
 export interface Child {
@@ -59,7 +59,7 @@ export interface Child {
   readonly startedAt: number
   readonly spawnedAt: number
   readonly booted: Deferred.Deferred<void, PoolError>
-  /** With the reason. */
+  /** Succeeds with the reason. */
   readonly exited: Deferred.Deferred<string>
   pid?: number | undefined
   memory?: number
@@ -68,7 +68,7 @@ export interface Child {
   fiber?: Fiber.Fiber<unknown>
 }
 
-/** The place of one process, and its history. */
+/** Holds one process at a time, and keeps count of those before it. */
 export interface Slot {
   spec: LaunchSpec
   child?: Child | undefined
@@ -84,8 +84,8 @@ export interface Arbiter {
   /** The present children, and then each change but that of memory. A slow reader gets only the latest. */
   readonly changes: Stream.Stream<ReadonlyArray<ChildStatus>>
   readonly slots: Effect.Effect<ReadonlyArray<Slot>>
-  /** Sets what should run. Processes that run already stay, until `swap` replaces them. */
-  readonly configure: (specs: ReadonlyArray<LaunchSpec>, proven?: ReadonlyArray<Child>) => Effect.Effect<void>
+  /** Sets what should run. Each canary takes a slot. Other running processes stay until `swap` replaces them. */
+  readonly configure: (specs: ReadonlyArray<LaunchSpec>, canaries?: ReadonlyArray<Child>) => Effect.Effect<void>
   /** Starts a process outside any slot. It is stopped with the scope, unless it has a slot by then. */
   readonly candidate: (spec: LaunchSpec) => Effect.Effect<Child, never, Scope.Scope>
   /** Gives a slot to a candidate, and retires the process that held it. */
@@ -94,11 +94,11 @@ export interface Arbiter {
   readonly drain: Effect.Effect<void>
 }
 
-/** A process that has served this many milliseconds wipes its slot's record of failures. */
+/** A process that has served this many milliseconds resets its slot's count of failures. */
 const STABLE_MILLIS = 60_000
 
 /** Milliseconds, doubling from 200 up to 30,000. Jitter keeps processes that died together from returning together. */
-export const backOff = (failures: number): Effect.Effect<number> =>
+const backOff = (failures: number): Effect.Effect<number> =>
   Effect.map(Random.nextRange(0.5, 1), (jitter) => Math.round(jitter * Math.min(200 * 2 ** (failures - 1), 30_000)))
 
 const label = ({ pid, spec }: Child): string => `Worker ${spec.name}${pid === undefined ? "" : ` (pid ${pid})`}`
@@ -115,14 +115,14 @@ const statusOf = (child: Child, slot?: Slot): ChildStatus => ({
 
 export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(function* () {
   // Bounded by the processes, each of which queues a handful of changes in its life.
-  const inbox = yield* Queue.unbounded<Effect.Effect<void>>()
+  const queue = yield* Queue.unbounded<Effect.Effect<void>>()
   const published = yield* SubscriptionRef.make<ReadonlyArray<ChildStatus>>([])
   const fibers = yield* FiberSet.make()
   const alive = new Set<Child>()
   let slots: ReadonlyArray<Slot> = []
   let isDraining = false
 
-  const post = (change: Effect.Effect<void>): void => void Queue.unsafeOffer(inbox, change)
+  const post = (change: Effect.Effect<void>): void => void Queue.unsafeOffer(queue, change)
   const fork = (effect: Effect.Effect<unknown>): Effect.Effect<Fiber.Fiber<unknown>> => FiberSet.run(fibers, effect)
   const slotOf = (child: Child): Slot | undefined => slots.find((slot) => slot.child === child)
 
@@ -144,10 +144,10 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     ...[...alive].filter((child) => !slotOf(child)).map((child) => statusOf(child))
   ])
 
-  const ended = Effect.fnUntraced(function* (child: Child, ending: ProcessEnd | undefined) {
+  const onEnd = Effect.fnUntraced(function* (child: Child, end: ProcessEnd | undefined) {
     alive.delete(child)
     const state = child.readyAt === undefined ? "failed to boot" : "crashed"
-    const error = ending?._tag === "Failed" ? ending.error : undefined
+    const error = end?._tag === "Failed" ? end.error : undefined
     const message = `${label(child)} ${error === undefined ? "stopped" : `${state}: ${error}`}`
     yield* Deferred.fail(child.booted, new PoolError({ message }))
     yield* Deferred.succeed(child.exited, message)
@@ -185,7 +185,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
         return Effect.asVoid(Deferred.succeed(child.booted, undefined))
       }))
     })))
-    fiber.addObserver((exit) => post(ended(child, exit._tag === "Success" ? exit.value : undefined)))
+    fiber.addObserver((exit) => post(onEnd(child, exit._tag === "Success" ? exit.value : undefined)))
     child.fiber = fiber
     return child
   })
@@ -197,7 +197,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
       return Fiber.interruptFork(child.fiber!)
     })
 
-  const seat = (slot: Slot, child: Child): Effect.Effect<void> => {
+  const assign = (slot: Slot, child: Child): Effect.Effect<void> => {
     const old = slot.child
     Object.assign(slot, { child, wait: undefined, failures: 0 })
     return retire(old)
@@ -209,7 +209,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     }
   })
 
-  const configure = Effect.fnUntraced(function* (specs: ReadonlyArray<LaunchSpec>, proven: ReadonlyArray<Child> = []) {
+  const configure = Effect.fnUntraced(function* (specs: ReadonlyArray<LaunchSpec>, canaries: ReadonlyArray<Child> = []) {
     const before = slots
     slots = specs.flatMap((spec) => {
       // Where there are too many, those that serve stay.
@@ -219,12 +219,12 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
         Object.assign(kept[index] ?? { restarts: 0 }, { spec, wait: undefined, failures: 0 }))
     })
     for (const slot of before) if (!slots.includes(slot)) yield* retire(slot.child)
-    for (const child of proven) {
-      if (alive.has(child)) yield* seat(slots.find((slot) => slot.spec === child.spec)!, child)
+    for (const child of canaries) {
+      if (alive.has(child)) yield* assign(slots.find((slot) => slot.spec === child.spec)!, child)
     }
   })
 
-  yield* Queue.take(inbox).pipe(
+  yield* Queue.take(queue).pipe(
     Effect.flatten,
     Effect.zipRight(reconcile),
     Effect.zipRight(Effect.flatMap(children, (list) => SubscriptionRef.set(published, list))),
@@ -238,14 +238,14 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     children,
     changes: Stream.buffer(published.changes, { capacity: 1, strategy: "sliding" }),
     slots: Effect.sync(() => slots),
-    configure: (specs, proven) => ask(configure(specs, proven)),
+    configure: (specs, canaries) => ask(configure(specs, canaries)),
     candidate: (spec) =>
       Effect.acquireRelease(ask(spawn(spec)), (child) =>
         ask(Effect.suspend(() => slotOf(child) ? Effect.void : retire(child)))),
     swap: (slot, child) =>
       ask(Effect.suspend(() =>
         alive.has(child)
-          ? seat(slot, child)
+          ? assign(slot, child)
           : Effect.flatMap(Deferred.await(child.exited), (message) => new PoolError({ message })))),
     drain: Effect.gen(function* () {
       isDraining = true

@@ -6,6 +6,7 @@ import { LOG_LINE_PREFIX } from "../Child/IpcProtocol.js"
 export interface Lines {
   /** From the worker's logger, ready for the log. */
   readonly formatted: (line: string) => void
+  /** Printed past the logger, as by `console.log`. */
   readonly stray: (line: string) => void
 }
 
@@ -13,7 +14,7 @@ export interface Lines {
 const MAX_LINE = 1024 * 1024
 
 /** Characters taken in one turn of the event loop. */
-const BITE = 8192
+const SLICE = 8192
 
 /** Ends once the stream has, and its last line is out. */
 export const read = async (stream: Readable, lines: Lines): Promise<void> => {
@@ -27,9 +28,9 @@ export const read = async (stream: Readable, lines: Lines): Promise<void> => {
   }
   try {
     for await (const text of stream.setEncoding("utf8") as AsyncIterable<string>) {
-      for (let at = 0; at < text.length; at += BITE) {
+      for (let at = 0; at < text.length; at += SLICE) {
         const began = performance.now()
-        const parts = text.slice(at, at + BITE).split("\n")
+        const parts = text.slice(at, at + SLICE).split("\n")
         parts[0] = partial + parts[0]
         partial = parts.at(-1)!.length > MAX_LINE ? "" : parts.pop()!
         parts.forEach(emit)

@@ -1,4 +1,4 @@
-/** Starts a pool in the background, and waits to hear how its start went. */
+/** Starts a pool in the background, and waits until it is ready or has failed. */
 import * as Effect from "effect/Effect"
 import * as Predicate from "effect/Predicate"
 import { fork } from "node:child_process"

@@ -1,4 +1,4 @@
-/** `--user` and `--group`. */
+/** Switches the process to the account of `--user` and `--group`. */
 import * as Effect from "effect/Effect"
 import { execFileSync } from "node:child_process"
 import { lchownSync, mkdirSync } from "node:fs"
@@ -11,7 +11,7 @@ import { PoolError } from "../PoolError.js"
 const idOrName = (text: string): string | number => /^\d+$/.test(text) ? Number(text) : text
 
 /** Node can become a user by name, but cannot look one up. */
-const ask = (flag: "-u" | "-g" | "-un", user: string): string | undefined => {
+const lookUp = (flag: "-u" | "-g" | "-un", user: string): string | undefined => {
   try {
     return execFileSync("id", [flag, "--", user], { encoding: "utf8", stdio: "pipe" }).trim()
   } catch {
@@ -22,7 +22,7 @@ const ask = (flag: "-u" | "-g" | "-un", user: string): string | undefined => {
 // Node has had it since 0.9, and its types leave it out.
 const posix = process as Required<NodeJS.Process> & { initgroups: (user: string, group: number) => void }
 
-const handOver = (logDir: string, uid: number): void => {
+const chownLogDir = (logDir: string, uid: number): void => {
   try {
     mkdirSync(logDir, { recursive: true })
     lchownSync(logDir, uid, posix.getgid())
@@ -32,19 +32,19 @@ const handOver = (logDir: string, uid: number): void => {
   }
 }
 
-const assume = ({ group, user }: Account, logDir: string | undefined): void => {
-  const uid = user === undefined ? posix.getuid() : idOrName(ask("-u", user) ?? user)
+const switchUser = ({ group, user }: Account, logDir: string | undefined): void => {
+  const uid = user === undefined ? posix.getuid() : idOrName(lookUp("-u", user) ?? user)
   if (typeof uid === "string") throw new Error("there is no such user")
-  const gid = group ?? ask("-g", user!)
+  const gid = group ?? lookUp("-g", user!)
   if (gid === undefined) throw new Error("that id has no group of its own; name one with --group")
   if (posix.getuid() !== 0 && uid !== posix.getuid()) throw new Error("only root can change the user")
   posix.setgid(idOrName(gid))
   if (uid === posix.getuid()) return
 
-  const name = ask("-un", user!)
+  const name = lookUp("-un", user!)
   if (name === undefined) posix.setgroups([])
   else posix.initgroups(name, posix.getgid())
-  if (logDir !== undefined) handOver(logDir, uid)
+  if (logDir !== undefined) chownLogDir(logDir, uid)
   posix.setuid(uid)
   const login = name ?? String(uid)
   Object.assign(process.env, { HOME: name === undefined ? "/" : userInfo().homedir, USER: login, LOGNAME: login })
@@ -53,7 +53,7 @@ const assume = ({ group, user }: Account, logDir: string | undefined): void => {
 /** Gives up root for good, after handing `logDir` to the user. */
 export const become = (account: Account, logDir: string | undefined): Effect.Effect<void, PoolError> =>
   account.user === undefined && account.group === undefined ? Effect.void : Effect.try({
-    try: () => assume(account, logDir),
+    try: () => switchUser(account, logDir),
     catch: (error) => {
       const who = [account.user && `user ${account.user}`, account.group && `group ${account.group}`].filter(Boolean)
       return new PoolError({ message: `Cannot run as ${who.join(" and ")}: ${reason(error)}` })

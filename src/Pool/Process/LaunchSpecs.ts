@@ -1,4 +1,4 @@
-/** From a pool's config to what its arbiter runs. */
+/** Turns a pool's config into the specs from which its arbiter starts processes. */
 import * as Effect from "effect/Effect"
 import type { ConfigFileError } from "../../Bus/Config/ConfigFileError.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"

@@ -32,21 +32,21 @@ const load = (release: Release.Release, worker: WorkerSpec, account: Account): E
       resume(message === undefined ? Effect.void : Effect.fail(new PoolError({ message })))
     }
     const { configDir, source } = release
-    const ask = (): void => void child.send({ configDir, source, worker } satisfies IpcProtocol.ModuleRequest, () => {})
+    const sendRequest = (): void => void child.send({ configDir, source, worker } satisfies IpcProtocol.ModuleRequest, () => {})
     let output = ""
     child.stderr?.setEncoding("utf8").on("data", (text: string) => output = (output + text).slice(0, MAX_OUTPUT))
     child.on("message", (report) => {
       if (!IpcProtocol.isReport(report)) return
-      if (report.bkpr === "waiting") ask()
+      if (report.bkpr === "waiting") sendRequest()
       else if (report.bkpr === "ready") end(undefined)
       else if (report.bkpr === "failed") end(report.error)
     })
     child.on("error", ({ message }) => end(message))
     child.on("close", (code) => {
-      const telling = output.split("\n").filter((line) => line.trim() !== "" && !/node:internal|^Node\.js v/.test(line))
-      end(telling.join("\n") || `its process exited with code ${code}`)
+      const relevant = output.split("\n").filter((line) => line.trim() !== "" && !/node:internal|^Node\.js v/.test(line))
+      end(relevant.join("\n") || `its process exited with code ${code}`)
     })
-    ask()
+    sendRequest()
     return Effect.sync(() => child.kill("SIGKILL"))
   })
 

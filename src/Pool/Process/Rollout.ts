@@ -1,4 +1,4 @@
-/** The changes that take several steps. Each starts a replacement, waits until it serves, and retires the old. */
+/** Rolling reloads and restarts. Each step starts a replacement, waits until it serves, and stops the old process. */
 import * as Deferred from "effect/Deferred"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -19,23 +19,23 @@ export interface RestartOptions extends RolloutOptions {
   readonly worker?: string | undefined
 }
 
-/** How long new code must stay up before any old process is given up for it. */
-const PROBATION = "500 millis"
+/** How long new code must stay up before any old process is stopped for it. */
+const MIN_UPTIME = "500 millis"
 
 export const UNCHANGED = "Nothing was reloaded, and the old workers keep serving."
 
 const booted = (child: Child): Effect.Effect<void, PoolError> => Deferred.await(child.booted)
 
-const gone = (child: Child): Effect.Effect<string> => Deferred.await(child.exited)
+const exited = (child: Child): Effect.Effect<string> => Deferred.await(child.exited)
 
 const all = <A, E, R>(items: Iterable<A>, f: (item: A) => Effect.Effect<unknown, E, R>): Effect.Effect<void, E, R> =>
   Effect.forEach(items, f, { concurrency: "unbounded", discard: true })
 
-const holders = (slots: ReadonlyArray<Slot>): ReadonlyArray<Child> => slots.flatMap((slot) => slot.child ?? [])
+const childrenOf = (slots: ReadonlyArray<Slot>): ReadonlyArray<Child> => slots.flatMap((slot) => slot.child ?? [])
 
-const proves = (child: Child): Effect.Effect<void, PoolError> =>
+const bootsAndStaysUp = (child: Child): Effect.Effect<void, PoolError> =>
   booted(child).pipe(
-    Effect.zipRight(Effect.timeoutOption(gone(child), PROBATION)),
+    Effect.zipRight(Effect.timeoutOption(exited(child), MIN_UPTIME)),
     Effect.flatMap((why) => why._tag === "None" ? Effect.void : new PoolError({ message: why.value }))
   )
 
@@ -46,7 +46,9 @@ const replace = (arbiter: Arbiter, slot: Slot, check: typeof booted): Effect.Eff
     Effect.scoped
   )
 
-const counter = (total: number, { onProgress }: RolloutOptions): (child: Child, old?: Child) => Effect.Effect<void> => {
+type ReportStep = (child: Child, old?: Child) => Effect.Effect<void>
+
+const progressReporter = (total: number, { onProgress }: RolloutOptions): ReportStep => {
   let done = 0
   return ({ pid, spec }, old) => {
     const replaces = old?.pid === undefined ? "" : `, in place of ${old.pid}`
@@ -56,10 +58,10 @@ const counter = (total: number, { onProgress }: RolloutOptions): (child: Child, 
 
 /** Fails with the first process that does not boot. */
 export const start = (arbiter: Arbiter, specs: ReadonlyArray<LaunchSpec>): Effect.Effect<void, PoolError> =>
-  Effect.zipRight(arbiter.configure(specs), Effect.flatMap(arbiter.slots, (slots) => all(holders(slots), booted)))
+  Effect.zipRight(arbiter.configure(specs), Effect.flatMap(arbiter.slots, (slots) => all(childrenOf(slots), booted)))
 
 /**
- * First one process of each worker proves the new config and code. Only then does anything change, beginning with
+ * First a canary process of each worker tries the new config and code. Only then does anything change, beginning with
  * `onCommit`. It ends when the last old process has gone.
  */
 export const reload = (
@@ -68,13 +70,13 @@ export const reload = (
   options: RolloutOptions & { readonly onCommit: Effect.Effect<void> }
 ): Effect.Effect<void, PoolError> =>
   Effect.gen(function* () {
-    const report = counter(specs.reduce((sum, { count }) => sum + count, 0), options)
+    const report = progressReporter(specs.reduce((sum, { count }) => sum + count, 0), options)
     const before = yield* Effect.scoped(Effect.gen(function* () {
-      const proven = yield* Effect.forEach(specs, arbiter.candidate)
-      yield* Effect.mapError(all(proven, proves), ({ message }) =>
+      const canaries = yield* Effect.forEach(specs, arbiter.candidate)
+      yield* Effect.mapError(all(canaries, bootsAndStaysUp), ({ message }) =>
         new PoolError({ message: `${UNCHANGED} ${message}` }))
       const before = new Map((yield* arbiter.slots).map((slot) => [slot, slot.child]))
-      yield* Effect.zipRight(arbiter.configure(specs, proven), options.onCommit)
+      yield* Effect.zipRight(arbiter.configure(specs, canaries), options.onCommit)
       return before
     }))
     const slots = yield* arbiter.slots
@@ -88,9 +90,9 @@ export const reload = (
     yield* all(specs, (spec) => Effect.forEach(slots.filter((slot) => slot.spec === spec), renew)).pipe(
       Effect.mapError(({ message }) =>
         new PoolError({ message: `The reload stopped part of the way, so old and new workers both serve. ${message}` })),
-      Effect.tapError(() => all(old.filter(({ isRetired }) => isRetired), gone))
+      Effect.tapError(() => all(old.filter(({ isRetired }) => isRetired), exited))
     )
-    yield* all(old, gone)
+    yield* all(old, exited)
   })
 
 export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effect<void, PoolError> =>
@@ -102,21 +104,21 @@ export const restart = (arbiter: Arbiter, options: RestartOptions): Effect.Effec
       const names = [...new Set(slots.map(({ spec }) => spec.name))]
       return yield* new PoolError({ message: `The pool runs no worker "${worker}"; ${DidYouMean.advice(worker, names)}` })
     }
-    const report = counter(chosen.length, options)
+    const report = progressReporter(chosen.length, options)
     const retired: Array<Child> = []
     for (const [index, slot] of chosen.entries()) {
       if (index > 0) yield* Effect.sleep(options.delay ?? 0)
       const old = slot.child
       // The code on disk may have changed here too.
       const isFirst = chosen[index - 1]?.spec !== slot.spec
-      yield* report(yield* replace(arbiter, slot, isFirst ? proves : booted), old)
+      yield* report(yield* replace(arbiter, slot, isFirst ? bootsAndStaysUp : booted), old)
       if (old) retired.push(old)
     }
-    yield* all(retired, gone)
+    yield* all(retired, exited)
   })
 
-/** The least milliseconds that a process lives, so that a `max_memory` below its size at rest is no busy loop. */
-const LEAST_LIFE = 5000
+/** No younger process is replaced, so that a `max_memory` below its size at rest causes no busy loop. */
+const MIN_LIFE_MILLIS = 5000
 
 const mebibytes = (bytes: number): string => `${Math.round(bytes / 2 ** 20)} MiB`
 
@@ -125,7 +127,7 @@ export const recycle = (arbiter: Arbiter): Effect.Effect<void, PoolError> =>
   Effect.gen(function* () {
     const now = yield* MonotonicTime.now
     const excess = ({ child, spec }: Slot): number =>
-      child?.readyAt === undefined || now - child.spawnedAt < LEAST_LIFE || spec.maxMemory === 0
+      child?.readyAt === undefined || now - child.spawnedAt < MIN_LIFE_MILLIS || spec.maxMemory === 0
         ? 0
         : (child.memory ?? 0) - spec.maxMemory
     const [slot] = (yield* arbiter.slots).filter((slot) => excess(slot) > 0).sort((a, b) => excess(b) - excess(a))

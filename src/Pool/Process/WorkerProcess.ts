@@ -1,4 +1,4 @@
-/** One worker process, as a scoped resource: TERM, a grace period, KILL. */
+/** Forks one worker process and watches it. Interrupting it sends TERM, and KILL after the grace period. */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { type ChildProcess, fork } from "node:child_process"
@@ -41,7 +41,7 @@ const killGroup = (pid: number | undefined): void => {
 export const killAll = (): void => running.forEach(killGroup)
 
 const launch = ({ release, start }: Launch): ChildProcess =>
-  // The arguments are only for `ps`. Detached, a worker hears of Ctrl-C from the pool alone.
+  // The arguments are only for `ps`. Detached, a worker gets no Ctrl-C from the terminal: the pool stops it.
   fork(join(release.root, Release.ENTRY), [start.pool, start.worker.name], {
     cwd: release.cwd,
     env: {
@@ -54,26 +54,26 @@ const launch = ({ release, start }: Launch): ChildProcess =>
   })
 
 /** How long to wait for the last output of a process that has ended, if something else holds its pipes open. */
-const LINGER = 2000
+const LAST_OUTPUT_MILLIS = 2000
 
-interface Observed {
+interface ProcessState {
   isReady: boolean
-  silence: number
-  givenUp: number
+  silentMillis: number
+  dropped: number
   /** Why it ends, if known before it does. The first reason stands. */
-  ending?: ProcessEnd
+  end?: ProcessEnd
 }
 
-const observe = (child: ChildProcess, options: Launch, reports: ProcessEvents, done: (ending: ProcessEnd) => void): Observed => {
+const observe = (child: ChildProcess, options: Launch, events: ProcessEvents, done: (end: ProcessEnd) => void): ProcessState => {
   const { log, start } = options
-  const seen: Observed = { isReady: false, silence: 0, givenUp: 0 }
+  const state: ProcessState = { isReady: false, silentMillis: 0, dropped: 0 }
   const { pid } = child
-  let lastWords = ""
+  let stderrTail = ""
   const formatted = log.write
   const onStderr = (line: string): void => {
     log.stray("warning", pid, line)
-    const isTelling = seen.isReady ? line.startsWith("FATAL ERROR") : !/node:internal|^Node\.js v/.test(line)
-    if (isTelling) lastWords = `${lastWords}\n${line.slice(0, 300)}`.slice(-2000)
+    const isRelevant = state.isReady ? line.startsWith("FATAL ERROR") : !/node:internal|^Node\.js v/.test(line)
+    if (isRelevant) stderrTail = `${stderrTail}\n${line.slice(0, 300)}`.slice(-2000)
   }
   const output = [
     child.stdout && ChildOutput.read(child.stdout, { formatted, stray: (line) => log.stray("info", pid, line) }),
@@ -81,16 +81,16 @@ const observe = (child: ChildProcess, options: Launch, reports: ProcessEvents, d
   ]
   child.on("message", (report) => {
     if (!IpcProtocol.isReport(report)) return
-    seen.silence = 0
-    if (report.bkpr === "beat") reports.memory(report.memory)
-    else if (report.bkpr === "waiting" && !seen.isReady) child.send(start, () => {})
-    else if (report.bkpr === "given up") seen.givenUp = report.total
-    else if (report.bkpr === "failed") seen.ending ??= { _tag: "Failed", error: report.error }
-    else if (report.bkpr === "stopped" && seen.isReady) seen.ending ??= { _tag: "Stopped" }
+    state.silentMillis = 0
+    if (report.bkpr === "beat") events.memory(report.memory)
+    else if (report.bkpr === "waiting" && !state.isReady) child.send(start, () => {})
+    else if (report.bkpr === "given up") state.dropped = report.total
+    else if (report.bkpr === "failed") state.end ??= { _tag: "Failed", error: report.error }
+    else if (report.bkpr === "stopped" && state.isReady) state.end ??= { _tag: "Stopped" }
     else if (report.bkpr === "ready") {
-      seen.isReady = true
-      lastWords = ""
-      reports.ready()
+      state.isReady = true
+      stderrTail = ""
+      events.ready()
     }
   })
   child.on("error", ({ message }) => pid === undefined && done({ _tag: "Failed", error: message }))
@@ -102,81 +102,82 @@ const observe = (child: ChildProcess, options: Launch, reports: ProcessEvents, d
       child.stdout?.destroy()
       child.stderr?.destroy()
       const how = signal === null ? `it exited with code ${code}` : `it was killed by ${signal}`
-      done(seen.ending ?? { _tag: "Failed", error: how + lastWords })
+      done(state.end ?? { _tag: "Failed", error: how + stderrTail })
     }
-    const timer = setTimeout(finish, LINGER)
+    const timer = setTimeout(finish, LAST_OUTPUT_MILLIS)
     child.once("close", () => void Promise.all(output).then(finish))
   })
-  return seen
+  return state
 }
 
-/** The most milliseconds without a heartbeat before the log says so. */
-const BLOCKED = 10_000
+/** The longest time without a heartbeat before a warning is logged. */
+const BLOCKED_MILLIS = 10_000
 
-/** Why the process has to be killed, once it does. Time is counted in ticks, so a suspended host kills nobody. */
-const watchdog = ({ pulse, worker }: IpcProtocol.Start, seen: Observed, name: string): Effect.Effect<string> =>
+/** Succeeds with the reason once the process must be killed. It counts ticks, so suspending the host kills nothing. */
+const watchdog = ({ pulse, worker }: IpcProtocol.Start, state: ProcessState, name: string): Effect.Effect<string> =>
   Effect.gen(function* () {
-    const warnAt = Math.min(BLOCKED, worker.hang_timeout * 500 || BLOCKED)
+    const warnAt = Math.min(BLOCKED_MILLIS, worker.hang_timeout * 500 || BLOCKED_MILLIS)
     for (let age = pulse; ; age += pulse) {
       yield* Effect.sleep(pulse)
-      if (!seen.isReady) {
+      if (!state.isReady) {
         if (age >= worker.boot_timeout * 1000)
           return `it was not ready within its boot_timeout of ${worker.boot_timeout} s`
         continue
       }
-      const silence = seen.silence
-      seen.silence += pulse
-      if (worker.hang_timeout > 0 && silence > worker.hang_timeout * 1000)
+      const silentMillis = state.silentMillis
+      state.silentMillis += pulse
+      if (worker.hang_timeout > 0 && silentMillis > worker.hang_timeout * 1000)
         return `its event loop stood still for its hang_timeout of ${worker.hang_timeout} s`
-      if (silence >= warnAt && silence - pulse < warnAt)
+      if (silentMillis >= warnAt && silentMillis - pulse < warnAt)
         yield* Effect.logWarning(`${name} has had its event loop blocked for ${warnAt / 1000} s`)
     }
   })
 
-export const run = (options: Launch, reports: ProcessEvents): Effect.Effect<ProcessEnd> =>
+export const run = (options: Launch, events: ProcessEvents): Effect.Effect<ProcessEnd> =>
   Effect.gen(function* () {
     const { start } = options
     const ended = yield* Deferred.make<ProcessEnd>()
     const acquire = Effect.try(() => {
       const child = launch(options)
-      const seen = observe(child, options, reports, (ending) => Deferred.unsafeDone(ended, Effect.succeed(ending)))
+      const state = observe(child, options, events, (end) => Deferred.unsafeDone(ended, Effect.succeed(end)))
       if (child.pid !== undefined) {
         running.add(child.pid)
         options.onSpawn(start.worker.name, child)
         options.ports.attach(start.worker.name, child, options.release.cwd)
         child.send(start, () => {})
       }
-      reports.spawned(child.pid)
-      return { child, seen, name: `Worker ${start.worker.name} (pid ${child.pid})` }
+      events.spawned(child.pid)
+      return { child, state, name: `Worker ${start.worker.name} (pid ${child.pid})` }
     })
     type Process = Effect.Effect.Success<typeof acquire>
-    const stop = Effect.fnUntraced(function* ({ child, name, seen }: Process) {
+    const stop = Effect.fnUntraced(function* ({ child, name, state }: Process) {
       child.kill("SIGTERM")
-      const limit = (seen.isReady ? start.worker.grace_period * 1000 : 0) + IpcProtocol.CLEANUP_MILLIS
-      const ending = yield* Effect.interruptible(Effect.timeoutOption(Deferred.await(ended), limit)).pipe(
+      const limit = (state.isReady ? start.worker.grace_period * 1000 : 0) + IpcProtocol.CLEANUP_MILLIS
+      const end = yield* Effect.interruptible(Effect.timeoutOption(Deferred.await(ended), limit)).pipe(
         // On a fiber of its own, since this one is being interrupted.
         Effect.forkDaemon,
         Effect.flatMap(Effect.fromFiber)
       )
-      if (ending._tag === "None") {
+      if (end._tag === "None") {
         yield* Effect.logWarning(`${name} did not stop within ${limit / 1000} s; killing it`)
         killGroup(child.pid)
         yield* Deferred.await(ended)
-      } else if (ending.value._tag === "Failed" && seen.isReady) {
-        yield* Effect.logWarning(`${name} failed while it stopped: ${ending.value.error}`)
+      } else if (end.value._tag === "Failed" && state.isReady) {
+        yield* Effect.logWarning(`${name} failed while it stopped: ${end.value.error}`)
       }
     })
     const release = Effect.fnUntraced(function* (process: Process) {
-      const { name, seen } = process
+      const { name, state } = process
       const isRunning = !(yield* Deferred.isDone(ended))
       if (isRunning) yield* stop(process)
-      const isKilled = isRunning && seen.isReady && seen.ending?._tag !== "Stopped"
-      DroppedRequestTotals.add(seen.givenUp, isKilled)
-      if (seen.givenUp > 0) yield* Effect.logWarning(`${name} has stopped, and ${DroppedRequestTotals.describe(seen.givenUp)}`)
+      const isKilled = isRunning && state.isReady && state.end?._tag !== "Stopped"
+      DroppedRequestTotals.add(state.dropped, isKilled)
+      if (state.dropped > 0)
+        yield* Effect.logWarning(`${name} has stopped, and ${DroppedRequestTotals.describe(state.dropped)}`)
     })
-    const { child, name, seen } = yield* Effect.acquireRelease(acquire, release)
-    yield* Effect.forkScoped(Effect.map(watchdog(start, seen, name), (error) => {
-      seen.ending ??= { _tag: "Failed", error }
+    const { child, name, state } = yield* Effect.acquireRelease(acquire, release)
+    yield* Effect.forkScoped(Effect.map(watchdog(start, state, name), (error) => {
+      state.end ??= { _tag: "Failed", error }
       killGroup(child.pid)
     }))
     return yield* Deferred.await(ended)

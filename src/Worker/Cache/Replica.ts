@@ -9,6 +9,7 @@ import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Bus } from "../../Bus/BusService.js"
 import { type Connection, currentConnection, MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import { driverFor } from "../../Bus/DriverSelection.js"
+import { yieldToEventLoop } from "../../Bus/internal/EventLoop.js"
 import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
 import { randomId } from "../../Bus/internal/RandomId.js"
 import { waitAtMost } from "../../Bus/internal/Timers.js"
@@ -19,7 +20,7 @@ import type { Row } from "./CacheProtocol.js"
 import { ENVELOPE_BYTES } from "./DumpServer.js"
 import { EntryClock } from "./EntryClock.js"
 import { EntryTable, type TableOptions } from "./EntryTable.js"
-import { breathe, ReplicaSync, type Shared, SLICE } from "./ReplicaSync.js"
+import { ReplicaSync, type Shared, SLICE } from "./ReplicaSync.js"
 
 /**
  * Why a copy may lack entries: no member offers a dump, as when it is the first or the others are Perl's on a single
@@ -187,7 +188,7 @@ export const make = <V>(
     if (file !== undefined) {
       yield* CacheFile.keepSaved(file, name, table, aroundSave && ((save) => aroundSave(save, isCurrent())))
     }
-    yield* Effect.repeat(Effect.zipLeft(Effect.sync(() => table.sweep(SLICE)), breathe), { while: (more) => more })
+    yield* Effect.repeat(Effect.zipLeft(Effect.sync(() => table.sweep(SLICE)), yieldToEventLoop), { while: (more) => more })
       .pipe(
         Effect.delay(table.grain * 1000),
         Effect.forever,

@@ -13,6 +13,7 @@ import type { BusError } from "../../Bus/BusError.js"
 import { type Connection, type Delivery, WORKER_GROUP } from "../../Bus/Driver.js"
 import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
 import { fromText } from "../../Bus/internal/Bytes.js"
+import { yieldToEventLoop } from "../../Bus/internal/EventLoop.js"
 import { isObject } from "../../Rpc/Codec/RpcMessage.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "./CacheProtocol.js"
@@ -32,8 +33,6 @@ const MAX_WAITING_PARTS = 1024
 
 /** Rows that are handled before the event loop gets a turn. */
 export const SLICE = 4_000
-
-export const breathe: Effect.Effect<void> = Effect.async((resume) => void setImmediate(() => resume(Effect.void)))
 
 /** Who sent a sync's dump. With `"nobody"` the broker said that no member offers one; `"silent"` ran out of time. */
 export type Source = "ours" | "perl" | "nobody" | "silent"
@@ -172,7 +171,7 @@ export class ReplicaSync<V> {
       for (const [index, json] of rows.entries()) {
         const row = CacheProtocol.toRow(json)
         if (this.merge(row, sentAt) === "agreed") lacking.delete(row!.key)
-        if (index % SLICE === SLICE - 1) yield* breathe
+        if (index % SLICE === SLICE - 1) yield* yieldToEventLoop
       }
     })
   }

@@ -11,12 +11,12 @@ import { type Connection, currentConnection, type Delivery, WORKER_GROUP } from 
 import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as WillFallback from "../../../Bus/Mqtt/WillFallback.js"
 import { printRequest } from "../../../Rpc/Codec/RpcMessage.js"
-import { withShortTimeout, statuses } from "../../internal/BusConnection.js"
+import { statuses, withShortTimeout } from "../../internal/BusConnection.js"
 import { ExitCode } from "../../internal/CliError.js"
 import { delivery } from "./DeliveryChecks.js"
 import { fail, type Finding, ok, type Verdict, warn } from "./Finding.js"
 
-const DELIVERY = "2 seconds"
+const DELIVERY_TIME = "2 seconds"
 
 const ROUND_TRIPS = 21
 const STALL_MILLIS = 30
@@ -33,14 +33,18 @@ const listen = (
 ): Effect.Effect<unknown, Bus.BusError, Scope.Scope> =>
   connection.consume(address, { group, isReliable: true }, (message) => void (message.ack(), onMessage(message)))
 
-/** Why a message does not get from one client to the other, if it does not. */
-const obstacle = ([from, to]: Pair, address: Address.Address, payload = ""): Effect.Effect<string | undefined> =>
+/** `"read"` or `"write"`, whichever keeps a message from getting from one client to the other. Undefined if it does. */
+const deniedAction = (
+  [from, to]: Pair,
+  address: Address.Address,
+  payload: string = ""
+): Effect.Effect<string | undefined> =>
   Effect.gen(function* () {
     const arrived = Effect.unsafeMakeLatch()
     yield* Effect.mapError(listen(to, address, () => arrived.unsafeOpen()), () => "read")
     yield* Effect.mapError(from.publish({ address, payload, isReliable: true }), () => "write")
     // Mosquitto grants any subscription, and then delivers nothing.
-    yield* Effect.timeoutFail(arrived.await, { duration: DELIVERY, onTimeout: () => "read" })
+    yield* Effect.timeoutFail(arrived.await, { duration: DELIVERY_TIME, onTimeout: () => "read" })
   }).pipe(Effect.scoped, Effect.match({ onFailure: (verb) => verb, onSuccess: () => undefined }))
 
 const acl = (pair: Pair): Effect.Effect<Verdict> =>
@@ -48,7 +52,7 @@ const acl = (pair: Pair): Effect.Effect<Verdict> =>
     const own = `_bkpr.doctor.${randomId()}`
     const { role } = pair[0].settings
     const { clientId } = pair[1]
-    // Log tails read this one, and Perl's dies of what is no entry.
+    // Log tails read this one, and Perl's crashes on anything but an entry.
     const entry = {
       level: 9,
       service: "doctor",
@@ -66,17 +70,10 @@ const acl = (pair: Pair): Effect.Effect<Verdict> =>
       ["priv/%c", Address.inbox(clientId)],
       ["priv/%c/#", Address.inbox(clientId, "doctor")]
     ] as const
-    const denied =
-      (yield* Effect.forEach(
-        probes,
-        ([name, address, payload]) =>
-          Effect.map(
-            obstacle(pair, address, payload),
-            (verb) => verb && `${verb} ${verb === "write" ? name.replace(/%c.*/, "#") : name}`
-          ),
-        { concurrency: "unbounded" }
-      ))
-        .filter((text) => text !== undefined)
+    const results = yield* Effect.forEach(probes, ([name, address, payload]) =>
+      Effect.map(deniedAction(pair, address, payload), (verb) =>
+        verb && `${verb} ${verb === "write" ? name.replace(/%c.*/, "#") : name}`), { concurrency: "unbounded" })
+    const denied = results.filter((text) => text !== undefined)
     return denied.length === 0
       ? ok("req, msg, res, log and priv topics all pass")
       : fail(
@@ -86,7 +83,7 @@ const acl = (pair: Pair): Effect.Effect<Verdict> =>
   })
 
 const privacy = ([one, two]: Pair): Effect.Effect<Verdict> =>
-  Effect.map(obstacle([one, two], Address.inbox(one.clientId, "doctor")), (verb) =>
+  Effect.map(deniedAction([one, two], Address.inbox(one.clientId, "doctor")), (verb) =>
     verb === undefined
       ? warn("A client can read the responses to another", `Limit reading to priv/%c/#, as ${ACL_FILE} does.`)
       : ok("A client cannot read the responses to another"))
@@ -96,26 +93,23 @@ const sharing = (pair: Pair): Effect.Effect<Verdict> =>
     const own = `_bkpr.doctor.${randomId()}`
     const below = (name: string | number): Address.Address => Address.request(pair[0].settings.role, `${own}.${name}`)
     const last = Effect.unsafeMakeLatch()
-    const heard: Array<string> = []
-    const record = ({ address }: Delivery): unknown => heard.push(address.text) >= 4 && last.unsafeOpen()
+    const received: Array<string> = []
+    const record = ({ address }: Delivery): unknown => received.push(address.text) >= 4 && last.unsafeOpen()
     yield* Effect.forEach(pair, (member) => listen(member, below(Address.WILDCARD), record, WORKER_GROUP))
     yield* Effect.forEach([1, 2, 3, 4], (n) => pair[0].publish({ address: below(n), payload: "", isReliable: true }))
-    if (Option.isNone(yield* Effect.timeoutOption(last.await, DELIVERY))) {
-      return yield* Effect.fail({ message: `A shared subscription got ${heard.length} of 4 messages` })
+    if (Option.isNone(yield* Effect.timeoutOption(last.await, DELIVERY_TIME))) {
+      return yield* Effect.fail({ message: `A shared subscription got ${received.length} of 4 messages` })
     }
-    if (new Set(heard).size < heard.length)
+    if (new Set(received).size < received.length)
       return yield* Effect.fail({ message: "Both members of a shared subscription got one message" })
     return ok("Shared subscriptions deliver each message once")
   }).pipe(
     Effect.scoped,
     Effect.catchAll(({ message }) =>
-      Effect.succeed(
-        fail(message, "Use an MQTT 5 broker with shared subscriptions, and let this login read req/#.")
-      )
-    )
+      Effect.succeed(fail(message, "Use an MQTT 5 broker with shared subscriptions, and let this login read req/#.")))
   )
 
-/** With no Response Topic, these round trips get none of the nudges with which our clients hide the stall. */
+/** With no Response Topic, these round trips bypass our clients' workaround for Nagle's algorithm. */
 const stall = ([caller, worker]: Pair): Effect.Effect<Verdict> =>
   Effect.gen(function* () {
     const [there, back] = [Address.inbox(worker.clientId, "stall"), Address.inbox(caller.clientId, "stall")]
@@ -127,7 +121,7 @@ const stall = ([caller, worker]: Pair): Effect.Effect<Verdict> =>
       const startedAt = performance.now()
       yield* caller.publish({ address: there, payload: "", isReliable: true })
       const confirmedAt = performance.now()
-      yield* Effect.timeout(answered.await, DELIVERY)
+      yield* Effect.timeout(answered.await, DELIVERY_TIME)
       // A slow network delays the PUBACK as much as the answer behind it.
       return { total: performance.now() - startedAt, lag: performance.now() - 2 * confirmedAt + startedAt }
     })
@@ -177,7 +171,7 @@ const remedyOf = ({ reason }: Bus.BusError): string =>
 export interface Use {
   /** Whether workers serve it. A frontend's login has fewer rights, and is only tried. */
   readonly isServed: boolean
-  /** Whether a pool brings its broker. */
+  /** Whether its broker is embedded in a pool. */
   readonly isEmbedded: boolean
 }
 

@@ -1,4 +1,4 @@
-/** One line of `bkpr doctor`. */
+/** The result of one check of `bkpr doctor`. */
 export interface Finding {
   readonly check: "config" | "login" | "sharing" | "acl" | "privacy" | "wills" | "stall" | "supervisor" | "module"
   /** The file, bus or worker that was checked. */

@@ -1,4 +1,4 @@
-/** What `bkpr init` adds to a package.json. It works on the parsed file, and keeps whatever someone chose. */
+/** What `bkpr init` adds to a package.json. It works on the parsed file, and changes no value that is already there. */
 import * as Schema from "effect/Schema"
 import { NAME } from "../../../Pool/Deploy/InstalledPackages.js"
 

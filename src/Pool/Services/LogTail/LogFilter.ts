@@ -1,12 +1,12 @@
-/** Log entries from the bus, and the choice among them by patterns that nobody has vouched for. */
+/** Parses log entries from the bus, and filters them by untrusted regular expressions. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Schema from "effect/Schema"
 import { createContext, Script } from "node:vm"
+import { yieldToEventLoop } from "../../../Bus/internal/EventLoop.js"
 import { quote, shorten } from "../../../Bus/internal/SafeText.js"
 import { parseIncoming } from "../../../Rpc/Codec/RpcMessage.js"
 import { InvalidParams } from "../../../Rpc/RpcError.js"
-import { breathe } from "../../../Worker/Cache/ReplicaSync.js"
 import { LogEntry, type LogQuery } from "./LogTailContract.js"
 
 const MAX_PAYLOAD = 1024 * 1024
@@ -15,8 +15,8 @@ const MAX_NAME = 256
 
 const decode = Schema.decodeUnknownOption(LogEntry)
 
-/** A cut string would keep all of the original in memory. */
-const cut = (text: string, limit: number): string =>
+/** Copies the text, since a slice would keep all of the original in memory. */
+const truncate = (text: string, limit: number): string =>
   text.length > limit ? Buffer.from(shorten(text, limit)).toString() : text
 
 /** Undefined where the payload is no entry. */
@@ -26,14 +26,14 @@ export const parse = (payload: Uint8Array): LogEntry | undefined => {
     : Option.getOrUndefined(decode(parseIncoming(payload)?.body.params))
   return entry && {
     ...entry,
-    service: cut(entry.service, MAX_NAME),
-    host: cut(entry.host, MAX_NAME),
-    pool: cut(entry.pool, MAX_NAME),
-    message: cut(entry.message, MAX_MESSAGE)
+    service: truncate(entry.service, MAX_NAME),
+    host: truncate(entry.host, MAX_NAME),
+    pool: truncate(entry.pool, MAX_NAME),
+    message: truncate(entry.message, MAX_MESSAGE)
   }
 }
 
-/** Tells an entry that came both from a log tail and from the bus. */
+/** A key by which to find an entry that came both from a log tail and from the bus. */
 export const identify = ({ host, message, pid, tstamp }: LogEntry): string => `${tstamp} ${pid} ${host} ${message}`
 
 export const FIELDS = ["host", "pool", "service", "message"] as const
@@ -97,7 +97,7 @@ export const compile = (query: LogQuery): Effect.Effect<Select, InvalidParams> =
         const from = index
         runFor(TURN_MILLIS, task)
         stalls = index === from ? stalls + 1 : 0
-        yield* breathe
+        yield* yieldToEventLoop
       }
       return [...found].reverse()
     })

@@ -1,4 +1,4 @@
-/** The log entries of every bus of the role, as they are published. */
+/** Subscribes to the log entries of every bus of the role. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import * as Address from "../../../Bus/Address.js"

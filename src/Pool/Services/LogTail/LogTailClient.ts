@@ -1,4 +1,4 @@
-/** Asking a log tail, which may be Perl's. */
+/** Asks a log tail for entries. It may be Perl's. */
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type { Bus } from "../../../Bus/BusService.js"
@@ -15,7 +15,7 @@ const SEARCHED = 5_000
 
 /**
  * The last `count` entries that match. Patterns that Perl refuses go in `_bkpr`, where our log tail applies them. Any
- * other passes them over and answers with many entries, so they are applied here too.
+ * other ignores them and answers with many entries, so they are applied here too.
  */
 export const tail = (
   query: LogQuery,

@@ -46,11 +46,9 @@ const handlers = Effect.gen(function* () {
     ({ message }, bus) => Effect.logError(`The log tail cannot read the bus ${bus.id}. ${message}`)
   )
 
-  // A call goes to any one log tail, so a new one takes over what the others have before it answers.
-  const earlier = yield* Effect.flatMap(
-    Client.make(LogTail),
-    ({ tail }) => tail({ count: limit }, { timeout: "1 second" })
-  ).pipe(
+  // A call goes to any one log tail, so a new one copies the entries of another before it answers.
+  const earlier = yield* Client.make(LogTail).pipe(
+    Effect.flatMap(({ tail }) => tail({ count: limit }, { timeout: "1 second" })),
     BuiltInAuth.withToken("BKPR_ADMIN"),
     Effect.orElseSucceed(() => [])
   )

@@ -7,7 +7,7 @@ import type { MetricsCollector } from "./MetricsCollector.js"
 const undelivered = (services: ReadonlyArray<string>, to: string): string =>
   `the broker is connected, but a request to ${[...new Set(services)].join(", ")} does not get to ${to} and back`
 
-/** From what the processes last said. One healthy process of each worker is enough. */
+/** From the processes' last reports. One healthy process of each worker is enough. */
 export const problemsOf = (
   { children, state }: Pick<PoolStatus, "children" | "state">,
   isOnline: boolean,

@@ -1,4 +1,4 @@
-/** The pool's side of the channels to its processes. */
+/** Collects the metrics and the health of a pool's processes, over their IPC channels. */
 import * as Effect from "effect/Effect"
 import type { ChildProcess } from "node:child_process"
 import { ANSWER_MILLIS } from "../../../Worker/Monitoring/DeliveryProbe.js"
@@ -8,29 +8,10 @@ import { MetricsStore } from "./MetricsStore.js"
 /** How long a scrape waits for a process. One that is blocked shows its last figures. */
 const METRICS_MILLIS = 1_000
 
-/** One kind of question to one process. A blocked process is asked only once. */
-class Exchange {
-  readonly answered: Effect.Latch = Effect.unsafeMakeLatch(true)
-  private isOpen: boolean = false
-
-  constructor(private readonly child: ChildProcess) {}
-
-  ask(question: Query): void {
-    if (this.isOpen) return
-    this.isOpen = true
-    this.answered.unsafeClose()
-    this.child.send(question, () => {})
-  }
-
-  end(): void {
-    this.isOpen = false
-    this.answered.unsafeOpen()
-  }
-}
-
-interface Tap {
-  readonly metrics: Exchange
-  readonly delivery: Exchange
+interface ProcessState {
+  readonly child: ChildProcess
+  /** The queries that wait for an answer, which opens the latch. A blocked process is asked only once. */
+  readonly pending: Map<Query["bkpr"], Effect.Latch>
   /** Undefined until its services have started. */
   isSubscribed?: boolean
   knowsProbes?: boolean
@@ -38,9 +19,16 @@ interface Tap {
   undelivered?: ReadonlyArray<string>
 }
 
-const ask = (exchanges: ReadonlyArray<Exchange>, question: Query, millis: number): Effect.Effect<void> => {
-  for (const exchange of exchanges) exchange.ask(question)
-  return Effect.asVoid(Effect.timeoutOption(Effect.forEach(exchanges, ({ answered }) => answered.await), millis))
+/** Waits for the answers, but no longer than `millis`. */
+const ask = (processes: ReadonlyArray<ProcessState>, query: Query, millis: number): Effect.Effect<void> => {
+  const answers = processes.map(({ child, pending }) => {
+    if (!pending.has(query.bkpr)) {
+      pending.set(query.bkpr, Effect.unsafeMakeLatch())
+      child.send(query, () => {})
+    }
+    return pending.get(query.bkpr)!.await
+  })
+  return Effect.asVoid(Effect.timeoutOption(Effect.all(answers), millis))
 }
 
 /** The services in the pool's own process. */
@@ -57,60 +45,58 @@ export class MetricsCollector {
   ownServices: OwnServices | undefined
   /** Undefined until their first check. */
   ownUndelivered: ReadonlyArray<string> | undefined
-  private readonly taps: Map<number | undefined, Tap> = new Map()
+  private readonly processes: Map<number | undefined, ProcessState> = new Map()
 
   attach(worker: string, child: ChildProcess): void {
-    const tap: Tap = { metrics: new Exchange(child), delivery: new Exchange(child) }
-    const account = this.store.open(worker)
-    this.taps.set(child.pid, tap)
+    const state: ProcessState = { child, pending: new Map() }
+    const metrics = this.store.open(worker)
+    this.processes.set(child.pid, state)
     child.on("message", (report) => {
       if (!isMetricsReport(report)) return
       if (report.bkpr === "subscribed") {
-        tap.isSubscribed = report.value
-        tap.knowsProbes = report.probes === true
-      } else if (report.bkpr === "delivery") {
-        tap.undelivered = report.undelivered
-        tap.delivery.end()
-      } else {
-        this.store.update(account, report.snapshot)
-        tap.metrics.end()
+        state.isSubscribed = report.value
+        state.knowsProbes = report.probes === true
+        return
       }
+      if (report.bkpr === "delivery") state.undelivered = report.undelivered
+      else this.store.update(metrics, report.snapshot)
+      state.pending.get(report.bkpr)?.unsafeOpen()
+      state.pending.delete(report.bkpr)
     })
     child.once("exit", () => {
-      this.taps.delete(child.pid)
-      this.store.close(account)
-      tap.metrics.end()
-      tap.delivery.end()
+      this.processes.delete(child.pid)
+      this.store.close(metrics)
+      for (const answered of state.pending.values()) answered.unsafeOpen()
     })
   }
 
   isSubscribed(pid: number | undefined): boolean {
-    return this.taps.get(pid)?.isSubscribed === true
+    return this.processes.get(pid)?.isSubscribed === true
   }
 
   /** The services whose requests did not reach the process at its last check. */
   undelivered(pid: number | undefined): ReadonlyArray<string> {
-    return this.taps.get(pid)?.undelivered ?? []
+    return this.processes.get(pid)?.undelivered ?? []
   }
 
   get refresh(): Effect.Effect<void> {
     return Effect.suspend(() => {
-      const taps = [...this.taps.values()].filter(({ isSubscribed }) => isSubscribed !== undefined)
-      return ask(taps.map(({ metrics }) => metrics), { bkpr: "metrics" }, METRICS_MILLIS)
+      const processes = [...this.processes.values()].filter(({ isSubscribed }) => isSubscribed !== undefined)
+      return ask(processes, { bkpr: "metrics" }, METRICS_MILLIS)
     })
   }
 
   /** Has the processes make a round trip to each of their services. One that is blocked keeps its last result. */
   checkDelivery(which: "all" | "unchecked"): Effect.Effect<void> {
     return Effect.suspend(() => {
-      const taps = [...this.taps.values()].filter(({ knowsProbes, undelivered }) =>
+      const processes = [...this.processes.values()].filter(({ knowsProbes, undelivered }) =>
         knowsProbes && (which === "all" || undelivered === undefined)
       )
       const foreign = this.ownServices?.foreign() ?? []
-      const children = taps.length === 0 ? Effect.void : Effect.map(
-        ask(taps.map(({ delivery }) => delivery), { bkpr: "delivery", foreign }, ANSWER_MILLIS),
+      const children = processes.length === 0 ? Effect.void : Effect.map(
+        ask(processes, { bkpr: "delivery", foreign }, ANSWER_MILLIS),
         // Nobody waits for a blocked process's first result twice.
-        () => taps.forEach((tap) => tap.undelivered ??= [])
+        () => processes.forEach((state) => state.undelivered ??= [])
       )
       const own = this.ownServices === undefined || (which === "unchecked" && this.ownUndelivered !== undefined)
         ? Effect.void

@@ -2,7 +2,7 @@
 import * as Predicate from "effect/Predicate"
 import { isSnapshot, type Snapshot } from "./MetricsSnapshot.js"
 
-/** From the pool. `foreign` has the services with workers that know no probes. */
+/** From the pool. `foreign` has the services with workers that do not know delivery probes. */
 export type Query =
   | { readonly bkpr: "metrics" }
   | { readonly bkpr: "delivery", readonly foreign: ReadonlyArray<string> }

@@ -32,7 +32,7 @@ const MAX_LABELS_TEXT = 1024 * 1024
 /** The labels that the page itself adds. */
 const TAKEN = new Set(["pool", "worker", "process", "le", "quantile"])
 
-/** What a terminal would obey, and halves of characters, which UTF-8 cannot carry. The format has its own `\n`. */
+/** Control characters, and lone surrogates, which UTF-8 cannot carry. The format has its own `\n`. */
 const UNPRINTABLE = /(?!\n)[\p{Cc}\p{Cs}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu
 
 const toName = (text: string): string => text.slice(0, MAX_TEXT).replace(/\W/g, "_").replace(/^_+|^(?=\d|$)/, "_")
@@ -102,18 +102,14 @@ function* seriesOf(
   }
 }
 
+const CPU = { name: "bkpr_cpu_seconds_total", type: "counter", help: "CPU time of worker processes." } as const
+const RSS = { name: "bkpr_resident_memory_bytes", type: "gauge", help: "Resident memory of a worker process." } as const
+
 export const snapshot = (): Snapshot => {
   const { system, user } = process.cpuUsage()
-  const own = (name: string, type: Series["type"], help: string, value: number): Series => ({
-    name,
-    type,
-    help,
-    labels: "",
-    values: [value]
-  })
-  const series = [
-    own("bkpr_cpu_seconds_total", "counter", "CPU time of worker processes.", (system + user) / 1e6),
-    own("bkpr_resident_memory_bytes", "gauge", "Resident memory of a worker process.", process.memoryUsage.rss())
+  const series: Array<Series> = [
+    { ...CPU, labels: "", values: [(system + user) / 1e6] },
+    { ...RSS, labels: "", values: [process.memoryUsage.rss()] }
   ]
   const pairs = Metric.unsafeSnapshot().filter(({ metricKey }) => !metricKey.name.startsWith("effect_fiber_"))
   const isOurs = ({ metricKey }: MetricPair.MetricPair.Untyped): boolean => metricKey.name.startsWith("bkpr_")

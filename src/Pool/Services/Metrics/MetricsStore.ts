@@ -3,7 +3,7 @@ import { label, MAX_SERIES, type Series, type Snapshot } from "./MetricsSnapshot
 
 type Values = Series["values"]
 
-/** One process's entry. */
+/** The latest figures of one process. */
 export interface ProcessMetrics {
   readonly worker: string
   /** The lowest that no other living process of the worker has. */
@@ -20,37 +20,37 @@ const isAlike = (a: Series, b: Series): boolean => a.type === b.type && a.bounds
 const combine = (a: Values, b: Values, sign: 1 | -1): Values => a.map((value, at) => (value ?? 0) + sign * (b[at] ?? 0))
 
 export class MetricsStore {
-  private readonly accounts: Set<ProcessMetrics> = new Set()
+  private readonly entries: Set<ProcessMetrics> = new Set()
   /** By worker, everything but the gauges. */
   private readonly totals: Map<string, Map<string, Series>> = new Map()
 
   open(worker: string): ProcessMetrics {
-    const taken = new Set([...this.accounts].flatMap((other) => other.worker === worker ? [other.number] : []))
+    const taken = new Set([...this.entries].flatMap((other) => other.worker === worker ? [other.number] : []))
     let number = 0
     while (taken.has(number)) number++
-    const account = { worker, number, latest: new Map(), dropped: 0 }
-    this.accounts.add(account)
-    return account
+    const entry = { worker, number, latest: new Map(), dropped: 0 }
+    this.entries.add(entry)
+    return entry
   }
 
-  close(account: ProcessMetrics): void {
-    this.accounts.delete(account)
+  close(entry: ProcessMetrics): void {
+    this.entries.delete(entry)
   }
 
   /** Adds what the process has counted since its last snapshot. */
-  update(account: ProcessMetrics, { dropped, series }: Snapshot): void {
-    const totals = this.totals.get(account.worker) ?? new Map<string, Series>()
-    this.totals.set(account.worker, totals)
+  update(entry: ProcessMetrics, { dropped, series }: Snapshot): void {
+    const totals = this.totals.get(entry.worker) ?? new Map<string, Series>()
+    this.totals.set(entry.worker, totals)
     const latest = new Map<string, Series>()
     for (const one of series) {
       // Two of Effect's metrics may have one name here.
-      const twin = latest.get(keyOf(one))
-      if (twin !== undefined && !isAlike(twin, one)) dropped++
-      else latest.set(keyOf(one), twin === undefined ? one : { ...one, values: combine(twin.values, one.values, 1) })
+      const sameKey = latest.get(keyOf(one))
+      if (sameKey !== undefined && !isAlike(sameKey, one)) dropped++
+      else latest.set(keyOf(one), sameKey === undefined ? one : { ...one, values: combine(sameKey.values, one.values, 1) })
     }
     for (const [key, one] of latest) {
       if (one.type === "gauge") continue
-      const [total, before] = [totals.get(key), account.latest.get(key)]
+      const [total, before] = [totals.get(key), entry.latest.get(key)]
       if (total !== undefined && isAlike(total, one)) {
         totals.set(key, { ...one, values: combine(total.values, combine(one.values, before?.values ?? [], -1), 1) })
       } else if (total === undefined ? totals.size < MAX_SERIES : before === undefined) {
@@ -59,8 +59,8 @@ export class MetricsStore {
       } else dropped++
     }
     // One that was left out this time must not be counted from zero when it returns.
-    for (const [key, one] of account.latest) if (!latest.has(key) && totals.has(key)) latest.set(key, one)
-    Object.assign(account, { latest, dropped })
+    for (const [key, one] of entry.latest) if (!latest.has(key) && totals.has(key)) latest.set(key, one)
+    Object.assign(entry, { latest, dropped })
   }
 
   /** Forgets the workers that the config no longer has. */
@@ -72,7 +72,7 @@ export class MetricsStore {
     for (const [worker, totals] of this.totals) {
       for (const one of totals.values()) yield { ...one, labels: label("worker", worker) + one.labels }
     }
-    for (const { dropped, latest, number, worker } of this.accounts) {
+    for (const { dropped, latest, number, worker } of this.entries) {
       const labels = label("worker", worker) + label("process", `${number}`)
       for (const one of latest.values()) if (one.type === "gauge") yield { ...one, labels: labels + one.labels }
       const help = "Series of a worker process that are left off this page."

@@ -1,6 +1,6 @@
-/** Prometheus's text format, version 0.0.4. */
+/** Writes metrics in Prometheus's text format, version 0.0.4. */
 import * as Effect from "effect/Effect"
-import { breathe } from "../../../Worker/Cache/ReplicaSync.js"
+import { yieldToEventLoop } from "../../../Bus/internal/EventLoop.js"
 import { escapeUnprintable, type Series } from "./MetricsSnapshot.js"
 
 export const CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -30,7 +30,7 @@ export const render = (series: ReadonlyArray<Series>, common: string): Effect.Ef
       const family = families.get(name) ?? { type, text: `# HELP ${name} ${help}\n# TYPE ${name} ${type}\n` }
       families.set(name, family)
       if (family.type === type) family.text += linesOf(one, common)
-      if (index % SLICE === SLICE - 1) yield* breathe
+      if (index % SLICE === SLICE - 1) yield* yieldToEventLoop
     }
     const isShadowed = (name: string): boolean => {
       const stem = /^(.*)_(bucket|sum|count)$/.exec(name)?.[1]

@@ -7,19 +7,19 @@ import { CurrentWorker } from "../../../Worker/Serving/WorkerRuntime.js"
 import { isQuery, type MetricsReport } from "./MetricsIpc.js"
 import { snapshot } from "./MetricsSnapshot.js"
 
-const CHECK = "500 millis"
+const CHECK_INTERVAL = "500 millis"
 
 const send = (report: MetricsReport): void => void (process.connected && process.send!(report, () => {}))
 
 /** To be built after the worker's services. */
 export const layer: Layer.Layer<never> = Layer.scopedDiscard(Effect.gen(function* () {
-  const host = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentWorker)))
+  const runtime = yield* Effect.orDie(Effect.flatten(Effect.serviceOption(CurrentWorker)))
   const fork = yield* FiberSet.makeRuntime()
   const sendMetrics = (): void => send({ bkpr: "metrics", snapshot: snapshot() })
   const onMessage = (message: unknown): void => {
     if (!isQuery(message)) return
     if (message.bkpr === "metrics") return sendMetrics()
-    const found = undelivered([...host.services], message.foreign)
+    const found = undelivered([...runtime.services], message.foreign)
     fork(Effect.map(found, (undelivered) => send({ bkpr: "delivery", undelivered })))
   }
   yield* Effect.acquireRelease(
@@ -29,9 +29,9 @@ export const layer: Layer.Layer<never> = Layer.scopedDiscard(Effect.gen(function
   )
   let reported: boolean | undefined
   const check = Effect.sync(() => {
-    const value = [...host.services].every((served) => served.isReady())
+    const value = [...runtime.services].every((served) => served.isReady())
     if (value !== reported) send({ bkpr: "subscribed", value: reported = value, probes: true })
   })
   yield* check
-  yield* Effect.forkScoped(Effect.forever(Effect.delay(check, CHECK)))
+  yield* Effect.forkScoped(Effect.forever(Effect.delay(check, CHECK_INTERVAL)))
 }))

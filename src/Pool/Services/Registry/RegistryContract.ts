@@ -1,5 +1,5 @@
 /**
- * The contracts of the worker registry, which is `_bkpr.supervisor` on the wire, and of each worker's `_bkpr.worker.ID`.
+ * The contracts of the worker registry (`_bkpr.supervisor` on the wire), and of each worker's `_bkpr.worker.ID`.
  * Fields named `_bkpr` are ours, and Perl passes them on.
  */
 import * as Schema from "effect/Schema"
@@ -22,7 +22,7 @@ const RestartProgress = Schema.Struct({
 })
 export type RestartProgress = typeof RestartProgress.Type
 
-/** What a pool's own process says of the pool. */
+/** What a pool's own process reports about the pool. */
 const PoolState = Schema.Struct({
   processes: Schema.Array(Schema.Struct({
     class: Schema.String,
@@ -31,7 +31,7 @@ const PoolState = Schema.Struct({
     restarts: Schema.Number,
     error: Schema.optional(Schema.String)
   })),
-  /** The classes with a process on its way that is likely to boot. */
+  /** The classes with a process that is starting, and likely to boot. */
   starting: Schema.Array(Schema.String),
   restarts: Schema.Array(RestartProgress)
 })

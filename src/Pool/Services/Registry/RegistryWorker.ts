@@ -1,4 +1,4 @@
-/** The supervisor: any pool's takes any worker's report, and all of them share one table. */
+/** The registry of workers, `supervisor` in the config. Any pool's takes any worker's status into the shared table. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
@@ -14,24 +14,24 @@ import * as Worker from "../../../Worker/Worker.js"
 import { type ChildStatus, PoolApi, poolProcess, type StatusTable } from "../PoolApi.js"
 import { byClass, totalsOf } from "./Client/StatusTotals.js"
 import {
-  type WorkerFilter,
   keyOf,
   matches,
-  withOwnClass,
   type PoolState,
-  type WorkerStatus,
   Registry,
-  SUPERVISOR_CLASS
+  SUPERVISOR_CLASS,
+  withOwnClass,
+  type WorkerFilter,
+  type WorkerStatus
 } from "./RegistryContract.js"
 import * as RemoteRestart from "./RemoteRestart.js"
 
 const MAX_WORKERS = 10_000
 
-/** For this long after a process has ended, a report of its that was still on the way is undone. */
-const MOURNING_MILLIS = 30_000
+/** For this long after a process has ended, a status of its that arrives late is deleted again. */
+const LATE_REPORT_MILLIS = 30_000
 
-/** A killed worker cannot say that it has gone, nor a blocked one that it is there. Its pool knows. */
-const vouch = (
+/** Keeps the table true for this pool's processes: a killed one sends no exit, and a blocked one no status. */
+const makeChildSync = (
   table: StatusTable,
   { host, pool }: PoolApi["Type"]
 ): (children: ReadonlyArray<ChildStatus>, now: number) => void => {
@@ -43,26 +43,26 @@ const vouch = (
       const key = keyOf({ host, pool, pid })
       if (alive.has(pid)) table.touch(key)
       else if (table.get(key) !== undefined) table.delete(key)
-      if (now - seenAt > MOURNING_MILLIS) lastSeen.delete(pid)
+      if (now - seenAt > LATE_REPORT_MILLIS) lastSeen.delete(pid)
     }
   }
 }
 
-/** Keeps the status of the pool's own process in the table, and returns the restarts that it tells of. */
-const represent = (table: StatusTable): Effect.Effect<RemoteRestart.Restarts, never, PoolApi | Scope.Scope> =>
+/** Keeps the status of the pool's own process in the table, and returns the restarts that the status includes. */
+const publishPoolStatus = (table: StatusTable): Effect.Effect<RemoteRestart.Restarts, never, PoolApi | Scope.Scope> =>
   Effect.gen(function* () {
-    const identity = yield* PoolApi
-    const { host, pid, pool, worker } = identity
+    const poolApi = yield* PoolApi
+    const { host, pid, pool, worker } = poolApi
     const control = yield* poolProcess
     const isStale = Effect.unsafeMakeLatch()
     const restarts = yield* RemoteRestart.make(table, isStale.open)
     const sample = RateSampler.make(() => [])
-    const check = vouch(table, identity)
+    const syncChildren = makeChildSync(table, poolApi)
     const failing = new Set<string>()
 
     const publish = Effect.gen(function* () {
       const children = yield* control.children
-      check(children, yield* MonotonicTime.now)
+      syncChildren(children, yield* MonotonicTime.now)
       const starting = children.filter(({ state, worker }) => state === "starting" && !failing.has(worker))
       const state: PoolState = {
         processes: children.map(({ lastError, pid, restarts, state, worker }) => ({
@@ -77,14 +77,14 @@ const represent = (table: StatusTable): Effect.Effect<RemoteRestart.Restarts, ne
       }
       const { latency, ...rates } = sample()
       const _bkpr = { startedAt: ProcessStartTime.startedAt(), latency, services: [], class: worker, pool: state }
-      table.set(keyOf(identity), { class: SUPERVISOR_CLASS, host, pool, pid, ...rates, queue: control.served(), _bkpr })
+      table.set(keyOf(poolApi), { class: SUPERVISOR_CLASS, host, pool, pid, ...rates, queue: control.served(), _bkpr })
     })
     yield* Effect.acquireRelease(
       publish,
       () =>
         Effect.zipWith(control.children, MonotonicTime.now, (children, now) => {
-          check(children, now)
-          table.delete(keyOf(identity))
+          syncChildren(children, now)
+          table.delete(keyOf(poolApi))
         })
     )
 
@@ -108,7 +108,7 @@ const represent = (table: StatusTable): Effect.Effect<RemoteRestart.Restarts, ne
 
 const handlers = Effect.gen(function* () {
   const table = yield* (yield* poolProcess).statusTable
-  const restarts = yield* represent(table)
+  const restarts = yield* publishPoolStatus(table)
   const find = (filter: WorkerFilter | null): Array<WorkerStatus> =>
     [...table].flatMap(([, status]) => matches(filter, status) || matches(filter, withOwnClass(status)) ? [status] : [])
   return {
@@ -120,7 +120,7 @@ const handlers = Effect.gen(function* () {
       // A Perl worker's memory and CPU come from the supervisor of its host.
       return Effect.sync(() => table.set(keyOf(status), { mem: known?.mem, cpu: known?.cpu, ...status }))
     },
-    worker_exit: (place) => Effect.sync(() => table.delete(keyOf(place))),
+    worker_exit: (process) => Effect.sync(() => table.delete(keyOf(process))),
     get_workers_status: (filter) => Effect.sync(() => find(filter)),
     get_services_status: (filter) =>
       Effect.sync(() => Object.fromEntries([...byClass(find(filter))].map(([name, group]) => [name, totalsOf(group)]))),

@@ -1,4 +1,4 @@
-/** A pool's side of a remote restart. */
+/** A pool's side of `bkpr restart-workers`: runs the restart, and keeps its progress for the pool's status. */
 import * as Effect from "effect/Effect"
 import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
@@ -7,7 +7,7 @@ import { isStandalone } from "../../../Worker/Monitoring/StandaloneStatus.js"
 import { PoolApi, type PoolError, poolProcess, type RolloutOptions, type StatusTable } from "../PoolApi.js"
 import { matches, type RestartRequest, type RestartProgress } from "./RegistryContract.js"
 
-/** How many restarts may wait for their turn, and how many the pool's status tells of. */
+/** How many restarts may wait for their turn, and how many the pool's status includes. */
 const MAX_RESTARTS = 8
 const MAX_STEPS = 32
 
@@ -38,18 +38,16 @@ export const make = (
       const update = (change: Partial<RestartProgress>): Effect.Effect<void> => {
         state = { ...state, ...change }
         if (id !== undefined) latest.set(id, state)
-        const spare = [...latest.values()].find(({ isOver }) => isOver)
-        if (latest.size > MAX_RESTARTS + 1 && spare !== undefined) latest.delete(spare.id)
+        const finished = [...latest.values()].find(({ isOver }) => isOver)
+        if (latest.size > MAX_RESTARTS + 1 && finished !== undefined) latest.delete(finished.id)
         return onChange
       }
       const step = (text: string): Effect.Effect<void> =>
         update({ steps: [...state.steps, text].slice(-MAX_STEPS), done: state.done + 1 })
       if ((yield* FiberSet.size(running)) >= MAX_RESTARTS) {
         const error = `${MAX_RESTARTS} restarts are waiting already`
-        return yield* Effect.zipRight(
-          Effect.logWarning(`Not restarting ${what}: ${error}`),
-          update({ isOver: true, error })
-        )
+        yield* Effect.logWarning(`Not restarting ${what}: ${error}`)
+        return yield* update({ isOver: true, error })
       }
       yield* Effect.zipRight(Effect.logInfo(`Restarting ${what}, as asked over the bus`), update({}))
       yield* FiberSet.run(
@@ -78,11 +76,8 @@ export const make = (
           matches(filter, status) && !isStandalone(status.pool) ? [`${status.host}:${status.pool}`] : []
         )
         const before = new Set(pools.filter((name) => name < `${host}:${pool}`)).size
-        yield* begin(
-          request,
-          "the pool",
-          (options) => Effect.delay(control.reload(options), before * (request?.delay ?? 0) * 1000)
-        )
+        const delay = before * (request?.delay ?? 0) * 1000
+        yield* begin(request, "the pool", (options) => Effect.delay(control.reload(options), delay))
       })
     }
   })

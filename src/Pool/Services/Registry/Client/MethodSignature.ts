@@ -1,4 +1,4 @@
-/** A described method on one line. */
+/** Formats a method and its JSON Schemas as a one-line signature. */
 import { shorten } from "../../../../Bus/internal/SafeText.js"
 import { isObject } from "../../../../Rpc/Codec/RpcMessage.js"
 import type { Methods } from "./ServiceDiscovery.js"

@@ -1,4 +1,4 @@
-/** Asking live workers for their contracts. */
+/** Finds the live services from workers' statuses, and asks the workers for their contracts. */
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type { Bus } from "../../../../Bus/BusService.js"
@@ -10,14 +10,14 @@ import { type Description, discovery, servedBy, type WorkerStatus } from "../Reg
 
 export type Methods = Description["methods"]
 
-/** Those whose calls it takes, and those whose notifications it only hears. */
+/** The services whose calls a worker takes, and those of which it takes only notifications. */
 export const servicesOf = (status: WorkerStatus): ReadonlyArray<string> =>
   [...new Set([...servedBy(status), ...status._bkpr?.services ?? []])]
 
 export interface ProcessCounts {
   /** Processes that take the service's calls. */
   readonly workers: number
-  /** Processes that only hear its notifications. */
+  /** Processes that take only its notifications. */
   readonly listeners: number
 }
 

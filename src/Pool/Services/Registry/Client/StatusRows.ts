@@ -3,7 +3,7 @@ import { round } from "../../../../Worker/Monitoring/RateSampler.js"
 import type { PoolState, WorkerStatus, Totals } from "../RegistryContract.js"
 import { byClass, quantile, totalsOf } from "./StatusTotals.js"
 
-/** As `--json` prints it: `mem` in KiB, latencies in milliseconds, and null where nobody has said. */
+/** As `--json` prints it: `mem` in KiB, latencies in milliseconds, and null where nothing was reported. */
 export interface Row extends Totals {
   readonly class: string
   readonly host?: string
@@ -34,7 +34,7 @@ export const rowOf = (name: string, statuses: ReadonlyArray<WorkerStatus>, proce
   }
 }
 
-/** Workers that are down have no status. Their rows come from what their pools say. */
+/** Workers that are down have no status. Their rows come from their pools' statuses. */
 export const rowsOf = (statuses: ReadonlyArray<WorkerStatus>, list: boolean): Array<Row> => {
   const processes = statuses.flatMap(({ _bkpr, host, pool }) =>
     _bkpr?.pool?.processes.map((each) => ({ ...each, host, pool })) ?? []

@@ -1,4 +1,4 @@
-/** Several workers' statuses as one. */
+/** Adds up the figures of several workers' statuses. */
 import { round } from "../../../../Worker/Monitoring/RateSampler.js"
 import type { Latency, WorkerStatus, Totals } from "../RegistryContract.js"
 
