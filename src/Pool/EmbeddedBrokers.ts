@@ -13,7 +13,7 @@ export interface Listening {
 }
 
 /** Runs the embedded brokers for as long as the scope. */
-export const start = (plans: ReadonlyArray<BrokerSpec>): Effect.Effect<ReadonlyArray<Listening>, PoolError, Scope.Scope> =>
+export const start = (plans: ReadonlyArray<BrokerSpec>): Effect.Effect<Array<Listening>, PoolError, Scope.Scope> =>
   Effect.forEach(plans, ({ name, ...options }) =>
     Effect.map(Layer.build(Broker.layer(options)), (context) =>
       Context.get(context, Broker.Broker).urls.map((url) => ({ broker: name, url })))).pipe(

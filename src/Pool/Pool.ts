@@ -46,7 +46,7 @@ const alreadyRunning = (poolId: string, other: ControlProtocol.PoolStatus | unde
 }
 
 /** The lock alone would let a second pool start while the first one's socket is missing. */
-const becomePool = Effect.fnUntraced(function* ({ foreground, poolId }: StartOptions, handlers: ControlServer.Handlers) {
+const lockPool = Effect.fnUntraced(function* ({ foreground, poolId }: StartOptions, handlers: ControlServer.Handlers) {
   const status = ControlClient.request(poolId, "status")
   const other = PoolProcessLookup.find(poolId) === undefined ? undefined : yield* status
   if (other !== undefined) return yield* alreadyRunning(poolId, other)
@@ -109,7 +109,7 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
     // Out of habit, logrotate scripts send these. One would open Node's debugger, and the other end the pool.
     yield* Effect.forEach(["SIGUSR1", "SIGUSR2"] as const, (signal) => Signals.on(signal, () => {}))
 
-    const control = yield* becomePool(options, {
+    const control = yield* lockPool(options, {
       status,
       problems: HealthCheck.check(status, () => isOnline(), collector),
       stop: Effect.sync(stop),

@@ -79,7 +79,9 @@ const resolve = (choice: PoolConfig.Choice): Effect.Effect<object, ConfigFileErr
     const folder = yield* ConfigFile.folder(choice.configDir, "bus")
     const has = (kind: ConfigFile.Kind): boolean => ConfigFile.exists(folder, kind)
     const all = choice.poolId === undefined
-    const pools = all ? yield* PoolConfig.selectAll(folder) : [yield* PoolConfig.select({ ...choice, configDir: folder })]
+    const pools = all
+      ? yield* PoolConfig.selectAll(folder)
+      : [yield* PoolConfig.select({ ...choice, configDir: folder })]
     const onlyBroker = has("broker") && !has("bus")
     const buses = all && !onlyBroker ? (yield* BusConfig.load(folder)).buses : pools.map(({ bus }) => bus)
     const brokers = all && has("broker")

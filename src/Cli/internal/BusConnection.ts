@@ -53,10 +53,11 @@ export const withBus =
       const logger = Logger.make((options) =>
         isNoting && process.stderr.write(`bkpr: ${printable(entryOf(options).message)}\n`)
       )
+      const layer = Layer.provideMerge(Bus.layer(withShortTimeout(bus)), Logger.replace(Logger.defaultLogger, logger))
       return yield* Effect.sync(() => isNoting = notesOutages).pipe(
         Effect.zipRight(Effect.scoped(command)),
         Effect.provideService(OtherBuses.OtherBuses, others),
-        Effect.provide(Layer.provideMerge(Bus.layer(withShortTimeout(bus)), Logger.replace(Logger.defaultLogger, logger)))
+        Effect.provide(layer)
       )
     })
 

@@ -209,7 +209,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     }
   })
 
-  const configure = Effect.fnUntraced(function* (specs: ReadonlyArray<LaunchSpec>, canaries: ReadonlyArray<Child> = []) {
+  const configure = Effect.fnUntraced(function* (specs: ReadonlyArray<LaunchSpec>, canaries: ReadonlyArray<Child>) {
     const before = slots
     slots = specs.flatMap((spec) => {
       // Where there are too many, those that serve stay.
@@ -238,7 +238,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
     children,
     changes: Stream.buffer(published.changes, { capacity: 1, strategy: "sliding" }),
     slots: Effect.sync(() => slots),
-    configure: (specs, canaries) => ask(configure(specs, canaries)),
+    configure: (specs, canaries = []) => ask(configure(specs, canaries)),
     candidate: (spec) =>
       Effect.acquireRelease(ask(spawn(spec)), (child) =>
         ask(Effect.suspend(() => slotOf(child) ? Effect.void : retire(child)))),
@@ -249,7 +249,7 @@ export const make: Effect.Effect<Arbiter, never, Scope.Scope> = Effect.gen(funct
           : Effect.flatMap(Deferred.await(child.exited), (message) => new PoolError({ message })))),
     drain: Effect.gen(function* () {
       isDraining = true
-      yield* ask(Effect.zipRight(configure([]), Effect.suspend(() => Effect.forEach(alive, retire))))
+      yield* ask(Effect.zipRight(configure([], []), Effect.suspend(() => Effect.forEach(alive, retire))))
       yield* Effect.forEach([...alive], (child) => Deferred.await(child.exited))
     })
   }

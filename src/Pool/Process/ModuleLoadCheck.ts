@@ -31,8 +31,8 @@ const load = (release: Release.Release, worker: WorkerSpec, account: Account): E
       child.kill("SIGKILL")
       resume(message === undefined ? Effect.void : Effect.fail(new PoolError({ message })))
     }
-    const { configDir, source } = release
-    const sendRequest = (): void => void child.send({ configDir, source, worker } satisfies IpcProtocol.ModuleRequest, () => {})
+    const request: IpcProtocol.ModuleRequest = { configDir: release.configDir, source: release.source, worker }
+    const sendRequest = (): void => void child.send(request, () => {})
     let output = ""
     child.stderr?.setEncoding("utf8").on("data", (text: string) => output = (output + text).slice(0, MAX_OUTPUT))
     child.on("message", (report) => {

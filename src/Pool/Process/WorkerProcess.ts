@@ -64,8 +64,12 @@ interface ProcessState {
   end?: ProcessEnd
 }
 
-const observe = (child: ChildProcess, options: Launch, events: ProcessEvents, done: (end: ProcessEnd) => void): ProcessState => {
-  const { log, start } = options
+const observe = (
+  child: ChildProcess,
+  { log, start }: Launch,
+  events: ProcessEvents,
+  done: (end: ProcessEnd) => void
+): ProcessState => {
   const state: ProcessState = { isReady: false, silentMillis: 0, dropped: 0 }
   const { pid } = child
   let stderrTail = ""

@@ -1,6 +1,6 @@
 /** Loads the code of each built-in worker, on first use. Config/BuiltInNames.ts has their names. */
 import type * as Layer from "effect/Layer"
-import type { Bus } from "../../Bus/BusService.js"
+import type { Bus } from "../../Bus/Bus.js"
 import type { Name } from "../Config/BuiltInNames.js"
 import type { PoolApi } from "./PoolApi.js"
 

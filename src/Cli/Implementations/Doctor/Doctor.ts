@@ -6,7 +6,7 @@ import * as BusConfig from "../../../Bus/Config/BusConfig.js"
 import * as ConfigFile from "../../../Bus/Config/ConfigFile.js"
 import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
 import { printable } from "../../../Bus/internal/SafeText.js"
-import * as GatewayTokenAudit from "../../../Pool/Config/GatewayTokenAudit.js"
+import { overlaps, overlapsOf, REMEDY } from "../../../Pool/Config/GatewayTokenAudit.js"
 import * as PoolConfig from "../../../Pool/Config/PoolConfig.js"
 import { tryModule } from "../../../Pool/Process/ModuleLoadCheck.js"
 import { type CliError, failure } from "../../internal/CliError.js"
@@ -56,12 +56,12 @@ const checkModule = (config: PoolConfig.PoolConfig, worker: PoolConfig.WorkerSpe
 
 const checkTokens = ({ folder, pools }: Setup, poolId: string | undefined): Effect.Effect<ReadonlyArray<Finding>> =>
   Effect.map(
-    poolId === undefined ? Effect.succeed(GatewayTokenAudit.overlaps(pools)) : GatewayTokenAudit.overlapsOf(folder, poolId),
-    (overlaps) =>
-      overlaps.map(({ isChecked, message, subject }) => ({
+    poolId === undefined ? Effect.succeed(overlaps(pools)) : overlapsOf(folder, poolId),
+    (found) =>
+      found.map(({ isChecked, message, subject }) => ({
         check: "config",
         subject,
-        ...isChecked ? ok(message) : fail(message, GatewayTokenAudit.REMEDY)
+        ...isChecked ? ok(message) : fail(message, REMEDY)
       }))
   )
 

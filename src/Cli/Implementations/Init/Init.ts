@@ -39,14 +39,14 @@ const asMts = (text: string): string => text.replace(/\b(contract|worker|client|
 const nameFor = (folder: string): string =>
   basename(folder).toLowerCase().replace(/[^a-z\d]+/g, "-").slice(0, 64).replace(/^-|-$/g, "") || "myapp"
 
-const templates = (folder: string, withExtensions: (text: string) => string): Array<readonly [string, string | Uint8Array]> =>
+const templates = (folder: string, rename: (text: string) => string): Array<readonly [string, string | Uint8Array]> =>
   readdirSync(TEMPLATE, { recursive: true, encoding: "utf8" }).sort()
     .filter((path) => statSync(join(TEMPLATE, path)).isFile())
     .map((path) => [
       // npm leaves a .gitignore out of a package.
-      withExtensions(path === "gitignore" ? ".gitignore" : path),
+      rename(path === "gitignore" ? ".gitignore" : path),
       // A user runs one pool of each name, so two projects must not share theirs.
-      withExtensions(readFileSync(join(TEMPLATE, path), "utf8")).replace(`"pool_id": "myapp"`, `"pool_id": "${nameFor(folder)}"`)
+      rename(readFileSync(join(TEMPLATE, path), "utf8")).replace(`"pool_id": "myapp"`, `"pool_id": "${nameFor(folder)}"`)
     ])
 
 const warningsFor = (folder: string, found: Manifest): Array<string> => {
@@ -63,10 +63,10 @@ const warningsFor = (folder: string, found: Manifest): Array<string> => {
   ]
 }
 
-const nextSteps = (given: string, { displaced }: Merged, withExtensions: (text: string) => string): Array<string> => {
+const nextSteps = (given: string, { displaced }: Merged, rename: (text: string) => string): Array<string> => {
   const command = (name: keyof typeof SCRIPTS): string =>
     displaced.includes(name)
-      ? `npx ${withExtensions(SCRIPTS[name])}`
+      ? `npx ${rename(SCRIPTS[name])}`
       : `npm ${name === "start" || name === "test" ? "" : "run "}${name}`
   const steps = [
     ...resolve(given) === process.cwd()
@@ -96,9 +96,9 @@ export const run = ({ folder: given }: { readonly folder: string }): Effect.Effe
     const own = yield* parse(ownFile, readFileSync(ownFile, "utf8"))
     const isModule = (text !== undefined && found.type === "module")
       || !(yield* attempt(`read ${folder}`, () => hasCode(folder)))
-    const withExtensions = isModule ? String : asMts
+    const rename = isModule ? String : asMts
 
-    const files = templates(folder, withExtensions)
+    const files = templates(folder, rename)
     const tarball = `vendor/${PackTarball.fileName()}`
     if (rangeOf(found, InstalledPackages.NAME) === undefined) {
       const bytes = yield* Effect.tryPromise({
@@ -107,7 +107,7 @@ export const run = ({ folder: given }: { readonly folder: string }): Effect.Effe
       })
       files.push([tarball, bytes])
     }
-    const scripts = Object.fromEntries(Object.entries(SCRIPTS).map(([name, command]) => [name, withExtensions(command)]))
+    const scripts = Object.fromEntries(Object.entries(SCRIPTS).map(([name, command]) => [name, rename(command)]))
     const base = text === undefined && !isModule ? { ...fresh, type: undefined } : found
     const merged = merge(base, { own, source: `file:${tarball}`, scripts, isModule })
 
@@ -141,6 +141,6 @@ export const run = ({ folder: given }: { readonly folder: string }): Effect.Effe
         ...warningsFor(folder, found)
       ]),
       paint("1", "Next"),
-      ...nextSteps(given, merged, withExtensions)
+      ...nextSteps(given, merged, rename)
     ].join("\n"))
   })

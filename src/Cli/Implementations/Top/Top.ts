@@ -35,7 +35,7 @@ const BY_NAME: Table.Order = { field: "class", isReversed: false }
 const ENTER = "\x1b[?1049h\x1b[?25l\x1b[?7l"
 const LEAVE = "\x1b[?7h\x1b[?25h\x1b[?1049l"
 
-/** The class is chosen here, because the workers that are down appear only in their pool's status, whose class differs. */
+/** Filters by class here, since a worker that is down appears only in its pool's status, whose class differs. */
 const fetchRows = (flags: Flags): Effect.Effect<Array<Row>, CliError, Bus> =>
   Effect.map(
     statuses({ host: flags.host, pool: flags.pool }),

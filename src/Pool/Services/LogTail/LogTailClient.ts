@@ -1,7 +1,7 @@
 /** Asks a log tail for entries. It may be Perl's. */
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { Bus } from "../../../Bus/BusService.js"
+import type { Bus } from "../../../Bus/Bus.js"
 import * as Client from "../../../Rpc/Client.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
 import * as LogFilter from "./LogFilter.js"

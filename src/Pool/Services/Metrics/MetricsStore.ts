@@ -44,9 +44,9 @@ export class MetricsStore {
     const latest = new Map<string, Series>()
     for (const one of series) {
       // Two of Effect's metrics may have one name here.
-      const sameKey = latest.get(keyOf(one))
-      if (sameKey !== undefined && !isAlike(sameKey, one)) dropped++
-      else latest.set(keyOf(one), sameKey === undefined ? one : { ...one, values: combine(sameKey.values, one.values, 1) })
+      const same = latest.get(keyOf(one))
+      if (same !== undefined && !isAlike(same, one)) dropped++
+      else latest.set(keyOf(one), same === undefined ? one : { ...one, values: combine(same.values, one.values, 1) })
     }
     for (const [key, one] of latest) {
       if (one.type === "gauge") continue

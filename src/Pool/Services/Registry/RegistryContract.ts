@@ -79,7 +79,8 @@ export const SUPERVISOR_CLASS = "Beekeeper::Service::Supervisor::Worker"
 const PERL_SINKHOLE = "Beekeeper::Service::Sinkhole::Worker"
 
 /** The services whose calls it serves. */
-export const servedBy = (status: WorkerStatus): ReadonlyArray<string> => status.class === PERL_SINKHOLE ? [] : status.queue
+export const servedBy = (status: WorkerStatus): ReadonlyArray<string> =>
+  status.class === PERL_SINKHOLE ? [] : status.queue
 
 /** With the class that our tools show and match. */
 export const withOwnClass = (status: WorkerStatus): WorkerStatus =>
@@ -105,7 +106,11 @@ export type Totals = typeof Totals.Type
 export const Registry = BuiltInAuth.service("supervisor", {
   worker_status: Method.call({ params: WorkerStatus }),
   worker_exit: Method.call({ params: Schema.Struct({ class: maybe(Name), ...ProcessId.fields }) }),
-  get_workers_status: Method.call({ params: Schema.NullOr(WorkerFilter), result: Schema.Array(WorkerStatus), idempotent: true }),
+  get_workers_status: Method.call({
+    params: Schema.NullOr(WorkerFilter),
+    result: Schema.Array(WorkerStatus),
+    idempotent: true
+  }),
   get_services_status: Method.call({
     params: Schema.NullOr(WorkerFilter),
     result: Schema.Record({ key: Schema.String, value: Totals })

@@ -1,7 +1,7 @@
 /** Finds the live services from workers' statuses, and asks the workers for their contracts. */
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { Bus } from "../../../../Bus/BusService.js"
+import type { Bus } from "../../../../Bus/Bus.js"
 import * as Client from "../../../../Rpc/Client.js"
 import * as MethodName from "../../../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../../../Rpc/RpcError.js"
