@@ -24,13 +24,25 @@ const blocks = (page, language) =>
 const under = (folder, files) =>
   Object.fromEntries(Object.entries(files).map(([name, text]) => [`${folder}/${name}`, text]))
 
+/** Each `@example` in the built declarations, named by its file and line. One with no code block cannot compile. */
+const hoverExamples = () =>
+  Object.fromEntries(filesIn("dist", ".d.ts").flatMap((path) => {
+    const text = textOf(path).replace(/^ *\* ?/gm, "")
+    return [...text.matchAll(/@example\b(?:\n```ts\n(.*?)^```)?/gms)].map(({ 1: code, index }) => [
+      `${path.replace(".d.ts", "")}-line-${text.slice(0, index).split("\n").length}.ts`,
+      code ?? "This example has no ts block."
+    ])
+  }))
+
 describe("the docs", () => {
-  it("and the examples compile", { timeout: 240_000 }, () => {
+  it("and the examples compile, with those in doc comments", { timeout: 240_000 }, () => {
     const code = Object.assign({}, ...pages.map((page) => under(`test/virtual/${page}`, blocks(page, "ts"))))
     // The peers have dependencies that only the benchmark installs.
     const bench = filesIn("bench", ".ts").filter((path) => !path.includes("peers"))
     expect(Object.keys(code).length).toBeGreaterThan(10)
-    expect(compile([...filesIn("examples", ".ts"), ...bench], code)).toEqual([])
+    const inComments = under("test/virtual", hoverExamples())
+    expect(Object.keys(inComments).length).toBeGreaterThan(30)
+    expect(compile([...filesIn("examples", ".ts"), ...bench], { ...code, ...inComments })).toEqual([])
   })
 
   it("link to files and headings that exist", () => {
