@@ -10,7 +10,7 @@ import * as PrometheusText from "../../../src/Pool/Services/Metrics/PrometheusTe
 import { CallRejecter } from "../../../src/Pool/Services/Sinkhole/CallRejecter.js"
 import { eventually } from "../../support/basics.js"
 import { tester } from "../../support/test.js"
-import { admin, announce, EAGER, residents, system } from "./support.js"
+import { admin, announce, EAGER, poolServices, system } from "./support.js"
 
 const test = tester({ layer: Bus.layerMemory })
 
@@ -39,7 +39,7 @@ const isRefused = (service: string) =>
 
 describe("a log tail", () => {
   test("keeps 10,000 entries, answers with 10 and up to 5,000, and takes patterns of 500 characters", function* () {
-    yield* residents("a")
+    yield* poolServices("a")
     yield* Effect.forEach(Array(10_001).keys(), (n) => log(`${n}`))
     yield* eventually(Effect.map(tail({}), (found) => expect([found.length, found.at(-1)]).toEqual([10, "10000"])))
     expect(yield* tail({ message: "^[01]$" })).toEqual(["1"])
@@ -49,7 +49,7 @@ describe("a log tail", () => {
   })
 
   test("keeps 32 Mi characters and answers with 2 MiB, and the dashboard shows 8,000 of an entry", function* () {
-    yield* residents("a")
+    yield* poolServices("a")
     for (let n = 0; n <= 1_024; n++) {
       yield* log(`${n} `.padEnd(32 * 1024, "x"))
       // Or the broker would drop what the log tail has not read yet.
@@ -89,7 +89,7 @@ describe("the sinkhole", () => {
 
   test("stands in for 100 services at a time, each for a day", function* (logs) {
     const { onClock, skip } = clockWithSkips()
-    yield* onClock(residents("a", EAGER))
+    yield* onClock(poolServices("a", EAGER))
     yield* announce(...Array.from({ length: 101 }, (_, n) => `s${n}`))
     const logged = (pattern: RegExp) => logs.filter((line) => pattern.test(line)).length
     yield* Effect.forEach(Array(100).keys(), (n) => eventually(Client.fire(`s${n}.add`)))
@@ -99,11 +99,11 @@ describe("the sinkhole", () => {
   })
 
   test("is off with a worker_count of 0", function* () {
-    yield* residents("a", { sinkhole: { worker_count: 0 } })
+    yield* poolServices("a", { sinkhole: { worker_count: 0 } })
     const bus = yield* Bus.Bus
     const notice = bus.publish("msg/backend/_bkpr/sinkhole/unserviced_queues", "{}", { qos: 1 })
     expect((yield* notice).unheard).toBe(true)
-    yield* residents("b")
+    yield* poolServices("b")
     expect((yield* notice).unheard).toBe(false)
   })
 })
@@ -111,15 +111,15 @@ describe("the sinkhole", () => {
 test("a built-in service that cannot start fails its pool only where it is listed", function* (logs) {
   const broken = { logtail: async () => ({ default: Layer.fail("no room") }) }
   const others = { supervisor: { worker_count: 0 }, sinkhole: { worker_count: 0 } }
-  yield* residents("a", others, [], broken)
+  yield* poolServices("a", others, [], broken)
   expect(logs).toEqual(["The logtail service failed: no room. The pool goes on without it."])
-  expect((yield* Effect.flip(residents("b", { ...others, logtail: {} }, [], broken))).message)
+  expect((yield* Effect.flip(poolServices("b", { ...others, logtail: {} }, [], broken))).message)
     .toContain("no room")
 })
 
-describe("the supervisors", () => {
+describe("the registries", () => {
   test("know 10,000 processes, of which the dashboard lists 1,000 and totals all but the pools' own", function* () {
-    yield* onStoppedWallClock(residents("a"))
+    yield* onStoppedWallClock(poolServices("a"))
     const usual = { class: "w", host: "h", pool: "p", load: 1, mem: 1 }
     const report = (pid: number) =>
       system("worker_status", { ...usual, pid, ...pid === 1 && { class: "hot", load: 90 } })
@@ -149,7 +149,7 @@ describe("a pool's metrics", () => {
     expect(page.match(/^t_level.*/gm)).toEqual([`t_level{v="${"x".repeat(256)}"} 1`])
   })
 
-  test("and health go by the last word of a blocked process, and one sound process is enough", function* () {
+  test("and health go by the last report of a blocked process, and one healthy process is enough", function* () {
     const collector = new MetricsCollector()
     const [old, fresh] = [1, 2].map((pid) => Object.assign(new EventEmitter(), { pid, send: () => {} }))
     for (const child of [old, fresh]) collector.attach("cart", child as never)

@@ -15,7 +15,7 @@ import { take } from "../../support/buses.js"
 import { chromium } from "../../support/chromium.js"
 import { tester } from "../../support/test.js"
 import { lacks } from "../../support/tools.js"
-import { admin, announce, EAGER, residents, system } from "./support.js"
+import { admin, announce, EAGER, poolServices, system } from "./support.js"
 
 const test = tester({ layer: Bus.layerMemory })
 
@@ -51,7 +51,7 @@ describe("the figures", () => {
     )
 
   test("of the supervisor, log tail, sinkhole and dashboard count what each did, for as long as it took", function* () {
-    const pool = yield* residents("a")
+    const pool = yield* poolServices("a")
     const [before, startedAt] = [read(), performance.now()]
     yield* Effect.replicateEffect(system("worker_status", { ...pool.place, class: "w", pid: 7 }), 3)
     yield* Effect.flip(Client.call("_bkpr.logtail.tail"))
@@ -116,7 +116,7 @@ describe("the figures", () => {
   })
 
   test("of top and the dashboard show control characters as escapes", function* () {
-    yield* residents("a")
+    yield* poolServices("a")
     const name = "w\x1b[2J\r\0\u202e"
     yield* system("worker_status", { class: name, host: name, pool: name, pid: 7, queue: [name] })
     yield* log(name, 1)
@@ -133,7 +133,7 @@ describe("the figures", () => {
 
 describe("the sinkhole", () => {
   test("counts the requests that it drops at its pool's stop as given up", function* (logs) {
-    const pool = yield* residents("a", EAGER)
+    const pool = yield* poolServices("a", EAGER)
     yield* announce("cart")
     yield* eventually(Client.fire("cart.add", 1))
     yield* Effect.replicateEffect(Client.fire("cart.add", 1), 4)
@@ -148,7 +148,7 @@ describe("the sinkhole", () => {
 describe("when the wall clock steps an hour", () => {
   test("the sinkhole steps in on time, and keeps what it holds", function* (logs) {
     const step = yield* wallClock
-    const pool = yield* residents("a", { sinkhole: { refuse_after: 0.3 } })
+    const pool = yield* poolServices("a", { sinkhole: { refuse_after: 0.3 } })
     yield* announce("cart")
     yield* admin("supervisor.get_workers_status")
     step(-HOUR)
@@ -163,7 +163,7 @@ describe("when the wall clock steps an hour", () => {
 
   test("the dashboard stays current, and its page keeps its charts and uptimes", function* () {
     const step = yield* wallClock
-    const pool = yield* residents("a")
+    const pool = yield* poolServices("a")
     const token = "a-token-of-some-length"
     const url = yield* DashboardServer.serve(yield* DashboardServer.check({ port: 0, token: Redacted.make(token) } as never))
     const state = (since: number) =>

@@ -10,7 +10,7 @@ import { app, workerSource } from "../../support/pools.js"
 import { proxy } from "../../support/proxy.js"
 import { test } from "../../support/test.js"
 import { findTool, lacks } from "../../support/tools.js"
-import { residents } from "./support.js"
+import { poolServices } from "./support.js"
 
 const NAMES = ["a\x1bz", "a\rz", "a\0z", "a\x9bz", "a\\u001bz", "a\ud800z", "a\ud801z"]
 
@@ -37,7 +37,7 @@ for (const name of ${JSON.stringify(NAMES)}) {
 `
 
 describe.concurrent("health", () => {
-  test("and metrics hold up to a deaf broker, a busy worker, odd names and strangers on the channel", function* () {
+  test("and metrics hold up to a broker that delivers nothing, a busy worker, odd names and foreign IPC messages", function* () {
     const link = yield* proxy((yield* embedded()).port)
     const bkpr = yield* app({
       worker: { concurrency: 1 },
@@ -106,7 +106,7 @@ describe.concurrent("health", () => {
   test("fails in doctor for a worker that reports and gets nothing, and only warns of one that is gone", function* () {
     const { port, url } = yield* embedded()
     const here = Effect.provide((yield* start(Bus.layer(url))).context)
-    yield* here(residents("shop"))
+    yield* here(poolServices("shop"))
     const [deaf, gone] = yield* Effect.forEach(["deaf", "gone"], Effect.fnUntraced(function* (name) {
       const link = yield* proxy(port)
       const layer = Worker.layer(Service.make(name, { ping: Method.call() }), { ping: () => Effect.void })

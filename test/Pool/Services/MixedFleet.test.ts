@@ -13,7 +13,7 @@ import { embedded, serve, start } from "../../support/buses.js"
 import { PERL_SUPERVISOR, perlLogTail, perlSinkhole, perlSupervisor } from "../../support/perl/services.js"
 import { app } from "../../support/pools.js"
 import { test, tester } from "../../support/test.js"
-import { admin, residents, system } from "./support.js"
+import { admin, poolServices, system } from "./support.js"
 
 const inMemory = tester({ layer: Bus.layerMemory })
 
@@ -33,7 +33,7 @@ const site = Effect.gen(function* () {
 describe.concurrent("beside Perl's supervisor", () => {
   inMemory("a restart signals our workers and never our pool, which our tools still call supervisor", function* () {
     const perl = yield* perlSupervisor({ host: hostname(), pool: "shop" }, { takesReports: false })
-    const pool = yield* residents("shop")
+    const pool = yield* poolServices("shop")
     yield* system("worker_status", { ...pool.place, class: "cart", pid: 7 })
     // A pool of the earlier release.
     const _bkpr = { startedAt: 1, latency: [], services: [], pool: { processes: [], starting: [], restarts: [] } }
@@ -73,7 +73,7 @@ describe.concurrent("beside Perl's supervisor", () => {
 
   test("restart-workers counts both kinds of worker under one pool name, and spaces Perl's signals", function* () {
     const { bkpr, here } = yield* site
-    const pool = yield* here(residents("shop"))
+    const pool = yield* here(poolServices("shop"))
     const perl = yield* here(perlSupervisor(pool.place, { takesReports: false }))
     yield* pool.has({ worker: "cart", state: "ready", pid: 7 })
     yield* here(system("worker_status", { ...pool.place, class: "Shop::Worker", pid: 8 }))
@@ -110,7 +110,7 @@ describe("the log", () => {
   })
 
   inMemory("on ours has such a pattern applied to all that it keeps", function* () {
-    yield* residents("shop")
+    yield* poolServices("shop")
     const bus = yield* Bus.Bus
     for (const params of [entries[0], ...Array(5_100).fill(entries[3])])
       yield* bus.publish("log/4/shop", JSON.stringify({ jsonrpc: "2.0", method: "error", params }))
@@ -151,9 +151,9 @@ describe.concurrent("a worker outside any pool", () => {
     })
   }
 
-  test("shows in top and services, where one that only hears notifications is listed apart", function* () {
+  test("shows in top and services, where one that takes only notifications is listed apart", function* () {
     const { bkpr, here, url } = yield* site
-    yield* here(residents("shop"))
+    yield* here(poolServices("shop"))
     const Heard = Service.make("shop.cart", { emptied: Cart.methods.emptied })
     yield* serve(Layer.provide(Worker.layer(Heard, { emptied: () => Effect.void }), Bus.layer(url)))
     const server = yield* serve(Layer.provide(cart, Bus.layer(url)))
@@ -184,7 +184,7 @@ describe.concurrent("a worker outside any pool", () => {
   test("says once that its auth_salt is not the supervisors', and stops filling their log", function* (logs) {
     const { url } = yield* embedded()
     const here = Effect.provide((yield* start(Bus.layer({ url, authSalt: Redacted.make("pepper") }))).context)
-    yield* here(residents("shop"))
+    yield* here(poolServices("shop"))
     const there = Effect.provide((yield* start(Bus.layer(url))).context)
     yield* there(Effect.forEach(["a", "b"], join))
     const warnings = () => logs.filter((line) => line.includes("auth_salt")).length
@@ -206,7 +206,7 @@ describe.concurrent("a worker outside any pool", () => {
   })
 
   inMemory("takes no turn among the pools that reload one after another", function* () {
-    const pool = yield* residents("shop")
+    const pool = yield* poolServices("shop")
     yield* Effect.forkScoped(Worker.run(Layer.provide(cart, Authorization.allowAll)))
     yield* eventually(Effect.map(statuses({}), ({ length }) => length === 2))
     yield* BuiltInAuth.withToken("BKPR_ADMIN")(Client.notify("_bkpr.supervisor.restart_pool", { delay: 3_600 }))
@@ -214,7 +214,7 @@ describe.concurrent("a worker outside any pool", () => {
   })
 
   inMemory("that has stopped taking calls describes only its notifications", function* () {
-    yield* residents("shop")
+    yield* poolServices("shop")
     const listener = Worker.layer(Cart, {
       add: (n) => Effect.as(Worker.stopAccepting(Cart, "calls"), n),
       emptied: () => Effect.void

@@ -4,7 +4,7 @@ import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
 import { eventually } from "../../support/basics.js"
 import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
 import { withPausingClock } from "../../support/clocks.js"
-import { admin, announce, EAGER, residents, system } from "./support.js"
+import { admin, announce, EAGER, poolServices, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
 
@@ -25,7 +25,7 @@ for (const { broker, name, skip } of brokers) {
     for (const hasSpy of [false, true]) {
       it.live(`refuses calls, and loses none when a worker outside any pool appears${hasSpy ? ", with a subscriber to everything" : ""}`, () =>
         on(bus, function* (logs) {
-          yield* Effect.all([residents("a", EAGER), residents("b", EAGER)])
+          yield* Effect.all([poolServices("a", EAGER), poolServices("b", EAGER)])
           yield* announce("shop.cart", "no/name", "_bkpr.router")
           yield* eventually(isTaken("shop/cart"))
           if (hasSpy) yield* (yield* Bus.Bus).subscribe("req/#", { qos: 0 })
@@ -47,7 +47,7 @@ for (const { broker, name, skip } of brokers) {
 
     it.live("waits for a process that is starting, and lets go when a Perl worker reports", () =>
       on(bus, function* () {
-        const pool = yield* residents("a", EAGER)
+        const pool = yield* poolServices("a", EAGER)
         const status = { ...pool.place, class: "cart", pid: 7, queue: ["shop.cart"] }
         /** Completes when the sinkhole has looked at everything since. */
         const looked = (marker: string) => Effect.zipRight(announce(marker), eventually(isTaken(marker)))

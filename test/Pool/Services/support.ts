@@ -32,7 +32,7 @@ export const announce = (...queues: Array<string>) =>
 export const EAGER = { sinkhole: { refuse_after: 0 } }
 
 /** The services of a pool's own process, around processes that the test makes up. */
-export const residents = (pool: string, workers: object = {}, buses: Array<object> = [], loaders?) =>
+export const poolServices = (pool: string, workers: object = {}, buses: Array<object> = [], loaders?) =>
   Effect.gen(function* () {
     const configDir = yield* folderWith({
       "bus.config.json": [{ bus_id: "backend", default: true }, ...buses],

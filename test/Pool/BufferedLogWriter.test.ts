@@ -3,7 +3,7 @@ import { Effect } from "effect"
 import * as BufferedLogWriter from "../../src/Pool/Logs/BufferedLogWriter.js"
 import { eventually } from "../support/basics.js"
 
-it.live("a log sink holds a bounded backlog for a stalled target, and then says how much it lost", () =>
+it.live("a log writer holds a bounded backlog for a stalled target, and then says how much it lost", () =>
   Effect.gen(function* () {
     const reports: Array<string | number> = []
     const stalled: Array<() => void> = []

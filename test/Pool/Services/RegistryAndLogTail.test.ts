@@ -6,7 +6,7 @@ import * as BuiltInAuth from "../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually } from "../../support/basics.js"
 import { embedded, on, rawCall, start, take } from "../../support/buses.js"
 import { withPausingClock } from "../../support/clocks.js"
-import { admin, recorded, replay, residents, system } from "./support.js"
+import { admin, recorded, replay, poolServices, system } from "./support.js"
 
 const peppered = Layer.unwrapScoped(
   Effect.map(embedded(), ({ url }) => Bus.layer({ url, authSalt: Redacted.make("pepper") }))
@@ -34,10 +34,10 @@ const entry = (message: string, more: object = {}) =>
 const messages = (query: object) =>
   Effect.map(admin("logtail.tail", query), (found) => found.map(({ message }) => message))
 
-describe("the supervisor", () => {
+describe("the registry", () => {
   it.live("takes the recorded traffic of a Perl pool, and answers its tools", () =>
     on(peppered, function* () {
-      const pool = yield* residents("shop", { "Beekeeper::Service::Supervisor::Worker": { workers_count: "2" } })
+      const pool = yield* poolServices("shop", { "Beekeeper::Service::Supervisor::Worker": { workers_count: "2" } })
       const changes = yield* (yield* Bus.Bus).subscribe("msg/backend/_sync/workers/set")
       yield* replay(recorded("worker_status")[1])
       const sent = yield* eventually(
@@ -84,7 +84,7 @@ describe("the supervisor", () => {
 
   it.live("asks for the right token, drops a killed worker at once, and restarts pools in order", () =>
     on(Bus.layerMemory, function* () {
-      const [b, a] = [yield* residents("b"), yield* residents("a")]
+      const [b, a] = [yield* poolServices("b"), yield* poolServices("a")]
       const status = { ...a.place, class: "w", pid: 7 }
       for (const refused of [
         Client.call("_bkpr.logtail.tail"),
@@ -132,7 +132,7 @@ describe("the supervisor", () => {
 describe("the log tail", () => {
   it.live("takes Perl's entries, filters them, and survives a pattern that never ends", () =>
     on(peppered, function* () {
-      yield* residents("p")
+      yield* poolServices("p")
       yield* Effect.forEach(recorded("log/").slice(0, 4), replay)
       yield* (yield* Bus.Bus).publish("log/1/x", "no entry")
       const [perls] = JSON.parse(recorded(`"result":[{"level"`)[0].payload).result
@@ -157,7 +157,7 @@ describe("the log tail", () => {
   it.live("keeps its bound, reads every bus of the role, and gives a new one what it has", () =>
     on(Bus.layerMemory, function* () {
       const { url } = yield* embedded()
-      const old = yield* residents("old", { logtail: { buffer_entries: 3 } }, [{
+      const old = yield* poolServices("old", { logtail: { buffer_entries: 3 } }, [{
         bus_id: "two",
         bus_role: "backend",
         url
@@ -167,7 +167,7 @@ describe("the log tail", () => {
       yield* eventually(Effect.map(messages({}), (found) => expect(found).toEqual(["far"])))
       yield* Effect.forEach(["1", "2", "3"], (text) => entry(text))
       yield* eventually(Effect.map(messages({}), (found) => expect(found).toEqual(["1", "2", "3"])))
-      yield* Effect.zipRight(residents("new"), old.close)
+      yield* Effect.zipRight(poolServices("new"), old.close)
       expect(yield* messages({})).toEqual(["1", "2", "3"])
     }).pipe(withPausingClock))
 })

@@ -17,7 +17,7 @@ const givenUp = (text: string) => Number(/(\d+) requests? (?:was|were) given up:
 const ran = (bkpr: App) => bkpr.events().filter((event) => event.endsWith("handled")).length
 
 for (const broker of ["embedded", "Mosquitto"] as const) {
-  describe.skipIf(broker === "Mosquitto" && lacks("mosquitto"))(`requests given up, on the ${broker} broker`, () => {
+  describe.skipIf(broker === "Mosquitto" && lacks("mosquitto"))(`dropped requests, on the ${broker} broker`, () => {
     it.scopedLive("are printed by restart, and with those that ran they make all that were fired", () =>
       Effect.gen(function* () {
         const bkpr = yield* app({ broker, worker: { concurrency: 1, grace_period: 1 } })
@@ -32,7 +32,7 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
   })
 }
 
-describe("requests given up", () => {
+describe("dropped requests", () => {
   it.scopedLive("are printed by reload, and logged by a pool in the foreground", () =>
     Effect.gen(function* () {
       const bkpr = yield* app({ worker: { concurrency: 3, grace_period: 0.2 } })
