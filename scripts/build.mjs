@@ -7,6 +7,7 @@ import { join } from "node:path"
 import { fileURLToPath } from "node:url"
 
 const root = fileURLToPath(new URL("..", import.meta.url))
+const { resolve } = createRequire(import.meta.url)
 const dist = join(root, "dist")
 const stamp = join(dist, ".sources")
 
@@ -21,15 +22,18 @@ if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== digest) {
   console.error("Building…")
   rmSync(dist, { recursive: true, force: true })
   // `npm run check` does the type checking; leaving it out here makes the first start quicker.
-  const tsc = createRequire(import.meta.url).resolve("typescript/bin/tsc")
-  execFileSync(process.execPath, [tsc, "--project", root, "--noCheck"], { stdio: "inherit" })
+  execFileSync(process.execPath, [resolve("typescript/bin/tsc"), "--project", root, "--noCheck"], { stdio: "inherit" })
   const page = "Pool/Services/Dashboard/Page"
   const { build } = await import("esbuild")
+  const notice = `/*! This file includes uPlot.\n\n${readFileSync(resolve("uplot/LICENSE"), "utf8").trim()}\n*/`
   await build({
     absWorkingDir: join(root, "src", page),
     entryPoints: ["main.ts", "style.css", "index.html", "icon.svg"],
     loader: { ".html": "copy", ".svg": "copy" },
     outdir: join(dist, page),
+    banner: { js: notice, css: notice },
+    // uPlot throws as it loads if the browser's language is no valid tag, such as "en-US@posix" on some Linux systems.
+    define: { navigator: JSON.stringify({ language: "en" }) },
     bundle: true,
     format: "esm",
     target: "es2022"

@@ -123,6 +123,58 @@ describe("the dashboard's server", () => {
 })
 
 describe.skipIf(lacks("chromium"))("the dashboard's page", () => {
+  it.scopedLive("charts the history with its gaps, in the scheme's colours, and reads it off at one cursor", () =>
+    Effect.gen(function* () {
+      const [{ url }, { errors, open }] = yield* Effect.all([serve(), chromium])
+      expect((yield* http(`${url}main.js`)).text).toMatch(/^\/\*! This file includes uPlot.*?The MIT License/s)
+      const now = Date.now()
+      const figures = { cps: 1, nps: 0, err: 0, p50: null, p99: null, load: 0, cpu: 0 }
+      // A run of points, a lone one, and another run. Each has as many MiB as it is seconds old.
+      const history = [110, 105, 100, 60, 10, 5].map((age) => ({ ...figures, at: now - age * 1000, mem: age * 1024 }))
+      const state = { bus: "b", now, clockStep: 0, readOnly: false, fleet: null, problem: null }
+
+      yield* Effect.promise(async () => {
+        const page = await open(url)
+        await page.route("**/api/state?*", (route) =>
+          route.fulfill({ json: { ...state, history: route.request().url().endsWith("since=0") ? history : [] } }))
+        await page.keyboard.type(`${TOKEN}\n`)
+        await page.selectOption("#range", "2")
+        const memory = page.locator("figure", { hasText: "Memory" })
+        await memory.getByText("5 MiB", { exact: true }).waitFor()
+        const [area, canvas] = [await memory.locator(".u-over").boundingBox(), memory.locator("canvas")]
+        const xOf = (age: number) => area!.x + area!.width * (1 - age / 120)
+
+        /** Whether the canvas has that colour anywhere above the time axis, at that age. */
+        const isDrawn = (age: number, colour: string) =>
+          canvas.evaluate((element, [x, colour]) => {
+            const left = x - element.getBoundingClientRect().left
+            const { data } = element.getContext("2d").getImageData(left, 0, 1, element.height - 20)
+            const wanted = colour.match(/\w\w/g).map((hex) => parseInt(hex, 16))
+            return data.some((_, at) => at % 4 === 0 && wanted.every((part, i) => Math.abs(data[at + i] - part) < 4))
+          }, [xOf(age), colour])
+        const drawn = (colour: string) => Promise.all([103, 80, 60, 30, 7].map((age) => isDrawn(age, colour)))
+        expect(await drawn("#2563b8")).toEqual([true, false, true, false, true])
+        await page.emulateMedia({ colorScheme: "dark" })
+        await expect.poll(() => drawn("#78aef5"), { timeout: 45_000 }).toEqual([true, false, true, false, true])
+        expect(await page.getByRole("img", { name: "over time" }).evaluateAll((all) => all.map((e) => e.dataset.note)))
+          .toEqual(["", "", "None measured in this time", "", "", ""])
+
+        const cursors = () =>
+          page.locator(".u-cursor-x:visible").evaluateAll((all) => all.map((line) => line.style.transform))
+        const cursorAt = (age: number) => Array(6).fill(`translate(${Math.round(xOf(age) - area!.x)}px, 0px)`)
+        await page.mouse.move(xOf(62), area!.y + 10)
+        await memory.getByText("60 MiB").waitFor()
+        expect(await cursors()).toEqual(cursorAt(60))
+        await memory.press("ArrowLeft")
+        await memory.getByText("100 MiB").waitFor()
+        expect(await cursors()).toEqual(cursorAt(100))
+        await memory.press("Escape")
+        await memory.getByText("5 MiB", { exact: true }).waitFor()
+        expect(await cursors()).toEqual([])
+        expect(errors).toEqual([])
+      })
+    }).pipe(Effect.provide(Memory)))
+
   it.scopedLive("shows a pool, calls it, keeps log text as text, and outlasts a reload", () =>
     Effect.gen(function* () {
       const workers = { probe: { module: "../probe.js" }, dashboard: { listen_port: 0 } }

@@ -1,12 +1,12 @@
-/** The token, and the requests that carry it. It is kept for this tab only, and no cookie is set. */
+/** Sends the page's requests to its server, with the token. That is kept for this tab only, and in no cookie. */
 
 const KEY = "bkpr-token"
 
 /** The server's longest wait is a call's 30 s. */
 const TIMEOUTS = { GET: 16_000, POST: 40_000 }
 
-/** What the server said, as opposed to its silence. */
-export class Refusal extends Error {
+/** An error that the server answered with, as opposed to a failure to reach it. */
+export class ApiError extends Error {
   constructor(readonly status: number, message: string) {
     super(message)
   }
@@ -31,16 +31,16 @@ export const setToken = (value: string | undefined): void => {
 }
 
 const request = async <A>(method: "GET" | "POST", path: string, body: string | null): Promise<A> => {
-  if (!/^[!-~]+$/.test(token ?? "")) throw new Refusal(401, "No token has such characters")
+  if (!/^[!-~]+$/.test(token ?? "")) throw new ApiError(401, "No token has such characters")
   const response = await fetch(`api/${path}`, {
     method,
     body,
     headers: { "authorization": `Bearer ${token}`, "content-type": "application/json" },
     signal: AbortSignal.timeout(TIMEOUTS[method])
   })
-  // A proxy's error is not the dashboard's word.
+  // A status above 500 comes from a proxy, and not from the dashboard.
   if (response.status > 500) throw new Error(response.statusText)
-  if (!response.ok) throw new Refusal(response.status, (await response.text()).trim().slice(0, 500))
+  if (!response.ok) throw new ApiError(response.status, (await response.text()).trim().slice(0, 500))
   return await response.json() as A
 }
 
@@ -50,4 +50,4 @@ export const get = <A>(route: string, query: Record<string, string>): Promise<A>
 export const post = <A>(route: string, body: object): Promise<A> => request("POST", route, JSON.stringify(body))
 
 export const explain = (error: unknown): string =>
-  error instanceof Refusal ? error.message : "The dashboard's server does not answer."
+  error instanceof ApiError ? error.message : "The dashboard's server does not answer."

@@ -1,12 +1,14 @@
-/** Six charts on one time axis, with one cursor that the pointer or the arrow keys move. */
+/** Draws six charts on one time axis, with one cursor that the pointer or the arrow keys move. */
+import uPlot from "uplot"
 import { type Figures, type Point, POINT_MILLIS } from "../ApiTypes.js"
-import { byId, h, patch, svg } from "./Dom.js"
+import { byId, h, patch } from "./Dom.js"
 import { clock, duration, figure, NONE, percent, size } from "./Format.js"
 
 interface Chart {
   readonly title: string
   readonly unit: string
-  readonly series: ReadonlyArray<readonly [field: keyof Figures, label: string, style: string]>
+  /** A color is the name of a variable of style.css. */
+  readonly series: ReadonlyArray<readonly [field: keyof Figures, label: string, color: string]>
   readonly show: (value: number) => string
   /** The axis reaches at least this many units, so that noise does not look like load. */
   readonly least: number
@@ -21,7 +23,7 @@ const CHARTS: ReadonlyArray<Chart> = [
     show: figure,
     least: 2
   },
-  { title: "Errors", unit: "per second", series: [["err", "errors", "errors"]], show: figure, least: 2 },
+  { title: "Errors", unit: "per second", series: [["err", "errors", "bad"]], show: figure, least: 2 },
   {
     title: "Latency",
     unit: "ms in the handler",
@@ -34,8 +36,6 @@ const CHARTS: ReadonlyArray<Chart> = [
   { title: "Memory", unit: "MiB", series: [["mem", "resident", "first"]], show: size, least: 100, perUnit: 1024 }
 ]
 
-const [LEFT, RIGHT, TOP, BOTTOM] = [34, 4, 10, 20]
-
 /** A longer wait between two points is drawn as a gap. */
 const GAP = POINT_MILLIS * 2.5
 
@@ -47,88 +47,71 @@ export interface View {
 }
 
 let view: View = { points: [], now: 0, span: 1, isTotal: true }
+/** The time of the point that the cursor is on. */
 let cursor: number | undefined
 
-/** A round number whose half is round too. */
-const ceiling = (value: number): number => {
-  const power = 10 ** Math.floor(Math.log10(value))
-  return [1, 2, 3, 4, 6, 8, 10].find((step) => step * power >= value)! * power
-}
+/** A canvas cannot use CSS variables, so each drawing reads them. */
+const css = (name: string, alpha: string = "") => (): string =>
+  getComputedStyle(document.body).getPropertyValue(`--${name}`).trim() + alpha
 
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 })
 
-const runsOf = (field: keyof Figures): Array<Array<Point>> => {
-  const runs: Array<Array<Point>> = []
-  view.points.forEach((point, index) => {
-    if (point[field] === null) return
-    const before = view.points[index - 1]
-    if (before === undefined || before[field] === null || point.at - before.at > GAP) runs.push([])
-    runs.at(-1)!.push(point)
-  })
-  return runs
-}
+const AXIS: uPlot.Axis = { stroke: css("dim"), font: "11px system-ui, sans-serif", gap: 6, ticks: { show: false } }
 
-const plot = (chart: Chart, { height, width }: DOMRect, marked: Point | undefined): Array<SVGElement> => {
-  const { now, points, span } = view
-  const { least, perUnit = 1, series } = chart
-  const values = series.flatMap(([field]) => points.flatMap((point) => point[field] ?? []))
-  const top = ceiling(Math.max(least, ...values.map((value) => value / perUnit)))
-  const [right, floor] = [width - RIGHT, height - BOTTOM]
-  const x = (at: number): number => Math.round(10 * (right - (now - at) / span * (right - LEFT))) / 10
-  const y = (value: number): number => Math.round(10 * (floor - value / perUnit / top * (floor - TOP))) / 10
+/** A value between two gaps has no line, so it gets a dot. */
+const loneValues: uPlot.Series.Points.Filter = ({ data }, series) =>
+  [...data[series]!].flatMap((_, index, all) => (all[index - 1] ?? all[index + 1] ?? null) === null ? index : [])
 
-  const levels = [0, top / 2, top].flatMap((level) => [
-    svg("line", { class: "grid", x1: LEFT, x2: right, y1: y(level * perUnit), y2: y(level * perUnit) }),
-    svg("text", { "x": LEFT - 6, "y": y(level * perUnit) + 4, "text-anchor": "end" }, compact.format(level))
-  ])
-  const step = 1000 * ([30, 60, 120, 300, 600, 900].find((s) => s * 1000 / span * (right - LEFT) >= 70) ?? 1800)
-  const times = Array.from({ length: span / step + 1 }, (_, index) => (Math.floor(now / step) - index) * step)
-    .filter((at) => x(at) >= LEFT && x(at) < right - 22)
-    .flatMap((at) => [
-      svg("line", { class: "grid", x1: x(at), x2: x(at), y1: floor, y2: floor + 4 }),
-      svg("text", { "x": x(at), "y": height - 4, "text-anchor": "middle" }, clock(at).slice(0, step < 60_000 ? 8 : 5))
-    ])
-  const lines = series.toReversed().flatMap(([field, , style]) => {
-    const dot = (point: Point, r: number): SVGElement =>
-      svg("circle", { class: style, cx: x(point.at), cy: y(point[field]!), r })
-    const runs = runsOf(field).flatMap((run) => {
-      if (run.length === 1) return [dot(run[0]!, 1.5)]
-      const d = `M${run.map((point) => `${x(point.at)},${y(point[field]!)}`).join("L")}`
-      const area = svg("path", { class: `area ${style}`, d: `${d}V${floor}H${x(run[0]!.at)}Z` })
-      return [...style === "second" ? [] : [area], svg("path", { class: `line ${style}`, d })]
-    })
-    return marked === undefined || marked[field] === null ? runs : [...runs, dot(marked, 3)]
-  })
-  const mark = marked ? [svg("line", { class: "cursor", x1: x(marked.at), x2: x(marked.at), y1: TOP, y2: floor })] : []
-  const note = svg(
-    "text",
-    { "x": (LEFT + right) / 2, "y": y(top * perUnit * 0.75) + 4, "text-anchor": "middle" },
-    points.length === 0 ? "No figures in this time" : "None measured in this time"
-  )
-  return [...levels, ...times, ...mark, ...lines, ...values.length === 0 ? [note] : []]
-}
+const plotOf = ({ least, series }: Chart, image: HTMLElement): uPlot =>
+  new uPlot({
+    width: 0,
+    height: 0,
+    ms: 1,
+    padding: [10, 24, 0, 0],
+    legend: { show: false },
+    cursor: { y: false },
+    scales: { y: { range: (_, __, most) => uPlot.rangeNum(0, Math.max(least, most), 0, true) } },
+    axes: [
+      { ...AXIS, size: 20, space: 60, grid: { show: false }, values: [[60_000, "{HH}:{mm}"], [1, "{HH}:{mm}:{ss}"]] },
+      { ...AXIS, size: 34, grid: { stroke: css("line"), width: 1 }, values: (_, ticks) => ticks.map(compact.format) }
+    ],
+    series: [{}, ...series.map(([, , color]) => ({
+      stroke: css(color),
+      width: 1.75,
+      ...color === "second" ? { dash: [4 * devicePixelRatio, 3 * devicePixelRatio] } : { fill: css(color, "1a") },
+      points: { show: false, size: 4, fill: css(color), filter: loneValues }
+    }))]
+  }, undefined, image)
 
-const parts = CHARTS.map((chart) => ({
-  chart,
-  caption: h("figcaption"),
-  legend: h("div", { class: "legend" }),
-  image: svg("svg", { "role": "img", "aria-label": `${chart.title} over time, ${chart.unit}` })
-}))
+const parts = CHARTS.map((chart) => {
+  const image = h("div.plot", { "role": "img", "aria-label": `${chart.title} over time, ${chart.unit}` })
+  return { chart, caption: h("figcaption"), legend: h("div.legend"), image, plot: plotOf(chart, image) }
+})
 
 const draw = (): void => {
-  const marked = view.points.find(({ at }) => at === cursor)
-  const shown = marked ?? view.points.findLast(({ at }) => view.now - at <= GAP)
-  for (const { caption, chart, image, legend } of parts) {
-    const box = image.getBoundingClientRect()
-    if (box.width === 0) return
-    const when = marked === undefined ? "" : `${clock(marked.at)} · `
-    patch(caption, chart.title, h("span", { class: "dim" }, when + chart.unit))
-    patch(legend, ...chart.series.map(([field, label, style]) => {
+  const { isTotal, now, points, span } = view
+  const marked = points.find(({ at }) => at === cursor)
+  const shown = marked ?? points.findLast(({ at }) => now - at <= GAP)
+  // A row with no figures makes the gap.
+  const rows = points.flatMap((point, index): Array<Partial<Point>> =>
+    point.at - (points[index - 1] ?? point).at > GAP ? [{ at: point.at - POINT_MILLIS }, point] : [point])
+  for (const { caption, chart: { perUnit = 1, series, show, title, unit }, image, legend, plot } of parts) {
+    if (image.clientWidth === 0) return
+    patch(caption, title, h("span.dim", marked ? `${clock(marked.at)} · ${unit}` : unit))
+    patch(legend, ...series.map(([field, label, color]) => {
       const value = shown?.[field] ?? null
-      const name = field !== "load" ? label : view.isTotal ? "of the busiest worker" : "mean of its processes"
-      return h("span", { class: style }, h("b", {}, value === null ? NONE : chart.show(value)), ` ${name}`)
+      const name = field !== "load" ? label : isTotal ? "of the busiest worker" : "mean of its processes"
+      return h("span", { "data-color": color }, h("b", value === null ? NONE : show(value)), ` ${name}`)
     }))
-    patch(image, ...plot(chart, box, marked))
+    const lines = series.map(([field]) => rows.map(({ [field]: value = null }) => value && value / perUnit))
+    const note = points.length === 0 ? "No figures in this time" : "None measured in this time"
+    image.dataset.note = lines.flat().every((value) => value === null) ? note : ""
+    plot.batch(() => {
+      plot.setSize({ width: image.clientWidth, height: image.clientHeight })
+      plot.setData([rows.map(({ at }) => at!), ...lines])
+      plot.setScale("x", { min: now - span, max: now })
+    })
+    plot.setCursor({ left: marked ? plot.valToPos(marked.at, "x") : -10, top: 0 })
   }
 }
 
@@ -139,11 +122,11 @@ const moveTo = (point: Point | undefined): void => {
 
 export const start = (): void => {
   const charts = byId("charts")
-  for (const { caption, image, legend } of parts) {
-    charts.append(h("figure", { class: "card", tabindex: 0 }, caption, legend, image))
+  for (const { caption, image, legend, plot } of parts) {
+    charts.append(h("figure.card", { tabindex: 0 }, caption, legend, image))
+    // uPlot's own cursor follows only a mouse, and keeps its place instead of its point when the axis moves.
     image.addEventListener("pointermove", ({ clientX }) => {
-      const box = image.getBoundingClientRect()
-      const at = view.now - (box.right - RIGHT - clientX) / (box.width - LEFT - RIGHT) * view.span
+      const at = plot.posToVal(clientX - plot.over.getBoundingClientRect().left, "x")
       const [nearest] = view.points.toSorted((a, b) => Math.abs(a.at - at) - Math.abs(b.at - at))
       moveTo(nearest && Math.abs(nearest.at - at) < view.span / 20 ? nearest : undefined)
     })
@@ -160,6 +143,7 @@ export const start = (): void => {
     moveTo(points[to])
   })
   new ResizeObserver(draw).observe(document.documentElement)
+  matchMedia("(prefers-color-scheme: dark)").addEventListener("change", draw)
 }
 
 export const show = (next: View): void => {

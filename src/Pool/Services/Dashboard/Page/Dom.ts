@@ -1,25 +1,26 @@
-/** Building and updating elements. A string always becomes a text node. */
+/** Builds and updates elements. A string always becomes a text node. */
 
-export type Child = Node | string | false | undefined
+type Child = Node | string | false | undefined
 
-type Attributes = Readonly<Record<string, string | number | boolean | undefined>>
+/** False leaves an attribute out. */
+type Attributes = Readonly<Record<string, string | number | boolean>>
 
-const fill = <E extends Element>(element: E, attributes: Attributes, children: ReadonlyArray<Child>): E => {
-  for (const [name, value] of Object.entries(attributes)) {
-    if (value !== undefined && value !== false) element.setAttribute(name, String(value))
+type Tags = HTMLElementTagNameMap
+
+/** Takes a tag with its classes, as in `"td.dim"`, and then children and attributes in any order. */
+export const h = <K extends keyof Tags>(name: K | `${K}.${string}`, ...parts: Array<Child | Attributes>): Tags[K] => {
+  const [tag, ...classes] = name.split(".")
+  const element = document.createElement(tag as K)
+  element.classList.add(...classes)
+  for (const part of parts) {
+    if (typeof part === "string" || part instanceof Node) {
+      element.append(part)
+    } else {
+      for (const [key, value] of Object.entries(part || {})) if (value !== false) element.setAttribute(key, `${value}`)
+    }
   }
-  element.append(...children.filter((child) => child !== undefined && child !== false))
   return element
 }
-
-export const h = <K extends keyof HTMLElementTagNameMap>(
-  tag: K,
-  attributes: Attributes = {},
-  ...children: ReadonlyArray<Child>
-): HTMLElementTagNameMap[K] => fill(document.createElement(tag), attributes, children)
-
-export const svg = (tag: string, attributes: Attributes = {}, ...children: ReadonlyArray<Child>): SVGElement =>
-  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children)
 
 export const byId = <E extends HTMLElement = HTMLElement>(id: string): E => document.getElementById(id) as E
 
@@ -32,15 +33,16 @@ export const patch = (parent: Element, ...wanted: ReadonlyArray<Child>): void =>
     const old = present[index]
     if (old === undefined) return parent.append(node)
     if (old.isEqualNode(node)) return
-    if (!(old instanceof Element && node instanceof Element) || old.tagName !== node.tagName)
+    if (!(old instanceof Element && node instanceof Element && old.tagName === node.tagName)) {
       return old.replaceWith(node)
+    }
     for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name)
     for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value)
     patch(old, ...node.childNodes)
   })
 }
 
-/** Patched elements keep no listener of their own, so a button says what it means in its name and value. */
+/** Patched elements keep no listener of their own, so the parent listens, and tells buttons apart by name and value. */
 export const onButton = (parent: HTMLElement, listener: (button: HTMLButtonElement) => void): void =>
   parent.addEventListener("click", ({ target }) => {
     const button = (target as Element).closest("button")

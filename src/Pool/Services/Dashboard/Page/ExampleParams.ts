@@ -1,4 +1,4 @@
-/** A value in the shape of a JSON Schema, as a start for the form. */
+/** Makes a value in the shape of a JSON Schema, to fill the form with at first. */
 
 interface Shape {
   readonly $defs?: Readonly<Record<string, Shape>>

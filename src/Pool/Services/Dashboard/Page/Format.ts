@@ -1,4 +1,4 @@
-/** Figures and times as text. */
+/** Formats figures and times as text. */
 
 export const NONE = "–"
 
@@ -15,6 +15,8 @@ export const size = (kib: number): string =>
 
 export const count = (amount: number, noun: string, plural: string = `${noun}s`): string =>
   `${figure(amount)} ${amount === 1 ? noun : plural}`
+
+export const processes = (amount: number): string => count(amount, "process", "processes")
 
 export const age = (millis: number): string => {
   const seconds = Math.max(millis, 0) / 1000

@@ -1,4 +1,4 @@
-/** The latest entries that match the filters, newest first. */
+/** The page's Log: the latest entries that match the filters, newest first. */
 import { type Entry, MAX_ENTRIES } from "../ApiTypes.js"
 import * as ApiClient from "./ApiClient.js"
 import { byId, h, patch } from "./Dom.js"
@@ -7,7 +7,7 @@ import { clock, count } from "./Format.js"
 const form = byId<HTMLFormElement>("filters")
 const list = byId("entries")
 
-const GRAVE = ["fatal", "alert", "critical", "error"]
+const SEVERE = ["fatal", "alert", "critical", "error"]
 
 let isPaused = false
 /** The filters of the entries that are shown. */
@@ -20,32 +20,31 @@ const filters = (): Record<string, string> =>
 const day = new Intl.DateTimeFormat("en", { month: "short", day: "2-digit" })
 
 const lineOf = ({ at, level, message, service, source }: Entry): HTMLElement => {
-  const isGrave = GRAVE.includes(level)
+  const isSevere = SEVERE.includes(level)
   return h(
-    "li",
-    { class: isGrave && "grave" },
-    h("time", { class: "dim", title: new Date(at).toISOString() }, `${day.format(at)} ${clock(at)}`),
-    h("span", { class: isGrave ? "bad" : level === "warning" ? "warn" : "dim" }, level),
-    h("span", { class: "source", title: `${service} ${source}` }, service, h("span", { class: "dim" }, ` ${source}`)),
-    h("span", { class: "message" }, message)
+    isSevere ? "li.severe" : "li",
+    h("time.dim", { title: new Date(at).toISOString() }, `${day.format(at)} ${clock(at)}`),
+    h("span", { class: isSevere ? "bad" : level === "warning" ? "warn" : "dim" }, level),
+    h("span.source", { title: `${service} ${source}` }, service, h("span.dim", ` ${source}`)),
+    h("span.message", message)
   )
 }
 
 /** Lines must not move under someone who is reading or copying them. */
-const isHeld = (): boolean => {
+const isFrozen = (): boolean => {
   const selection = getSelection()
   return isPaused || (selection?.isCollapsed === false && list.contains(selection.anchorNode))
 }
 
-const drawNote = (): void => patch(byId("log-note"), isHeld() ? `${note} Paused.` : note)
+const drawNote = (): void => patch(byId("log-note"), isFrozen() ? `${note} Paused.` : note)
 
 export const show = async (): Promise<void> => {
   const query = filters()
   const key = JSON.stringify(query)
-  if (isHeld() && key === shown) return drawNote()
+  if (isFrozen() && key === shown) return drawNote()
   try {
     const entries = await ApiClient.get<Array<Entry>>("log", query)
-    if (key !== JSON.stringify(filters()) || (isHeld() && key === shown)) return
+    if (key !== JSON.stringify(filters()) || (isFrozen() && key === shown)) return
     shown = key
     const isFiltered = Object.entries(query).some(([name, value]) => value !== (name === "level" ? "9" : ""))
     const empty = isFiltered ? "No entry matches the filters." : "Nothing has been logged yet."

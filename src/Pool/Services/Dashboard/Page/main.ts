@@ -1,4 +1,4 @@
-/** The login, the choice of view, and the loop that keeps the page current. */
+/** Starts the page: the login, the choice of view, and the polling that keeps it current. */
 import type { State } from "../ApiTypes.js"
 import * as ApiClient from "./ApiClient.js"
 import { byId, patch } from "./Dom.js"
@@ -38,7 +38,7 @@ const update = async (): Promise<void> => {
   try {
     state = await ApiClient.get<State>("state", query)
   } catch (error) {
-    if (!(error instanceof ApiClient.Refusal) || error.status !== 401) {
+    if (!(error instanceof ApiClient.ApiError) || error.status !== 401) {
       return setStatus("Disconnected", "bad", `${ApiClient.explain(error).replace(/\.?$/, ".")} Trying again.`)
     }
     const problem = isSignedIn ? "The dashboard has a new token. Sign in again." : "That token is wrong."
@@ -62,7 +62,7 @@ const update = async (): Promise<void> => {
 let timer: number | undefined
 let [isBusy, isWanted] = [false, false]
 
-/** One round at a time, and none while nobody looks. */
+/** One update at a time, and none while the tab is hidden. */
 const refresh = (): void => {
   clearTimeout(timer)
   isWanted = isBusy
@@ -82,7 +82,7 @@ const signIn = (token: string): void => {
 const route = (): void => {
   if (location.hash.startsWith("#token=")) {
     signIn(location.hash.slice("#token=".length))
-    // Out of the address bar, and so of a copied link or a shared screen.
+    // Removes it from the address bar, so that a copied link or a shared screen does not show it.
     history.replaceState(null, "", location.pathname)
   }
   layOut()
