@@ -18,7 +18,7 @@ import { type ValidationErrors, findErrors, singleError, type Parse } from "./Va
 
 export type { ValidationErrors } from "./ValidationErrors.js"
 
-/** Where the schema is synchronous and the value fits, the effects that these functions return are done already. */
+/** Converts the values of one schema. Most of the work is done when a function is called, not when its effect runs. */
 export interface Codec {
   /** Whether `decode` is to be given a `LongInteger` for each integer that a double would round. */
   readonly isExact: boolean
