@@ -1,6 +1,7 @@
 import { describe, expect } from "@effect/vitest"
 import { Clock, Effect, Fiber, Layer, Metric, MetricBoundaries } from "effect"
 import { EventEmitter } from "node:events"
+import { currentConnection } from "../../../src/Bus/Driver.js"
 import { Bus, Client } from "../../../src/index.js"
 import * as DashboardData from "../../../src/Pool/Services/Dashboard/DashboardData.js"
 import { problemsOf } from "../../../src/Pool/Services/Metrics/HealthCheck.js"
@@ -64,30 +65,30 @@ describe("a log tail", () => {
 
 describe("the sinkhole", () => {
   test("keeps 10,000 fired requests or 4 MiB, for 10 minutes", function* (logs) {
-    const bus = yield* Bus.Bus
+    const connection = yield* currentConnection
     const { onClock, skip } = clockWithSkips()
     const dropped = (service: string) =>
       logs.splice(0).map((line) => line.replace(` fire-and-forget requests to ${service}, which has no worker`, ""))
     for (const [service, count, size] of [["many", 10_001, 1], ["large", 4, MIB]] as const) {
-      const [sink, release] = [new CallRejecter(bus, service), yield* Effect.makeLatch()]
-      const running = yield* Effect.fork(onClock(sink.run(Effect.succeed(false), release)))
+      const [rejecter, stop] = [new CallRejecter(connection, service), yield* Effect.makeLatch()]
+      const running = yield* Effect.fork(onClock(rejecter.run(Effect.succeed(false), stop)))
       const fire = Client.fire(`${service}.add`, "x".repeat(size))
       yield* eventually(fire)
       for (let left = count - 1; left > 0; left -= 1_000) {
         yield* Effect.replicateEffect(fire, Math.min(left, 1_000), { concurrency: 100 })
         expect(yield* isRefused(service)).toBe(true)
       }
-      yield* Effect.zipRight(release.open, Fiber.join(running))
+      yield* Effect.zipRight(stop.open, Fiber.join(running))
       skip(8 * MINUTE)
-      yield* onClock(sink.flush(false))
+      yield* onClock(rejecter.flush(false))
       expect(dropped(service)).toEqual(["Dropped 1"])
       skip(2 * MINUTE)
-      yield* onClock(sink.flush(false))
+      yield* onClock(rejecter.flush(false))
       expect(dropped(service)).toEqual([`Dropped ${count - 1}`])
     }
   })
 
-  test("stands in for 100 services at a time, each for a day", function* (logs) {
+  test("refuses the calls of 100 services at a time, each for a day", function* (logs) {
     const { onClock, skip } = clockWithSkips()
     yield* onClock(poolServices("a", EAGER))
     yield* announce(...Array.from({ length: 101 }, (_, n) => `s${n}`))

@@ -1,9 +1,12 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Layer, Schema } from "effect"
+import mqtt from "mqtt"
 import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
 import { eventually } from "../../support/basics.js"
 import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
 import { withPausingClock } from "../../support/clocks.js"
+import { mosquitto } from "../../support/mosquitto.js"
+import { lacks } from "../../support/tools.js"
 import { admin, announce, EAGER, poolServices, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
@@ -71,3 +74,19 @@ for (const { broker, name, skip } of brokers) {
       }))
   })
 }
+
+it.live.skipIf(lacks("mosquitto"))("the sinkhole logs a request that is over our size limit, and leaves the group", () =>
+  Effect.scoped(Effect.flatMap(mosquitto(), ({ url }) =>
+    on(Bus.layer(url), function* (logs) {
+      yield* poolServices("a", EAGER)
+      yield* announce("shop.cart")
+      yield* eventually(isTaken("shop/cart"))
+      const foreign = yield* Effect.acquireRelease(
+        Effect.promise(() => mqtt.connectAsync(url, { protocolVersion: 5 })),
+        (client) => Effect.promise(() => client.endAsync())
+      )
+      foreign.publish("req/backend/shop/cart", Buffer.alloc(17 * 2 ** 20), { qos: 1 })
+      const error = /^Cannot refuse the calls to shop\.cart\. .* is over the limit of 16777216 bytes$/
+      yield* eventually(() => expect(logs).toContainEqual(expect.stringMatching(error)))
+      yield* eventually(Effect.negate(isTaken("shop/cart")))
+    }))))

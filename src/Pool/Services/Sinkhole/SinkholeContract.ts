@@ -1,4 +1,4 @@
-/** The contract of `_bkpr.sinkhole`. */
+/** The contract of `_bkpr.sinkhole`: the notification that names the services without workers. */
 import * as Schema from "effect/Schema"
 import * as Method from "../../../Rpc/Method.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"

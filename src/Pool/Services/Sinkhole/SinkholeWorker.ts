@@ -1,4 +1,4 @@
-/** The sinkhole: where a service's workers are gone, its callers hear so at once in place of a timeout. */
+/** The sinkhole: it finds the services that have no workers left, and has their calls fail at once, not time out. */
 import * as Config from "effect/Config"
 import * as Effect from "effect/Effect"
 import * as FiberMap from "effect/FiberMap"
@@ -21,12 +21,14 @@ const TICK_MILLIS = 250
 /** How often a service with no status is checked for a worker whose status has not come. */
 const RECHECK_MILLIS = 5_000
 
-/** Each service without workers costs a connection. One that stays away for a day is taken to be retired. */
 const MAX_SERVICES = 10_000
-const MAX_SINKS = 100
+/** Each running rejecter costs a connection. */
+const MAX_REJECTERS = 100
+
+/** A service that has had no worker for this long is forgotten. */
 const RETIRED_MILLIS = 24 * 3600_000
 
-const wait = Config.number("refuse_after").pipe(
+const refuseAfter = Config.number("refuse_after").pipe(
   Config.validate({
     message: "expected 0 to 86400 seconds",
     validation: (seconds) => seconds >= 0 && seconds <= 86_400
@@ -35,23 +37,26 @@ const wait = Config.number("refuse_after").pipe(
 )
 
 /** What the sinkhole knows of one service. */
-interface Known {
+interface ServiceState {
   /** The worker classes that have served it. */
   readonly classes: Set<string>
   /** When it last had a worker, or one on the way. */
   seenAt: number
   checkedAt: number
-  sink?: CallRejecter
-  /** Set while the sink runs. */
-  release?: Effect.Latch | undefined
+  rejecter?: CallRejecter
+  /** Set while the rejecter runs. Opening it stops the rejecter. */
+  stop?: Effect.Latch | undefined
 }
 
-interface Survey {
+/** What the workers' statuses say. */
+interface Coverage {
+  /** The worker classes that serve each service. */
   readonly served: ReadonlyMap<string, ReadonlyArray<string>>
+  /** The worker classes of which a pool is starting a process. */
   readonly starting: ReadonlySet<string>
 }
 
-const survey = (workers: PoolApi.StatusTable): Survey => {
+const coverageOf = (workers: PoolApi.StatusTable): Coverage => {
   const served = new Map<string, Array<string>>()
   const starting = new Set<string>()
   for (const [, status] of workers) {
@@ -63,80 +68,78 @@ const survey = (workers: PoolApi.StatusTable): Survey => {
 }
 
 const handlers = Effect.gen(function* () {
-  const waitMillis = (yield* wait) * 1000
+  const waitMillis = (yield* refuseAfter) * 1000
   const connection = yield* currentConnection
   const workers = yield* (yield* PoolApi.poolProcess).statusTable
   const client = yield* Client.make(Sinkhole)
-  const services = new Map<string, Known>()
+  const services = new Map<string, ServiceState>()
   yield* Effect.addFinalizer(() =>
-    Effect.forEach(services.values(), ({ sink }) => sink?.close("stopping") ?? Effect.void)
+    Effect.forEach(services.values(), ({ rejecter }) => rejecter?.close("stopping") ?? Effect.void)
   )
-  const sinking = yield* FiberMap.make<string>()
+  const rejecting = yield* FiberMap.make<string>()
 
-  const learn = (name: string, now: number): Known | undefined => {
-    const isNew = !services.has(name) && services.size < MAX_SERVICES && MethodName.isName(name) && !MethodName.isReserved(name)
-    if (isNew) services.set(name, { classes: new Set(), seenAt: now, checkedAt: -Infinity })
+  const track = (name: string, now: number): ServiceState | undefined => {
+    if (services.has(name) || services.size >= MAX_SERVICES) return services.get(name)
+    const isValid = MethodName.isName(name) && !MethodName.isReserved(name)
+    if (isValid) services.set(name, { classes: new Set(), seenAt: now, checkedAt: -Infinity })
     return services.get(name)
   }
-  // A table that may have missed reports proves nobody gone.
-  const isExpected = (name: string, { classes }: Known, { served, starting }: Survey): boolean =>
+  // Whether a worker serves it, or is about to. A table that may have missed reports cannot show that none does.
+  const hasWorker = (name: string, { classes }: ServiceState, { served, starting }: Coverage): boolean =>
     !workers.isCurrent() || served.has(name) || [...classes].some((name) => starting.has(name))
   const isServed = (name: string): Effect.Effect<boolean> =>
     Effect.orElseSucceed(WorkerPing.isServed(connection, name), () => true)
 
-  const standIn = Effect.fnUntraced(function* (name: string, known: Known) {
-    const release = known.release = Effect.unsafeMakeLatch()
-    const sink = known.sink ??= new CallRejecter(connection, name)
+  const rejectCalls = Effect.fnUntraced(function* (name: string, state: ServiceState) {
+    const stop = state.stop = Effect.unsafeMakeLatch()
+    const rejecter = state.rejecter ??= new CallRejecter(connection, name)
     yield* Effect.logError(`No worker serves ${name}, so its calls are refused`)
     yield* Effect.ignore(BuiltInAuth.withToken("BKPR_SYSTEM")(client.unserviced_queues({ queues: [name] })))
-    const isBack = Effect.map(isServed(name), (isServed) => isServed || isExpected(name, known, survey(workers)))
-    yield* Effect.matchEffect(sink.run(isBack, release), {
+    const isBack = Effect.map(isServed(name), (isServed) => isServed || hasWorker(name, state, coverageOf(workers)))
+    yield* Effect.matchEffect(rejecter.run(isBack, stop), {
       onFailure: ({ message }) =>
         Effect.zipRight(Effect.logError(`Cannot refuse the calls to ${name}. ${message}`), Effect.sleep("1 minute")),
       onSuccess: () => Log.notice(`Calls to ${name} are no longer refused`)
     })
-    yield* sink.flush(true)
-    known.seenAt = yield* MonotonicTime.now
-    known.release = undefined
+    yield* rejecter.flush(true)
+    state.seenAt = yield* MonotonicTime.now
+    state.stop = undefined
   })
 
-  const review = Effect.fnUntraced(function* (name: string, known: Known, found: Survey, now: number) {
-    const isDue = now - known.checkedAt >= RECHECK_MILLIS
-    if (isExpected(name, known, found)) {
-      known.seenAt = now
-      known.release?.unsafeOpen()
-      if (known.release === undefined && known.sink !== undefined && found.served.has(name))
-        yield* known.sink.flush(true)
+  // Starts or stops one service's rejecter.
+  const check = Effect.fnUntraced(function* (name: string, state: ServiceState, coverage: Coverage, now: number) {
+    const isDue = now - state.checkedAt >= RECHECK_MILLIS
+    if (hasWorker(name, state, coverage)) {
+      state.seenAt = now
+      state.stop?.unsafeOpen()
+      if (state.stop === undefined && coverage.served.has(name)) yield* state.rejecter?.flush(true) ?? Effect.void
       return
     }
-    if (!isDue || (known.release === undefined && now - known.seenAt < waitMillis)) return
-    known.checkedAt = now
+    if (!isDue || (state.stop === undefined && now - state.seenAt < waitMillis)) return
+    state.checkedAt = now
     const isBack = yield* isServed(name)
-    yield* known.sink?.flush(isBack && known.release === undefined) ?? Effect.void
-    if (isBack) known.seenAt = now
-    const isRetired = now - known.seenAt >= RETIRED_MILLIS
-    if (isBack || isRetired) known.release?.unsafeOpen()
-    if (isRetired) yield* Effect.map(known.sink?.close("retired") ?? Effect.void, () => services.delete(name))
-    else if (!isBack && known.release === undefined && (yield* FiberMap.size(sinking)) < MAX_SINKS) {
-      yield* FiberMap.run(sinking, name, standIn(name, known))
+    yield* state.rejecter?.flush(isBack && state.stop === undefined) ?? Effect.void
+    if (isBack) state.seenAt = now
+    const isRetired = now - state.seenAt >= RETIRED_MILLIS
+    if (isBack || isRetired) state.stop?.unsafeOpen()
+    if (isRetired) yield* Effect.map(state.rejecter?.close("retired") ?? Effect.void, () => services.delete(name))
+    else if (!isBack && state.stop === undefined && (yield* FiberMap.size(rejecting)) < MAX_REJECTERS) {
+      yield* FiberMap.run(rejecting, name, rejectCalls(name, state))
     }
   })
 
   const tick = Effect.gen(function* () {
     const now = yield* MonotonicTime.now
-    const found = survey(workers)
-    for (const [name, classes] of found.served) for (const each of classes) learn(name, now)?.classes.add(each)
-    yield* Effect.forEach([...services], ([name, known]) => review(name, known, found, now), {
-      concurrency: 16,
-      discard: true
-    })
+    const coverage = coverageOf(workers)
+    for (const [name, classes] of coverage.served) for (const each of classes) track(name, now)?.classes.add(each)
+    yield* Effect.forEach([...services], ([name, state]) => check(name, state, coverage, now), { concurrency: 16 })
   })
   yield* Effect.forkScoped(Effect.forever(Effect.delay(tick, TICK_MILLIS)))
 
   return {
     // Perl's supervisors send this in the middle of a restart too, so it only tells us that the service exists.
     unserviced_queues: ({ queues }) =>
-      Effect.map(MonotonicTime.now, (now) => queues.forEach((name) => learn(name, now)))
+      Effect.map(MonotonicTime.now, (now) => queues.forEach((name) => track(name, now)))
   } satisfies Worker.Handlers<typeof Sinkhole>
 })
 

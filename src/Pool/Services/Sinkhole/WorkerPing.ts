@@ -1,4 +1,4 @@
-/** Whether one of our workers serves a service right now. Its status may be late, or never come, so it is asked. */
+/** Pings a service to learn whether one of our workers serves it now, since a status may be late or never come. */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Address from "../../../Bus/Address.js"
@@ -16,7 +16,8 @@ export const isServed = (connection: Connection, service: string): Effect.Effect
     const ping = (name: string, replyTo?: Address.Address): Effect.Effect<boolean, BusError> =>
       connection.publish({ address: controlAddress(role, name), payload: PING, isReliable: true, replyTo })
     if (!(yield* ping(service))) return false
-    // Some brokers never say that nobody listens, and a subscriber to "#" hears everything.
+    // If a made-up service has a consumer too, that proved nothing, and only an answer counts. Some brokers never
+    // report that there is no consumer, and a client may consume every address.
     if (!(yield* ping(`_${randomId()}`))) return true
     const answered = Effect.unsafeMakeLatch()
     const inbox = Address.inbox(connection.clientId, `pong-${randomId()}`)
