@@ -92,15 +92,15 @@ const OPTION_RULES: Readonly<Record<keyof Options<unknown>, OptionCheck.Rule>> =
   buses: OtherBuses.listRule
 }
 
-const logDoubt = (name: string, doubt: Replica.Doubt): Effect.Effect<void> => {
+const logMissingDump = (name: string, why: Replica.MissingDump): Effect.Effect<void> => {
   const lacks = `The shared cache ${name} may lack entries`
   const perl = "Perl's members on a single bus send none, and their entries arrive only as they are written."
-  if (doubt === "nobody") return Effect.logInfo(`${lacks}, unless it has no other member: none offers a dump. ${perl}`)
-  if (doubt === "silent") return Effect.logWarning(`${lacks}: no member answered its request for a dump. ${perl}`)
-  return Effect.logWarning(`${lacks}: it has a Perl member, and no dump from one. ${perl}`)
+  if (why === "timed out") return Effect.logWarning(`${lacks}: no member answered its request for a dump. ${perl}`)
+  if (why === "perl writer") return Effect.logWarning(`${lacks}: it has a Perl member, and no dump from one. ${perl}`)
+  return Effect.logInfo(`${lacks}, unless it has no other member: none offers a dump. ${perl}`)
 }
 
-type Texts = readonly [key: string, value: string | undefined, previous: string | undefined]
+type JsonChange = readonly [key: string, value: string | undefined, previous: string | undefined]
 
 /**
  * Joins the cache of that name until the scope ends, and succeeds once it has what the other members hold.
@@ -143,10 +143,7 @@ export const make = <A, I>(
     if (name === "workers" || name === "router")
       return yield* invalid(`The cache name "${name}" is a built-in service's`)
     const { buses, file, resolve } = options
-    const maxAge = Option.match(Duration.decodeUnknown(options.maxAge ?? Infinity), {
-      onNone: () => 0,
-      onSome: Duration.toSeconds
-    })
+    const maxAge = Duration.toSeconds(options.maxAge ?? Infinity)
     if (maxAge <= 0) return yield* invalid(`The maxAge of the cache ${name} must be a duration above zero`)
 
     // Values are held as JSON text, so a member with an older schema passes on what it cannot read.
@@ -159,7 +156,7 @@ export const make = <A, I>(
         Either.mapLeft((why) => invalid(`The cache ${name} cannot take the value: ${why}`))
       )
 
-    const readers = new Set<StreamBuffer<Texts>>()
+    const readers = new Set<StreamBuffer<JsonChange>>()
     const replica = yield* Replica.make<string>({
       name,
       buses,
@@ -167,7 +164,7 @@ export const make = <A, I>(
       maxAge: maxAge === Infinity ? undefined : maxAge,
       parse: stringify,
       print: (text) => text,
-      onDoubt: (doubt) => logDoubt(name, doubt),
+      onMissingDump: (why) => logMissingDump(name, why),
       resolve: resolve && ((earlier, later, key) =>
         Option.match(Option.all([decode(earlier), decode(later)]), {
           onNone: () => later,
@@ -198,7 +195,7 @@ export const make = <A, I>(
         )
       ),
       changes: Effect.acquireRelease(
-        Effect.tap(Effect.sync(() => new StreamBuffer<Texts>()), (reader) => void readers.add(reader)),
+        Effect.tap(Effect.sync(() => new StreamBuffer<JsonChange>()), (reader) => void readers.add(reader)),
         (reader) => Effect.sync(() => void (readers.delete(reader), reader.end()))
       ).pipe(
         Effect.map((reader) =>

@@ -1,9 +1,10 @@
-/** A saved cache: a line that names the format, a line for each row, and a line that counts them. */
+/** Loads and saves a cache's file: a line that names the format, a line for each row, and a line that counts them. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { mkdir, open, rename, rm } from "node:fs/promises"
 import { dirname } from "node:path"
 import { isObject } from "../../Rpc/Codec/RpcMessage.js"
+import { forkForever } from "../internal/Scheduling.js"
 import { CacheError } from "./CacheError.js"
 import * as CacheProtocol from "./CacheProtocol.js"
 import type { EntryTable } from "./EntryTable.js"
@@ -16,10 +17,14 @@ const WRITE_LENGTH = 256 * 1024
 
 const SAVE_EVERY = "30 seconds"
 
-/** A full disk, a used-up quota and a limit on the size of files. These pass, unlike a wrong path. */
+/** A full disk, a used-up quota and a limit on the size of files. These are temporary, unlike a wrong path. */
 const NO_ROOM: ReadonlySet<unknown> = new Set(["ENOSPC", "EDQUOT", "EFBIG"])
 
 const codeOf = (error: unknown): unknown => (error as NodeJS.ErrnoException).code
+
+/** For a promise's `catch`: recovers from a missing file or folder, and from nothing else. */
+export const ifMissing = <A>(recover: () => A | Promise<A>) => (error: unknown): A | Promise<A> =>
+  codeOf(error) === "ENOENT" ? recover() : Promise.reject(error)
 
 const failure = (verb: string, file: string) => (cause: unknown): CacheError =>
   new CacheError({
@@ -31,11 +36,11 @@ const refuse = (why: string): never => {
   throw new Error(`${why}. It is left as it is; move it away to start without it.`)
 }
 
+type OnRow = (row: CacheProtocol.Row) => void
+
 /** Checks the first line, and with `onRow` all the rest. A missing file is an empty cache. */
-const read = async (file: string, name: string, onRow?: (row: CacheProtocol.Row) => void): Promise<void> => {
-  const handle = await open(file).catch((error: NodeJS.ErrnoException) =>
-    error.code === "ENOENT" ? undefined : Promise.reject(error)
-  )
+const read = async (file: string, name: string, onRow?: OnRow): Promise<void> => {
+  const handle = await open(file).catch(ifMissing(() => undefined))
   if (handle === undefined) return
   try {
     // A device may never end.
@@ -61,13 +66,13 @@ const read = async (file: string, name: string, onRow?: (row: CacheProtocol.Row)
   }
 }
 
-export const load = (file: string, name: string, onRow: (row: CacheProtocol.Row) => void): Effect.Effect<void, CacheError> =>
+export const load = (file: string, name: string, onRow: OnRow): Effect.Effect<void, CacheError> =>
   Effect.tryPromise({ try: () => read(file, name, onRow), catch: failure("read", file) })
 
 const write = async <V>(file: string, name: string, table: EntryTable<V>): Promise<void> => {
   await mkdir(dirname(file), { recursive: true, mode: 0o700 })
-  const draft = TempFiles.pathFor(file)
-  const handle = await open(draft, "wx", 0o600)
+  const tempFile = TempFiles.pathFor(file)
+  const handle = await open(tempFile, "wx", 0o600)
   try {
     let text = `${JSON.stringify({ format: FORMAT, version: VERSION, name })}\n`
     let rows = 0
@@ -84,9 +89,9 @@ const write = async <V>(file: string, name: string, table: EntryTable<V>): Promi
     await handle.sync()
     // A newer release may have written it since we loaded it.
     await read(file, name)
-    await rename(draft, file)
+    await rename(tempFile, file)
   } finally {
-    await handle.close().finally(() => rm(draft, { force: true }))
+    await handle.close().finally(() => rm(tempFile, { force: true }))
   }
 }
 
@@ -95,18 +100,16 @@ export const keepSaved = <V>(
   file: string,
   name: string,
   table: EntryTable<V>,
-  around: (save: () => Promise<void>) => Promise<void> = (save) => save()
+  around: (save: () => Promise<void>) => Promise<void>
 ): Effect.Effect<void, CacheError, Scope.Scope> =>
   Effect.gen(function* () {
-    const once = (): Promise<void> => write(file, name, table)
-    // A draft that stood still for long may have been taken for abandoned.
-    const twice = (): Promise<void> =>
-      once().catch((error) => codeOf(error) === "ENOENT" ? once() : Promise.reject(error))
+    const writeFile = (): Promise<void> => write(file, name, table)
     let saved: number | undefined
     const save = Effect.uninterruptible(Effect.tryPromise({
       try: async () => {
         const { revision } = table
-        if (revision !== saved) await around(twice)
+        // If a write stalls for long, another member may remove its temporary file as abandoned.
+        if (revision !== saved) await around(() => writeFile().catch(ifMissing(writeFile)))
         saved = revision
       },
       catch: (cause) => cause
@@ -117,7 +120,7 @@ export const keepSaved = <V>(
     yield* TempFiles.removeAbandoned(file)
     // At once, so that a path that cannot be written fails the start.
     yield* Effect.catchAll(save, (cause) => NO_ROOM.has(codeOf(cause)) ? report(cause) : failure("write", file)(cause))
-    const later = Effect.catchAll(save, report)
-    yield* Effect.addFinalizer(() => later)
-    yield* later.pipe(Effect.delay(SAVE_EVERY), Effect.forever, Effect.interruptible, Effect.forkScoped)
+    const saveOrReport = Effect.catchAll(save, report)
+    yield* Effect.addFinalizer(() => saveOrReport)
+    yield* forkForever(Effect.delay(saveOrReport, SAVE_EVERY))
   })

@@ -5,9 +5,9 @@ import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
 import * as Prescan from "../../Rpc/Codec/Json/Prescan.js"
 
 export const Property = {
-  /** On a change: its number among those that its writer has sent on this bus, so that a gap shows. */
+  /** On a change: its writer's count of changes sent on this bus. A gap shows that one was lost. */
   sequence: "_bkpr_seq",
-  /** On a change: its sender's wall clock, in seconds, so that a clock that is set differently shows. */
+  /** On a change: its sender's wall clock, in seconds, from which the receiver corrects clock skew. */
   sentAt: "_bkpr_time",
   /** On a change that follows others of its writer, none yet confirmed: the key's version before the first of them. */
   base: "_bkpr_base",
@@ -25,7 +25,7 @@ export const dumpInbox = (clientId: string, name: string): Address.Address => Ad
 export const nextPartInbox = (clientId: string, name: string): Address.Address =>
   Address.inbox(clientId, `part-${name}`)
 
-/** An entry as it travels. A null value is a deletion. */
+/** An entry as messages and files hold it. A null value is a deletion. */
 export interface Row {
   readonly key: string
   readonly value: unknown
@@ -33,7 +33,7 @@ export interface Row {
   /** Seconds since the epoch. */
   readonly time: number
   readonly writer: unknown
-  /** The writer knew of no other's write above this version. */
+  /** The writer knew of no write by another member above this version. */
   readonly base?: number | undefined
 }
 
@@ -47,7 +47,7 @@ export const toRow = (json: unknown): Row | undefined => {
   return Number.isSafeInteger(row.version + 1) && Number.isFinite(row.time) ? row : undefined
 }
 
-/** Has more digits than a dated version, which is in nearly every row. */
+/** Finds an integer that a double may round. It must not match a dated version, which nearly every row has. */
 const MAYBE_UNSAFE = /[^\d.](?:\d{17}|9\d{15})/
 
 /** Undefined where it is not JSON, or is nested too deeply. An integer that a double would round is a `LongInteger`. */

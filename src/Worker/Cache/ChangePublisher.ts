@@ -1,4 +1,4 @@
-/** This member's changes on their way to one bus. A key waits only once, so the queue never outgrows the table. */
+/** Publishes this member's changes to one bus. A key is queued only once, so the queue never outgrows the table. */
 import * as Effect from "effect/Effect"
 import { BusError } from "../../Bus/BusError.js"
 import type { Connection } from "../../Bus/Driver.js"
@@ -8,7 +8,7 @@ import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
 import { changesAddress, Property } from "./CacheProtocol.js"
 import type { EntryTable } from "./EntryTable.js"
 
-/** What may be unconfirmed at a time. */
+/** How many changes, and bytes, may await the broker's confirmation at a time. */
 const WINDOW = 256
 const WINDOW_BYTES = 4 * 1024 * 1024
 
@@ -16,15 +16,15 @@ const RETRY_MILLIS = 1_000
 const LOG_EVERY_MILLIS = 10_000
 
 export class ChangePublisher<V> {
-  private readonly line: Fifo<string> = new Fifo()
-  private readonly waiting: Set<string> = new Set()
-  /** Each waits until all that was in line at its start is confirmed. */
+  private readonly queue: Fifo<string> = new Fifo()
+  private readonly queuedKeys: Set<string> = new Set()
+  /** The callers of `flushed`. Each waits until the first `upTo` changes are confirmed. */
   private readonly waiters: Set<{ readonly upTo: number, readonly resume: () => void }> = new Set()
-  private taken: number = 0
+  private dequeued: number = 0
   private unconfirmed: number = 0
   private unconfirmedBytes: number = 0
   private sequence: number = 0
-  private isPumping: boolean = false
+  private isSending: boolean = false
   private isPaused: boolean = false
   private readonly throttle: LogThrottle
 
@@ -33,45 +33,46 @@ export class ChangePublisher<V> {
     private readonly table: EntryTable<V>,
     private readonly name: string,
     private readonly uid: string,
-    /** The broker has the key as it was at that revision of the table. */
+    /** Called when the broker has confirmed the key's row, as it was at that revision of the table. */
     private readonly onConfirmed: (key: string, revision: number) => void
   ) {
     this.throttle = new LogThrottle(LOG_EVERY_MILLIS, connection.timers)
   }
 
   add(key: string): void {
-    if (this.waiting.has(key)) return
-    this.waiting.add(key)
-    this.line.push(key)
-    this.pump()
+    if (this.queuedKeys.has(key)) return
+    this.queuedKeys.add(key)
+    this.queue.push(key)
+    this.sendQueued()
   }
 
-  /** Completes when the broker has answered for every change so far, or is away. */
+  /** Completes when the broker has answered for every change so far, or the connection is lost. */
   get flushed(): Effect.Effect<void> {
     return Effect.async((resume) => {
-      const waiter = { upTo: this.taken + this.line.size, resume: () => resume(Effect.void) }
+      const waiter = { upTo: this.dequeued + this.queue.size, resume: () => resume(Effect.void) }
       this.waiters.add(waiter)
-      this.pump()
+      this.sendQueued()
       return Effect.sync(() => this.waiters.delete(waiter))
     })
   }
 
-  pump(): void {
-    if (this.isPumping) return
-    this.isPumping = true
-    const hasRoom = (): boolean => this.unconfirmed < WINDOW && this.unconfirmedBytes < WINDOW_BYTES
-    while (this.line.size > 0 && this.connection.isOnline && !this.isPaused && hasRoom()) this.send(this.line.shift()!)
-    this.isPumping = false
+  /** Sends as many queued changes as the window allows. */
+  sendQueued(): void {
+    if (this.isSending) return
+    this.isSending = true
+    const hasRoom = (): boolean => !this.isPaused && this.unconfirmed < WINDOW && this.unconfirmedBytes < WINDOW_BYTES
+    while (this.queue.size > 0 && this.connection.isOnline && hasRoom()) this.send(this.queue.shift()!)
+    this.isSending = false
     for (const waiter of this.waiters) {
-      if (this.connection.isOnline && waiter.upTo > this.taken - this.unconfirmed) break
+      if (this.connection.isOnline && waiter.upTo > this.dequeued - this.unconfirmed) break
       this.waiters.delete(waiter)
       waiter.resume()
     }
   }
 
   private send(key: string): void {
-    this.waiting.delete(key)
-    this.taken++
+    this.queuedKeys.delete(key)
+    this.dequeued++
     const fields = this.table.print(key)
     if (fields === undefined) return
     const payload = `[${fields},"${this.uid}"]`
@@ -90,12 +91,12 @@ export class ChangePublisher<V> {
       payload,
       isReliable: true,
       userProperties
-    }, (outcome) => {
+    }, (result) => {
       this.unconfirmed--
       this.unconfirmedBytes -= size
-      if (outcome instanceof BusError) this.onFailed(key, outcome)
+      if (result instanceof BusError) this.onFailed(key, result)
       else this.onConfirmed(key, revision)
-      this.pump()
+      this.sendQueued()
     })
   }
 
@@ -105,7 +106,7 @@ export class ChangePublisher<V> {
       this.isPaused = true
       this.connection.timers.after(RETRY_MILLIS, () => {
         this.isPaused = false
-        this.pump()
+        this.sendQueued()
       })
     }
     if (error.reason === "Full" || error.reason === "Unconfirmed") return this.add(key)

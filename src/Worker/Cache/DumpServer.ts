@@ -1,6 +1,6 @@
-/** Answers requests for a dump, in parts that fit a packet and keep the event loop free. */
+/** Sends a dump of the whole table to a member that asks, in parts that fit a message and keep the event loop free. */
 import * as Effect from "effect/Effect"
-import type * as Address from "../../Bus/Address.js"
+import type { Address } from "../../Bus/Address.js"
 import { BusError } from "../../Bus/BusError.js"
 import type { Connection, Delivery, Message } from "../../Bus/Driver.js"
 import { textSize } from "../../Bus/internal/Bytes.js"
@@ -11,45 +11,21 @@ import type { EntryTable } from "./EntryTable.js"
 
 const PART_BYTES = 256 * 1024
 
-/** Room in a packet for the topics, the properties and the object around the rows. */
+/** Room in a message for its addresses, its properties and the object around the rows. */
 export const ENVELOPE_BYTES = 1024
 
-/** Dumps that may be under way, and how long one waits for the request for its next part. */
+/** How many dumps may be under way, and how long one waits for the request for its next part. */
 const MAX_DUMPS = 256
-const PATIENCE_MILLIS = 30_000
+const NEXT_PART_TIMEOUT_MILLIS = 30_000
 
-/** A walk over the live table. What changes behind it reaches the newcomer as a change. */
-class Cursor<V> {
-  private readonly keys: Iterator<string>
-  private next: IteratorResult<string>
-  timer: Timer | undefined
-
-  constructor(private readonly table: EntryTable<V>) {
-    this.keys = table.keys()
-    this.next = this.keys.next()
-  }
-
-  get isDone(): boolean {
-    return this.next.done === true
-  }
-
-  /** At least one row, where there is one. */
-  take(bytes: number): string {
-    const rows: Array<string> = []
-    for (; !this.next.done; this.next = this.keys.next()) {
-      const fields = this.table.print(this.next.value)
-      if (fields === undefined) continue
-      bytes -= textSize(fields) + 3
-      if (bytes < 0 && rows.length > 0) break
-      rows.push(`[${fields}]`)
-    }
-    return rows.join(",")
-  }
+interface Dump {
+  readonly parts: Iterator<string, string>
+  timer?: Timer
 }
 
 export class DumpServer<V> {
-  /** By the newcomer's reply address. */
-  private readonly cursors: Map<string, Cursor<V>> = new Map()
+  /** The dumps under way, by the reply address of the member that asked. */
+  private readonly dumps: Map<string, Dump> = new Map()
 
   constructor(
     private readonly connection: Connection,
@@ -59,56 +35,79 @@ export class DumpServer<V> {
   ) {}
 
   onRequest(request: Delivery): void {
-    const to = request.replyTo
-    if (to === undefined) return
-    this.forget(to.text)
-    if (this.cursors.size >= MAX_DUMPS) return
-    const cursor = new Cursor(this.table)
-    this.cursors.set(to.text, cursor)
+    const { replyTo: address } = request
+    if (address === undefined) return
+    this.end(address)
+    if (this.dumps.size >= MAX_DUMPS) return
+    const dump: Dump = { parts: this.parts() }
+    this.dumps.set(address.text, dump)
     if (propertyOf(request, Property.parts) !== undefined) this.onNextPart(request)
-    else this.gather(to, cursor, [], 0)
+    else this.sendToPerl(address, dump, [], 0)
   }
 
-  onNextPart({ correlationData, replyTo: to }: Delivery): void {
-    const cursor = to === undefined ? undefined : this.cursors.get(to.text)
-    if (to === undefined || cursor === undefined) return
-    const rows = cursor.take(Math.min(PART_BYTES, this.room))
-    cursor.timer?.cancel()
-    if (cursor.isDone) this.forget(to.text)
-    else cursor.timer = this.connection.timers.after(PATIENCE_MILLIS, () => this.forget(to.text))
-    const replyTo = cursor.isDone ? undefined : nextPartInbox(this.connection.clientId, this.name)
-    this.send({ address: to, replyTo, correlationData }, rows)
+  onNextPart({ correlationData, replyTo: address }: Delivery): void {
+    const dump = address && this.dumps.get(address.text)
+    if (address === undefined || dump === undefined) return
+    const { done, value: rows } = dump.parts.next()
+    dump.timer?.cancel()
+    if (done) this.end(address)
+    else dump.timer = this.connection.timers.after(NEXT_PART_TIMEOUT_MILLIS, () => this.end(address))
+    const replyTo = done ? undefined : nextPartInbox(this.connection.clientId, this.name)
+    this.send({ address, replyTo, correlationData }, rows)
   }
 
-  private get room(): number {
+  private get maxRowBytes(): number {
     return (this.connection.maxMessageSize ?? PART_BYTES) - ENVELOPE_BYTES
   }
 
-  /** Perl asks for one message. Where that cannot hold the dump it gets several, and merges each. */
-  private gather(to: Address.Address, cursor: Cursor<V>, parts: Array<string>, size: number): void {
-    const part = cursor.take(Math.min(PART_BYTES, this.room))
-    if (parts.length > 0 && size + textSize(part) > this.room) {
-      this.send({ address: to }, parts.splice(0).join(","))
-      size = 0
+  /**
+   * Walks the live table, and returns the last part. A part has at least one row, where one is left. A row that
+   * changes after it was sent reaches the other member as an ordinary change.
+   */
+  private* parts(): Generator<string, string> {
+    const rows: Array<string> = []
+    let bytes = 0
+    for (const key of this.table.keys()) {
+      let fields = this.table.print(key)
+      if (rows.length > 0 && bytes + textSize(fields ?? "") + 3 > Math.min(PART_BYTES, this.maxRowBytes)) {
+        yield rows.splice(0).join(",")
+        bytes = 0
+        // The row may have changed while the walk was paused.
+        fields = this.table.print(key)
+      }
+      if (fields === undefined) continue
+      bytes += textSize(fields) + 3
+      rows.push(`[${fields}]`)
     }
-    if (part !== "") parts.push(part)
-    if (cursor.isDone) {
-      this.forget(to.text)
-      return this.send({ address: to }, parts.join(","))
+    return rows.join(",")
+  }
+
+  /** Perl asks for the dump as one message. Where one cannot hold it, Perl gets several, and merges each. */
+  private sendToPerl(address: Address, dump: Dump, unsent: Array<string>, bytes: number): void {
+    const { done, value: part } = dump.parts.next()
+    if (unsent.length > 0 && bytes + textSize(part) > this.maxRowBytes) {
+      this.send({ address }, unsent.splice(0).join(","))
+      bytes = 0
     }
-    cursor.timer = this.connection.timers.after(0, () => this.gather(to, cursor, parts, size + textSize(part) + 1))
+    if (part !== "") unsent.push(part)
+    if (done) {
+      this.end(address)
+      return this.send({ address }, unsent.join(","))
+    }
+    const next = (): void => this.sendToPerl(address, dump, unsent, bytes + textSize(part) + 1)
+    dump.timer = this.connection.timers.after(0, next)
   }
 
   private send(envelope: Omit<Message, "payload">, rows: string): void {
     const payload = `{"uid":"${this.uid}","time":${this.table.clock.wall()},"dump":[${rows}]}`
-    this.connection.send({ ...envelope, payload }, (outcome) => {
-      if (!(outcome instanceof BusError) || outcome.reason === "Closed") return
-      this.connection.run(Effect.logError(`A dump of the shared cache ${this.name} was not sent. ${outcome.message}`))
+    this.connection.send({ ...envelope, payload }, (result) => {
+      if (!(result instanceof BusError) || result.reason === "Closed") return
+      this.connection.run(Effect.logError(`A dump of the shared cache ${this.name} was not sent. ${result.message}`))
     })
   }
 
-  private forget(key: string): void {
-    this.cursors.get(key)?.timer?.cancel()
-    this.cursors.delete(key)
+  private end({ text }: Address): void {
+    this.dumps.get(text)?.timer?.cancel()
+    this.dumps.delete(text)
   }
 }

@@ -1,11 +1,13 @@
 /**
- * The time of a cache's entries, in seconds. It starts as the wall clock and ignores that clock's steps, so entries
- * keep their age and their order. Messages and files have the wall clock's time, as it is set when they are written.
+ * The clock by which a cache's entries age, in seconds.
+ *
+ * It starts as the wall clock, and ignores it when that is stepped, so entries keep their age and their order.
+ * Messages and files hold wall-clock times, converted at the moment when they are written or read.
  */
 import type * as Clock from "effect/Clock"
 import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
 
-/** Less than this is the jitter of reading two clocks. */
+/** A smaller difference is not a step, only the jitter of reading two clocks. */
 const STEP_SECONDS = 1
 
 /** A message that seems to have taken longer than this comes from a host whose clock is set differently. */
@@ -21,7 +23,7 @@ export interface Step {
 }
 
 export class EntryClock {
-  /** The wall clock minus this one. Whole seconds, so that a time converts exactly, and members find the same. */
+  /** The wall clock minus this one. In whole seconds, so that times convert exactly, and alike for all members. */
   private offset: number = 0
   private origin: number
   private lastWall: number
@@ -32,6 +34,7 @@ export class EntryClock {
     this.origin = this.lastWall - MonotonicTime.millisOf(clock) / 1000
   }
 
+  /** Reads the wall clock, and notices whether it has been stepped. */
   wall(): number {
     const wall = this.clock.unsafeCurrentTimeMillis() / 1000
     if (wall === this.lastWall) return wall
@@ -66,15 +69,15 @@ export class EntryClock {
     return Number.isFinite(skew) && Math.abs(skew) > SKEW_SECONDS ? skew : 0
   }
 
-  /** The connection has outlasted any step so far. */
+  /** The connection still works, so no step so far came from a suspended host. */
   onConnectionAlive(): void {
     this.wall()
     this.lastStep = undefined
   }
 
   /**
-   * A suspended host's monotonic clock stands still, so its waking looks like a step forward. A connection that does
-   * not outlast such a step shows that the time did pass: this clock then catches up, and gives the step.
+   * A suspended host's monotonic clock stands still, so its waking looks like a step forward. If the connection is
+   * lost soon after such a step, the time really did pass. This clock then catches up, and the step is returned.
    */
   onConnectionLost(): Step | undefined {
     const now = this.now()

@@ -1,8 +1,9 @@
 /**
- * A key's version counts its writes. Perl's members send no dump on a single bus, so they may hold a count that we
- * never heard, and they discard any lower one. So our first write of a key after a sync puts the time into the
- * version's upper digits, where it is above any count. The lower digits go on counting, which still shows whether two
- * writes were made without knowledge of each other.
+ * The version number of an entry: a count of its writes, which may have a date in its upper digits.
+ *
+ * Perl's members send no dump on a single bus, so they may hold a count that we never received, and they discard any
+ * lower one. So our first write of a key after a sync is dated, which puts it above any plain count. The lower digits
+ * go on counting, which still shows whether two writes were concurrent: made without knowledge of each other.
  */
 
 const COUNTS = 10_000

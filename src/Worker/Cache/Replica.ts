@@ -1,4 +1,7 @@
-/** The core of a shared cache: synchronous, for the per-message paths. `SharedCache` puts schemas and Effects on it. */
+/**
+ * One member's copy of a shared cache: an `EntryTable`, with a `ReplicaSync` on each bus and an optional saved file.
+ * Its methods are synchronous, for the per-message paths. `SharedCache` adds schemas and Effects.
+ */
 import * as Effect from "effect/Effect"
 import * as ExecutionStrategy from "effect/ExecutionStrategy"
 import * as Fiber from "effect/Fiber"
@@ -7,45 +10,48 @@ import * as Scope from "effect/Scope"
 import { BusError } from "../../Bus/BusError.js"
 import type { BusOptions } from "../../Bus/BusOptions.js"
 import type { Bus } from "../../Bus/BusService.js"
-import { type Connection, currentConnection, MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
+import { type Connection, currentConnection, type Driver, MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import { driverFor } from "../../Bus/DriverSelection.js"
 import { yieldToEventLoop } from "../../Bus/internal/EventLoop.js"
 import { LogThrottle } from "../../Bus/internal/LogThrottle.js"
 import { randomId } from "../../Bus/internal/RandomId.js"
 import { waitAtMost } from "../../Bus/internal/Timers.js"
 import * as OtherBuses from "../internal/OtherBuses.js"
+import { forkForever } from "../internal/Scheduling.js"
 import type { CacheError } from "./CacheError.js"
 import * as CacheFile from "./CacheFile.js"
 import type { Row } from "./CacheProtocol.js"
 import { ENVELOPE_BYTES } from "./DumpServer.js"
 import { EntryClock } from "./EntryClock.js"
 import { EntryTable, type TableOptions } from "./EntryTable.js"
-import { ReplicaSync, type Shared, SLICE } from "./ReplicaSync.js"
+import { ReplicaSync, ROWS_PER_TURN, type SyncTarget } from "./ReplicaSync.js"
 
 /**
- * Why a copy may lack entries: no member offers a dump, as when it is the first or the others are Perl's on a single
- * bus; a dump did not come; or a Perl member has written, and none has sent a dump.
+ * Why a replica may lack entries.
+ * - `not offered`: no member serves dumps. This is the first member, or the others are Perl's on a single bus.
+ * - `timed out`: a dump was asked for, and did not come.
+ * - `perl writer`: a Perl member has written, and no Perl member has sent a dump.
  */
-export type Doubt = "nobody" | "silent" | "perl"
+export type MissingDump = "not offered" | "timed out" | "perl writer"
 
 export interface ReplicaOptions<V> extends TableOptions<V> {
-  /** Fit for a topic. */
+  /** It becomes one part of an address. */
   readonly name: string
   /** Where it is saved. */
   readonly file?: string | undefined
-  /** The other buses of the role. Default: those of the `BusGroup`. */
+  /** The other buses of the role. Default: those of `OtherBuses`. */
   readonly buses?: ReadonlyArray<BusOptions> | undefined
   /** `false` returns at once, and syncs in the background. */
   readonly waitsForSync?: boolean | undefined
-  /** Saved changes that `file` may lack. They are merged before any other member is asked. */
-  readonly rows?: Effect.Effect<Iterable<Row>, CacheError> | undefined
-  /** Whether a saved row, from `file` or `rows`, is still to be trusted. Default: all are. */
-  readonly trusts?: ((row: Row) => boolean) | undefined
-  /** Wraps each save to `file`. `isCurrent` says whether the table has all that others have written. */
-  readonly aroundSave?: ((save: () => Promise<void>, isCurrent: boolean) => Promise<void>) | undefined
-  /** Runs after a sync without a dump, and once for Perl's members. */
-  readonly onDoubt?: ((doubt: Doubt) => Effect.Effect<void>) | undefined
-  /** Gets each bus's connection, its own bus's first, for messages that must keep their order with the changes. */
+  /** Saved changes that `file` may lack. They are merged before the first sync. */
+  readonly journalRows?: Effect.Effect<Iterable<Row>, CacheError> | undefined
+  /** Whether to load a row of `file` or `journalRows`. Default: all are loaded. */
+  readonly shouldLoad?: ((row: Row) => boolean) | undefined
+  /** Wraps each save to `file` that begins while the replica is current. */
+  readonly aroundSave?: ((save: () => Promise<void>) => Promise<void>) | undefined
+  /** Runs after each sync that got no dump, and once for `"perl writer"`. */
+  readonly onMissingDump?: ((why: MissingDump) => Effect.Effect<void>) | undefined
+  /** Gets the connection to each bus, its own bus first, for messages that must stay in order with the changes. */
   readonly onJoin?:
     | ((connection: Connection, flushed: Effect.Effect<void>) => Effect.Effect<void, BusError, Scope.Scope>)
     | undefined
@@ -53,7 +59,7 @@ export interface ReplicaOptions<V> extends TableOptions<V> {
 
 export interface Replica<V> extends Iterable<[key: string, value: V]> {
   get(key: string): V | undefined
-  /** The change is on its way, or waits for its bus, when this returns. */
+  /** When this returns, the change has been sent or is queued for its bus. */
   set(key: string, value: V): void
   delete(key: string): void
   touch(key: string): void
@@ -62,14 +68,12 @@ export interface Replica<V> extends Iterable<[key: string, value: V]> {
   print(key: string): string | undefined
   /** The most bytes of key and value that every bus takes in one message. */
   maxEntrySize(): number
-  /** Whether it has heard all that was written on its own bus. */
+  /** Whether it has received every change that was made on its own bus. */
   isCurrent(): boolean
   /** Whether a Perl member sent the dump of the last sync on some bus. */
   hasPerlDump(): boolean
   /** Completes at the end of the first sync on its own bus. */
   readonly synced: Effect.Effect<void>
-  /** Completes when each bus that is online has confirmed every write so far. The caller bounds the wait. */
-  readonly flushed: Effect.Effect<void>
 }
 
 /** How long a start waits for the role's other buses to connect, and a stop for its last writes to leave. */
@@ -78,132 +82,124 @@ const FLUSH_MILLIS = 2_000
 
 const LOG_EVERY_SECONDS = 60
 
-/** A saved time may be this far ahead of ours by the difference between hosts. */
+/** How far ahead a saved time may be, since the clocks of hosts differ. */
 const FUTURE_SECONDS = 60
 
 export const make = <V>(
   options: ReplicaOptions<V>
 ): Effect.Effect<Replica<V>, BusError | CacheError, Bus | Scope.Scope> =>
   Effect.gen(function* () {
-    const { file, name } = options
+    const { aroundSave, file, name, onMissingDump } = options
     const main = yield* currentConnection
     const clock = new EntryClock(yield* Effect.clock)
     const table = new EntryTable(options, clock)
-    const members: Array<ReplicaSync<V>> = []
-    const send = (key: string): void => members.forEach(({ feed }) => feed.add(key))
-    const isCurrent = (): boolean => members[0]?.isCurrent === true
+    // One for each bus that has been joined. The first is on the replica's own bus.
+    const syncs: Array<ReplicaSync<V>> = []
+    const publish = (key: string): void => syncs.forEach(({ publisher }) => publisher.add(key))
+    const isCurrent = (): boolean => syncs[0]?.isCurrent === true
+    const hasPerlDump = (): boolean => syncs.some(({ lastDump }) => lastDump === "from perl")
+
     // A touch waits for the sync, or it could bring back an entry that was deleted meanwhile.
-    const touchedBlind = new Set<string>()
+    const deferredTouches = new Set<string>()
     const touch = (key: string): void => {
-      if (isCurrent() && table.touch(key)) send(key)
-      else if (!isCurrent() && table.get(key) !== undefined) touchedBlind.add(key)
+      if (isCurrent() && table.touch(key)) publish(key)
+      else if (!isCurrent() && table.get(key) !== undefined) deferredTouches.add(key)
     }
-    const doubt = (why: Doubt): void => options.onDoubt && main.run(options.onDoubt(why))
-    const doubtSync = (): void => {
-      const source = members[0]!.source
-      if (source === "nobody" || source === "silent") doubt(source)
-    }
+
+    // Reports wait for the end of the start, since a dump may yet come on another bus.
     let hasStarted = false
-    let hasHeardPerl = false
-    const hasPerlDump = (): boolean => members.some(({ source }) => source === "perl")
-    const doubtPerl = (): void => hasPerlDump() ? undefined : doubt("perl")
+    let hasPerlWriter = false
+    const report = (why: MissingDump): void => hasStarted && onMissingDump ? main.run(onMissingDump(why)) : undefined
+    const reportPerlWriter = (): void => hasPerlDump() ? undefined : report("perl writer")
+    const reportLastDump = ({ lastDump }: ReplicaSync<V>): void =>
+      lastDump === "not offered" || lastDump === "timed out" ? report(lastDump) : undefined
+
     const throttle = new LogThrottle(LOG_EVERY_SECONDS, clock)
-    const shared: Shared<V> = {
+    const target: SyncTarget<V> = {
       name,
       uid: `${process.pid}-${randomId().slice(0, 10)}`,
       table,
-      onSynced: (member) => {
-        if (member !== members[0]) return
-        table.onSynced(member.source === "perl").forEach(send)
-        touchedBlind.forEach(touch)
-        touchedBlind.clear()
-        if (hasStarted) doubtSync()
+      onSynced: (sync) => {
+        if (sync !== syncs[0]) return
+        table.onSynced(sync.lastDump === "from perl").forEach(publish)
+        deferredTouches.forEach(touch)
+        deferredTouches.clear()
+        reportLastDump(sync)
       },
-      onConfirmed: (member, key, revision) => {
-        if (member === members[0] && member.isCurrent) table.confirm(key, revision)
+      onConfirmed: (sync, key, revision) => {
+        if (sync === syncs[0] && sync.isCurrent) table.confirm(key, revision)
       },
       onPerlChange: () => {
-        if (hasStarted && !hasHeardPerl) doubtPerl()
-        hasHeardPerl = true
+        if (!hasPerlWriter) reportPerlWriter()
+        hasPerlWriter = true
       },
       merge: (row) => {
-        const merged = row === undefined ? "refused" : table.merge(row)
-        if (merged === "rebased") send(row!.key)
-        if (merged === "refused" && throttle.allows()) {
+        const result = row === undefined ? "refused" : table.merge(row)
+        if (result === "rebased") publish(row!.key)
+        if (result === "refused" && throttle.allows()) {
           main.run(Effect.logWarning(`The shared cache ${name} ignored an entry that it could not read or merge`))
         }
-        return merged
+        return result
       }
     }
-    // The wall clock may have been set back since they were saved.
+
     const loadedAt = clock.wall()
     const load = (row: Row): void => {
-      if (options.trusts?.(row) === false) return
-      shared.merge(row.time > loadedAt + FUTURE_SECONDS ? { ...row, time: loadedAt } : row)
+      if (options.shouldLoad?.(row) === false) return
+      // The wall clock may have been set back since the row was saved.
+      target.merge(row.time > loadedAt + FUTURE_SECONDS ? { ...row, time: loadedAt } : row)
     }
     if (file !== undefined) yield* CacheFile.load(file, name, load)
-    if (options.rows !== undefined) for (const row of yield* options.rows) load(row)
+    if (options.journalRows !== undefined) for (const row of yield* options.journalRows) load(row)
 
     const join = Effect.fnUntraced(function* (connection: Connection) {
-      const member = new ReplicaSync(connection, shared)
-      yield* Effect.addFinalizer(() => waitAtMost(FLUSH_MILLIS, member.feed.flushed))
-      yield* member.start
-      members.push(member)
-      if (options.onJoin !== undefined) yield* options.onJoin(connection, member.feed.flushed)
-      return member
+      const sync = new ReplicaSync(connection, target)
+      yield* Effect.addFinalizer(() => waitAtMost(FLUSH_MILLIS, sync.publisher.flushed))
+      yield* sync.start
+      syncs.push(sync)
+      if (options.onJoin !== undefined) yield* options.onJoin(connection, sync.publisher.flushed)
+      return sync
     })
-    const others = yield* Effect.forEach(
-      options.buses ?? (yield* Effect.flatten(OtherBuses.OtherBuses)),
-      (bus) => driverFor({ role: main.settings.role, ...bus })
-    )
+    const joinInBackground = Effect.fnUntraced(function* (driver: Driver) {
+      const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+      const logFailure = ({ message }: BusError): Effect.Effect<void> =>
+        Effect.logError(`The shared cache ${name} cannot join ${driver.settings.id}. ${message}`)
+      return yield* Effect.flatMap(OtherBuses.connect(driver), (connection) =>
+        join(connection).pipe(Effect.tapError(logFailure), Effect.retry(Schedule.spaced("30 seconds")), Effect.orDie)
+      ).pipe(Scope.extend(scope), Effect.interruptible, Effect.forkScoped)
+    })
+    const otherBuses = options.buses ?? (yield* Effect.flatten(OtherBuses.OtherBuses))
+    const otherDrivers = yield* Effect.forEach(otherBuses, (bus) => driverFor({ role: main.settings.role, ...bus }))
     const own = yield* join(yield* main.driver.connect())
     yield* own.connection.watch((isOnline) => isOnline ? undefined : table.onConnectionLost())
-    const joining = yield* Effect.forEach(
-      others,
-      Effect.fnUntraced(function* (driver) {
-        const scope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-        return yield* Effect.flatMap(OtherBuses.connect(driver), (connection) =>
-          join(connection).pipe(
-            Effect.tapError(({ message }) =>
-              Effect.logError(`The shared cache ${name} cannot join ${driver.settings.id}. ${message}`)
-            ),
-            Effect.retry(Schedule.spaced("30 seconds")),
-            Effect.orDie
-          )).pipe(Scope.extend(scope), Effect.interruptible, Effect.forkScoped)
-      })
-    )
+    const joining = yield* Effect.forEach(otherDrivers, joinInBackground)
 
     if (options.waitsForSync !== false) {
       yield* waitAtMost(OTHER_BUS_MILLIS, Fiber.awaitAll(joining))
       const { timeoutMillis } = main.settings
-      const synced = Effect.forEach([...members], ({ hasSynced }) => hasSynced.await)
-      yield* waitAtMost(timeoutMillis, synced)
+      yield* waitAtMost(timeoutMillis, Effect.forEach([...syncs], ({ hasSynced }) => hasSynced.await))
       const message = `The shared cache ${name} did not sync within ${timeoutMillis} ms`
-      if (own.source === undefined) return yield* new BusError({ reason: "Unreachable", message })
+      if (own.lastDump === undefined) return yield* new BusError({ reason: "Unreachable", message })
     }
     hasStarted = true
-    if (hasHeardPerl) doubtPerl()
-    if (!members.some(({ source }) => source === "ours" || source === "perl")) doubtSync()
-    const { aroundSave } = options
+    if (hasPerlWriter) reportPerlWriter()
+    if (!syncs.some(({ lastDump }) => lastDump === "from ours" || lastDump === "from perl")) reportLastDump(own)
+
     if (file !== undefined) {
-      yield* CacheFile.keepSaved(file, name, table, aroundSave && ((save) => aroundSave(save, isCurrent())))
+      yield* CacheFile.keepSaved(file, name, table, (save) => aroundSave && isCurrent() ? aroundSave(save) : save())
     }
-    yield* Effect.repeat(Effect.zipLeft(Effect.sync(() => table.sweep(SLICE)), yieldToEventLoop), { while: (more) => more })
-      .pipe(
-        Effect.delay(table.grain * 1000),
-        Effect.forever,
-        Effect.interruptible,
-        Effect.forkScoped
-      )
+    const sweepSome = Effect.zipLeft(Effect.sync(() => table.sweep(ROWS_PER_TURN)), yieldToEventLoop)
+    yield* forkForever(Effect.delay(Effect.repeat(sweepSome, { while: (more) => more }), table.sweepSeconds * 1000))
 
     const write = (key: string, value: V | undefined): void => {
       table.write(key, value, isCurrent())
-      send(key)
+      publish(key)
     }
-    let maxMessageSize = MAX_MESSAGE_SIZE
+    // The least that was ever seen, since a connection that is offline has none.
+    let leastLimit = MAX_MESSAGE_SIZE
     const maxEntrySize = (): number => {
-      for (const { connection } of members) maxMessageSize = Math.min(maxMessageSize, connection.maxMessageSize ?? Infinity)
-      return maxMessageSize - ENVELOPE_BYTES - 64
+      for (const { connection } of syncs) leastLimit = Math.min(leastLimit, connection.maxMessageSize ?? Infinity)
+      return leastLimit - ENVELOPE_BYTES - 64
     }
     maxEntrySize()
     return {
@@ -217,7 +213,6 @@ export const make = <V>(
       isCurrent,
       hasPerlDump,
       synced: own.hasSynced.await,
-      flushed: Effect.suspend(() => Effect.forEach(members, ({ feed }) => feed.flushed, { discard: true })),
       [Symbol.iterator]: () => table[Symbol.iterator]()
     }
   })

@@ -1,14 +1,19 @@
 /**
- * A replica's presence on one bus. On joining, after a reconnect and after a gap, it pulls a dump from one member,
- * offers dumps itself, and then sends everyone what that member lacked. In that order, members that return at the
- * same time cannot miss each other's writes.
+ * Keeps a replica in step with the other members on one bus.
+ *
+ * It applies their changes as they arrive. It also syncs: on joining, after a reconnect, and after a gap in a writer's
+ * sequence numbers. A sync has three steps:
+ * 1. Ask one member for a dump of its table, and merge it.
+ * 2. Start to serve dumps to others.
+ * 3. Publish every row that the dump lacked, or had an older version of.
+ * In that order, members that return at the same time cannot miss each other's writes.
  */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Queue from "effect/Queue"
 import * as Schedule from "effect/Schedule"
 import type * as Scope from "effect/Scope"
-import type * as Address from "../../Bus/Address.js"
+import type { Address } from "../../Bus/Address.js"
 import type { BusError } from "../../Bus/BusError.js"
 import { type Connection, type Delivery, WORKER_GROUP } from "../../Bus/Driver.js"
 import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
@@ -16,73 +21,79 @@ import { fromText } from "../../Bus/internal/Bytes.js"
 import { yieldToEventLoop } from "../../Bus/internal/EventLoop.js"
 import { isObject } from "../../Rpc/Codec/RpcMessage.js"
 import { propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
+import { forkForever } from "../internal/Scheduling.js"
 import * as CacheProtocol from "./CacheProtocol.js"
 import { ChangePublisher } from "./ChangePublisher.js"
 import { DumpServer } from "./DumpServer.js"
-import type { EntryTable, Merged } from "./EntryTable.js"
+import type { EntryTable, MergeResult } from "./EntryTable.js"
 
-/** How long a member may take to answer, and how many are asked before we go on without a dump. */
-const PATIENCE = "2 seconds"
-const ATTEMPTS = 2
+/** How long a member may take to send each part of a dump, and how many members are asked before we go on without. */
+const DUMP_TIMEOUT = "2 seconds"
+const DUMP_ATTEMPTS = 2
 
-/** A sync that went on without its dump is tried once more, after this long. */
-const SECOND_CHANCE_MILLIS = 15_000
+/** A sync whose dump timed out is tried once more, after this long. */
+const RETRY_SYNC_MILLIS = 15_000
+
+/** The pause before a new sync, so that a broker that is dropping messages is not asked for dump after dump. */
+const RESYNC_DELAY = "2 seconds"
 
 const MAX_WRITERS = 10_000
 const MAX_WAITING_PARTS = 1024
 
 /** Rows that are handled before the event loop gets a turn. */
-export const SLICE = 4_000
+export const ROWS_PER_TURN = 4_000
 
-/** Who sent a sync's dump. With `"nobody"` the broker said that no member offers one; `"silent"` ran out of time. */
-export type Source = "ours" | "perl" | "nobody" | "silent"
+/** Who sent a sync's dump, or why there was none. `"not offered"` is the broker's answer that no member serves one. */
+export type DumpResult = "from ours" | "from perl" | "not offered" | "timed out"
 
-export interface Shared<V> {
+/** What the syncs on all buses need from their replica. */
+export interface SyncTarget<V> {
   readonly name: string
+  /** Names this member as the writer of its changes. */
   readonly uid: string
   readonly table: EntryTable<V>
   /** Undefined is a row that could not be read. */
-  merge(row: CacheProtocol.Row | undefined): Merged
-  onSynced(member: ReplicaSync<V>): void
-  onConfirmed(member: ReplicaSync<V>, key: string, revision: number): void
+  merge(row: CacheProtocol.Row | undefined): MergeResult
+  onSynced(sync: ReplicaSync<V>): void
+  onConfirmed(sync: ReplicaSync<V>, key: string, revision: number): void
   onPerlChange(): void
 }
 
 export class ReplicaSync<V> {
-  readonly feed: ChangePublisher<V>
+  readonly publisher: ChangePublisher<V>
   /** Open from the end of the first sync. */
   readonly hasSynced: Effect.Latch = Effect.unsafeMakeLatch()
-  /** That of the last sync, once there has been one. */
-  source: Source | undefined
-  /** Whether it has heard everything on this bus. */
+  /** Undefined before the end of the first sync. */
+  lastDump: DumpResult | undefined
+  /** Whether it has received every change on this bus. */
   isCurrent: boolean = false
-  private readonly donor: DumpServer<V>
-  private readonly isStale: Effect.Latch = Effect.unsafeMakeLatch()
+  private readonly dumpServer: DumpServer<V>
+  private readonly needsSync: Effect.Latch = Effect.unsafeMakeLatch()
+  /** The last sequence number of each writer. */
   private readonly sequences: BoundedMap<string, number> = new BoundedMap(MAX_WRITERS)
-  private readonly inbox: Address.Address
+  private readonly dumpAddress: Address
+  private readonly dumpInbox: Address
   private lastAttempt: number = 0
 
-  constructor(readonly connection: Connection, private readonly shared: Shared<V>) {
-    const onConfirmed = (key: string, revision: number): void => shared.onConfirmed(this, key, revision)
-    this.feed = new ChangePublisher(connection, shared.table, shared.name, shared.uid, onConfirmed)
-    this.donor = new DumpServer(connection, shared.table, shared.name, shared.uid)
-    this.inbox = CacheProtocol.dumpInbox(connection.clientId, shared.name)
+  constructor(readonly connection: Connection, private readonly target: SyncTarget<V>) {
+    const { name, table, uid } = target
+    this.publisher = new ChangePublisher(connection, table, name, uid, (...sent) => target.onConfirmed(this, ...sent))
+    this.dumpServer = new DumpServer(connection, table, name, uid)
+    this.dumpAddress = CacheProtocol.dumpAddress(connection.settings.role, name)
+    this.dumpInbox = CacheProtocol.dumpInbox(connection.clientId, name)
   }
 
-  /** Returns once subscribed to changes. */
+  /** Returns once changes are being received. The syncs run in the background. */
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
-      const { connection, shared: { name } } = this
+      const { connection, dumpServer, target: { name } } = this
       const parts = yield* Queue.dropping<Delivery>(MAX_WAITING_PARTS)
-      const listen = (
-        address: Address.Address,
-        onMessage: (message: Delivery) => void
-      ): Effect.Effect<unknown, BusError, Scope.Scope> =>
-        connection.consume(address, { excludesOwn: true }, onMessage)
+      const changes = CacheProtocol.changesAddress(connection.settings.role, name)
+      const nextParts = CacheProtocol.nextPartInbox(connection.clientId, name)
       yield* Effect.all([
-        listen(CacheProtocol.changesAddress(connection.settings.role, name), (message) => this.onChange(message)),
-        listen(CacheProtocol.nextPartInbox(connection.clientId, name), (message) => this.donor.onNextPart(message)),
-        listen(this.inbox, (message) => Queue.unsafeOffer(parts, message))
+        connection.consume(changes, { excludesOwn: true }, (change) => this.onChange(change)),
+        connection.consume(nextParts, { excludesOwn: true }, (request) => dumpServer.onNextPart(request)),
+        connection.consume(this.dumpInbox, { excludesOwn: true }, (part) => Queue.unsafeOffer(parts, part))
       ], { concurrency: "unbounded" })
 
       const isOnline = Effect.unsafeMakeLatch(connection.isOnline)
@@ -92,106 +103,98 @@ export class ReplicaSync<V> {
         this.isCurrent = false
         closed.unsafeClose()
         opened.unsafeOpen()
-        this.feed.pump()
+        this.publisher.sendQueued()
       })
-      yield* Effect.scoped(this.session(parts)).pipe(
-        Effect.tapError((error) =>
-          error.reason === "Unconfirmed"
-            ? Effect.void
-            : Effect.logError(`The shared cache ${name} cannot sync. ${error.message}`)
+      yield* Effect.scoped(this.syncAndServe(parts)).pipe(
+        Effect.tapError(({ message, reason }) =>
+          reason === "Unconfirmed" ? Effect.void : Effect.logError(`The shared cache ${name} cannot sync. ${message}`)
         ),
         Effect.retry(Schedule.spaced("5 seconds")),
         Effect.raceFirst(isOffline.await),
         isOnline.whenOpen,
-        Effect.forever,
-        Effect.interruptible,
-        Effect.forkScoped
+        forkForever
       )
     })
   }
 
-  /** From one sync to the need for the next. */
-  private session(parts: Queue.Queue<Delivery>): Effect.Effect<void, BusError, Scope.Scope> {
+  /** Syncs, and then serves dumps until the next sync is needed. */
+  private syncAndServe(parts: Queue.Queue<Delivery>): Effect.Effect<void, BusError, Scope.Scope> {
     return Effect.gen(this, function* () {
-      const { connection, shared: { name, table } } = this
-      this.isStale.unsafeClose()
-      const lacking = new Set(table.keys())
-      let source: Source = "silent"
-      for (let tries = 0; tries < ATTEMPTS && source === "silent"; tries++) source = yield* this.pull(parts, lacking)
-      if (source === "silent" && this.source !== "silent")
-        connection.timers.after(SECOND_CHANCE_MILLIS, () => this.isStale.unsafeOpen())
+      const { connection, target } = this
+      this.needsSync.unsafeClose()
+      const toPublish = new Set(target.table.keys())
+      let dump: DumpResult = "timed out"
+      for (let n = 0; n < DUMP_ATTEMPTS && dump === "timed out"; n++) dump = yield* this.fetchDump(parts, toPublish)
+      const isFirstTimeout = dump === "timed out" && this.lastDump !== "timed out"
+      if (isFirstTimeout) connection.timers.after(RETRY_SYNC_MILLIS, () => this.needsSync.unsafeOpen())
 
-      yield* connection.consume(
-        CacheProtocol.dumpAddress(connection.settings.role, name),
-        { group: WORKER_GROUP },
-        (request) => request.replyTo?.text === this.inbox.text ? undefined : this.donor.onRequest(request)
-      )
-      for (const key of lacking) this.feed.add(key)
-      lacking.clear()
+      yield* connection.consume(this.dumpAddress, { group: WORKER_GROUP }, (request) => {
+        if (request.replyTo?.text !== this.dumpInbox.text) this.dumpServer.onRequest(request)
+      })
+      for (const key of toPublish) this.publisher.add(key)
+      toPublish.clear()
       this.isCurrent = true
-      this.source = source
-      this.shared.onSynced(this)
+      this.lastDump = dump
+      target.onSynced(this)
       this.hasSynced.unsafeOpen()
 
-      const lateParts = Effect.forever(Effect.flatMap(Queue.take(parts), (part) => this.absorb(part, lacking)))
-      // The pause keeps a broker that is dropping messages from being asked for dump after dump.
-      yield* Effect.raceFirst(lateParts, Effect.zipRight(this.isStale.await, Effect.sleep(PATIENCE)))
+      const lateParts = Effect.forever(Effect.flatMap(Queue.take(parts), (part) => this.mergePart(part, toPublish)))
+      yield* Effect.raceFirst(lateParts, Effect.zipRight(this.needsSync.await, Effect.sleep(RESYNC_DELAY)))
       this.isCurrent = false
     })
   }
 
-  private pull(parts: Queue.Queue<Delivery>, lacking: Set<string>): Effect.Effect<Source, BusError> {
+  /** Asks one member for a dump. Each part but the last has a reply address, at which to ask for the next. */
+  private fetchDump(parts: Queue.Queue<Delivery>, toPublish: Set<string>): Effect.Effect<DumpResult, BusError> {
     return Effect.gen(this, function* () {
-      const { connection } = this
-      const attempt = `${++this.lastAttempt}`
-      const request = { payload: "", replyTo: this.inbox, correlationData: fromText(attempt) }
-      const address = CacheProtocol.dumpAddress(connection.settings.role, this.shared.name)
+      const request = { payload: "", replyTo: this.dumpInbox, correlationData: fromText(`${++this.lastAttempt}`) }
       const userProperties = [[CacheProtocol.Property.parts, "1"]] as const
-      const message = { ...request, address, isReliable: true, expiry: 10, userProperties }
-      if (!(yield* connection.publish(message))) return "nobody"
+      const first = { ...request, address: this.dumpAddress, isReliable: true, expiry: 10, userProperties }
+      if (!(yield* this.connection.publish(first))) return "not offered"
       while (true) {
-        const part = Option.getOrUndefined(yield* Effect.timeoutOption(Queue.take(parts), PATIENCE))
-        if (part === undefined) return "silent"
+        const part = Option.getOrUndefined(yield* Effect.timeoutOption(Queue.take(parts), DUMP_TIMEOUT))
+        if (part === undefined) return "timed out"
         // Perl sends no correlation data back.
-        const isOurs = part.correlationData === undefined
-          || part.correlationData.join() === request.correlationData.join()
-        if (isOurs && part.replyTo !== undefined)
-          connection.send({ ...request, address: part.replyTo })
-        yield* this.absorb(part, lacking)
-        if (isOurs && part.replyTo === undefined) return part.correlationData === undefined ? "perl" : "ours"
+        const isFromPerl = part.correlationData === undefined
+        const isThisAttempt = isFromPerl || part.correlationData.join() === request.correlationData.join()
+        if (isThisAttempt && part.replyTo !== undefined) this.connection.send({ ...request, address: part.replyTo })
+        yield* this.mergePart(part, toPublish)
+        if (isThisAttempt && part.replyTo === undefined) return isFromPerl ? "from perl" : "from ours"
       }
     })
   }
 
-  private absorb(part: Delivery, lacking: Set<string>): Effect.Effect<void> {
+  /** Merges one part of a dump, and takes the keys on which both sides agree out of `toPublish`. */
+  private mergePart(part: Delivery, toPublish: Set<string>): Effect.Effect<void> {
     return Effect.gen(this, function* () {
       const body = CacheProtocol.parse(part.payload)
       const rows: ReadonlyArray<unknown> = isObject(body) && Array.isArray(body.dump) ? body.dump : [undefined]
       const sentAt = isObject(body) && part.correlationData !== undefined ? Number(body.time) : NaN
       for (const [index, json] of rows.entries()) {
         const row = CacheProtocol.toRow(json)
-        if (this.merge(row, sentAt) === "agreed") lacking.delete(row!.key)
-        if (index % SLICE === SLICE - 1) yield* yieldToEventLoop
+        if (this.merge(row, sentAt) === "agreed") toPublish.delete(row!.key)
+        if (index % ROWS_PER_TURN === ROWS_PER_TURN - 1) yield* yieldToEventLoop
       }
     })
   }
 
-  private merge(row: CacheProtocol.Row | undefined, sentAt: number): Merged {
-    const skew = this.shared.table.clock.skewOf(sentAt)
-    return this.shared.merge(row === undefined || skew === 0 ? row : { ...row, time: row.time + skew })
+  /** First corrects the row's time, where its sender's clock is set differently. */
+  private merge(row: CacheProtocol.Row | undefined, sentAt: number): MergeResult {
+    return this.target.merge(row && { ...row, time: row.time + this.target.table.clock.skewOf(sentAt) })
   }
 
   private onChange(message: Delivery): void {
     const row = CacheProtocol.toRow(CacheProtocol.parse(message.payload))
-    if (row?.writer === this.shared.uid) return
-    this.shared.table.clock.onConnectionAlive()
+    if (row?.writer === this.target.uid) return
+    this.target.table.clock.onConnectionAlive()
     const base = propertyOf(message, CacheProtocol.Property.base)
     const sentAt = Number(propertyOf(message, CacheProtocol.Property.sentAt))
     this.merge(row === undefined || base === undefined ? row : { ...row, base: Number(base) }, sentAt)
+    // Only our members number their changes. A number that was skipped is a change that was lost.
     const sequence = Number(propertyOf(message, CacheProtocol.Property.sequence))
-    if (row !== undefined && Number.isNaN(sequence)) this.shared.onPerlChange()
+    if (row !== undefined && Number.isNaN(sequence)) this.target.onPerlChange()
     if (typeof row?.writer !== "string" || row.writer.length > 64 || !(sequence > 0)) return
-    if (sequence > (this.sequences.get(row.writer) ?? Infinity) + 1 && this.isCurrent) this.isStale.unsafeOpen()
+    if (sequence > (this.sequences.get(row.writer) ?? Infinity) + 1 && this.isCurrent) this.needsSync.unsafeOpen()
     this.sequences.set(row.writer, sequence)
   }
 }

@@ -7,7 +7,7 @@ import { hostname } from "node:os"
 import { basename, dirname, join } from "node:path"
 import { randomId } from "../../Bus/internal/RandomId.js"
 
-/** How long a draft may stay unchanged: where its writer is unknown, and where a process here has its writer's id. */
+/** How long a file may stay unchanged: if its writer is unknown, and if a process here has its writer's id. */
 const UNKNOWN_WRITER_MILLIS = 10_000
 const LIVE_WRITER_MILLIS = 600_000
 
@@ -22,7 +22,7 @@ const hostTag = (): string => createHash("sha256").update(hostname()).digest("he
 /** Several members may save to one path at once, so each save has its own. */
 export const pathFor = (file: string): string => `${file}.${hostTag()}-${process.pid}-${randomId().slice(0, 8)}.tmp`
 
-const patienceWith = (host: string | undefined, pid: number): number => {
+const maxIdleMillis = (host: string | undefined, pid: number): number => {
   // A restarted container has the process id of the one before it.
   if (host !== hostTag() || pid === process.pid) return UNKNOWN_WRITER_MILLIS
   try {
@@ -33,11 +33,11 @@ const patienceWith = (host: string | undefined, pid: number): number => {
   }
 }
 
-/** When each draft, by its name and time of change, was first seen. */
-type Sightings = ReadonlyMap<string, number>
+/** When each temporary file was first seen, by its name and time of change. */
+type FirstSeen = ReadonlyMap<string, number>
 
-/** Gives the drafts that it has left. */
-const sweep = async (file: string, before: Sightings): Promise<Sightings> => {
+/** Removes the abandoned temporary files, and returns the others. */
+const removeIdle = async (file: string, before: FirstSeen): Promise<FirstSeen> => {
   const left = new Map<string, number>()
   const base = basename(file)
   for (const name of await readdir(dirname(file)).catch(() => [])) {
@@ -47,7 +47,7 @@ const sweep = async (file: string, before: Sightings): Promise<Sightings> => {
     if (match === null || found === null) continue
     const key = `${name} ${found.mtimeMs}`
     const since = before.get(key) ?? performance.now() - Math.max(Date.now() - found.mtimeMs, 0)
-    if (performance.now() - since < patienceWith(match[1], Number(match[2]))) left.set(key, since)
+    if (performance.now() - since < maxIdleMillis(match[1], Number(match[2]))) left.set(key, since)
     // A folder that cannot be written is reported by the save.
     else await rm(path).catch(() => {})
   }
@@ -57,9 +57,9 @@ const sweep = async (file: string, before: Sightings): Promise<Sightings> => {
 /** Removes those that are surely abandoned now, and watches the others until they are gone or abandoned too. */
 export const removeAbandoned = (file: string): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const first = yield* Effect.promise(() => sweep(file, new Map()))
+    const first = yield* Effect.promise(() => removeIdle(file, new Map()))
     yield* Effect.iterate(first, {
       while: (left) => left.size > 0,
-      body: (left) => Effect.delay(Effect.promise(() => sweep(file, left)), CHECK_EVERY)
+      body: (left) => Effect.delay(Effect.promise(() => removeIdle(file, left)), CHECK_EVERY)
     }).pipe(Effect.interruptible, Effect.forkScoped)
   })

@@ -129,7 +129,7 @@ describe("a member beside Perl's", () => {
     yield* Effect.all([cache.delete("stock"), perlHolds({ price: 7 })])
   })
 
-  test("has no doubt, and counts on from Perl's versions, where Perl sends a dump", function* (logs) {
+  test("reports no missing dump, and counts on from Perl's versions, where Perl sends a dump", function* (logs) {
     const { broker, perl, perlHolds } = yield* withPerl({ hasTwoBuses: true })
     const cache = yield* at(broker.url, numbers())
     const { messages } = yield* (yield* busAt({ url: broker.url })).subscribe("msg/backend/_sync/c/set")
@@ -139,7 +139,7 @@ describe("a member beside Perl's", () => {
     expect(logs).toEqual([])
   })
 
-  test("keeps a deletion that a touch crosses, and passes on a later write that crosses its own", function* () {
+  test("keeps a deletion that a touch races with, and passes on a later write that races with its own", function* () {
     const { broker, perl, perlHolds } = yield* withPerl()
     const link = yield* relay(broker.url)
     const deaf = yield* perlCache(yield* busAt({ url: link.url }), "c")

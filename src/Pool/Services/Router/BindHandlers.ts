@@ -1,20 +1,21 @@
-/** Serves `_bkpr.router`. Its errors quote no value but an address, since the rest are secrets. */
+/** The handlers for logins (`bind`) and logouts (`unbind`). Their errors quote only addresses: the rest is secret. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type { BusError } from "../../../Bus/BusError.js"
-import type { Bus } from "../../../Bus/BusService.js"
+import type { Bus, BusError } from "../../../Bus/Bus.js"
 import { quote, textProblem } from "../../../Bus/internal/SafeText.js"
 import { ApplicationError, InternalError, InvalidParams } from "../../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
 import * as Worker from "../../../Worker/Worker.js"
 import type { PerlUnbindRelay } from "./PerlUnbindRelay.js"
+import * as RouterAddresses from "./RouterAddresses.js"
 import { type SessionTable, textOf } from "./SessionTable.js"
 
 const MAX_AUTH_LENGTH = 8192
 
 const invalid = (data: string): InvalidParams => new InvalidParams({ data })
 
+/** `user-7` for `frontend.user-7`. */
 const nameIn = (address: string | null, role: string): Effect.Effect<string | null, InvalidParams> => {
   if (address === null) return Effect.succeed(null)
   // A copy, since a slice would keep the whole address alive in each session.
@@ -31,11 +32,11 @@ const unbind = (
   name: string | null
 ): Effect.Effect<void, ApplicationError> =>
   Effect.gen(function* () {
-    const unsaved = yield* sessions.unbind(callerId, name)
-    const isRelayed = name === null || (yield* perl.unbind(name, sessions.home.peers.size + 1))
-    if (isRelayed && unsaved === undefined) return
+    const saveError = yield* sessions.unbind(callerId, name)
+    const isRelayed = name === null || (yield* perl.unbind(name, sessions.ownLeases.peers.size + 1))
+    if (isRelayed && saveError === undefined) return
     const data = isRelayed
-      ? `the logout took effect, but the router cannot save it (${unsaved}), so a crash could undo it`
+      ? `the logout took effect, but the router cannot save it (${saveError}), so a crash could undo it`
       : "Perl's router did not confirm the logout, so sessions that only it holds may go on"
     yield* Effect.logError(`An unbind failed: ${data}`)
     // A handler cannot fail with an `InternalError`, but its caller reads this as one.
@@ -48,8 +49,8 @@ export const layer = (sessions: SessionTable, perl: PerlUnbindRelay, role: strin
     bind: ({ address, auth_data, caller_addr, caller_id }) =>
       Effect.flatMap(nameIn(textOf(address), role), (name) => {
         const callerId = textOf(caller_id)
-        const [, addressed, frontend] = /^priv\/(\w{16,23})@([\w-]{1,100})$/.exec(textOf(caller_addr) ?? "") ?? []
-        if (addressed !== callerId || frontend === undefined) {
+        const [addressed, frontend = ""] = RouterAddresses.parseCaller(textOf(caller_addr) ?? "")
+        if (addressed !== callerId || !/^[\w-]{1,100}$/.test(frontend)) {
           return invalid("expected a remote client's caller_id, and its caller_addr as priv/ID@BUS_ID")
         }
         const auth = textOf(auth_data)

@@ -1,20 +1,20 @@
-/** The router's connection to one frontend bus, as a place to deliver to. */
+/** The router's connection to one frontend bus. */
 import * as Effect from "effect/Effect"
 import * as Address from "../../../Bus/Address.js"
 import { BusError } from "../../../Bus/BusError.js"
 import type { Connection, Message, Peer, PendingSend } from "../../../Bus/Driver.js"
 
-/** How long a message waits for a frontend that is away. By then its client has most likely been away too. */
+/** How long a message waits for a frontend that is offline. By then its client has most likely lost it too. */
 const WAIT_MILLIS = 5_000
 
-/** A router as a frontend knows it. Its death may have cost any call. */
+/** The peer in a router's death notice. It names no service, because any call may have been lost. */
 export const ANY_ROUTER: Peer = { service: undefined, name: "" }
 
 export class FrontendConnection {
   readonly id: string
   /** Requests that have arrived, and those of them that are not yet forwarded or refused. */
   arrived: number = 0
-  unsettled: number = 0
+  unacked: number = 0
 
   constructor(readonly connection: Connection) {
     this.id = connection.settings.id
@@ -24,14 +24,15 @@ export class FrontendConnection {
     this.dropIfLate(this.connection.send(message, (result) => result instanceof BusError && onFailed?.(result)))
   }
 
-  /** With no service, clients send all their idempotent calls again, and for a while wait for a router. */
+  /** Sends a death notice. Without `peer`, clients send all their idempotent calls again, and wait for a router. */
   announceDeath(peer: Peer = ANY_ROUTER): void {
     this.dropIfLate(this.connection.announceDeath(peer))
   }
 
   /**
-   * After its consumers have left: completes when the broker's backlog for us is done. A router may read nothing that it can write
-   * here, so in place of a marker it looks for two round trips in which nothing came. The caller bounds the wait.
+   * After its consumers have left, this completes when all requests that the broker had queued for us are dealt with.
+   * `Connection.caughtUp` must receive a message from itself, which a frontend's ACL forbids a router.
+   * So this waits for two round trips in which no request arrives. The caller bounds the wait.
    */
   get caughtUp(): Effect.Effect<void> {
     const { connection } = this
@@ -39,7 +40,7 @@ export class FrontendConnection {
     const roundTrip = connection.publish({ address, payload: "", isReliable: true })
     return Effect.gen(this, function* () {
       while (connection.isOnline) {
-        while (this.unsettled > 0) yield* Effect.sleep(5)
+        while (this.unacked > 0) yield* Effect.sleep(5)
         const before = this.arrived
         yield* Effect.ignore(Effect.zipRight(roundTrip, roundTrip))
         if (this.arrived === before) return

@@ -1,19 +1,19 @@
 /**
  * The calls that this router has forwarded and that are not answered yet, so that a stop can wait for exactly those.
- * Any router of the bus may get a response, and a call that was sent again may be in two ledgers, so each tells all.
- * Perl's routers tell nothing.
+ *
+ * A response may go to any router of the bus, and a call that was sent again may be in flight at two. So each router
+ * reports to all the others which calls it has seen end. Perl's routers report nothing.
  */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { inflateSync } from "node:zlib"
 import * as Address from "../../../Bus/Address.js"
-import type { BusError } from "../../../Bus/BusError.js"
-import { type Connection, MAX_MESSAGE_SIZE } from "../../../Bus/Driver.js"
+import type { BusError } from "../../../Bus/Bus.js"
+import type { Connection } from "../../../Bus/Driver.js"
 import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
-import { isDeflated } from "../../../Rpc/Transport/Bus/Inflate.js"
 import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import * as CacheProtocol from "../../../Worker/Cache/CacheProtocol.js"
+import { forkForever } from "../../../Worker/internal/Scheduling.js"
 import type { PeerLeases } from "./PeerLeases.js"
 import * as RouterAddresses from "./RouterAddresses.js"
 
@@ -22,123 +22,113 @@ const MAX_CALLS = 200_000
 /** What is assumed of a caller that does not say how long it waits. */
 const DEFAULT_TTL_MILLIS = 60_000
 
-const TELL_MILLIS = 100
-const TELL_COUNT = 500
+/** A report is sent this long after its first call has ended, or as soon as it has this many. */
+const REPORT_MILLIS = 100
+const REPORT_SIZE = 500
+
 const SWEEP_MILLIS = 1_000
 
-/** Enough for a router of ours to take a response and tell of it. */
-const MARKER_MILLIS = 3 * TELL_MILLIS
+/** Long enough for a router of ours to take a probe and report it. */
+const PROBE_MILLIS = 3 * REPORT_MILLIS
 
-/** How our workers begin a response, which spares parsing the rest. */
-const OUR_RESPONSE = /^\{"jsonrpc":"2\.0","id":(\d+),/
-
-export const idOfResponse = (payload: Uint8Array): RpcMessage.Id | undefined => {
-  try {
-    const bytes = isDeflated(payload) ? inflateSync(payload, { maxOutputLength: MAX_MESSAGE_SIZE }) : payload
-    const quick = OUR_RESPONSE.exec(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString("latin1", 0, 48))
-    if (quick !== null) return quick[1]
-    const [first] = [CacheProtocol.parse(bytes)].flat()
-    return RpcMessage.isObject(first) ? JSON.stringify(first.id) : undefined
-  } catch {
-    return undefined
-  }
+interface Call {
+  /** Where its response will come. */
+  readonly replyTo: string
+  /** When its caller stops waiting. */
+  readonly expiresAt: number
 }
 
 /** Joined, because a slice or a concatenation would keep a long id, or a whole payload, alive. */
 const keyOf = (callerId: string, id: RpcMessage.Id): string => [callerId, id.slice(0, 48)].join(" ")
 
 export class InFlightCalls {
-  /** When each caller gives up, by the address at which its response will come. */
-  private readonly lanes: Map<string, Map<string, number>> = new Map()
-  /** The responses for nobody that no router of ours has told of yet. */
-  private readonly markers: Set<string> = new Set()
-  private untold: Array<string> = []
-  private readonly address: Address.Address
+  private readonly calls: Map<string, Call> = new Map()
+  /** The probes of `forgetIfPerlDelivers` that no router of ours has reported yet. */
+  private readonly probes: Set<string> = new Set()
+  private readonly unreported: Array<string> = []
+  private readonly reportAddress: Address.Address
 
-  constructor(private readonly backend: Connection, private readonly circle: PeerLeases) {
-    this.address = Address.notification(backend.settings.role, "_bkpr.routers.answered")
+  constructor(private readonly backend: Connection, private readonly leases: PeerLeases) {
+    this.reportAddress = Address.notification(backend.settings.role, "_bkpr.routers.answered")
   }
 
   get size(): number {
-    let size = 0
-    for (const calls of this.lanes.values()) size += calls.size
-    return size
-  }
-
-  sizeOf(lane: Address.Address): number {
-    return this.lanes.get(lane.text)?.size ?? 0
+    return this.calls.size
   }
 
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
     const sweep = Effect.sync(() => {
       const now = this.backend.timers.now()
-      for (const calls of this.lanes.values()) for (const [key, dueAt] of calls) if (dueAt <= now) calls.delete(key)
+      for (const [key, { expiresAt }] of this.calls) if (expiresAt <= now) this.calls.delete(key)
     })
-    return this.backend.consume(this.address, { excludesOwn: true }, ({ payload }) => {
+    return this.backend.consume(this.reportAddress, { excludesOwn: true }, ({ payload }) => {
       for (const key of [CacheProtocol.parse(payload)].flat()) if (typeof key === "string") this.remove(key)
     }).pipe(
       // Nobody knows what became of the calls of a connection that was lost.
-      Effect.zipRight(this.backend.watch((isOnline) => isOnline ? undefined : this.lanes.clear())),
-      Effect.zipRight(sweep.pipe(Effect.delay(SWEEP_MILLIS), Effect.forever, Effect.interruptible, Effect.forkScoped)),
-      Effect.asVoid
+      Effect.zipRight(this.backend.watch((isOnline) => isOnline ? undefined : this.calls.clear())),
+      Effect.zipRight(forkForever(Effect.delay(sweep, SWEEP_MILLIS)))
     )
   }
 
-  open(lane: Address.Address, callerId: string, id: RpcMessage.Id, ttlMillis: number = DEFAULT_TTL_MILLIS): void {
+  add(replyTo: Address.Address, callerId: string, id: RpcMessage.Id, ttlMillis: number = DEFAULT_TTL_MILLIS): void {
     if (this.size >= MAX_CALLS) return
-    if (!this.lanes.has(lane.text)) this.lanes.set(lane.text, new Map())
-    this.lanes.get(lane.text)!.set(keyOf(callerId, id), this.backend.timers.now() + ttlMillis)
+    this.calls.set(keyOf(callerId, id), { replyTo: replyTo.text, expiresAt: this.backend.timers.now() + ttlMillis })
+  }
+
+  /** The call was answered, cancelled or refused. Another router may have forwarded it. */
+  end(callerId: string, id: RpcMessage.Id): void {
+    const key = keyOf(callerId, id)
+    this.remove(key)
+    if (this.leases.peers.size === 0) return
+    const count = this.unreported.push(key)
+    if (count === 1) this.backend.timers.after(REPORT_MILLIS, () => this.sendReport())
+    if (count === REPORT_SIZE) this.sendReport()
+  }
+
+  sendReport(): void {
+    if (this.unreported.length === 0) return
+    this.backend.send({ address: this.reportAddress, payload: JSON.stringify(this.unreported.splice(0)) })
+  }
+
+  /** The keys of the calls whose responses will come at one of these addresses. */
+  expectedAt(addresses: ReadonlyArray<Address.Address>): Array<string> {
+    return [...this.calls].flatMap(([key, { replyTo }]) => addresses.some(({ text }) => text === replyTo) ? [key] : [])
   }
 
   /**
-   * Forgets the calls on a frontend's common lanes where a Perl router reads those too: it may have delivered their
-   * responses already, and will deliver the rest. It shows by taking a response for nobody, and not telling.
+   * Forgets a frontend's calls, but for its streams, if a Perl router also takes their responses. That router may have
+   * delivered some already, and will deliver the rest. To find out, this sends probes: responses for a client that
+   * does not exist. A probe that was taken and never reported went to a Perl router.
    */
-  leaveToPerl(frontendId: string): Effect.Effect<void> {
+  forgetIfPerlDelivers(frontendId: string): Effect.Effect<void> {
     return Effect.gen(this, function* () {
-      const lanes = [RouterAddresses.common(frontendId, "1"), RouterAddresses.common(frontendId, "2")]
-      if (lanes.every((lane) => this.sizeOf(lane) === 0)) return
-      const nobody = randomId()
-      const userProperties = [[Property.callerAddress, RouterAddresses.ofCaller(nobody, frontendId)]] as const
-      const markers = Array.from({ length: 4 * (this.circle.peers.size + 2) }, (_, id) => `${id}`)
-      for (const id of markers) this.markers.add(keyOf(nobody, id))
-      const sent = yield* Effect.either(Effect.forEach(markers, (id) => {
+      const addresses = RouterAddresses.pair("response", frontendId)
+      if (this.expectedAt(addresses).length === 0) return
+      const callerId = randomId()
+      const userProperties = [[Property.callerAddress, RouterAddresses.printCaller(callerId, frontendId)]] as const
+      const ids = Array.from({ length: 4 * (this.leases.peers.size + 2) }, (_, id) => `${id}`)
+      for (const id of ids) this.probes.add(keyOf(callerId, id))
+      const sent = yield* Effect.either(Effect.forEach(ids, (id) => {
         const payload = RpcMessage.printResult(id, "null")
-        return this.backend.publish({ address: lanes[0]!, payload, isReliable: true, userProperties })
+        return this.backend.publish({ address: addresses[0], payload, isReliable: true, userProperties })
       }, { concurrency: "unbounded" }))
-      const isUntold = (): boolean => markers.some((id) => this.markers.has(keyOf(nobody, id)))
+      const isAnyUnreported = (): boolean => ids.some((id) => this.probes.has(keyOf(callerId, id)))
       // In steps, so that a pause of this process does not use the wait up.
-      const told = Effect.iterate(0, {
-        while: (waited) => waited < MARKER_MILLIS && isUntold(),
-        body: (waited) => Effect.as(Effect.sleep(10), waited + 10)
+      const awaitReports = Effect.gen(function* () {
+        for (let waited = 0; waited < PROBE_MILLIS && isAnyUnreported(); waited += 10) yield* Effect.sleep(10)
       })
-      yield* told
-      // A router of ours that has stood still gets its chance to catch up.
-      if (isUntold()) yield* Effect.zipRight(this.circle.confirmed, told)
-      if (sent._tag === "Right" && sent.right.every(Boolean) && isUntold()) {
-        for (const lane of lanes) this.lanes.delete(lane.text)
+      yield* awaitReports
+      // A router of ours may have stalled. The barrier lets it catch up.
+      if (isAnyUnreported()) yield* Effect.zipRight(this.leases.barrier, awaitReports)
+      if (sent._tag === "Right" && sent.right.every(Boolean) && isAnyUnreported()) {
+        for (const key of this.expectedAt(addresses)) this.calls.delete(key)
       }
-      for (const id of markers) this.markers.delete(keyOf(nobody, id))
+      for (const id of ids) this.probes.delete(keyOf(callerId, id))
     })
   }
 
-  settle(callerId: string, id: RpcMessage.Id): void {
-    const key = keyOf(callerId, id)
-    this.remove(key)
-    if (this.circle.peers.size === 0) return
-    const count = this.untold.push(key)
-    if (count === 1) this.backend.timers.after(TELL_MILLIS, () => this.tell())
-    if (count === TELL_COUNT) this.tell()
-  }
-
-  tell(): void {
-    if (this.untold.length === 0) return
-    this.backend.send({ address: this.address, payload: JSON.stringify(this.untold) })
-    this.untold = []
-  }
-
   private remove(key: string): void {
-    for (const calls of this.lanes.values()) calls.delete(key)
-    if (this.markers.size > 0) this.markers.delete(key)
+    this.calls.delete(key)
+    this.probes.delete(key)
   }
 }

@@ -1,15 +1,17 @@
 /**
- * Passes an unbind by address on to Perl's routers, which may hold sessions there that we never heard of.
+ * Passes a logout by address on to Perl's routers, which may hold sessions there that we never received.
  *
- * They have no address of their own: all routers share one group. So the call is sent more often than the group has
- * members. Our routers return its correlation data, and Perl's do not.
+ * Perl's routers cannot be called apart from ours, since all share one group. So the call is sent in rounds, each with
+ * more copies than the group has members. Our routers return a call's correlation data and Perl's do not, which shows
+ * who answered.
  */
+import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import * as Address from "../../../Bus/Address.js"
-import type { BusError } from "../../../Bus/BusError.js"
-import type { Connection, Delivery, PendingSend } from "../../../Bus/Driver.js"
+import type { BusError } from "../../../Bus/Bus.js"
+import type { Connection, Delivery } from "../../../Bus/Driver.js"
 import { fromText } from "../../../Bus/internal/Bytes.js"
 import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
@@ -17,17 +19,18 @@ import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
 import * as BuiltInAuth from "../../../Worker/internal/BuiltInAuth.js"
 import { RouterContract } from "../../../Worker/internal/RouterContract.js"
 
-const PATIENCE_MILLIS = 3_000
-/** A start waits no longer than this to learn of a Perl router. */
+const CALL_TIMEOUT_MILLIS = 3_000
+
+/** The round with which a start looks for a Perl router. */
 const PROBE_MILLIS = 1_000
 const PROBE_CALLS = 8
 
-/** Some brokers pick a member at random, so a Perl router that was there before is taken for gone only after these. */
+/** Some brokers pick a member at random, so a known Perl router counts as gone only after this many rounds miss it. */
 const ROUNDS = 12
 
 /**
- * While no Perl router is known, at most this many logouts at a time look for one. Each holds a place among the
- * router's handlers, and its calls need other places there.
+ * While no Perl router is known, at most this many logouts at a time look for one. Each occupies one of the router's
+ * concurrent handlers, and its calls need more of them.
  */
 const MAX_SEARCHES = 16
 
@@ -37,10 +40,10 @@ const OURS = fromText("ours")
 type Outcome = "done" | "no Perl" | "unsure"
 
 export class PerlUnbindRelay {
-  /** Whether a Perl router has shown itself, and has not been found gone since. */
+  /** Whether a Perl router has been seen, and has not been found gone since. */
   hasSeenPerl: boolean = false
   private readonly inbox: Address.Address
-  private readonly waiting: Map<number, (outcome: Outcome) => void> = new Map()
+  private readonly pendingCalls: Map<number, (outcome: Outcome) => void> = new Map()
   private lastId: number = 0
   private openRounds: number = 0
 
@@ -49,11 +52,9 @@ export class PerlUnbindRelay {
   }
 
   /** Looks for a Perl router, by unbinding an address that nobody has. */
-  get start(): Effect.Effect<void, BusError, Scope.Scope> {
-    return this.connection.consume(this.inbox, {}, (message) => this.onResponse(message)).pipe(
-      Effect.zipRight(this.round(randomId(), PROBE_CALLS, PROBE_MILLIS)),
-      Effect.asVoid
-    )
+  get start(): Effect.Effect<unknown, BusError, Scope.Scope> {
+    const consumed = this.connection.consume(this.inbox, {}, (message) => this.onResponse(message))
+    return Effect.zipRight(consumed, this.round(randomId(), PROBE_CALLS, PROBE_MILLIS))
   }
 
   /** Succeeds with false where a Perl router is known, and has not confirmed. */
@@ -62,11 +63,11 @@ export class PerlUnbindRelay {
       if (!this.hasSeenPerl && this.openRounds >= MAX_SEARCHES) return true
       for (let round = 0; round < ROUNDS; round++) {
         this.openRounds++
-        const outcome = yield* this.round(name, 2 * (ourRouters + 1), PATIENCE_MILLIS).pipe(
+        const outcomes = yield* this.round(name, 2 * (ourRouters + 1), CALL_TIMEOUT_MILLIS).pipe(
           Effect.ensuring(Effect.sync(() => this.openRounds--))
         )
-        if (outcome === "done" || !this.hasSeenPerl) return true
-        if (outcome === "unsure") return false
+        if (outcomes.includes("done") || !this.hasSeenPerl) return true
+        if (outcomes.includes("unsure")) return false
       }
       this.hasSeenPerl = false
       return true
@@ -74,40 +75,32 @@ export class PerlUnbindRelay {
   }
 
   /** Waits for every answer, or a late copy could end a session that is bound next. */
-  private round(name: string, calls: number, millis: number): Effect.Effect<Outcome> {
+  private round(name: string, calls: number, millis: number): Effect.Effect<Array<Outcome>> {
+    return Effect.replicateEffect(this.call(name, millis), calls, { concurrency: "unbounded" })
+  }
+
+  private call(name: string, millis: number): Effect.Effect<Outcome> {
     const { settings, timers } = this.connection
     const params = JSON.stringify({ address: `${this.frontendRole}.${name}`, _bkpr_relayed: true })
-    const auth = Redacted.value(BuiltInAuth.tokenFor("BKPR_ROUTER", settings.authSalt))
-    return Effect.async((resume) => {
-      const ids = Array.from({ length: calls }, () => ++this.lastId)
-      const outcomes: Array<Outcome> = []
-      const sendings: Array<PendingSend> = []
-      const forget = (): void => {
+    return Effect.flatMap(Deferred.make<Outcome>(), (answer) => {
+      const id = ++this.lastId
+      const end = (outcome: Outcome): void => Deferred.unsafeDone(answer, Effect.succeed(outcome))
+      const timer = timers.after(millis, () => end("unsure"))
+      this.pendingCalls.set(id, end)
+      const pending = this.connection.send({
+        address: Address.request(settings.role, RouterContract.name),
+        payload: RpcMessage.printRequest(`${RouterContract.name}.unbind`, params, id),
+        isReliable: true,
+        replyTo: this.inbox,
+        correlationData: OURS,
+        expiry: Math.ceil(CALL_TIMEOUT_MILLIS / 1000),
+        userProperties: [[Property.auth, Redacted.value(BuiltInAuth.tokenFor("BKPR_ROUTER", settings.authSalt))]]
+      }, (result) => result === "no consumers" ? end("no Perl") : undefined)
+      return Effect.ensuring(Deferred.await(answer), Effect.sync(() => {
+        this.pendingCalls.delete(id)
         timer.cancel()
-        for (const id of ids) this.waiting.delete(id)
-        for (const sending of sendings) sending.cancel()
-      }
-      const end = (): void => {
-        forget()
-        const isSure = outcomes.length === calls && !outcomes.includes("unsure")
-        resume(Effect.succeed(outcomes.includes("done") ? "done" : isSure ? "no Perl" : "unsure"))
-      }
-      const timer = timers.after(millis, end)
-      for (const id of ids) {
-        const record = (outcome: Outcome): void =>
-          void (this.waiting.delete(id) && outcomes.push(outcome) === calls && end())
-        this.waiting.set(id, record)
-        sendings.push(this.connection.send({
-          address: Address.request(settings.role, RouterContract.name),
-          payload: RpcMessage.printRequest(`${RouterContract.name}.unbind`, params, id),
-          isReliable: true,
-          replyTo: this.inbox,
-          correlationData: OURS,
-          expiry: Math.ceil(PATIENCE_MILLIS / 1000),
-          userProperties: [[Property.auth, auth]]
-        }, (outcome) => outcome === "no consumers" ? record("no Perl") : undefined))
-      }
-      return Effect.sync(forget)
+        pending.cancel()
+      }))
     })
   }
 
@@ -115,9 +108,9 @@ export class PerlUnbindRelay {
     const response = RpcMessage.parseIncoming(payload)
     if (response === undefined) return
     const error = RpcMessage.errorOf(response, "")
-    // Perl's sinkhole answers for a service that it takes to be gone.
+    // `MethodNotAvailable` comes from Perl's sinkhole, which answers for a service that it takes to be gone.
     const isPerl = correlationData === undefined && error?._tag !== "MethodNotAvailable"
     if (isPerl && error === undefined) this.hasSeenPerl = true
-    this.waiting.get(Number(response.id))?.(!isPerl ? "no Perl" : error === undefined ? "done" : "unsure")
+    this.pendingCalls.get(Number(response.id))?.(!isPerl ? "no Perl" : error === undefined ? "done" : "unsure")
   }
 }

@@ -1,3 +1,4 @@
+/** Limits how many requests a second each client may send. */
 import { BoundedMap } from "../../../Bus/internal/BoundedMap.js"
 
 /** A client that has been quiet may send this many seconds' worth at once. */
@@ -6,7 +7,7 @@ const BURST_SECONDS = 5
 /** Past half of this, clients may be forgotten early, which only errs on the lenient side. */
 const MAX_CLIENTS = 100_000
 
-/** A rate limit for each key. It keeps one number for each: the time at which its allowance is whole again. */
+/** A token bucket for each key, kept as one number: the time at which the bucket is full again. */
 export class RateLimiter {
   private readonly refilledAt: BoundedMap<string, number>
   private readonly cost: number

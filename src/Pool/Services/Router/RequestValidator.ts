@@ -1,4 +1,4 @@
-/** What a message from a frontend must be to cross, and which of its properties cross with it. */
+/** Checks a request from a frontend before it is forwarded, and picks the properties that go with it. */
 import * as Address from "../../../Bus/Address.js"
 import type { Delivery } from "../../../Bus/Driver.js"
 import { textProblem } from "../../../Bus/internal/SafeText.js"
@@ -8,23 +8,23 @@ import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { MAX_TTL_MILLIS, Property, propertyOf } from "../../../Rpc/Transport/Bus/WireProtocol.js"
+import * as RouterAddresses from "./RouterAddresses.js"
 import type { Settings } from "./RouterSettings.js"
 
 const MAX_PROPERTIES = 16
 const MAX_CORRELATION_BYTES = 256
-/** Also keeps a topic within the 200 levels that brokers take, on pain of the router's connection. */
-const MAX_TOPIC_LENGTH = 256
+/** Also keeps an address within 200 parts. A broker would disconnect the router for one with more. */
+const MAX_ADDRESS_LENGTH = 256
 
-const REPLY_TOPIC = /^priv\/(\w{16,23})$/
 const DIGITS = /^(?:0|[1-9]\d{0,14})$/
 
-/** A request that may cross. */
-export interface Passed {
+/** A request that may be forwarded. */
+export interface ValidRequest {
   readonly address: Address.Address
   readonly service: string
   /** Absent in fire and forget. Of a batch, the first. */
   readonly id: RpcMessage.Id | undefined
-  /** The members of a batch, or 1. */
+  /** How many requests a batch has, or 1. */
   readonly count: number
   readonly ttlMillis: number | undefined
   /** Whether the caller takes frames. */
@@ -32,9 +32,6 @@ export interface Passed {
   /** Without `traceparent`, which the router may replace. */
   readonly properties: Array<readonly [string, string]>
 }
-
-/** The sender's id, which is its session's secret. */
-export const callerOf = (message: Delivery): string | undefined => REPLY_TOPIC.exec(message.replyTo?.text ?? "")?.[1]
 
 export const correlationOf = ({ correlationData }: Delivery): Uint8Array | undefined =>
   correlationData !== undefined && correlationData.length <= MAX_CORRELATION_BYTES ? correlationData : undefined
@@ -45,13 +42,13 @@ const numberIn = (message: Delivery, name: string): string | undefined => {
 }
 
 /** The service, where a frontend may reach it. */
-export const exposed = (service: string, settings: Settings): string | undefined =>
-  service.length <= MAX_TOPIC_LENGTH && MethodName.isName(service) && settings.isExposed(service) ? service : undefined
+export const exposed = (service: string, { isExposed }: Settings): string | undefined =>
+  service.length <= MAX_ADDRESS_LENGTH && MethodName.isName(service) && isExposed(service) ? service : undefined
 
-/** The service that `address` names below `parent`, where a frontend may reach it. */
-export const serviceIn = (address: Address.Address, parent: Address.Address, settings: Settings): string | undefined => {
-  const { path, text } = address
-  if (text.length > MAX_TOPIC_LENGTH || !text.startsWith(`${parent.text}/`) || text.includes(".")) return undefined
+/** The service that `child` names below `parent`, where a frontend may reach it. */
+export const serviceIn = (child: Address.Address, parent: Address.Address, settings: Settings): string | undefined => {
+  const { path, text } = child
+  if (text.length > MAX_ADDRESS_LENGTH || !text.startsWith(`${parent.text}/`) || text.includes(".")) return undefined
   return exposed(path.slice(parent.path.length).join("."), settings)
 }
 
@@ -67,19 +64,16 @@ const propertyProblem = (message: Delivery): string | undefined => {
   return undefined
 }
 
-const listedIn = (message: Delivery, { forwardedProperties }: Settings): Passed["properties"] =>
-  forwardedProperties.size === 0 ? [] : (message.userProperties ?? []).filter(([name]) => forwardedProperties.has(name))
-
-/** The payload is parsed, because a Perl worker runs whatever method it names, and goes on as the bytes that came. */
-export const screen = (message: Delivery, role: string, settings: Settings): Passed | StandardError => {
+/** It parses the payload, because a Perl worker runs whatever method that names. The bytes are forwarded unchanged. */
+export const validate = (message: Delivery, role: string, settings: Settings): ValidRequest | StandardError => {
   if (message.isTruncated || message.payload.length > settings.maxRequestSize) {
     return new RpcError.MessageTooLarge({ data: `the request is over ${settings.maxRequestSize} bytes` })
   }
   const problem = propertyProblem(message)
   if (problem !== undefined) return new RpcError.InvalidRequest({ data: problem })
-  const address = Address.parse(propertyOf(message, Property.forwardTo) ?? "")
+  const address = RouterAddresses.requestTarget(message)
   const service = serviceIn(address, Address.request(role), settings)
-  // The same answer as for a service that does not exist, so that it tells nothing.
+  // The same answer as for a service that does not exist, so that a client cannot find the hidden ones.
   if (service === undefined) return new RpcError.MethodNotAvailable()
 
   const parsed = RpcMessage.parseRequest(message.payload)
@@ -94,7 +88,7 @@ export const screen = (message: Delivery, role: string, settings: Settings): Pas
     id ??= request.id
   }
 
-  const properties = listedIn(message, settings)
+  const properties = (message.userProperties ?? []).filter(([name]) => settings.forwardedProperties.has(name))
   const listedProblem = CustomProperties.problem(properties)
     ?? (properties.some(([, value]) => textProblem(value) !== undefined) ? "a property is not plain text" : undefined)
   if (listedProblem !== undefined) return new RpcError.InvalidRequest({ data: listedProblem })
@@ -111,13 +105,13 @@ export const screen = (message: Delivery, role: string, settings: Settings): Pas
 /** A payload over this size is not parsed just to refuse it. */
 const MAX_REFUSED_BYTES = 64 * 1024
 
-/** The answer to a request that does not cross, or undefined where nobody could match one. */
-export const refusal = (message: Delivery, error: StandardError): string | undefined => {
+/** The error response to a refused request. Undefined where it has no id that its caller could match. */
+export const errorResponse = (message: Delivery, error: StandardError): string | undefined => {
   const callId = numberIn(message, Property.callId)
   if (callId !== undefined) return RpcMessage.printError(callId, error)
   if (message.payload.length > MAX_REFUSED_BYTES) return undefined
   const parsed = RpcMessage.parseRequest(message.payload)
   if (!Array.isArray(parsed)) return parsed.id === undefined ? undefined : RpcMessage.printError(parsed.id, error)
-  // An error for each member would let a small batch draw a large answer.
+  // An error for each member would let a small batch cause a large response.
   return parsed.some(({ id }) => id !== undefined) ? RpcMessage.printError(RpcMessage.NULL_ID, error) : undefined
 }

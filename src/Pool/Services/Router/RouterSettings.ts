@@ -1,4 +1,4 @@
-/** A router's options, over its settings in the pool, over the defaults. */
+/** Reads and checks a router's settings: from its options, or else from the pool's config, or else the defaults. */
 import * as Config from "effect/Config"
 import * as ConfigError from "effect/ConfigError"
 import * as Duration from "effect/Duration"
@@ -29,10 +29,7 @@ type Read<A> = Effect.Effect<A, ConfigError.ConfigError>
 
 const invalid = (key: string, message: string): Read<never> => Effect.fail(ConfigError.InvalidData([key], message))
 
-const strings: OptionCheck.Rule = [
-  "a list of strings",
-  (value) => Array.isArray(value) && value.every((item) => typeof item === "string")
-]
+const strings = OptionCheck.listOf("strings", OptionCheck.ofType("string"))
 
 const OPTION_RULES: Readonly<Record<keyof Options, OptionCheck.Rule>> = {
   frontendRole: OptionCheck.ofType("string"),

@@ -1,4 +1,4 @@
-/** Puts a router together: its settings, the session table, its connections, and its place in the worker. */
+/** Starts a router: reads its settings, joins the session table, connects its buses, and registers with its worker. */
 import * as ConfigError from "effect/ConfigError"
 import * as Deferred from "effect/Deferred"
 import * as Duration from "effect/Duration"
@@ -8,23 +8,22 @@ import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import * as Schedule from "effect/Schedule"
 import * as Scope from "effect/Scope"
+import type { Bus, ConfigFileError } from "../../../Bus/Bus.js"
 import { BusError, invalid } from "../../../Bus/BusError.js"
-import type { Bus } from "../../../Bus/BusService.js"
-import type { ConfigFileError } from "../../../Bus/Config/ConfigFileError.js"
 import { currentConnection, type Driver } from "../../../Bus/Driver.js"
 import { driverFor } from "../../../Bus/DriverSelection.js"
 import * as Tracing from "../../../Rpc/internal/Tracing.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
-import type { Doubt } from "../../../Worker/Cache/Replica.js"
-import { CurrentWorker, DEFAULT_GRACE_PERIOD, type RunningService, WorkerRuntime } from "../../../Worker/Serving/WorkerRuntime.js"
+import type { MissingDump } from "../../../Worker/Cache/Replica.js"
+import { CurrentWorker, DEFAULT_GRACE_PERIOD, WorkerRuntime } from "../../../Worker/Serving/WorkerRuntime.js"
 import * as BindHandlers from "./BindHandlers.js"
 import { FORWARDER } from "./ForwardToFrontend.js"
 import { ANY_ROUTER } from "./FrontendConnection.js"
 import { InFlightCalls } from "./InFlightCalls.js"
-import type { Standing } from "./PeerLeases.js"
+import type { RouterStatus } from "./PeerLeases.js"
 import { PerlUnbindRelay } from "./PerlUnbindRelay.js"
-import type { Options } from "./RouterOptions.js"
 import { RouterLifecycle } from "./RouterLifecycle.js"
+import type { Options } from "./RouterOptions.js"
 import * as RouterSettings from "./RouterSettings.js"
 import { SessionTable } from "./SessionTable.js"
 
@@ -42,7 +41,7 @@ const BESIDE_PERL = "This router runs beside a Perl router, and has no dump of i
 const NO_DUMP = "No router answered this one's request for a dump of the sessions. If others are running, it may lack "
   + "theirs, and those clients are anonymous at this router."
 
-const WAS_AWAY = "This router lost its bus for a while, and runs beside a Perl router. A logout that Perl took "
+const WAS_OFFLINE = "This router lost its bus for a while, and runs beside a Perl router. A logout that Perl took "
   + "meanwhile is unknown here, and that session goes on until it is ended again or expires."
 
 const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArray<Driver>, Failure> =>
@@ -57,9 +56,12 @@ const frontendsOf = (options: Options, role: string): Effect.Effect<ReadonlyArra
     return yield* Effect.fail(ConfigError.InvalidData(["frontend_role"], problem))
   })
 
-/** A wrong password fails the start, and so does reaching no frontend at all. Later, each is tried for ever. */
-const connect = (
-  station: RouterLifecycle,
+/**
+ * Connects to the frontends. A wrong password fails the start, and so does reaching no frontend at all.
+ * After the start, each is tried for ever.
+ */
+const connectFrontends = (
+  lifecycle: RouterLifecycle,
   frontends: ReadonlyArray<Driver>
 ): Effect.Effect<void, BusError, Scope.Scope> =>
   Effect.gen(function* () {
@@ -75,7 +77,7 @@ const connect = (
       yield* driver.connect({ triesForEver: true, peer: ANY_ROUTER }).pipe(
         Effect.tapError(fail),
         Effect.retry(Schedule.spaced("10 seconds")),
-        Effect.flatMap((connection) => station.add(connection)),
+        Effect.flatMap((connection) => lifecycle.addFrontend(connection)),
         Effect.tap(() => Deferred.succeed(first, undefined)),
         Effect.tap(() => --missing === 0 ? Deferred.succeed(all, undefined) : Effect.void),
         Effect.catchAll(fail),
@@ -98,60 +100,53 @@ export const start = (options: Options): Effect.Effect<void, Failure | CacheErro
     const main = yield* currentConnection
     const own = main.settings
     // The leases that make a logout hold at every router rely on one order of messages.
-    if (!main.capabilities.keepsOrder) return yield* invalid("A router needs a backend bus that keeps messages in order")
+    if (!main.capabilities.keepsOrder) yield* invalid("A router needs a backend bus that keeps messages in order")
     const settings = yield* RouterSettings.make(options, own.role)
     const frontends = yield* frontendsOf(options, settings.frontendRole)
-    const host = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
+    const worker = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
 
-    let station: RouterLifecycle | undefined
+    let lifecycle: RouterLifecycle | undefined
     const perl = new PerlUnbindRelay(main, settings.frontendRole)
     const warnOfPerl = yield* Effect.once(Effect.logWarning(BESIDE_PERL))
-    const onDoubt = (doubt: Doubt): Effect.Effect<void> => {
-      if (doubt !== "perl") return doubt === "silent" ? Effect.logWarning(NO_DUMP) : Effect.void
+    const onMissingDump = (why: MissingDump): Effect.Effect<void> => {
+      if (why !== "perl writer") return why === "timed out" ? Effect.logWarning(NO_DUMP) : Effect.void
       perl.hasSeenPerl = true
       return warnOfPerl
     }
-    const standing = (): Standing => ({ bus: own.id, frontends: station?.served ?? [] })
-    // Before this router joins the group, so that a lone one hears at once that the group is empty.
+    const ownStatus = (): RouterStatus => ({ bus: own.id, frontends: lifecycle?.served ?? [] })
+    // Before this router joins the group, so that the broker tells a lone router at once that the group is empty.
     yield* perl.start
-    const sessions = yield* SessionTable.make(settings, options.backends, standing, onDoubt, perl.hasSeenPerl)
+    const sessions = yield* SessionTable.make(settings, options.backends, ownStatus, onMissingDump, perl.hasSeenPerl)
     if (perl.hasSeenPerl && !sessions.hasPerlDump) yield* warnOfPerl
-    // Not even a dump makes up for that: Perl forgets a deletion after a minute.
-    yield* sessions.home.connection.watch((isOnline) => {
-      if (isOnline && (perl.hasSeenPerl || sessions.hasPerlDump)) main.run(Effect.logWarning(WAS_AWAY))
+    // Not even a dump restores the logouts that were missed, since Perl forgets a deletion after a minute.
+    yield* sessions.ownLeases.connection.watch((isOnline) => {
+      if (isOnline && (perl.hasSeenPerl || sessions.hasPerlDump)) main.run(Effect.logWarning(WAS_OFFLINE))
     })
     const backend = yield* main.driver.connect({ peer: { service: FORWARDER, name: "" } })
-    const ledger = new InFlightCalls(backend, sessions.home)
-    yield* ledger.start
+    const inFlight = new InFlightCalls(backend, sessions.ownLeases)
+    yield* inFlight.start
     const clock = yield* Effect.clock
-    const tracer = yield* Effect.tracer
-    const running = station = new RouterLifecycle({
-      settings,
-      backend,
-      sessions,
-      ledger,
-      tracer: Tracing.isInstalled(tracer) ? tracer : undefined,
-      nanos: () => clock.unsafeCurrentTimeNanos()
-    })
+    const tracer = yield* Effect.map(Effect.tracer, (tracer) => Tracing.isInstalled(tracer) ? tracer : undefined)
+    const router = lifecycle = new RouterLifecycle({ settings, backend, sessions, inFlight, tracer, clock })
 
-    // With a host of its own it outlasts the drain, in which a login that is under way still has to bind.
+    // The handlers have their own runtime, which stops after the drain: a login that is under way must still bind.
     const binding = new WorkerRuntime({ concurrency: BIND_CONCURRENCY, gracePeriod: "1 second" })
     yield* Layer.build(BindHandlers.layer(sessions, perl, settings.frontendRole)).pipe(
       Effect.provideService(CurrentWorker, binding)
     )
 
-    // Forked before the drain is added, so that the frontends outlast it.
-    const links = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
-    const graceMillis = host?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD)
-    const inner = [...binding.services][0]!
-    const served: RunningService = {
-      ...inner,
-      isReady: () => inner.isReady() && backend.isOnline && sessions.isFresh && running.served.length > 0,
-      drain: Effect.uninterruptible(yield* Effect.cached(Effect.zipRight(running.drain(graceMillis), binding.drain)))
+    // Forked before the drain is added, so that the frontends' connections close after it.
+    const frontendScope = yield* Scope.fork(yield* Effect.scope, ExecutionStrategy.sequential)
+    const graceMillis = worker?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD)
+    const bindService = [...binding.services][0]!
+    const service: typeof bindService = {
+      ...bindService,
+      isReady: () => bindService.isReady() && backend.isOnline && sessions.isUpToDate && router.served.length > 0,
+      drain: Effect.uninterruptible(yield* Effect.cached(Effect.zipRight(router.drain(graceMillis), binding.drain)))
     }
     yield* Effect.acquireRelease(
-      Effect.sync(() => host?.services.add(served)),
-      () => Effect.ensuring(served.drain, Effect.sync(() => host?.services.delete(served)))
+      Effect.sync(() => worker?.services.add(service)),
+      () => Effect.ensuring(service.drain, Effect.sync(() => worker?.services.delete(service)))
     )
-    yield* Scope.extend(Effect.zipRight(running.start, connect(running, frontends)), links)
+    yield* Scope.extend(Effect.zipRight(router.start, connectFrontends(router, frontends)), frontendScope)
   })

@@ -1,35 +1,42 @@
-/** The table of remote sessions, which every router holds in full. */
+/**
+ * The sessions of remote clients, in a shared cache that every router holds in full.
+ *
+ * A login or logout is written to the cache and to the `SessionJournal`. It is answered only after a barrier of
+ * `PeerLeases`, when no router can forward with the old session any more.
+ */
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import { access, constants, mkdir } from "node:fs/promises"
 import { dirname, join, resolve } from "node:path"
-import type { BusError } from "../../../Bus/BusError.js"
-import type { BusOptions } from "../../../Bus/BusOptions.js"
-import type { Bus } from "../../../Bus/BusService.js"
+import type { Bus, BusError, Options as BusOptions } from "../../../Bus/Bus.js"
 import { LongInteger } from "../../../Rpc/Codec/Json/LongInteger.js"
 import type { CacheError } from "../../../Worker/Cache/CacheError.js"
 import * as Replica from "../../../Worker/Cache/Replica.js"
+import { pollUntil } from "../../../Worker/internal/Scheduling.js"
 import { PoolApi } from "../PoolApi.js"
-import { PeerLeases, type Standing } from "./PeerLeases.js"
+import { PeerLeases, type RouterStatus } from "./PeerLeases.js"
+import * as RouterAddresses from "./RouterAddresses.js"
 import type { Settings } from "./RouterSettings.js"
-import * as SessionJournal from "./SessionJournal.js"
+import { pruneJournalAround, readJournal, SessionJournal } from "./SessionJournal.js"
 
 export interface Session {
+  /** The address that it is bound to, without the role: `user-7` for `frontend.user-7`. */
   readonly name: string | null
   /** Where the client was when it was bound. Perl's routers deliver only there. */
   readonly frontend: string
   readonly auth: string | null
 }
 
-/** A request renews its session at most once in this part of the timeout, and a session lasts that much longer. */
+/** A request renews its session at most once in this fraction of the timeout, and a session lasts that much longer. */
 const SLACK = 0.1
 
-/** For the routers that are there to answer a newcomer's hello. */
-const INTRODUCTION_MILLIS = 200
+/** How long a start waits for the other routers to answer its first heartbeat. */
+const PEER_DISCOVERY_MILLIS = 200
 
 const CALLER_ID = /^\w{16,100}$/
 
+/** Perl sends a text of digits as a number. */
 export const textOf = (value: unknown): string | null => {
   if (value instanceof LongInteger) return value.digits
   return typeof value === "string" || typeof value === "number" || typeof value === "bigint" ? String(value) : null
@@ -37,15 +44,15 @@ export const textOf = (value: unknown): string | null => {
 
 const parse = (json: unknown): Session | undefined => {
   if (!Array.isArray(json) || typeof json[1] !== "string") return undefined
-  const [name, address, auth] = json as [unknown, string, unknown]
-  return { name: textOf(name), frontend: address.slice(address.indexOf("@") + 1), auth: textOf(auth) }
+  const [name, caller, auth] = json as [unknown, string, unknown]
+  return { name: textOf(name), frontend: RouterAddresses.parseCaller(caller)[1] ?? caller, auth: textOf(auth) }
 }
 
 const print = ({ auth, frontend, name }: Session, callerId: string): string =>
-  JSON.stringify([name, `priv/${callerId}@${frontend}`, auth])
+  JSON.stringify([name, RouterAddresses.printCaller(callerId, frontend), auth])
 
-/** The sessions at each name. Most names have one, and a set for each would double the table's memory. */
-class Names {
+/** The callers bound to each name. Most names have one, and a set for each would double the table's memory. */
+class NameIndex {
   private readonly byName: Map<string, string | Set<string>> = new Map()
 
   get(name: string): Array<string> {
@@ -75,45 +82,39 @@ const fileOf = ({ frontendRole, sessionFile }: Settings): Effect.Effect<string |
     if (sessionFile !== undefined) return resolve(poolApi?.configDir ?? "", sessionFile)
     if (poolApi === undefined) return undefined
     const file = join(poolApi.stateDir, `${poolApi.pool}.${frontendRole}.sessions`)
+    const warning = `Cannot write ${file}, so sessions end with the last router. Set session_file.`
     return yield* Effect.tryPromise(async () => {
       await mkdir(dirname(file), { recursive: true, mode: 0o700 })
       await access(dirname(file), constants.W_OK)
       return file
-    }).pipe(
-      Effect.catchAll(() =>
-        Effect.as(
-          Effect.logWarning(`Cannot write ${file}, so sessions end with the last router. Set session_file.`),
-          undefined
-        )
-      )
-    )
+    }).pipe(Effect.orElse(() => Effect.as(Effect.logWarning(warning), undefined)))
   })
 
 export class SessionTable {
   static make(
     settings: Settings,
     buses: ReadonlyArray<BusOptions> | undefined,
-    standing: () => Standing,
-    onDoubt: (doubt: Replica.Doubt) => Effect.Effect<void>,
+    ownStatus: () => RouterStatus,
+    onMissingDump: (why: Replica.MissingDump) => Effect.Effect<void>,
     isBesidePerl: boolean
   ): Effect.Effect<SessionTable, BusError | CacheError, Bus | Scope.Scope> {
     return Effect.gen(function* () {
       const file = yield* fileOf(settings)
-      const names = new Names()
-      const circles: Array<PeerLeases> = []
-      let journal: SessionJournal.SessionJournal | undefined
-      // The first snapshot may be under way when these are heard of.
-      const endedInStart: Array<string> = []
+      const names = new NameIndex()
+      const allLeases: Array<PeerLeases> = []
+      let journal: SessionJournal | undefined
+      // Logouts that arrive before the journal is open. The first save may already be under way, and lack them.
+      const earlyLogouts: Array<string> = []
       let hasRestored = false
-      const table = yield* Replica.make<Session>({
+      const replica = yield* Replica.make<Session>({
         name: "router",
         buses,
         file,
-        rows: file === undefined ? undefined : SessionJournal.read(file),
-        aroundSave: (save, isCurrent) => isCurrent ? SessionJournal.pruneAround(file!, save) : save(),
-        onDoubt,
-        // Perl would never tell of the logouts that it has taken since these were saved.
-        trusts: ({ value }) => value === null || (hasRestored = !isBesidePerl),
+        journalRows: file === undefined ? undefined : readJournal(file),
+        aroundSave: (save) => pruneJournalAround(file!, save),
+        onMissingDump,
+        // Beside Perl only the saved logouts are loaded: Perl would never report which sessions it has ended since.
+        shouldLoad: ({ value }) => value === null || (hasRestored = !isBesidePerl),
         maxAge: settings.sessionSeconds,
         slack: SLACK,
         parse,
@@ -121,95 +122,88 @@ export class SessionTable {
         onChange: (callerId, session, old) => {
           names.move(callerId, old?.name ?? null, session?.name ?? null)
           if (journal !== undefined) journal.add(callerId)
-          else if (file !== undefined && circles.length > 0 && session === undefined) endedInStart.push(callerId)
+          else if (file !== undefined && allLeases.length > 0 && session === undefined) earlyLogouts.push(callerId)
         },
         onJoin: (connection, flushed) => {
-          const circle = new PeerLeases(connection, flushed, standing)
-          return Effect.map(circle.start, () => void circles.push(circle))
+          const leases = new PeerLeases(connection, flushed, ownStatus)
+          return Effect.map(leases.start, () => void allLeases.push(leases))
         }
       })
-      if (hasRestored && table.hasPerlDump()) {
+      if (hasRestored && replica.hasPerlDump()) {
         yield* Effect.logWarning(
           `This router has restored sessions from ${file}, and a Perl router runs on another backend bus. `
             + "Any of them that Perl had ended meanwhile is logged in again."
         )
       }
       if (file !== undefined) {
-        journal = yield* SessionJournal.SessionJournal.open(file, table.print)
-        for (const callerId of endedInStart.splice(0)) journal.add(callerId)
+        journal = new SessionJournal(file, replica.print, (line) => allLeases[0]!.connection.run(line))
+        yield* journal.start
+        for (const callerId of earlyLogouts.splice(0)) journal.add(callerId)
       }
-      const sessions = new SessionTable(table, names, journal, circles)
-      yield* Effect.sleep(INTRODUCTION_MILLIS)
-      yield* sessions.confirmed
+      const sessions = new SessionTable(replica, names, journal, allLeases)
+      yield* Effect.delay(sessions.barrier, PEER_DISCOVERY_MILLIS)
       return sessions
     })
   }
 
   private constructor(
-    private readonly table: Replica.Replica<Session>,
-    private readonly names: Names,
-    private readonly journal: SessionJournal.SessionJournal | undefined,
+    private readonly replica: Replica.Replica<Session>,
+    private readonly names: NameIndex,
+    private readonly journal: SessionJournal | undefined,
     /** One for each backend bus that has been reached. */
-    readonly circles: ReadonlyArray<PeerLeases>
+    readonly allLeases: ReadonlyArray<PeerLeases>
   ) {}
 
-  /** On the router's own bus. */
-  get home(): PeerLeases {
-    return this.circles[0]!
+  /** Those on the router's own bus. */
+  get ownLeases(): PeerLeases {
+    return this.allLeases[0]!
   }
 
-  /** Whether it has every change that a handler has been told is done. */
-  get isFresh(): boolean {
-    return this.home.hasLease && this.table.isCurrent()
+  /** Whether it has every login and logout that any router has answered. Only then may this router forward. */
+  get isUpToDate(): boolean {
+    return this.ownLeases.hasLease && this.replica.isCurrent()
   }
 
   get hasPerlDump(): boolean {
-    return this.table.hasPerlDump()
+    return this.replica.hasPerlDump()
   }
 
-  /** For a request, which also keeps the session alive. */
-  use(callerId: string): Session | undefined {
-    const session = this.table.get(callerId)
-    if (session !== undefined) this.table.touch(callerId)
+  /** Gets the session for a request, which also keeps it from expiring. */
+  getAndTouch(callerId: string): Session | undefined {
+    const session = this.replica.get(callerId)
+    if (session !== undefined) this.replica.touch(callerId)
     return session
   }
 
   has(callerId: string): boolean {
-    return this.table.get(callerId) !== undefined
+    return this.replica.get(callerId) !== undefined
   }
 
-  at(name: string): Array<string> {
+  callersAt(name: string): Array<string> {
     return this.names.get(name).filter((callerId) => this.has(callerId))
   }
 
-  get confirmed(): Effect.Effect<void> {
-    return Effect.suspend(() =>
-      this.circles.length === 1
-        ? this.home.confirmed
-        : Effect.forEach([...this.circles], ({ confirmed }) => confirmed, { concurrency: "unbounded", discard: true })
-    )
+  /** A barrier on every backend bus. */
+  get barrier(): Effect.Effect<unknown> {
+    return Effect.suspend(() => Effect.all(this.allLeases.map(({ barrier }) => barrier), { concurrency: "unbounded" }))
   }
 
-  /** Completes once it is fresh. The request's deadline, or the router's stop, bounds the wait. */
-  private get caughtUp(): Effect.Effect<void> {
-    return Effect.suspend(() => this.isFresh ? Effect.void : Effect.delay(this.caughtUp, 10))
-  }
-
-  bind(callerId: string, session: Session): Effect.Effect<void> {
-    return Effect.flatMap(this.caughtUp, () => {
-      this.table.set(callerId, session)
-      return this.confirmed
+  /** Like `unbind`, it first waits to be up to date. The request's deadline, or the router's stop, bounds that. */
+  bind(callerId: string, session: Session): Effect.Effect<unknown> {
+    return Effect.flatMap(pollUntil(() => this.isUpToDate), () => {
+      this.replica.set(callerId, session)
+      return this.barrier
     })
   }
 
-  /** Succeeds with the reason where the sessions have ended, and that could not be saved. */
+  /** Ends a caller's session, and all that are bound to `name`. Succeeds with the reason, if that was not saved. */
   unbind(callerId: string | null, name: string | null): Effect.Effect<string | undefined> {
-    // The first round lets a farewell that the handler has just sent be delivered while the address leads somewhere.
-    return Effect.flatMap(Effect.zipRight(this.caughtUp, this.home.confirmed), () => {
-      for (const each of name === null ? [] : this.at(name)) this.table.delete(each)
-      // Also one that we do not hold, since a Perl router may.
-      if (callerId !== null && CALLER_ID.test(callerId)) this.table.delete(callerId)
-      return Effect.as(this.confirmed, this.journal?.flush())
+    // The first barrier lets routers deliver a notification that was sent just before, while its session still exists.
+    return Effect.flatMap(Effect.zipRight(pollUntil(() => this.isUpToDate), this.ownLeases.barrier), () => {
+      for (const each of name === null ? [] : this.callersAt(name)) this.replica.delete(each)
+      // Even if we do not hold that session, since a Perl router may.
+      if (callerId !== null && CALLER_ID.test(callerId)) this.replica.delete(callerId)
+      return Effect.as(this.barrier, this.journal?.flush())
     })
   }
 }

@@ -35,8 +35,8 @@ describe.for(kinds)("routers on $name", (kind) => {
     const broadcasts = (yield* bus.subscribe("msg/frontend/app/#")).messages
     const requests = (yield* worker.bus.subscribe("req/backend/app")).messages
     const changes = (yield* worker.bus.subscribe("msg/backend/_sync/router/set")).messages
-    const send = (lane, payload) =>
-      bus.publish(`req/backend-${lane}`, payload, {
+    const send = (number, payload) =>
+      bus.publish(`req/backend-${number}`, payload, {
         responseTopic: `priv/${id}`,
         userProperties: { fwd_to: "req/backend/app" }
       })
@@ -92,7 +92,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     expect(yield* Fiber.join(call)).toBe("theirs")
   })
 
-  test("tell each frontend once of a dead worker, whose idempotent calls run again", function* () {
+  test("send each frontend one death notice for a worker, whose idempotent calls run again", function* () {
     const { backend, client, worker } = yield* site(kind, { expose: ["app"] }, 2)
     yield* worker.close
     const link = yield* relay(backend.url)
@@ -116,7 +116,7 @@ describe.for(kinds)("routers on $name", (kind) => {
 })
 
 describe("a router", () => {
-  test("passes on a broker's word of a drop, without the request's authentication data", function* () {
+  test("passes on a broker's notice of a drop, without the request's authentication data", function* () {
     const [backend, frontend] = [yield* embedded({}, { orphanTimeout: 0 }), yield* embeddedFrontend()]
     const link = yield* relay(backend.url)
     const worker = yield* appWorker(backendBus(link.url))
