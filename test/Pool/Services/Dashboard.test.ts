@@ -39,7 +39,8 @@ const Memory = Worker.layer(Probe, {
 
 const serve = (options = {}) =>
   Effect.gen(function* () {
-    const url = yield* DashboardServer.serve(yield* DashboardServer.check({ port: 0, token: Redacted.make(TOKEN), ...options } as never))
+    const settings = yield* DashboardServer.check({ port: 0, token: Redacted.make(TOKEN), ...options } as never)
+    const url = yield* DashboardServer.serve(settings)
     const attempt = (method, rest = {}) =>
       http(`${url}api/call`, bearer(), { method, kind: "call", params: "", auth: "", ...rest })
     return { url, attempt }

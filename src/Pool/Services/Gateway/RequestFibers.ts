@@ -32,11 +32,11 @@ export const make: Effect.Effect<Run, never, Scope.Scope> = Effect.gen(function*
       const fiber = isolate(() => Runtime.runFork(runtime, Effect.interruptible(work(deadline))))
       FiberSet.unsafeAdd(running, fiber)
       fiber.addObserver(message.retain())
-      const ended = Effect.async<NonNullable<ReturnType<typeof fiber.unsafePoll>> | undefined>((resume) => {
-        fiber.addObserver((exit) => resume(Effect.succeed(exit)))
-        deadline.onPassed(() => resume(Effect.succeed(undefined)))
+      const woken = Effect.async<void>((resume) => {
+        fiber.addObserver(() => resume(Effect.void))
+        deadline.onPassed(() => resume(Effect.void))
       })
-      return Effect.ensuring(restore(ended), Effect.sync(() => {
+      return Effect.ensuring(Effect.map(restore(woken), () => fiber.unsafePoll() ?? undefined), Effect.sync(() => {
         deadline.clear()
         if (interruptible && fiber.unsafePoll() === null) fiber.unsafeInterruptAsFork(FiberId.none)
       }))

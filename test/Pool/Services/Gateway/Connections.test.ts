@@ -74,8 +74,9 @@ describe.concurrent("a gateway's connection", () => {
 
   test("is served until its client can move, where another process goes on with the port", function* () {
     const { gate, handlers, happened } = demo()
-    const handler = yield* Effect.flatMap(GatewaySettings.make({ expose: [yield* local(Demo, handlers)] }), JsonRpcHandler.make)
-    const web = yield* accepted(HttpConnection.make(handler.settings, (request) => GatewayRoutes.handle(handler, request)))
+    const settings = yield* GatewaySettings.make({ expose: [yield* local(Demo, handlers)] })
+    const handler = yield* JsonRpcHandler.make(settings)
+    const web = yield* accepted(HttpConnection.make(settings, (request) => GatewayRoutes.handle(handler, request)))
     web.served.drain(true)
     web.socket.write(post(message("demo.echo", [1])))
     expect(yield* web.closed).toMatch(/connection: close\r\n.*"result":\[1\]/s)

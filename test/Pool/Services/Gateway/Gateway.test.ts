@@ -276,6 +276,19 @@ describe("a gateway", () => {
     expect((yield* Effect.all(wrong)).map(({ status }) => status)).toEqual([405, 404, 415, 405])
   })
 
+  test("takes a path only as it is written", function* () {
+    const { url } = yield* overLocal()
+    const get = (path: string) => http(url, undefined, { path })
+    const others = ["/JSONRPC/echo", "//jsonrpc/echo", "/%6asonrpc/echo", "/jsonrpc;a", "/jsonrpc#a", `${url}/echo`, "*"]
+    for (const path of others) expect([path, (yield* get(path)).status]).toEqual([path, 404])
+    for (const name of ["%65cho", "echo;a", "echo/", "/echo", "%zz", "a".repeat(200)]) {
+      expect([name, JSON.parse((yield* get(`/jsonrpc/${name}`)).text).error.code]).toEqual([name, -32601])
+    }
+    const put = (path: string) => http(url, undefined, { path, method: "PUT" })
+    expect((yield* Effect.forEach(["/jsonrpc", "/jsonrpc/", "/jsonrpc/echo"], put)).map(({ headers }) => headers.allow))
+      .toEqual(["POST", "POST", "GET, POST"])
+  })
+
   test("reads a list as a struct's fields, and converts nothing where it has no schema", function* () {
     const params = Schema.Struct({ a: Schema.optional(Schema.Number), b: Schema.Number, c: Schema.Number })
     const Shop = Service.make("shop", { find: Method.call({ params, result: Schema.Unknown }) })
