@@ -242,10 +242,12 @@ describe.skipIf(lacks("mosquitto"))(
 )
 
 /**
- * The doctor takes twice the delay of a PUBACK off each round trip, as the network's share. A busy machine that reads
- * the PUBACK late would so hide the 40 ms. This holds each answer back by that share, which leaves the broker's own.
+ * The doctor takes twice the delay of a PUBACK off each round trip, as the network's share. On a busy machine, which
+ * reads the PUBACK late, that would hide the stall. So an answer that did take about 40 ms is held until that share and
+ * the 40 ms have both passed. A quicker one goes on at once.
  */
-const evenlySlow = () => {
+const stallKeptVisible = () => {
+  const clamp = (millis: number) => Math.min(Math.max(millis, 0), 500)
   let [sentAt, pubackMillis] = [performance.now(), Promise.resolve(0)]
   return ({ packet, toBroker }, pass) => {
     if (toBroker) return
@@ -254,7 +256,10 @@ const evenlySlow = () => {
       pubackMillis = setImmediate().then(() => setImmediate()).then(() => performance.now() - sentAt)
     }
     if (packet.cmd !== "publish" || packet.qos > 0 || !packet.topic.endsWith("/stall")) return
-    void pubackMillis.then((millis) => setTimeout(() => (sentAt = performance.now(), pass()), Math.min(2 * millis, 500)))
+    const send = () => (sentAt = performance.now(), pass())
+    const tripMillis = performance.now() - sentAt
+    if (tripMillis < 35) send()
+    else void pubackMillis.then((millis) => setTimeout(send, clamp(2 * millis + 40 - tripMillis)))
     return null
   }
 }
@@ -267,7 +272,7 @@ it.live.skipIf(lacks("mosquitto"))(
         const acl =
           "user me\ntopic readwrite req/#\ntopic readwrite msg/#\ntopic write res/#\ntopic readwrite priv/#\n"
         const between = yield* proxy((yield* mosquitto({ settings: [], users: { me: "right" }, acl })).port)
-        between.tamper = evenlySlow()
+        between.tamper = stallKeptVisible()
         const { url } = between
         const check = (password: string, more: Bus.Options = {}) =>
           BusChecks.check(
