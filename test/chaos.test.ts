@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { audit } from "../bench/chaos/Ledger.js"
+import { audit } from "../bench/chaos/Audit.js"
 
 describe("the chaos run's ledger", () => {
   it("passes a clean record, and counts what ran twice", () => {

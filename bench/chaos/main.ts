@@ -5,8 +5,8 @@ import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import { parseArgs } from "node:util"
 import { type Agent, agent, tempDir } from "../harness/Processes.js"
+import { audit, type Ledger, type Tally } from "./Audit.js"
 import type { Endings } from "./caller.js"
-import { audit, type Ledger, type Tally } from "./Ledger.js"
 import { type BrokerKind, oneHost, threeHosts, whole } from "./Scenarios.js"
 
 const { values: flags } = parseArgs({
