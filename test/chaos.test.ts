@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { audit } from "../bench/chaos/Audit.js"
 
-describe("the chaos run's ledger", () => {
+describe("the chaos run's audit", () => {
   it("passes a clean record, and counts what ran twice", () => {
     expect(audit({ a: [["ok"], ["RequestTimeout"]] }, "a 0\na 0\n", false)).toEqual({
       idempotent: { calls: 1, endings: { ok: 1 }, ranTwice: 1 },

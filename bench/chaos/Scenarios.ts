@@ -1,4 +1,4 @@
-// The systems that chaos is let loose on, and the faults that each can suffer.
+// The systems that the chaos run tests, and the faults that each can suffer.
 import { Effect, Random, Schedule, type Scope } from "effect"
 import { execFileSync } from "node:child_process"
 import { freePort } from "../../examples/pool.js"
@@ -10,7 +10,7 @@ export type BrokerKind = "embedded" | "Mosquitto"
 
 export interface Scenario {
   readonly callers: ReadonlyArray<Settings & { readonly prefix?: ReadonlyArray<string> }>
-  /** Each returns once it has struck. */
+  /** Each returns once its fault is injected. */
   readonly faults: Record<string, Effect.Effect<unknown, never, Scope.Scope>>
   readonly pools: ReadonlyArray<Pool>
 }
@@ -38,7 +38,7 @@ export const workers = (count: number, runsFile: string): object => ({
   chaos: { module: pathOf("bench/chaos/worker.js"), worker_count: count, runs_file: runsFile }
 })
 
-export const whole = (running: Pool): Effect.Effect<unknown> =>
+export const allReady = (running: Pool): Effect.Effect<unknown> =>
   Effect.repeat(running.children, {
     until: (all) => all.every(({ state }) => state === "ready"),
     schedule: Schedule.spaced(100)

@@ -5,9 +5,9 @@ import { readFileSync } from "node:fs"
 import { join } from "node:path"
 import { parseArgs } from "node:util"
 import { type Agent, agent, tempDir } from "../harness/Processes.js"
-import { audit, type Ledger, type Tally } from "./Audit.js"
+import { audit, type Audit, type Tally } from "./Audit.js"
 import type { Endings } from "./caller.js"
-import { type BrokerKind, oneHost, threeHosts, whole } from "./Scenarios.js"
+import { allReady, type BrokerKind, oneHost, threeHosts } from "./Scenarios.js"
 
 const { values: flags } = parseArgs({
   options: { short: { type: "boolean" }, seed: { type: "string", default: "1" }, only: { type: "string", default: "" } }
@@ -28,7 +28,7 @@ const progress = (caller: Agent, more: number): Effect.Effect<unknown> => {
   )
 }
 
-const run = (make: typeof oneHost, kind: BrokerKind): Effect.Effect<Ledger & { faults: number }> =>
+const run = (make: typeof oneHost, kind: BrokerKind): Effect.Effect<Audit & { faults: number }> =>
   Effect.gen(function* () {
     const runsFile = join(yield* tempDir, "runs")
     const { callers, faults, pools } = yield* make(kind, runsFile, SETTINGS)
@@ -40,10 +40,10 @@ const run = (make: typeof oneHost, kind: BrokerKind): Effect.Effect<Ledger & { f
     const plan = yield* Random.shuffle(Array.from({ length: ROUNDS }, () => Object.entries(faults)).flat())
     const share = Math.ceil(CALLS / agents.length / (plan.length + 1))
     const traffic = Effect.forEach(agents, (each) => progress(each, share), { concurrency: "unbounded" })
-    for (const [name, strike] of plan) {
-      yield* Effect.zipRight(traffic, Effect.forEach(pools, whole))
+    for (const [name, inject] of plan) {
+      yield* Effect.zipRight(traffic, Effect.forEach(pools, allReady))
       yield* Console.error(`  ${name}`)
-      yield* strike
+      yield* inject
     }
     yield* traffic
     const endings = yield* Effect.forEach(agents, (each) => each.ask<Endings>({ stop: true }), {

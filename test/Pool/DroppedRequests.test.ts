@@ -23,7 +23,7 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
         const bkpr = yield* app({ broker, worker: { concurrency: 1, grace_period: 1 } })
         yield* bkpr.daemon("app")
         yield* fire(bkpr, 5, "work", 20)
-        yield* fire(bkpr, 95, "gate")
+        yield* fire(bkpr, 95, "wait")
         yield* bkpr.happened("waiting")
         const { code, stdout } = yield* bkpr.run(["restart"])
         expect([code, ran(bkpr), givenUp(stdout)]).toEqual([0, 5, 95])
@@ -39,7 +39,7 @@ describe("dropped requests", () => {
       const pool = yield* bkpr.pool()
       const waiting = (count: number) =>
         eventually(() => bkpr.events().filter((event) => event.endsWith("waiting")).length === count)
-      yield* fire(bkpr, 10, "gate")
+      yield* fire(bkpr, 10, "wait")
       yield* waiting(3)
       // The three that run are interrupted, and the new worker gets the rest.
       expect(givenUp((yield* bkpr.run(["reload"])).stdout)).toBe(3)
@@ -53,7 +53,7 @@ describe("dropped requests", () => {
       const bkpr = yield* app({ worker: { concurrency: 1, grace_period: 0 } })
       const pool = yield* bkpr.pool()
       const { pid } = yield* (yield* bkpr.connect).call("who")
-      yield* fire(bkpr, 100, "gate")
+      yield* fire(bkpr, 100, "wait")
       yield* bkpr.happened("waiting")
       process.kill(pid, "SIGSTOP")
       const { stdout } = yield* bkpr.run(["stop"])

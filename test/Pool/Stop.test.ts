@@ -16,13 +16,13 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
         const bkpr = yield* app({ broker, worker: { concurrency: 2 } })
         const pool = yield* bkpr.pool()
         const { call, context } = yield* bkpr.connect
-        const calls = yield* Effect.forkAll(Array.from({ length: 40 }, () => call("gate")))
+        const calls = yield* Effect.forkAll(Array.from({ length: 40 }, () => call("wait")))
         yield* bkpr.happened("waiting")
         // Its acknowledgement comes behind the calls, so the broker holds them all.
         yield* Effect.provide(Client.fire("probe.who"), context)
         yield* pool.kill("SIGTERM")
         yield* pool.waitFor(/is stopping/)
-        yield* bkpr.openGate
+        yield* bkpr.endWait
         const [{ pid }] = yield* Fiber.join(calls)
         expect((yield* pool.exit).code).toBe(0)
         expect(bkpr.events().filter((event) => event.endsWith("handled"))).toHaveLength(40)
@@ -35,11 +35,11 @@ for (const broker of ["embedded", "Mosquitto"] as const) {
         const bkpr = yield* app({ broker, worker: { worker_count: 2, grace_period: 15 } })
         const pool = yield* bkpr.pool()
         const pids: Array<number> = (yield* bkpr.status).children.map((child) => child.pid)
-        const running = yield* Effect.fork((yield* bkpr.connect).call("gate"))
+        const running = yield* Effect.fork((yield* bkpr.connect).call("wait"))
         yield* bkpr.happened("waiting")
         yield* pool.kill("SIGKILL")
         yield* pool.exit
-        yield* bkpr.openGate
+        yield* bkpr.endWait
         // The embedded broker has died with the pool, so there the answer has nowhere to go.
         if (broker === "Mosquitto") expect(pids).toContain((yield* Fiber.join(running)).pid)
         yield* eventually(() => !pids.some(isAlive))
@@ -60,7 +60,7 @@ describe("stopping a pool", () => {
       const Probe = Service.make("probe", { idle: Method.stream({ item: Schema.Number }) })
       const probe = yield* Effect.provide(Client.make(Probe), context)
       const stream = yield* Effect.fork(Stream.runDrain(probe.idle()))
-      yield* Effect.fork(call("gate"))
+      yield* Effect.fork(call("wait"))
       yield* Effect.all([bkpr.happened("streaming"), bkpr.happened("waiting")])
       expect((yield* bkpr.run(["stop"])).code).toBe(0)
       expect(bkpr.events().slice(-2).map((event) => event.split(" ")[1])).toEqual(["interrupted", "released"])
@@ -77,13 +77,13 @@ describe("stopping a pool", () => {
       const pool = yield* bkpr.pool([], { env: { NODE_OPTIONS: "--require ./repeat.cjs" } })
       const { call } = yield* bkpr.connect
       const { pid } = yield* call("who")
-      const running = yield* Effect.fork(call("gate"))
+      const running = yield* Effect.fork(call("wait"))
       yield* bkpr.happened("waiting")
       yield* pool.ctrlC
       yield* pool.waitFor(/is stopping/)
       // As a service manager that signals every process does.
       process.kill(pid, "SIGINT")
-      yield* bkpr.openGate
+      yield* bkpr.endWait
       yield* Fiber.join(running)
       expect((yield* pool.exit).code).toBe(0)
       expect(bkpr.events()).toEqual([`${pid} waiting`, `${pid} handled`, `${pid} released`])
@@ -95,7 +95,7 @@ describe("stopping a pool", () => {
       const pool = yield* bkpr.pool()
       const { call } = yield* bkpr.connect
       const { pid } = yield* call("who")
-      yield* Effect.fork(call("gate"))
+      yield* Effect.fork(call("wait"))
       yield* bkpr.happened("waiting")
       yield* eventually(() => (pool.child.kill("SIGINT"), pool.child.exitCode !== null))
       expect((yield* pool.exit).code).toBe(130)

@@ -14,11 +14,11 @@ import { Authorization, Bus, Client, Method, Service, Worker } from "effect-beek
 
 const any = Method.call({ params: Schema.Unknown })
 const Slow = Service.make("slow", { wait: any, pass: any })
-const gate = Effect.unsafeMakeLatch()
+const latch = Effect.unsafeMakeLatch()
 const tags = []
 let started = 0
 const worker = Worker.layer(Slow, {
-  wait: (list) => Effect.suspend(() => (started++, Effect.map(gate.await, () => void list.length))),
+  wait: (list) => Effect.suspend(() => (started++, Effect.map(latch.await, () => void list.length))),
   pass: () => Effect.void
 })
 
@@ -29,7 +29,7 @@ Effect.runPromise(Effect.gen(function* () {
   const calls = yield* Effect.fork(Effect.all(Array(16).fill(call), { concurrency: "unbounded" }))
   while (started + tags.length < 16) yield* Effect.sleep(10)
   yield* slow.pass([{}])
-  yield* Effect.zipRight(gate.open, calls)
+  yield* Effect.zipRight(latch.open, calls)
   yield* Effect.all([slow.pass(list), slow.pass(list)])
   console.log(JSON.stringify({ started, tags }))
 }).pipe(Effect.provide(Layer.provideMerge(worker, Layer.merge(Bus.layerMemory, Authorization.allowAll)))))

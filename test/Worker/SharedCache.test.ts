@@ -15,7 +15,7 @@ const SET = "msg/backend/_sync/c/set"
 const DUMP = "req/backend/_sync/c/dump"
 
 /** A way to a broker that can be cut, with whatever is under way on it. */
-const cable = (port: number) =>
+const cuttableRelay = (port: number) =>
   Effect.gen(function* () {
     const sockets = new Set<Socket>()
     let isCut = false
@@ -31,7 +31,7 @@ const cable = (port: number) =>
     yield* Effect.async<void>((resume) => void server.listen(own, "127.0.0.1", () => resume(Effect.void)))
     const cut = Effect.sync(() => (isCut = true, sockets.forEach((socket) => socket.destroy())))
     yield* Effect.addFinalizer(() => Effect.map(cut, () => server.close()))
-    return { url: `mqtt://127.0.0.1:${own}`, cut, mend: Effect.sync(() => isCut = false) }
+    return { url: `mqtt://127.0.0.1:${own}`, cut, restore: Effect.sync(() => isCut = false) }
   })
 
 it("the built-in services' tokens are those that Perl makes", () => {
@@ -114,24 +114,24 @@ describe.concurrent("a shared cache", () => {
               [0, 1, 2, 3],
               () =>
                 Effect.flatMap(
-                  cable(server.port),
+                  cuttableRelay(server.port),
                   (link) => Effect.map(at(link.url, numbers()), (cache) => ({ ...link, cache }))
                 )
             )
             const own: Record<string, number> = {}
             for (let step = 0; step < 1500; step++) {
               const index = random(members.length)
-              const { cache, cut, mend } = members[index]
+              const { cache, cut, restore } = members[index]
               const dice = random(100)
               if (dice < 2) yield* cut
-              else if (dice < 10) yield* mend
+              else if (dice < 10) yield* restore
               else if (dice < 30) yield* cache.delete(`shared-${random(20)}`)
               else if (dice < 70) yield* cache.set(`shared-${random(20)}`, step)
               else yield* cache.set(`own-${index}-${step % 50}`, own[`own-${index}-${step % 50}`] = step)
               if (step % 10 === 0) yield* Effect.sleep(10)
               if (step === 1400) server = yield* Effect.zipRight(server.kill, broker(server.port))
             }
-            yield* Effect.forEach(members, ({ mend }) => mend)
+            yield* Effect.forEach(members, ({ restore }) => restore)
             yield* eventually(Effect.map(Effect.forEach(members, ({ cache }) => contents(cache)), (copies) => {
               for (const copy of copies) expect(copy).toEqual({ ...copies[0], ...own })
             }))
@@ -144,7 +144,7 @@ describe.concurrent("a shared cache", () => {
     withLogs((logs) =>
       Effect.gen(function* () {
         const { port, url } = yield* embedded()
-        const link = yield* cable(port)
+        const link = yield* cuttableRelay(port)
         const [near, far] = [yield* at(url, numbers()), yield* at(link.url, numbers())]
         yield* near.set("old", 1)
         yield* holds(far, { old: 1 })
@@ -153,7 +153,7 @@ describe.concurrent("a shared cache", () => {
         yield* Effect.all([near.set("a", 1), near.set("a", 2), near.delete("old")])
         const then = Date.now()
         yield* eventually(() => Date.now() > then)
-        yield* Effect.all([far.set("a", 3), link.mend])
+        yield* Effect.all([far.set("a", 3), link.restore])
         yield* Effect.all([holds(near, { a: 3 }), holds(far, { a: 3 })])
       })
     ))
@@ -262,12 +262,12 @@ describe("a shared cache", () => {
     withLogs((logs) =>
       Effect.gen(function* () {
         const [{ port, url }, clock] = [yield* embedded(), yield* adjustableClock]
-        const link = yield* cable(port)
+        const link = yield* cuttableRelay(port)
         const member = (url) => clock.on(at(url, numbers({ maxAge: "100 seconds" })))
         const [near, far] = [yield* member(url), yield* member(link.url)]
         yield* Effect.all([near.set("kept", 1), near.set("gone", 1), holds(far, { kept: 1, gone: 1 }), link.cut])
         yield* eventually(() => logs.filter((line) => /Lost bus/.test(line)).length >= 2)
-        yield* Effect.all([near.delete("gone"), clock.pass(10_000), far.touch("kept"), far.touch("gone"), link.mend])
+        yield* Effect.all([near.delete("gone"), clock.pass(10_000), far.touch("kept"), far.touch("gone"), link.restore])
         yield* Effect.all([holds(far, { kept: 1 }), far.set("last", 1), holds(near, { kept: 1, last: 1 })])
         yield* clock.pass(90_000)
         expect(yield* contents(far)).toEqual({ kept: 1, last: 1 })

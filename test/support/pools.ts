@@ -20,7 +20,7 @@ ${preamble}
 const note = (event) => Effect.sync(() => appendFileSync("events.txt", process.pid + " " + event + "\\n"))
 const any = Method.call({ params: Schema.Unknown, result: Schema.Unknown })
 const idle = Method.stream({ item: Schema.Number })
-const Probe = Service.make("probe", { who: any, work: any, gate: any, setting: any, run: any, say: any, quit: any, idle })
+const Probe = Service.make("probe", { who: any, work: any, wait: any, setting: any, run: any, say: any, quit: any, idle })
 const who = { pid: process.pid, version: "${version}" }
 
 export default Worker.layer(Probe, Effect.gen(function* () {
@@ -28,7 +28,7 @@ export default Worker.layer(Probe, Effect.gen(function* () {
   return {
     who: () => Effect.succeed(who),
     work: (ms) => Effect.sleep(ms).pipe(Effect.zipRight(note("handled")), Effect.as(who)),
-    gate: () => note("waiting").pipe(
+    wait: () => note("waiting").pipe(
       Effect.zipRight(Effect.repeat(Effect.sleep(10), { until: () => existsSync("open") })),
       Effect.zipRight(note("handled")),
       Effect.onInterrupt(() => note("interrupted")),
@@ -83,7 +83,7 @@ export const app = (options: { broker?: "embedded" | "Mosquitto", worker?: objec
       events,
       happened: (event: string) => eventually(() => events().some((line) => line.endsWith(event))),
       configure: (worker: object) => bkpr.write(poolFile(worker)),
-      openGate: bkpr.write({ open: "" }),
+      endWait: bkpr.write({ open: "" }),
       status: Effect.map(bkpr.run(["check", "--json", "--pool", "app"]), ({ stdout }) => JSON.parse(stdout)),
       /** Once the broker runs. */
       connect: Effect.map(Layer.build(quietBus(login)), (context) => ({

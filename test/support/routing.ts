@@ -105,11 +105,11 @@ export const relay = (url: string) =>
     return {
       url: Object.assign(new URL(url), { port }).href,
       lag: (millis: number) => Effect.sync(() => lag = millis),
-      stall: Effect.sync(() => pairs.forEach(([, far]) => far.pause())),
+      pause: Effect.sync(() => pairs.forEach(([, far]) => far.pause())),
       resume: Effect.sync(() => pairs.forEach(([, far]) => far.resume())),
       drop: Effect.sync(drop),
       cut: Effect.sync(() => (isCut = true, drop())),
-      mend: Effect.sync(() => isCut = false)
+      restore: Effect.sync(() => isCut = false)
     }
   })
 
@@ -121,7 +121,7 @@ export const App = Service.make("app", {
   login: Method.call({ params: Schema.String }),
   logout: Method.call(),
   kick: Method.call({ params: Schema.String }),
-  gated: Method.call(anything),
+  wait: Method.call(anything),
   retried: Method.call({ ...anything, idempotent: true }),
   count: Method.stream({ params: Schema.Number, item: Schema.Number }),
   news: Method.notification({ params: Schema.Unknown })
@@ -144,14 +144,14 @@ export const clientLogin = (url: string | Array<string>): Bus.Options => ({
   password: secret
 })
 
-/** `gated` and `retried` wait for `gate`, and note what happens to them in `events`. */
+/** `wait` and `retried` wait for `latch`, and note what happens to them in `events`. */
 export const appWorker = (bus: Bus.Options) =>
   Effect.gen(function* () {
-    const gate = yield* Effect.makeLatch()
+    const latch = yield* Effect.makeLatch()
     const events: Array<string> = []
-    const gated = (params: unknown) =>
+    const wait = (params: unknown) =>
       Effect.sync(() => events.push(`started ${params}`)).pipe(
-        Effect.zipRight(gate.await),
+        Effect.zipRight(latch.await),
         Effect.onInterrupt(() => Effect.sync(() => events.push(`interrupted ${params}`))),
         Effect.as(params)
       )
@@ -166,8 +166,8 @@ export const appWorker = (bus: Bus.Options) =>
           Effect.zipRight(RemoteSession.unbindAddress(`frontend.${name}`)),
           Effect.orDie
         ),
-      gated,
-      retried: gated,
+      wait,
+      retried: wait,
       count: (to: number) => Stream.rechunk(Stream.range(1, to), 1)
     }))
     const { close, context } = yield* start(
@@ -177,13 +177,13 @@ export const appWorker = (bus: Bus.Options) =>
       )
     )
     const run = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.provide(effect, context)
-    return { gate, events, close, run, app: yield* run(Client.make(App)), bus: Context.get(context, Bus.Bus) }
+    return { latch, events, close, run, app: yield* run(Client.make(App)), bus: Context.get(context, Bus.Bus) }
   })
 
 export const router = (bus: Bus.Options, options: Router.Options) =>
   start(Layer.provide(Router.layer({ shutdownWait: 0, rateLimit: 0, ...options }), Bus.layer(bus)))
 
-/** A remote client, which collects the `news` that it hears. */
+/** A remote client, which collects the `news` that it receives. */
 export const client = (url: string | Array<string>) =>
   Effect.gen(function* () {
     const { close, context } = yield* start(Bus.layer(clientLogin(url)))

@@ -16,12 +16,12 @@ test("the calls of two workers that are killed at once all run again side by sid
   const bkpr = yield* app({ worker: { worker_count: 2 } })
   yield* bkpr.pool()
   const { call } = yield* bkpr.connect
-  const calls = yield* Effect.forEach(range(40), () => Effect.fork(call("gate")))
+  const calls = yield* Effect.forEach(range(40), () => Effect.fork(call("wait")))
   yield* eventually(() => pidsOf(bkpr, "waiting").length === 40)
   expect(new Set(pidsOf(bkpr, "waiting")).size).toBe(2)
   killAll(pidsOf(bkpr, "waiting"))
   yield* eventually(() => pidsOf(bkpr, "waiting").length === 80)
-  yield* bkpr.openGate
+  yield* bkpr.endWait
   expect(yield* Fiber.joinAll(calls)).toHaveLength(40)
 })
 
@@ -44,7 +44,7 @@ test("a stop counts the requests that the broker holds for a worker that has die
   const bkpr = yield* app({ worker: { concurrency: 1, grace_period: 1 } })
   const pool = yield* bkpr.pool()
   const bus = yield* Effect.provide(Bus.Bus, (yield* bkpr.connect).context)
-  const request = JSON.stringify({ jsonrpc: "2.0", method: "probe.gate", params: null })
+  const request = JSON.stringify({ jsonrpc: "2.0", method: "probe.wait", params: null })
   yield* Effect.forEach(range(20), () => bus.publish("req/backend/probe", request, { qos: 1 }))
   yield* bkpr.happened("waiting")
   yield* bkpr.write({ "probe.js": "throw new Error('no successor')" })

@@ -11,7 +11,7 @@ import * as PrometheusText from "../../../src/Pool/Services/Metrics/PrometheusTe
 import { CallRejecter } from "../../../src/Pool/Services/Sinkhole/CallRejecter.js"
 import { eventually } from "../../support/basics.js"
 import { tester } from "../../support/test.js"
-import { admin, announce, EAGER, poolServices, system } from "./support.js"
+import { admin, announce, REFUSE_AT_ONCE, poolServices, system } from "./support.js"
 
 const test = tester({ layer: Bus.layerMemory })
 
@@ -90,7 +90,7 @@ describe("the sinkhole", () => {
 
   test("refuses the calls of 100 services at a time, each for a day", function* (logs) {
     const { onClock, skip } = clockWithSkips()
-    yield* onClock(poolServices("a", EAGER))
+    yield* onClock(poolServices("a", REFUSE_AT_ONCE))
     yield* announce(...Array.from({ length: 101 }, (_, n) => `s${n}`))
     const logged = (pattern: RegExp) => logs.filter((line) => pattern.test(line)).length
     yield* Effect.forEach(Array(100).keys(), (n) => eventually(Client.fire(`s${n}.add`)))

@@ -15,7 +15,7 @@ import { take } from "../../support/buses.js"
 import { chromium } from "../../support/chromium.js"
 import { tester } from "../../support/test.js"
 import { lacks } from "../../support/tools.js"
-import { admin, announce, EAGER, poolServices, system } from "./support.js"
+import { admin, announce, REFUSE_AT_ONCE, poolServices, system } from "./support.js"
 
 const test = tester({ layer: Bus.layerMemory })
 
@@ -84,8 +84,8 @@ describe("the figures", () => {
       vi.spyOn(performance, "now").mockImplementation(() => now),
       vi.spyOn(performance, "eventLoopUtilization").mockReturnValue({ active: 0, idle: 0, utilization: 0 })
     ]
-    const gate = new ConcurrencyLimiter(4)
-    const sample = RateSampler.make(() => [gate])
+    const limiter = new ConcurrencyLimiter(4)
+    const sample = RateSampler.make(() => [limiter])
     const metrics = new MethodMetrics("s", "m", false)
     const starts = [metrics.onStart(), metrics.onStart()]
     now += 2000
@@ -96,11 +96,11 @@ describe("the figures", () => {
     now += 5000
     const idle = sample()
     const stream = metrics.onStart()
-    gate.running = 1
+    limiter.running = 1
     now += HOUR
     const during = sample()
     metrics.onEnd(stream)
-    gate.running = 0
+    limiter.running = 0
     now += 5000
     const after = sample()
     const gateway = new MethodMetrics("_bkpr.gateway", "forward", false)
@@ -133,7 +133,7 @@ describe("the figures", () => {
 
 describe("the sinkhole", () => {
   test("counts the requests that it drops at its pool's stop as given up", function* (logs) {
-    const pool = yield* poolServices("a", EAGER)
+    const pool = yield* poolServices("a", REFUSE_AT_ONCE)
     yield* announce("cart")
     yield* eventually(Client.fire("cart.add", 1))
     yield* Effect.replicateEffect(Client.fire("cart.add", 1), 4)

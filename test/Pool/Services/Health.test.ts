@@ -65,12 +65,12 @@ describe.concurrent("health", () => {
     const code = `for (const each of ${JSON.stringify(STRANGERS)}) process.send(each); console.log("all" + " sent")`
     expect((yield* bkpr.run(["call", "probe.run", JSON.stringify(code)])).code).toBe(0)
     yield* pool.waitFor(/all sent/)
-    const busy = yield* Effect.fork(bkpr.run(["call", "probe.gate"]))
+    const busy = yield* Effect.fork(bkpr.run(["call", "probe.wait"]))
     yield* bkpr.happened("waiting")
     const message = "A supervisor knows of 2 workers, and requests get to 1 service and back"
     expect(yield* tools).toMatchObject({ check: { code: 0 }, doctor: { code: 0, message } })
     expect(yield* get("/health")).toEqual({ status: 200, text: `{"ready":true,"problems":[]}\n` })
-    yield* Effect.zipRight(bkpr.openGate, Fiber.join(busy))
+    yield* Effect.zipRight(bkpr.endWait, Fiber.join(busy))
 
     const { text: page } = yield* eventually(Effect.filterOrFail(get("/metrics"), ({ text }) => text.includes(`"run"`)))
     expect(page.replaceAll("\n", "")).not.toMatch(/[\p{Cc}\ufffd]/u)
@@ -80,7 +80,7 @@ describe.concurrent("health", () => {
     expect(lines("values_total")).toContain(`values_total{pool="app",worker="probe",v="a\\\\u001bz"} 1`)
     // The probes are not among the calls.
     expect(lines("bkpr_calls_total").filter((line) => !line.endsWith(" 0")).sort()).toEqual([
-      `bkpr_calls_total{pool="app",worker="probe",method="gate",service="probe"} 1`,
+      `bkpr_calls_total{pool="app",worker="probe",method="wait",service="probe"} 1`,
       `bkpr_calls_total{pool="app",worker="probe",method="run",service="probe"} 1`
     ])
     if (!lacks("promtool")) {

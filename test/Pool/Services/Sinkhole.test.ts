@@ -7,7 +7,7 @@ import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
 import { withPausingClock } from "../../support/clocks.js"
 import { mosquitto } from "../../support/mosquitto.js"
 import { lacks } from "../../support/tools.js"
-import { admin, announce, EAGER, poolServices, system } from "./support.js"
+import { admin, announce, REFUSE_AT_ONCE, poolServices, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
 
@@ -28,7 +28,7 @@ for (const { broker, name, skip } of brokers) {
     for (const hasSpy of [false, true]) {
       it.live(`refuses calls, and loses none when a worker outside any pool appears${hasSpy ? ", with a subscriber to everything" : ""}`, () =>
         on(bus, function* (logs) {
-          yield* Effect.all([poolServices("a", EAGER), poolServices("b", EAGER)])
+          yield* Effect.all([poolServices("a", REFUSE_AT_ONCE), poolServices("b", REFUSE_AT_ONCE)])
           yield* announce("shop.cart", "no/name", "_bkpr.router")
           yield* eventually(isTaken("shop/cart"))
           if (hasSpy) yield* (yield* Bus.Bus).subscribe("req/#", { qos: 0 })
@@ -50,7 +50,7 @@ for (const { broker, name, skip } of brokers) {
 
     it.live("waits for a process that is starting, and lets go when a Perl worker reports", () =>
       on(bus, function* () {
-        const pool = yield* poolServices("a", EAGER)
+        const pool = yield* poolServices("a", REFUSE_AT_ONCE)
         const status = { ...pool.place, class: "cart", pid: 7, queue: ["shop.cart"] }
         /** Completes when the sinkhole has looked at everything since. */
         const looked = (marker: string) => Effect.zipRight(announce(marker), eventually(isTaken(marker)))
@@ -78,7 +78,7 @@ for (const { broker, name, skip } of brokers) {
 it.live.skipIf(lacks("mosquitto"))("the sinkhole logs a request that is over our size limit, and leaves the group", () =>
   Effect.scoped(Effect.flatMap(mosquitto(), ({ url }) =>
     on(Bus.layer(url), function* (logs) {
-      yield* poolServices("a", EAGER)
+      yield* poolServices("a", REFUSE_AT_ONCE)
       yield* announce("shop.cart")
       yield* eventually(isTaken("shop/cart"))
       const foreign = yield* Effect.acquireRelease(

@@ -29,7 +29,7 @@ export const system = (method: string, params?: unknown) =>
 export const announce = (...queues: Array<string>) =>
   BuiltInAuth.withToken("BKPR_SYSTEM")(Client.notify("_bkpr.sinkhole.unserviced_queues", { queues }))
 
-export const EAGER = { sinkhole: { refuse_after: 0 } }
+export const REFUSE_AT_ONCE = { sinkhole: { refuse_after: 0 } }
 
 /** The services of a pool's own process, around processes that the test makes up. */
 export const poolServices = (pool: string, workers: object = {}, buses: Array<object> = [], loaders?) =>

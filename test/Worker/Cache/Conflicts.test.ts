@@ -19,7 +19,7 @@ const silences = {
       silence: Effect.sync(() => link.tamper = () => null),
       end: Effect.sync(() => (link.cut(), link.tamper = () => {}))
     })),
-  "resumes": ({ url }) => Effect.map(relay(url), (link) => ({ url: link.url, silence: link.stall, end: link.resume }))
+  "resumes": ({ url }) => Effect.map(relay(url), (link) => ({ url: link.url, silence: link.pause, end: link.resume }))
 }
 
 /** `far` is behind the link. `agreeOn` first waits until each has heard the other. */
@@ -144,7 +144,7 @@ describe("a member beside Perl's", () => {
     const link = yield* relay(broker.url)
     const deaf = yield* perlCache(yield* busAt({ url: link.url }), "c")
     const cache = yield* at(broker.url, numbers())
-    yield* link.stall
+    yield* link.pause
     yield* Effect.all([cache.delete("stock"), cache.set("price", 9), perlHolds({ price: 9 }), later])
     // The broker's confirmations are stalled too.
     yield* Effect.forkAll([deaf.set("stock", 3), deaf.set("price", 10)])
@@ -191,7 +191,7 @@ describe("a cache with maxAge", () => {
     const clock = yield* adjustableClock
     const link = yield* relay((yield* embedded()).url)
     const cache = yield* clock.on(at(link.url, numbers({ maxAge: "10 minutes" })))
-    yield* Effect.all([link.stall, cache.set("before", 1), later, clock.step(HOUR), cache.set("after", 1)])
+    yield* Effect.all([link.pause, cache.set("before", 1), later, clock.step(HOUR), cache.set("after", 1)])
     yield* Effect.all([link.drop, holds(cache, { after: 1 })])
   })
 

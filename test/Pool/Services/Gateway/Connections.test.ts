@@ -73,7 +73,7 @@ describe.concurrent("a gateway's connection", () => {
   })
 
   test("is served until its client can move, where another process goes on with the port", function* () {
-    const { gate, handlers, happened } = demo()
+    const { latch, handlers, happened } = demo()
     const settings = yield* GatewaySettings.make({ expose: [yield* local(Demo, handlers)] })
     const handler = yield* JsonRpcHandler.make(settings)
     const web = yield* accepted(HttpConnection.make(settings, (request) => GatewayRoutes.handle(handler, request)))
@@ -87,7 +87,7 @@ describe.concurrent("a gateway's connection", () => {
     plain.served.drain(true)
     plain.socket.write(message("demo.echo", [2]))
     yield* eventually(() => plain.lines().length === 1)
-    yield* gate.open
+    yield* latch.open
     yield* plain.closed
     expect(plain.lines()).toMatchObject([{ result: [2] }, { result: "done" }])
   })

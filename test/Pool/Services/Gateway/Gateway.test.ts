@@ -131,7 +131,7 @@ for (
     })
 
     test("cancels the call of a client that hangs up, and lets a notification run", function* () {
-      const { events, gate, happened, socketPort, url } = yield* open()
+      const { events, latch, happened, socketPort, url } = yield* open()
       expect(yield* http(url, message("wait", [], "none"))).toMatchObject({ status: 200, text: "" })
       const caller = yield* Effect.fork(http(url, message("wait")))
       const { socket } = yield* connect(socketPort)
@@ -140,7 +140,7 @@ for (
       yield* Fiber.interrupt(caller)
       socket.destroy()
       yield* happened("interrupted", 2)
-      yield* gate.open
+      yield* latch.open
       yield* happened("done")
       expect(events).toHaveLength(6)
     })
@@ -150,7 +150,7 @@ for (
     })
 
     test("finishes what it has when it stops", function* () {
-      const { close, gate, happened, port, socketPort, url } = yield* open()
+      const { close, latch, happened, port, socketPort, url } = yield* open()
       const caller = yield* Effect.fork(json(url, message("wait")))
       const [busy, idle] = [yield* connect(socketPort), yield* connect(port)]
       busy.socket.write(message("wait"))
@@ -158,7 +158,7 @@ for (
       yield* happened("waiting", 3)
       const stopping = yield* Effect.fork(close)
       yield* idle.closed
-      yield* gate.open
+      yield* latch.open
       expect(yield* caller).toEqual(result("done", 1))
       expect(JSON.parse(yield* busy.closed)).toEqual(result("done", 1))
       yield* stopping
@@ -169,7 +169,7 @@ for (
 
 describe("a gateway", () => {
   test("serves jayson's client over HTTP and TCP", function* () {
-    const { gate, happened, port, socketPort } = yield* overBus()
+    const { latch, happened, port, socketPort } = yield* overBus()
     const clients = [
       jayson.Client.http({ host: "127.0.0.1", port, path: "/jsonrpc" }),
       jayson.Client.tcp({ host: "127.0.0.1", port: socketPort })
@@ -190,7 +190,7 @@ describe("a gateway", () => {
       expect(yield* ask("wait", [], null)).toBeUndefined()
       yield* happened("waiting", index + 1)
     }
-    yield* gate.open
+    yield* latch.open
   })
 
   test("keeps ids as they came, in a batch across services", function* () {
@@ -412,7 +412,7 @@ describe("a gateway", () => {
   })
 
   test("refuses requests when it is full, and has a socket wait", function* () {
-    const { events, gate, happened, socketPort, url } = yield* overLocal({ maxBatch: 1000 })
+    const { events, latch, happened, socketPort, url } = yield* overLocal({ maxBatch: 1000 })
     for (let count = 0; count < 10; count++) yield* http(url, `[${Array(1000).fill(message("wait", {}, "none"))}]`)
     yield* happened("waiting", 10_000)
     const { lines, socket } = yield* connect(socketPort)
@@ -420,7 +420,7 @@ describe("a gateway", () => {
     expect(yield* http(url, message("update", [1], "none"))).toMatchObject({ status: 503 })
     expect(yield* http(url, message("echo"))).toMatchObject({ status: 503, text: expect.stringContaining("-31603") })
     expect([lines().length, events.length]).toEqual([0, 10_000])
-    yield* gate.open
+    yield* latch.open
     yield* eventually(() => expect(lines()).toEqual([result(1, 1)]))
   })
 
@@ -435,11 +435,11 @@ describe("a gateway", () => {
   })
 
   test("answers a client that has half closed, and one that sends far ahead", function* () {
-    const { gate, happened, socketPort } = yield* overLocal()
+    const { latch, happened, socketPort } = yield* overLocal()
     const { closed, lines, socket } = yield* connect(socketPort)
     socket.end(Array.from({ length: 1200 }, (_, id) => message("wait", {}, id)).join(""))
     yield* happened("waiting", 1000)
-    yield* gate.open
+    yield* latch.open
     yield* closed
     expect(new Set(lines().filter(({ result }) => result === "done").map(({ id }) => id)).size).toBe(1200)
   })

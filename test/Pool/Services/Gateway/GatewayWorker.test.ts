@@ -81,11 +81,11 @@ describe("the built-in gateway", () => {
         expect(pids).toHaveLength(2)
         for (const pid of pids) process.kill(pid, "SIGKILL")
         for (const pid of pids) yield* pool.waitFor(new RegExp(`pid ${pid}\\) crashed`))
-        const last = yield* Effect.fork(http(url, message("probe.gate")))
+        const last = yield* Effect.fork(http(url, message("probe.wait")))
         yield* bkpr.happened("waiting")
         yield* pool.kill("SIGTERM")
         yield* eventually(() => !existsSync(join(bkpr.folder, "rpc.sock")))
-        yield* bkpr.openGate
+        yield* bkpr.endWait
         expect((yield* last).text).toContain("result")
         expect(yield* pool.exit).toMatchObject({ code: 0 })
       })

@@ -19,7 +19,7 @@ const shape = { params: Schema.Unknown, result: Schema.Unknown }
 const any = Method.call(shape)
 const wait = Method.call({ ...shape, interruptible: false })
 const Here = Service.make("here", { wait, open: any, big: any, state: any })
-const gate = Effect.unsafeMakeLatch()
+const latch = Effect.unsafeMakeLatch()
 const budget = (getHeapStatistics().heap_size_limit / 2 ** 20 - 64) / 4
 let started = 0
 
@@ -27,8 +27,8 @@ Effect.runPromise(Effect.gen(function* () {
   const { messages } = yield* (yield* Bus.Bus).subscribe("req/backend/slow")
   yield* Effect.fork(Stream.runForEach(messages, () => Effect.sync(() => started++)))
   const here = yield* Gateway.local(Here, {
-    wait: (params) => Effect.suspend(() => (started++, Effect.map(gate.await, () => typeof params))),
-    open: () => gate.open,
+    wait: (params) => Effect.suspend(() => (started++, Effect.map(latch.await, () => typeof params))),
+    open: () => latch.open,
     // It yields, so that all of a batch's handlers end before the first answer is printed.
     big: ([size]) => Effect.map(Effect.yieldNow(), () => (started++, "x".repeat(size))),
     state: () => Effect.sync(() => (gc(), { started, budget, heap: process.memoryUsage().heapUsed / 2 ** 20 }))

@@ -56,7 +56,7 @@ describe("a local service's request", () => {
   })
 
   test("has a deadline of its own, which a fiber that outlives it does not share", function* () {
-    const { events, gate, handlers, happened } = demo()
+    const { events, latch, handlers, happened } = demo()
     yield* serve(Worker.layer(Demo, handlers))
     const Timed = Service.make("one", { hasty: Method.call({ ...shape, timeout: 200 }), patient: Method.call(shape) })
     const nested = Effect.orDie(Client.call("demo.wait"))
@@ -67,13 +67,13 @@ describe("a local service's request", () => {
     yield* happened("waiting", 2)
     // This one began later than the batch, so the batch's is over too.
     expect(yield* json(url, message("one.hasty"))).toMatchObject({ error: { code: -31600 } })
-    yield* gate.open
+    yield* latch.open
     expect(yield* batch).toMatchObject([{ error: { code: -31600 } }, { result: "done" }])
     yield* happened("daemon answered", 2)
   })
 
   test("that may not be interrupted outlasts its timeout and its client, and a stop waits for it", function* () {
-    const { events, gate, handlers, happened } = demo()
+    const { events, latch, handlers, happened } = demo()
     const Steady = Service.make("one", {
       timed: Method.call({ ...shape, interruptible: false, timeout: 20 }),
       left: Method.call({ ...shape, interruptible: false })
@@ -95,7 +95,7 @@ describe("a local service's request", () => {
     const stopping = yield* Effect.fork(close)
     yield* idle.closed
     yield* Effect.timeoutOption(Fiber.await(stopping), 200)
-    yield* gate.open
+    yield* latch.open
     yield* stopping
     expect(events).toEqual(["waiting", "waiting", "done", "done"])
   })

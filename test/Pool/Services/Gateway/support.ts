@@ -44,7 +44,7 @@ export const Demo = Service.make("demo", {
 
 export const demo = () => {
   const events: Array<unknown> = []
-  const gate = Effect.unsafeMakeLatch()
+  const latch = Effect.unsafeMakeLatch()
   const note = (event) => Effect.sync(() => void events.push(event))
   const handlers = {
     subtract: ({ minuend, subtrahend }) => Effect.succeed(minuend - subtrahend),
@@ -70,7 +70,7 @@ export const demo = () => {
       ),
     wait: () =>
       note("waiting").pipe(
-        Effect.zipRight(gate.await),
+        Effect.zipRight(latch.await),
         Effect.onInterrupt(() => note("interrupted")),
         Effect.tap(note("done")),
         Effect.as("done")
@@ -78,7 +78,7 @@ export const demo = () => {
     crash: () => Effect.die(new Error("a s3cret"))
   }
   const happened = (event, times = 1) => eventually(() => events.filter((each) => each === event).length >= times)
-  return { events, gate, handlers, happened }
+  return { events, latch, handlers, happened }
 }
 
 export const local = (service, handlers, options?) =>

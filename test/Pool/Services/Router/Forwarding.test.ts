@@ -75,11 +75,11 @@ describe.for(kinds)("routers on $name", (kind) => {
     expect(Chunk.toArray(yield* Stream.runCollect(app.count(1000)))).toEqual(range(1000).map((n) => n + 1))
 
     const { messages } = yield* worker.bus.subscribe("req/backend/app")
-    const call = yield* Effect.fork(other.app.gated("theirs", { timeout: "50 seconds" }))
+    const call = yield* Effect.fork(other.app.wait("theirs", { timeout: "50 seconds" }))
     const [request] = yield* take(messages, 1)
     expect(request.userProperties).toMatchObject({ _bkpr_ttl: "50000", _bkpr_nack: "1" })
     expect(Duration.toSeconds(request.expiry)).toBeGreaterThan(3600)
-    const cancelled = yield* Effect.fork(app.gated("mine"))
+    const cancelled = yield* Effect.fork(app.wait("mine"))
     yield* eventually(() => worker.events.length === 2)
 
     // A cancellation of the other's call, by its id and its address, ahead of the honest one.
@@ -88,7 +88,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     for (let round = 0; round < 3; round++) yield* bus.publish("req/backend/_bkpr/control/app", `{"id":1}`, forged)
     yield* Fiber.interrupt(cancelled)
     yield* eventually(() => worker.events.includes("interrupted mine"))
-    yield* worker.gate.open
+    yield* worker.latch.open
     expect(yield* Fiber.join(call)).toBe("theirs")
   })
 
@@ -102,7 +102,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     const call = yield* Effect.fork(app.retried("again"))
     yield* eventually(() => doomed.events.length === 1)
     const heir = yield* appWorker(backendBus(backend.url))
-    yield* heir.gate.open
+    yield* heir.latch.open
     yield* heir.bus.publish("msg/backend/_bkpr/dead/hidden", "unreachable", { qos: 1 })
     yield* link.cut
     expect(yield* Fiber.join(call)).toBe("again")
@@ -110,7 +110,7 @@ describe.for(kinds)("routers on $name", (kind) => {
     const heard = yield* take(deaths, 2)
     expect(heard.map(({ topic }) => topic)).toEqual(["msg/frontend/_bkpr/dead/app", "msg/frontend/_bkpr/dead/app"])
     expect(heard.filter(({ text }) => text === "the next")).toHaveLength(1)
-    yield* Effect.zipRight(doomed.gate.open, link.mend)
+    yield* Effect.zipRight(doomed.latch.open, link.restore)
     yield* doomed.close
   })
 })
@@ -125,14 +125,14 @@ describe("a router", () => {
     yield* app.login("ann")
     const heard = []
     yield* connection.subscribe(`priv/${id}`, { qos: 0 }, { onMessage: (message) => heard.push(message) })
-    const call = yield* Effect.fork(tagOf(app.gated("lost")))
+    const call = yield* Effect.fork(tagOf(app.wait("lost")))
     yield* eventually(() => worker.events.length === 1)
     yield* link.cut
     expect(yield* Fiber.join(call)).toBe("MethodNotAvailable")
     expect(heard.map(({ userProperties }) => Object.fromEntries(userProperties))).toEqual([
       { _bkpr_nack: "2", _bkpr_dropped: "unserved" }
     ])
-    yield* Effect.zipRight(worker.gate.open, link.mend)
+    yield* Effect.zipRight(worker.latch.open, link.restore)
   })
 
   test("answers for a response that is over the frontend's limit", function* () {

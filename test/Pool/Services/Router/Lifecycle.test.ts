@@ -69,15 +69,15 @@ describe.for(kinds)("a router's life on $name", (kind) => {
     function* (logs) {
       const { addRouter, client, routers, worker } = yield* site(kind, {}, 2)
       const { app } = yield* client
-      const slow = yield* Effect.fork(Effect.forEach(range(30), (n) => app.gated(n), { concurrency: 30 }))
-      const cancelled = yield* Effect.fork(app.gated("cancelled"))
+      const slow = yield* Effect.fork(Effect.forEach(range(30), (n) => app.wait(n), { concurrency: 30 }))
+      const cancelled = yield* Effect.fork(app.wait("cancelled"))
       yield* eventually(() => worker.events.length === 31)
       const stopping = yield* Effect.fork(Effect.all(routers.map(({ close }) => close), { concurrency: 2 }))
       yield* hasLeft(app)
       yield* Fiber.interrupt(cancelled)
       yield* eventually(() => worker.events.includes("interrupted cancelled"))
       const waiting = yield* Effect.fork(app.retried("later"))
-      yield* worker.gate.open
+      yield* worker.latch.open
       expect(yield* Fiber.join(slow)).toEqual(range(30))
       yield* Fiber.join(stopping)
       yield* addRouter()
@@ -123,7 +123,7 @@ describe.for(kinds)("a router's life on $name", (kind) => {
       const { children } = JSON.parse((yield* bkpr.run(["check", "--json"])).stdout)
       const { app } = yield* client
       yield* app.login("ann")
-      yield* worker.gate.open
+      yield* worker.latch.open
       const idempotent = yield* load(app.retried)
       process.kill(children.find(({ worker }) => worker.includes("Router")).pid, "SIGKILL")
       yield* idempotent.goesOn
@@ -154,7 +154,7 @@ describe("a router", () => {
     yield* addRouter({ frontends: [routerLogin(links[1].url)] }, links[0].url)
     const { app } = yield* client
     yield* app.login("ann")
-    yield* worker.gate.open
+    yield* worker.latch.open
     const traffic = yield* load(app.retried)
     for (const link of links) yield* link.cut
     yield* traffic.stop
@@ -166,7 +166,7 @@ describe("a router", () => {
   test("that finds no other has idempotent calls sent again, which a broker may have dropped", function* () {
     const { addRouter, client, frontend, worker } = yield* site(kinds[0], {}, 0)
     const { app } = yield* client
-    yield* worker.gate.open
+    yield* worker.latch.open
     const call = yield* Effect.scoped(Effect.gen(function* () {
       const swallower = yield* busAt(routerLogin(frontend.url))
       const { messages } = yield* swallower.subscribe(["req/backend-1", "req/backend-2"])
@@ -203,12 +203,12 @@ describe("a router", () => {
       onReady: ready.open
     }).pipe(Effect.provide(Bus.layer(backendBus(backend.url))), Effect.fork)
     yield* ready.await
-    yield* Effect.fork((yield* client).app.gated("for ever"))
+    yield* Effect.fork((yield* client).app.wait("for ever"))
     yield* eventually(() => worker.events.length === 1)
     const before = DroppedRequests.total()
     yield* Fiber.interrupt(running)
     expect(DroppedRequests.total() - before).toBe(1)
     expect(logs).toEqual([expect.stringContaining("1 routed calls are open")])
-    yield* worker.gate.open
+    yield* worker.latch.open
   })
 })

@@ -65,12 +65,12 @@ describe.for(kinds)("beside a Perl router on $name, ours", (kind) => {
     const ours = yield* withGrace("20 seconds")(addRouter())
     const { app } = yield* client
     yield* Effect.forEach(range(40), (n) => app.echo(n), { concurrency: 4 })
-    const open = yield* Effect.fork(Effect.forEach(range(8), (n) => app.gated(n), { concurrency: 8 }))
+    const open = yield* Effect.fork(Effect.forEach(range(8), (n) => app.wait(n), { concurrency: 8 }))
     yield* eventually(() => worker.events.length === 8)
     const before = DroppedRequests.total()
     yield* ours.close
     expect([logs.filter((line) => /grace period/.test(line)), DroppedRequests.total()]).toEqual([[], before])
-    yield* worker.gate.open
+    yield* worker.latch.open
     expect(yield* Fiber.join(open)).toEqual(range(8))
   })
 })

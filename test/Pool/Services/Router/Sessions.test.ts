@@ -82,7 +82,7 @@ describe.for(kinds)("remote sessions on $name", (kind) => {
     for (const link of slow) yield* link.lag(0)
 
     const count = (event) => workers.map(({ events }) => events.filter((each) => each.startsWith(event)).length)
-    const calls = yield* Effect.forEach(range(12), (n) => Effect.fork(app.gated(n)))
+    const calls = yield* Effect.forEach(range(12), (n) => Effect.fork(app.wait(n)))
     yield* eventually(() => count("started")[0] + count("started")[1] === 12)
     expect(count("started")).not.toContain(0)
     yield* Fiber.interruptAll(calls)
@@ -92,9 +92,9 @@ describe.for(kinds)("remote sessions on $name", (kind) => {
     const inFlight = yield* Effect.fork(Effect.forEach(range(12), (n) => app.retried(n), { concurrency: 12 }))
     yield* eventually(() => count("started")[0] + count("started")[1] === 24)
     yield* one.kill
-    yield* workers[1].gate.open
+    yield* workers[1].latch.open
     expect(yield* Fiber.join(inFlight)).toEqual(range(12))
-    yield* workers[0].gate.open
+    yield* workers[0].latch.open
     expect(yield* identities(app)).toEqual(["token-ann"])
     yield* app.login("bob")
     expect(yield* identities(app)).toEqual(["token-bob"])
@@ -113,7 +113,7 @@ describe("remote sessions", () => {
     yield* app.login("ann")
     const link = yield* relay(backend.url)
     yield* addRouter({}, link.url)
-    yield* link.stall
+    yield* link.pause
     // The stalled router may be dealt the request. Then a second one goes to the other, as the first is outstanding.
     const unbind = worker.run(BuiltInAuth.withToken("BKPR_ROUTER")(Client.call("_bkpr.router.unbind", { caller_id: id })))
     yield* Effect.raceAll([unbind, unbind])
