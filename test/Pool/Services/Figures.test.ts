@@ -165,7 +165,8 @@ describe("when the wall clock steps an hour", () => {
     const step = yield* wallClock
     const pool = yield* poolServices("a")
     const token = "a-token-of-some-length"
-    const url = yield* DashboardServer.serve(yield* DashboardServer.check({ port: 0, token: Redacted.make(token) } as never))
+    const settings = yield* DashboardServer.check({ port: 0, token: Redacted.make(token) } as never)
+    const url = yield* DashboardServer.serve(settings)
     const state = (since: number) =>
       Effect.promise(() =>
         fetch(`${url}api/state?since=${since}`, { headers: { authorization: `Bearer ${token}` } }).then((r) => r.json())
