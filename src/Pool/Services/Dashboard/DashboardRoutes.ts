@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import { readFileSync } from "node:fs"
-import type { Bus } from "../../../Bus/BusService.js"
+import type { Bus } from "../../../Bus/Bus.js"
 import * as CrossSiteCheck from "../../Http/CrossSiteCheck.js"
 import { refuse, type Request, type Response } from "../../Http/HttpMessage.js"
 import * as RouteTable from "../../Http/RouteTable.js"

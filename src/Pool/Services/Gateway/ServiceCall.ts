@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"
 import type * as Tracer from "effect/Tracer"
-import type { Bus } from "../../../Bus/BusService.js"
+import type { Bus } from "../../../Bus/Bus.js"
 import { currentConnection } from "../../../Bus/Driver.js"
 import * as Codec from "../../../Rpc/Codec/Codec.js"
 import * as CallContext from "../../../Rpc/internal/CallContext.js"

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import { inflateSync } from "node:zlib"
 import * as Address from "../../../Bus/Address.js"
-import { BusError } from "../../../Bus/BusError.js"
+import { BusError } from "../../../Bus/Bus.js"
 import { type Delivery, MAX_MESSAGE_SIZE, type Peer } from "../../../Bus/Driver.js"
 import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { quote } from "../../../Bus/internal/SafeText.js"

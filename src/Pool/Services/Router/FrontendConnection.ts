@@ -1,7 +1,7 @@
 /** The router's connection to one frontend bus. */
 import * as Effect from "effect/Effect"
 import * as Address from "../../../Bus/Address.js"
-import { BusError } from "../../../Bus/BusError.js"
+import { BusError } from "../../../Bus/Bus.js"
 import type { Connection, Message, Peer, PendingSend } from "../../../Bus/Driver.js"
 
 /** How long a message waits for a frontend that is offline. By then its client has most likely lost it too. */

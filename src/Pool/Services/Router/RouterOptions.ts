@@ -1,6 +1,6 @@
 /** The options of `Router.layer`. */
 import type * as Duration from "effect/Duration"
-import type { BusOptions } from "../../../Bus/BusOptions.js"
+import type { Options as BusOptions } from "../../../Bus/Bus.js"
 
 /**
  * The options of `Router.layer`. Except for the two lists of buses, one that you leave out is read from the worker's

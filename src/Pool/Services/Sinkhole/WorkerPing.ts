@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import * as Address from "../../../Bus/Address.js"
-import type { BusError } from "../../../Bus/BusError.js"
+import type { BusError } from "../../../Bus/Bus.js"
 import type { Connection } from "../../../Bus/Driver.js"
 import { randomId } from "../../../Bus/internal/RandomId.js"
 import { controlAddress, PING } from "../../../Rpc/Transport/Bus/WireProtocol.js"
