@@ -43,17 +43,14 @@ const subscribe: Effect.Effect<Effect.Effect<Array<LogEntry>>, BusError, Bus | S
     arrived.unsafeOpen()
   }
   yield* LogSubscription.listen(collect, ({ message }) => note(message))
-  return Effect.zipRight(
-    arrived.await,
-    Effect.suspend(() => {
-      const notice = skipped === 0
-        ? Effect.void
-        : note(`Skipped ${skipped} entries, which came faster than they were read`)
-      bytes = skipped = 0
-      arrived.unsafeClose()
-      return Effect.as(notice, waiting.splice(0))
-    })
-  )
+  return Effect.gen(function* () {
+    yield* arrived.await
+    const [entries, lost] = [waiting.splice(0), skipped]
+    bytes = skipped = 0
+    arrived.unsafeClose()
+    if (lost > 0) yield* note(`Skipped ${lost} entries, which came faster than they were read`)
+    return entries
+  })
 })
 
 export const run = (flags: Flags): Effect.Effect<void, Error> =>

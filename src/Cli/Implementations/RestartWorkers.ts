@@ -4,7 +4,8 @@ import { createInterface } from "node:readline"
 import type { Bus } from "../../Bus/BusService.js"
 import { randomId } from "../../Bus/internal/RandomId.js"
 import { printable } from "../../Bus/internal/SafeText.js"
-import { matches, Registry, SUPERVISOR_CLASS, type WorkerFilter, type WorkerStatus } from "../../Pool/Services/Registry/RegistryContract.js"
+import { matches, Registry, SUPERVISOR_CLASS } from "../../Pool/Services/Registry/RegistryContract.js"
+import type { RestartProgress, WorkerFilter, WorkerStatus } from "../../Pool/Services/Registry/RegistryContract.js"
 import * as Client from "../../Rpc/Client.js"
 import { asAdmin, type BusFlags, statuses, withBus } from "../internal/BusConnection.js"
 import { type CliError, failure, usage } from "../internal/CliError.js"
@@ -35,13 +36,8 @@ interface Target {
   readonly workers: ReadonlyArray<{ readonly class: string, readonly pid?: number | undefined }>
 }
 
-/** How far a pool has got. `steps` has the latest of `done` steps. */
-interface Progress {
-  readonly steps: ReadonlyArray<string>
-  readonly done: number
-  readonly isOver: boolean
-  readonly error?: string | undefined
-}
+/** How far a pool has got. */
+type Progress = Omit<RestartProgress, "id">
 
 const inPool = (found: ReadonlyArray<WorkerStatus>, { host, pool }: Pick<Target, "host" | "pool">): Array<WorkerStatus> =>
   found.filter((status) => status.host === host && status.pool === pool)

@@ -1,6 +1,21 @@
 /** How `bkpr` talks to a running pool: one line with a command, answered by lines of JSON. */
 import * as Schema from "effect/Schema"
 
+const ReportedChild = Schema.Struct({
+  worker: Schema.String,
+  state: Schema.String,
+  pid: Schema.optional(Schema.Number),
+  /** Milliseconds since the epoch. */
+  startedAt: Schema.optional(Schema.Number),
+  /** Resident bytes, as of the last heartbeat. */
+  memory: Schema.optional(Schema.Number),
+  /** How often its slot was filled again without being asked: after a crash, a hang, a stop or `max_memory`. */
+  restarts: Schema.Number,
+  lastError: Schema.optional(Schema.String)
+})
+
+export type ReportedChild = typeof ReportedChild.Type
+
 const PoolStatus = Schema.Struct({
   pool: Schema.String,
   pid: Schema.Number,
@@ -19,15 +34,7 @@ const PoolStatus = Schema.Struct({
     user: Schema.optional(Schema.String),
     group: Schema.optional(Schema.String)
   }),
-  children: Schema.Array(Schema.Struct({
-    worker: Schema.String,
-    state: Schema.String,
-    pid: Schema.optional(Schema.Number),
-    startedAt: Schema.optional(Schema.Number),
-    memory: Schema.optional(Schema.Number),
-    restarts: Schema.Number,
-    lastError: Schema.optional(Schema.String)
-  })),
+  children: Schema.Array(ReportedChild),
   /** Why it is not healthy. Only in the answer to `check`. */
   problems: Schema.optional(Schema.Array(Schema.String))
 })

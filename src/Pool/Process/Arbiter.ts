@@ -13,21 +13,13 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
 import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
+import type { ReportedChild } from "../Control/ControlProtocol.js"
 import { PoolError } from "../PoolError.js"
 
 /** One worker process, or the slot that waits for one. */
-export interface ChildStatus {
-  readonly worker: string
+export interface ChildStatus extends ReportedChild {
   /** `"crashed"` and `"failed to boot"` wait for their next try, and have no `pid`. */
   readonly state: "starting" | "ready" | "stopping" | "crashed" | "failed to boot"
-  readonly pid?: number | undefined
-  /** Milliseconds since the epoch. */
-  readonly startedAt?: number | undefined
-  /** Resident bytes, as of the last heartbeat. */
-  readonly memory?: number | undefined
-  /** How often this slot was filled again without being asked: after a crash, a hang, a stop or `max_memory`. */
-  readonly restarts: number
-  readonly lastError?: string | undefined
 }
 
 /** How a process ended by itself. */

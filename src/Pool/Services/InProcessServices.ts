@@ -21,17 +21,14 @@ import * as PoolFolders from "../Config/PoolFolders.js"
 import { PoolError } from "../PoolError.js"
 import type { WorkerControl } from "../Process/Supervisor.js"
 import * as BuiltInWorkers from "./BuiltInWorkers.js"
+import type { OwnServices } from "./Metrics/MetricsCollector.js"
 import { PoolApi, type PoolProcess } from "./PoolApi.js"
 import { foreignServices } from "./Registry/Client/ServiceDiscovery.js"
 import * as StatusTable from "./Registry/StatusTable.js"
 
-export interface InProcessServices {
+export interface InProcessServices extends OwnServices {
   /** Fails if one of them does. */
   readonly join: Effect.Effect<void, PoolError>
-  /** Makes a round trip to each of them, and succeeds with those that it failed for. */
-  readonly checkDelivery: Effect.Effect<ReadonlyArray<string>>
-  /** The services on the bus that have a worker which does not know delivery probes. */
-  readonly foreign: () => ReadonlyArray<string>
 }
 
 const GRACE_PERIOD = "2 seconds"

@@ -41,18 +41,14 @@ const useOf = (bus: BusConfig.Bus, { pools }: Setup): BusChecks.Use => ({
   )
 })
 
-const checkModule = (config: PoolConfig.PoolConfig, worker: PoolConfig.WorkerSpec): Effect.Effect<Finding> =>
-  tryModule(config, worker).pipe(
-    Effect.match({
-      onSuccess: () => ok("It loads, and exports a Layer"),
-      onFailure: ({ message }) => fail(message, "Mend the module, or the worker's \"module\" in pool.config.json.")
-    }),
-    Effect.map((verdict) => ({
-      check: "module",
-      subject: `worker ${worker.name} of ${config.pool.pool_id}`,
-      ...verdict
-    }))
-  )
+const checkModule = (config: PoolConfig.PoolConfig, worker: PoolConfig.WorkerSpec): Effect.Effect<Finding> => {
+  const about = { check: "module", subject: `worker ${worker.name} of ${config.pool.pool_id}` } as const
+  const remedy = "Mend the module, or the worker's \"module\" in pool.config.json."
+  return Effect.match(tryModule(config, worker), {
+    onSuccess: () => ({ ...about, ...ok("It loads, and exports a Layer") }),
+    onFailure: ({ message }) => ({ ...about, ...fail(message, remedy) })
+  })
+}
 
 const checkTokens = ({ folder, pools }: Setup, poolId: string | undefined): Effect.Effect<ReadonlyArray<Finding>> =>
   Effect.map(

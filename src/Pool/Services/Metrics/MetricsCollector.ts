@@ -32,7 +32,7 @@ const ask = (processes: ReadonlyArray<ProcessState>, query: Query, millis: numbe
 }
 
 /** The services in the pool's own process. */
-interface OwnServices {
+export interface OwnServices {
   /** Makes a round trip to each, and succeeds with those that it failed for. */
   readonly checkDelivery: Effect.Effect<ReadonlyArray<string>>
   /** The services on the bus that have a worker which does not know delivery probes. */

@@ -1,6 +1,6 @@
 /** Statuses as the rows of `bkpr top` and of the dashboard. */
 import { round } from "../../../../Worker/Monitoring/RateSampler.js"
-import type { PoolState, WorkerStatus, Totals } from "../RegistryContract.js"
+import { keyOf, type PoolState, type Totals, type WorkerStatus } from "../RegistryContract.js"
 import { byClass, quantile, totalsOf } from "./StatusTotals.js"
 
 /** As `--json` prints it: `mem` in KiB, latencies in milliseconds, and null where nothing was reported. */
@@ -44,20 +44,13 @@ export const rowsOf = (statuses: ReadonlyArray<WorkerStatus>, list: boolean): Ar
     return [...new Set([...groups.keys(), ...processes.map((each) => each.class)])]
       .map((name) => rowOf(name, groups.get(name) ?? [], processes.filter((each) => each.class === name)))
   }
-  const silent = new Map(processes.map((each, index) => [`${each.host}:${each.pool}:${each.pid ?? -index}`, each]))
+  const silent = new Map(processes.map((each, index) => [keyOf({ ...each, pid: each.pid ?? -index }), each]))
+  const processRow = (of: Process | WorkerStatus, status: Array<WorkerStatus>, process?: Process): Row =>
+    ({ ...rowOf(of.class, status, process ? [process] : []), host: of.host, pool: of.pool, pid: of.pid ?? null })
   const rows = statuses.map((status) => {
-    const { host, pid, pool } = status
-    const process = silent.get(`${host}:${pool}:${pid}`)
-    silent.delete(`${host}:${pool}:${pid}`)
-    return { ...rowOf(status.class, [status], process ? [process] : []), host, pool, pid }
+    const process = silent.get(keyOf(status))
+    silent.delete(keyOf(status))
+    return processRow(status, [status], process)
   })
-  return [
-    ...rows,
-    ...[...silent.values()].map((each) => ({
-      ...rowOf(each.class, [], [each]),
-      host: each.host,
-      pool: each.pool,
-      pid: each.pid ?? null
-    }))
-  ]
+  return [...rows, ...[...silent.values()].map((process) => processRow(process, [], process))]
 }
