@@ -1,15 +1,14 @@
-/** Watches the sources and the config files for `--watch`. */
+/**
+ * Watches the sources and the config files for `--watch`, with one watch for each folder. Node's recursive watch would
+ * descend into node_modules, and chokidar stops seeing a folder that a build or a checkout has replaced.
+ */
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
-import type { Stats } from "node:fs"
-import { basename } from "node:path"
-import { real } from "../Deploy/ReleaseSymlinks.js"
+import { type FSWatcher, readdirSync, statSync, watch } from "node:fs"
+import { join } from "node:path"
 
 const MAX_FOLDERS = 5000
-
-/** The longest wait for the first scan of the folders. */
-const SCAN_TIME = "10 seconds"
 
 // Not any .json: a worker that saves one would be reloaded for ever.
 const SOURCE = /\.([cm]?[jt]s|[jt]sx|config\.json)$/
@@ -21,47 +20,51 @@ export interface FileWatcher {
   readonly rescan: Effect.Effect<void>
 }
 
-/** Succeeds once it watches, with the effect that ends that. */
-const watchFolders = Effect.fnUntraced(function* (roots: ReadonlyArray<string>, onChange: () => void) {
-  const { watch } = yield* Effect.promise(() => import("chokidar"))
-  const folders = new Set(roots)
-  let problem: string | undefined
-  const ignored = (path: string, stats?: Stats): boolean => {
-    if (folders.has(path)) return false
-    if (/^(\.|node_modules$)/.test(basename(path))) return true
-    if (!stats?.isDirectory()) return stats !== undefined && !SOURCE.test(path)
-    if (folders.size < MAX_FOLDERS) folders.add(path)
-    else problem ??= `there are over ${MAX_FOLDERS} folders`
-    return !folders.has(path)
-  }
-  const scanned = Effect.unsafeMakeLatch()
-  const options = { ignored, ignoreInitial: true, ignorePermissionErrors: true, followSymlinks: false }
-  const watcher = watch([...folders], options)
-    // A new folder counts too: chokidar reads it before it watches it, and would miss a file that came in between.
-    .on("all", (event, path) => (event === "addDir" || SOURCE.test(path)) && onChange())
-    .on("error", (error) => problem ??= (error as Error).message)
-    .on("ready", () => scanned.unsafeOpen())
-  const close = Effect.promise(() => watcher.close())
-  yield* Effect.onInterrupt(Effect.timeoutOption(scanned.await, SCAN_TIME), () => close)
-  if (problem !== undefined) yield* Effect.logWarning(`Not every folder is watched: ${problem}`)
-  return close
-})
+const isSkipped = (name: string): boolean => name.startsWith(".") || name === "node_modules"
 
-export const make = (roots: Effect.Effect<ReadonlyArray<string>>): Effect.Effect<FileWatcher, never, Scope.Scope> =>
+const isFolder = (path: string): boolean => {
+  try {
+    return statSync(path).isDirectory()
+  } catch {
+    return false
+  }
+}
+
+/** Adds a watcher for each folder. Returns why some folder is not watched, if one is not. */
+const watchAll = (roots: Iterable<string>, watchers: Array<FSWatcher>, onChange: () => void): string | undefined => {
+  const folders = new Set(roots)
+  for (const folder of folders) {
+    if (watchers.length === MAX_FOLDERS) return `there are over ${MAX_FOLDERS} folders`
+    try {
+      watchers.push(watch(folder, (_, name) => {
+        if (name !== null && !isSkipped(name) && (SOURCE.test(name) || isFolder(join(folder, name)))) onChange()
+      }).on("error", () => {}))
+      for (const entry of readdirSync(folder, { withFileTypes: true })) {
+        if (entry.isDirectory() && !isSkipped(entry.name)) folders.add(join(folder, entry.name))
+      }
+    } catch (error) {
+      const { code, message } = error as NodeJS.ErrnoException
+      if (code !== "ENOENT" && code !== "EACCES") return message
+    }
+  }
+  return undefined
+}
+
+export const make = (roots: Effect.Effect<Iterable<string>>): Effect.Effect<FileWatcher, never, Scope.Scope> =>
   Effect.gen(function* () {
     const changes = yield* Queue.dropping<void>(1)
-    let close = Effect.void
-    yield* Effect.addFinalizer(() => close)
-    const rescan = Effect.gen(function* () {
-      const closeOld = close
-      // A root may be a link. The old watcher stays until the new one is ready, so that no change is missed.
-      close = yield* watchFolders((yield* roots).flatMap((root) => real(root) ?? []), () => changes.unsafeOffer())
-      yield* closeOld
+    let watchers: Array<FSWatcher> = []
+    yield* Effect.addFinalizer(() => Effect.sync(() => watchers.forEach((watcher) => watcher.close())))
+    const rescan = Effect.flatMap(roots, (roots) => {
+      const old = watchers
+      const problem = watchAll(roots, watchers = [], () => changes.unsafeOffer())
+      old.forEach((watcher) => watcher.close())
+      return problem === undefined ? Effect.void : Effect.logWarning(`Not every folder is watched: ${problem}`)
     })
     yield* rescan
     const pause = Effect.repeat(Effect.delay(Queue.takeAll(changes), "150 millis"), {
       until: (taken) => taken.length === 0,
       times: 20
     })
-    return { next: Effect.all([Queue.take(changes), pause], { discard: true }), rescan }
+    return { next: Effect.all([Queue.take(changes), pause, rescan], { discard: true }), rescan }
   })
