@@ -48,7 +48,10 @@ const timedOut = (millis: number): Verified => Effect.fail(`No answer came in ${
 
 const byMethod = (method: string, send: SendCall, timeoutMillis: number): Verify => (token, parent, message) => {
   const call = { auth: undefined, parent, message, method, params: { token }, isFire: false, idempotent: false }
-  return Effect.flatMap(send({ ...call, timeoutMillis }), (answer): Verified => {
+  // The call's own timeout leaves out the wait for the bus's first subscription.
+  const answered = Effect.map(Effect.timeoutOption(send({ ...call, timeoutMillis }), timeoutMillis), Option.getOrNull)
+  return Effect.flatMap(answered, (answer): Verified => {
+    if (answer === null) return timedOut(timeoutMillis)
     if (answer === "null") return Effect.fail(notLoggedIn)
     if (typeof answer === "string") {
       // Perl's false is 0, so a number could be a refusal as well as an id.

@@ -8,6 +8,7 @@ import { Bus, Client, JsonRpc, Method, RemoteSession, RpcError, Service, Worker 
 import * as BuiltInAuth from "../../../../src/Worker/internal/BuiltInAuth.js"
 import { eventually, tempDir } from "../../../support/basics.js"
 import { embedded, serve, start, take } from "../../../support/buses.js"
+import { proxy } from "../../../support/proxy.js"
 import { backendBus, client, clientLogin, embeddedFrontend, router, routerLogin } from "../../../support/routing.js"
 import { tester } from "../../../support/test.js"
 import { bearer, http, json, listening, local, message } from "./support.js"
@@ -234,6 +235,16 @@ describe("a gateway that verifies tokens", () => {
     yield* asked.await
     yield* TestClock.adjust("10 seconds")
     expect([(yield* caller).status, logs.at(-1)]).toEqual([503, expect.stringContaining("in 10000 ms")])
+  })
+
+  tester()("waits no longer for a method where the broker leaves the first subscription unanswered", function* (logs) {
+    const between = yield* proxy(Number(new URL((yield* embedded()).url).port))
+    const { context } = yield* start(Bus.layer({ url: between.url, timeout: "1 hour" }))
+    const options = { expose: [yield* local(Who, who())], verifyToken: "tokens.verify", timeout: 50 }
+    const { url } = yield* Effect.provide(listening(options), context)
+    between.tamper = ({ packet }) => packet.cmd === "suback" ? null : packet
+    const { status } = yield* http(url, message("who.am"), bearer("t0k"))
+    expect([status, logs.at(-1)]).toEqual([503, expect.stringContaining("No answer came in 50 ms")])
   })
 
   tester()("or ignores them, and does not start with settings that it cannot follow", function* () {
