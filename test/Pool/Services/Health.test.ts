@@ -80,8 +80,8 @@ describe.concurrent("health", () => {
     expect(lines("values_total")).toContain(`values_total{pool="app",worker="probe",v="a\\\\u001bz"} 1`)
     // The probes are not among the calls.
     expect(lines("bkpr_calls_total").filter((line) => !line.endsWith(" 0")).sort()).toEqual([
-      `bkpr_calls_total{pool="app",worker="probe",method="wait",service="probe"} 1`,
-      `bkpr_calls_total{pool="app",worker="probe",method="run",service="probe"} 1`
+      `bkpr_calls_total{pool="app",worker="probe",method="run",service="probe"} 1`,
+      `bkpr_calls_total{pool="app",worker="probe",method="wait",service="probe"} 1`
     ])
     if (!lacks("promtool")) {
       const check = spawnSync(findTool("promtool")!, ["check", "metrics"], { input: page, encoding: "utf8" })
