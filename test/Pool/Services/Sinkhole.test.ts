@@ -1,5 +1,5 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Effect, Layer, Schema } from "effect"
+import { Effect, Layer, Redacted, Schema } from "effect"
 import mqtt from "mqtt"
 import { Bus, Client, Method, Service, Worker } from "../../../src/index.js"
 import { eventually } from "../../support/basics.js"
@@ -7,7 +7,7 @@ import { brokers, on, rawCall, serve, take } from "../../support/buses.js"
 import { withPausingClock } from "../../support/clocks.js"
 import { mosquitto } from "../../support/mosquitto.js"
 import { lacks } from "../../support/tools.js"
-import { admin, announce, REFUSE_AT_ONCE, poolServices, system } from "./support.js"
+import { admin, announce, poolServices, REFUSE_AT_ONCE, system } from "./support.js"
 
 const Cart = Service.make("shop.cart", { add: Method.call({ params: Schema.Number, result: Schema.Number }) })
 
@@ -25,9 +25,10 @@ const isTaken = (path: string) =>
 for (const { broker, name, skip } of brokers) {
   const bus = Layer.unwrapScoped(Effect.map(broker(), ({ url }) => Bus.layer(url)))
   describe.skipIf(skip).concurrent(`the sinkhole on ${name}`, () => {
-    for (const hasSpy of [false, true]) {
-      it.live(`refuses calls, and loses none when a worker outside any pool appears${hasSpy ? ", with a subscriber to everything" : ""}`, () =>
-        on(bus, function* (logs) {
+    for (const [hasSpy, hasStatus] of [[false, true], [true, true], [false, false], [true, false]]) {
+      const how = `${hasStatus ? "" : " and has no status"}${hasSpy ? ", with a subscriber to everything" : ""}`
+      it.live(`refuses calls, and loses none when a worker outside any pool appears${how}`, () =>
+        Effect.flatMap(broker(), ({ url }) => on(Bus.layer(url), function* (logs) {
           yield* Effect.all([poolServices("a", REFUSE_AT_ONCE), poolServices("b", REFUSE_AT_ONCE)])
           yield* announce("shop.cart", "no/name", "_bkpr.router")
           yield* eventually(isTaken("shop/cart"))
@@ -39,13 +40,16 @@ for (const { broker, name, skip } of brokers) {
           expect(yield* Effect.flip(cart.add(0))).toMatchObject({ _tag: "MethodNotAvailable" })
 
           const ran: Array<number> = []
-          yield* serve(Worker.layer(Cart, { add: (n) => Effect.sync(() => (ran.push(n), n)) }))
+          const worker = Worker.layer(Cart, { add: (n) => Effect.sync(() => (ran.push(n), n)) })
+          // With another salt its status is refused, so only a ping can find it.
+          const otherSalt = Bus.layer({ url, authSalt: Redacted.make("another") })
+          yield* serve(hasStatus ? worker : Layer.provide(worker, otherSalt))
           const numbers = Array.from({ length: 300 }, (_, n) => n)
           expect(yield* Effect.forEach(numbers, (n) => cart.add(n), { concurrency: 50 })).toEqual(numbers)
           yield* eventually(() => ran.includes(-1))
           expect(ran.sort((a, b) => a - b)).toEqual([-1, ...numbers])
           expect(logs.filter((line) => /^No worker serves (?!shop\.cart)/.test(line))).toEqual([])
-        }).pipe(withPausingClock))
+        })).pipe(withPausingClock))
     }
 
     it.live("waits for a process that is starting, and lets go when a Perl worker reports", () =>
