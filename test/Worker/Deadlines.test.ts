@@ -1,5 +1,5 @@
 import { describe, expect } from "@effect/vitest"
-import { Effect, Fiber, Layer, Queue, Redacted, TestClock } from "effect"
+import { Effect, Fiber, Layer, Queue, Redacted, Scheduler, TestClock } from "effect"
 import { Authorization, Bus, Client, Method, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
 import { everyDriver, rawCall, serve, take } from "../support/buses.js"
@@ -50,6 +50,23 @@ describe.for(everyDriver)("deadlines and cancellation on $name", ({ layer, skip 
     yield* Fiber.join(ahead)
     yield* client.run("behind")
     expect(events).toEqual(["ahead started", "ahead finished", "behind started", "behind finished"])
+  })
+
+  test("a caller that is interrupted at any step of its call leaves no handler running", function* () {
+    const { client, events } = yield* slow()
+    for (let step = 1; step <= 40; step++) {
+      let steps = 0
+      const interrupting = Scheduler.make(
+        (task, priority) => Scheduler.defaultScheduler.scheduleTask(task, priority),
+        (fiber) => (++steps === step && fiber.unsafeInterruptAsFork(fiber.id()), false)
+      )
+      yield* Fiber.interrupt(Effect.runFork(client.run(`${step}`), { scheduler: interrupting }))
+    }
+    const last = yield* Effect.fork(client.run("last"))
+    yield* eventually(() => events.includes("last started"))
+    yield* Fiber.interrupt(last)
+    const names = (what) => events.filter((event) => event.endsWith(what)).map((event) => event.split(" ")[0]).sort()
+    yield* eventually(() => expect(names("interrupted")).toEqual(names("started")))
   })
 
   test("interrupting the caller interrupts the handler, runs its finalizers and frees its slot", function* (logs) {

@@ -80,11 +80,11 @@ export class BusTransport implements Transport, CallTable {
   }
 
   call(request: OutgoingRequest): Effect.Effect<unknown, RpcError.CallError> {
-    return Effect.async((resume) => {
-      const call = new PendingCall(this, ++this.lastId, request, resume)
-      call.start()
-      return Effect.sync(() => call.abandon())
-    })
+    // A canceler of `Effect.async` would miss an interruption that comes just after the request is sent.
+    let call: PendingCall | undefined
+    return Effect.async<unknown, RpcError.CallError>((resume) =>
+      (call = new PendingCall(this, ++this.lastId, request, resume)).start()
+    ).pipe(Effect.onInterrupt(() => Effect.sync(() => call?.abandon())))
   }
 
   stream(
