@@ -195,6 +195,10 @@ describe("a value that JSON cannot hold", () => {
     expect((yield* Effect.flip(run(nested(512)))).message).toMatch(/^Invalid params.*deeper than 512/)
     const Loop = Schema.Struct({ self: Schema.suspend(() => Loop) })
     expect((yield* Effect.flip((yield* echo(Loop)).run(cyclic)))._tag).toBe("InvalidParams")
+    // The parser stops at the first member. The search for lost undefined items follows the second.
+    const List = Schema.Struct({ self: Schema.suspend(() => List), list: Schema.optional(Schema.Array(Schema.Void)) })
+    const either = yield* echo(Schema.Union(Schema.Struct({ self: Schema.Object }), List))
+    expect((yield* Effect.flip(either.run(cyclic))).message).toMatch(/^Invalid params.*or is nested so deeply/)
   })
 
   test("is not one with a toJSON, an instance with fields, or undefined, under a schema of any value", function* () {

@@ -52,7 +52,14 @@ const voidCodec: Codec = {
 const TOO_DEEP = singleError([], "JSON cannot hold a value that contains itself, or is nested so deeply")
 
 /** A recursive schema follows such a value until the stack is full. */
-const isOverflow = (thrown: unknown): boolean => thrown instanceof RangeError && /call stack/i.test(thrown.message)
+const catchOverflow = (walk: () => ReturnType<Codec["encode"]>): ReturnType<Codec["encode"]> => {
+  try {
+    return walk()
+  } catch (thrown) {
+    if (thrown instanceof RangeError && /call stack/i.test(thrown.message)) return Effect.fail(TOO_DEEP)
+    throw thrown
+  }
+}
 
 /** The text of an encoded value. */
 export const stringify = (encoded: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors> => {
@@ -88,13 +95,9 @@ class SchemaCodec implements Codec {
   }
 
   encode(value: unknown): Effect.Effect<unknown, ValidationErrors> {
-    try {
-      const encoded = this.withErrors(this.run(this.encoder, value), value, this.encoder)
-      return this.hasUndefinedItems ? Effect.flatMap(encoded, this.checkUndefinedItems) : encoded
-    } catch (thrown) {
-      if (isOverflow(thrown)) return Effect.fail(TOO_DEEP)
-      throw thrown
-    }
+    const encoded = catchOverflow(() => this.withErrors(this.run(this.encoder, value), value, this.encoder))
+    if (!this.hasUndefinedItems) return encoded
+    return Effect.flatMap(encoded, (json) => catchOverflow(() => this.checkUndefinedItems(json)))
   }
 
   print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors> {
@@ -144,7 +147,7 @@ class SchemaCodec implements Codec {
     return Effect.catchAll(parsed, (first) => Effect.flip(findErrors(first, value, parse)))
   }
 
-  private readonly checkUndefinedItems = (encoded: unknown): Effect.Effect<unknown, ValidationErrors> => {
+  private checkUndefinedItems(encoded: unknown): Effect.Effect<unknown, ValidationErrors> {
     const path = UndefinedAndBigInts.lostUndefined(encoded, this.ast)
     return path === undefined
       ? Effect.succeed(encoded)
