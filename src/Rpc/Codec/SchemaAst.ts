@@ -17,15 +17,12 @@ export const resolve = (ast: AST.Suspend): AST.AST | undefined => Either.getOrUn
 /** A function that makes a new schema at each level never comes back to a node. */
 export const MAX_SUSPENDED = 1000
 
-/** A suspended schema has none, since `mapChildren` does not evaluate it. */
-const childrenOf = (ast: AST.AST): ReadonlyArray<AST.AST> => {
+/** A suspended schema has none. Memoized, since `mapChildren` builds a copy of the node, and walks come back to it. */
+const childrenOf = memoized((ast): ReadonlyArray<AST.AST> => {
   const children: Array<AST.AST> = []
-  mapChildren(ast, (child) => {
-    children.push(child)
-    return child
-  })
+  mapChildren(ast, (child) => (children.push(child), child))
   return children
-}
+})
 
 /** Whether any node of the tree passes the test. Where a suspended schema cannot be followed, it says yes. */
 export const mayContain = (
