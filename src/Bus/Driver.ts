@@ -1,6 +1,12 @@
 /**
  * What a broker must give. Rpc, Worker and Pool reach one only through this, so another kind of broker needs only
  * another driver. Sending and receiving use callbacks, because they run for each message.
+ *
+ * Whatever its capabilities, a driver must:
+ * - deliver every field of a `Message`, in headers where its broker has no place for one;
+ * - carry any text in an address's path, dots and spaces included, and deliver the address that was sent to;
+ * - keep the order of one connection's messages to one address;
+ * - give a `BusError` the `reasonCode` `NOT_AUTHORIZED` where the broker's permissions refuse something.
  */
 import * as Effect from "effect/Effect"
 import * as Runtime from "effect/Runtime"
@@ -43,7 +49,11 @@ export interface Delivery extends Message<Uint8Array> {
   readonly ack: () => void
 }
 
-/** `"no consumers"` comes only for a reliable message, and only with the capability `reportsNoConsumers`. */
+/**
+ * `"no consumers"` comes only for a reliable message, and only with the capability `reportsNoConsumers`. It goes to the
+ * sender, even where `replyTo` is another client's: a stopping worker sends calls back, and takes `"sent"` to mean that
+ * another worker has them.
+ */
 export type SendResult = "sent" | "no consumers" | BusError
 
 export interface PendingSend {
@@ -56,7 +66,7 @@ export interface ConsumeOptions {
   readonly group?: string | undefined
   /** Whether reliable messages wait for `ack`, within the connection's window. */
   readonly isReliable?: boolean | undefined
-  /** Leaves out what this connection sends. */
+  /** Leaves out what this connection sends. Its other consumers must still get that. */
   readonly excludesOwn?: boolean | undefined
   /** The broker has refused the consumer after a reconnect. The driver keeps asking. */
   readonly onRefused?: ((error: BusError) => void) | undefined
