@@ -32,4 +32,6 @@ export type { Options as HttpOptions } from "./Transport/Http/HttpTransport.js"
 export const layerHttp = (
   target: string | Redacted.Redacted | HttpTransport.Options
 ): Layer.Layer<CurrentTransport.Transport, TransportError> =>
-  CurrentTransport.layer(HttpTransport.make(typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target))
+  CurrentTransport.layer(
+    HttpTransport.make(typeof target === "string" || Redacted.isRedacted(target) ? { url: target } : target)
+  )

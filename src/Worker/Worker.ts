@@ -73,18 +73,18 @@ const checkOptions = (options: object, rules: Readonly<Record<string, OptionChec
   return problem === undefined ? Effect.void : Effect.die(new RangeError(`A worker's ${problem}`))
 }
 
-const withHost = <A, R>(
-  use: (host: WorkerRuntime) => Effect.Effect<A>,
+const withWorker = <A, R>(
+  use: (worker: WorkerRuntime) => Effect.Effect<A>,
   otherwise: Effect.Effect<A, never, R>
 ): Effect.Effect<A, never, R> =>
   Effect.flatMap(Effect.serviceOption(CurrentWorker), Option.match({ onNone: () => otherwise, onSome: use }))
 
 /** Outside `run`, each layer is a worker of its own. */
-const ownHost: Effect.Effect<WorkerRuntime, never, Scope.Scope> = Effect.suspend(() => {
-  const host = new WorkerRuntime({}, true)
+const implicitWorker: Effect.Effect<WorkerRuntime, never, Scope.Scope> = Effect.suspend(() => {
+  const worker = new WorkerRuntime({}, true)
   return Effect.as(
-    Effect.forkScoped(Effect.zipRight(Effect.interruptible(host.stopRequested.await), host.drain)),
-    host
+    Effect.forkScoped(Effect.zipRight(Effect.interruptible(worker.stopRequested.await), worker.drain)),
+    worker
   )
 })
 
@@ -128,7 +128,7 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
       maxWaiting: OptionCheck.wholeNumberFrom(0),
       middleware: OptionCheck.ofType("function")
     })
-    const host = yield* withHost(Effect.succeed, ownHost)
+    const worker = yield* withWorker(Effect.succeed, implicitWorker)
     const start = Effect.gen(function* () {
       const built = Effect.isEffect(handlers) ? yield* (handlers as Effect.Effect<H, E, R>) : handlers
       const dispatcher: Dispatcher = {
@@ -138,9 +138,9 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
         debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false),
         scope: scope && (yield* RequestScope.sharedWithin(scope))
       }
-      yield* serve(dispatcher, host, options)
+      yield* serve(dispatcher, worker, options)
     })
-    yield* Effect.provideService(start, CurrentWorker, host)
+    yield* Effect.provideService(start, CurrentWorker, worker)
   }))))
 
 /**
@@ -176,12 +176,12 @@ export const run = <A, E, R>(services: Layer.Layer<A, E, R>, options: {
   Effect.scopedWith((scope) =>
     Effect.gen(function* () {
       yield* checkOptions(options, { gracePeriod: OptionCheck.duration, onReady: ["an Effect", Effect.isEffect] })
-      const host = new WorkerRuntime(options)
+      const worker = new WorkerRuntime(options)
       yield* Layer.buildWithScope(services, scope).pipe(
-        Effect.provideService(CurrentWorker, host),
+        Effect.provideService(CurrentWorker, worker),
         Effect.zipRight(options.onReady ?? Effect.void),
-        Effect.zipRight(host.stopRequested.await),
-        Effect.ensuring(host.drain)
+        Effect.zipRight(worker.stopRequested.await),
+        Effect.ensuring(worker.drain)
       )
     })
   )
@@ -194,7 +194,7 @@ const outside = (name: string): Effect.Effect<never> => Effect.dieMessage(`Worke
  * Use it when a process can no longer do its work, as after losing a resource that it cannot reopen. To keep running
  * and take fewer requests, use `Worker.stopAccepting`. Outside a worker, it dies.
  */
-export const stop: Effect.Effect<void> = withHost((host) => host.stopRequested.open, outside("stop"))
+export const stop: Effect.Effect<void> = withWorker((worker) => worker.stopRequested.open, outside("stop"))
 
 /**
  * Makes this worker take no more of a service's requests, and keeps it running. It cannot be undone.
@@ -226,8 +226,8 @@ export const stopAccepting = <S extends Service>(
   service: S,
   only?: "calls" | "notifications" | ReadonlyArray<keyof S["methods"] & string>
 ): Effect.Effect<void> =>
-  withHost((host) => {
-    const matching = [...host.services].filter((served) => served.service.name === service.name)
+  withWorker((worker) => {
+    const matching = [...worker.services].filter((served) => served.service.name === service.name)
     if (matching.length === 0) return Effect.dieMessage(`This worker does not serve ${service.name}`)
     if (typeof only === "string" && only !== "calls" && only !== "notifications") {
       return Effect.dieMessage(`Worker.stopAccepting takes "calls", "notifications" or a list, not ${quote(only)}`)
@@ -245,5 +245,5 @@ export const stopAccepting = <S extends Service>(
  */
 export const request: Effect.Effect<Option.Option<Request>> = Effect.map(
   FiberRef.get(CallContext.current),
-  (ambient) => isRequestContext(ambient) ? Option.some(ambient.request) : Option.none()
+  (context) => isRequestContext(context) ? Option.some(context.request) : Option.none()
 )

@@ -17,7 +17,7 @@ const NAMED: Readonly<Record<string, string>> = { "\n": "\\n", "\r": "\\r", "\t"
 export const printable = (text: string): string =>
   text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (character) => NAMED[character] ?? escape(character))
 
-const MAX_STRING_BYTES = 0xffff
+const MAX_BYTES = 0xffff
 
 // MQTT 5 (section 1.5.4) lets a broker close the connection over any of these, and Mosquitto does.
 const UNSAFE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u
@@ -25,6 +25,6 @@ const UNSAFE = /[\p{Cc}\p{Cs}\p{Noncharacter_Code_Point}]/u
 /** What keeps `text` from being a topic or a user property, if anything. */
 export const textProblem = (text: string): string | undefined => {
   if (UNSAFE.test(text)) return "holds a control character, a lone surrogate or a non-character"
-  if (text.length > MAX_STRING_BYTES / 3 && textSize(text) > MAX_STRING_BYTES) return `is longer than ${MAX_STRING_BYTES} bytes`
+  if (text.length > MAX_BYTES / 3 && textSize(text) > MAX_BYTES) return `is longer than ${MAX_BYTES} bytes`
   return undefined
 }

@@ -3,7 +3,8 @@ import * as MethodName from "./MethodName.js"
 
 export const PATTERN = "an application's service, or SERVICE.*"
 
-export const isPattern = (text: string): boolean => MethodName.isName(text.replace(/\.\*$/, "")) && !MethodName.isReserved(text)
+export const isPattern = (text: string): boolean =>
+  MethodName.isName(text.replace(/\.\*$/, "")) && !MethodName.isReserved(text)
 
 export const METHOD = "the full name of an application's method, such as tokens.verify"
 

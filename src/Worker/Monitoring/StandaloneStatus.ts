@@ -68,17 +68,17 @@ const leave = (worker: StandaloneWorker, served: RunningService): Effect.Effect<
     return Scope.close(running.scope, Exit.void)
   })
 
-/** Keeps a service in this process's reports until the scope ends. `isBare` is for a layer outside `Worker.run`. */
+/** Has a service in this process's reports until the scope ends. `isImplicit` is for a layer outside `Worker.run`. */
 export const report = (
   served: RunningService,
   limiter: ConcurrencyLimiter,
-  isBare: boolean
+  isImplicit: boolean
 ): Effect.Effect<void, never, Bus | Scope.Scope> =>
   Effect.gen(function* () {
     const connection = yield* currentConnection
     const { brokers, forwardTo } = connection.settings
     // A frontend has no supervisor, and a test that watches its in-memory bus should see only its own traffic.
-    const isUnmonitored = forwardTo !== undefined || (isBare && brokers[0] === IN_MEMORY)
+    const isUnmonitored = forwardTo !== undefined || (isImplicit && brokers[0] === IN_MEMORY)
     if (isUnmonitored || Option.isSome(yield* Effect.serviceOption(InPool))) return
     const worker = workers.get(connection) ?? { services: new Map(), lock: Effect.unsafeMakeSemaphore(1) }
     workers.set(connection, worker)

@@ -16,7 +16,7 @@ import { drain } from "./Drain.js"
 import { makeFork, type ServiceRuntime } from "./ServiceRuntime.js"
 import type { RunningService, WorkerRuntime } from "./WorkerRuntime.js"
 
-/** With `maxWaiting`, the broker may send this many more, so that their callers hear at once that there is no room. */
+/** With `maxWaiting`, the broker may send this many more, so that their callers learn at once that there is no room. */
 const REFUSAL_ROOM = 64
 
 export interface ServerOptions {

@@ -53,7 +53,7 @@ const recognize = (route: Route, error: unknown): Effect.Effect<Failure, unknown
   }
   if (route.errors === undefined || !RpcMessage.isObject(error)) return Effect.fail(error)
   return Effect.matchEffect(route.errors.encode(error), {
-    onFailure: (faults) => isDeclared(route, error._tag) ? unfitError(String(error._tag))(faults) : Effect.fail(error),
+    onFailure: (errors) => isDeclared(route, error._tag) ? unfitError(String(error._tag))(errors) : Effect.fail(error),
     onSuccess: (data) => Effect.succeed(declared(String(error._tag), data))
   })
 }
@@ -71,7 +71,7 @@ const log = (request: Request, answer: Failure): Effect.Effect<void> => {
   const text = `Request ${quote(request.method)} failed: ${messageOf(answer)}`
   if (tag === "InvalidParams" || tag === "NotLoggedIn") return Effect.logWarning(text)
   if (error instanceof StandardError) return Effect.logError(text)
-  // An application's error is its caller's business, where there is a caller to hear of it.
+  // An application's error is its caller's business, where there is a caller to receive it.
   return isAwaited(request) ? Effect.void : Effect.logWarning(text)
 }
 

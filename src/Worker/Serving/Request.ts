@@ -70,8 +70,8 @@ const describe = (message: Delivery): RequestMessage => {
   const { address, contentType, correlationData, expiry, isReliable, replyTo } = message
   const userProperties: Record<string, string> = Object.create(null)
   for (const [name, value] of message.userProperties ?? []) if (!isReserved(name)) userProperties[name] ??= value
-  const qos = isReliable ? 1 : 0
-  return { topic: address.text, qos, responseTopic: replyTo?.text, correlationData, contentType, expiry, userProperties }
+  const [topic, qos] = [address.text, isReliable ? 1 : 0]
+  return { topic, qos, responseTopic: replyTo?.text, correlationData, contentType, expiry, userProperties }
 }
 
 /** Only a router sets `addr`, Perl's too, and it lets no `auth` cross but that of the session. */

@@ -1,4 +1,4 @@
-/** The methods that a worker has stopped accepting. A service's calls share one topic, so theirs still arrive. */
+/** The methods that a worker has stopped accepting. A service's calls share one address, so theirs still arrive. */
 import type { Delivery, UserProperties } from "../../Bus/Driver.js"
 import * as RpcMessage from "../../Rpc/Codec/RpcMessage.js"
 import { Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"

@@ -21,7 +21,7 @@ interface Frame {
 const MAX_EARLY_FRAMES = 2 * WINDOW_FRAMES
 const GAP_MILLIS = 3_000
 
-/** `settle` hears that the stream has started, or why it has not. From then on `items` tells the rest. */
+/** `settle` is called when the stream starts, or fails to. Later items and errors come through `items`. */
 export class PendingStream extends PendingCall {
   protected override readonly isStream: boolean = true
   private readonly frames: StreamBuffer<Frame, RpcError.CallError> = new StreamBuffer()
