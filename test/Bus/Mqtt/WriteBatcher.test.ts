@@ -48,7 +48,7 @@ it.scopedLive.skipIf(lacks("openssl"))("a batch overwrites no buffer that TLS ha
       )
     )))
 
-it("a socket that has backed up holds no more memory than its bytes, however many buffers another frees", () => {
+it("a socket that has backed up holds no more memory than its bytes", () => {
   const kept: Array<Uint8Array> = []
   const batchOn = (write, buffered) => new WriteBatcher({ write, buffered, defer: () => {} } as never, () => {})
   const [quick, stalled] = [batchOn(() => true, () => 0), batchOn((bytes) => !kept.push(bytes), () => 1)]

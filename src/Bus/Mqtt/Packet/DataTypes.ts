@@ -1,6 +1,5 @@
 /** The data types of MQTT 5 (section 1.5), read from and written to bytes. */
 import * as Bytes from "../../internal/Bytes.js"
-import * as Ascii from "./Ascii.js"
 
 /** Thrown by the readers in this folder. It costs the sender its connection. */
 export class MalformedPacket extends Error {}
@@ -47,8 +46,7 @@ export class Reader {
 
   text(): string {
     const start = this.skip(this.uint16())
-    let text = Ascii.read(this.source, start, this.offset)
-    if (text !== undefined) return text
+    let text: string
     try {
       text = Bytes.toText(this.source.subarray(start, this.offset))
     } catch {
@@ -112,10 +110,6 @@ export class Writer {
   }
 
   text(value: string): this {
-    if (Ascii.write(this.target, this.offset + 2, value)) {
-      this.uint16(value.length).offset += value.length
-      return this
-    }
     const size = sizeOf(value)
     return this.uint16(size).raw(value, size)
   }

@@ -3,7 +3,6 @@
  * and leave every other packet to MQTT.js or `mqtt-packet`.
  */
 import type { UserProperties } from "../../Driver.js"
-import { isPlain } from "./Ascii.js"
 import { MalformedPacket, Reader, sizeOf, varIntSize, Writer } from "./DataTypes.js"
 
 export const PUBLISH = 3
@@ -120,11 +119,11 @@ const writeProperties = (writer: Writer, message: Publish<unknown>): void => {
   }
 }
 
+const stringSize = (text: string): number => 2 + sizeOf(text)
+
 /** A PUBLISH that has been measured, so that it can be written where there is room for it. */
 export class PublishEncoder {
   readonly size: number
-  /** Whether every string is short printable ASCII, which needs no further check. */
-  isPlain: boolean = true
   private readonly properties: number
   private readonly payloadSize: number
   private readonly remaining: number
@@ -132,7 +131,7 @@ export class PublishEncoder {
   constructor(readonly message: Publish<Uint8Array | string>) {
     const properties = this.properties = this.measureProperties()
     this.payloadSize = sizeOf(message.payload)
-    this.remaining = this.measure(message.topic) + (message.qos === 0 ? 0 : 2) + varIntSize(properties) + properties
+    this.remaining = stringSize(message.topic) + (message.qos === 0 ? 0 : 2) + varIntSize(properties) + properties
       + this.payloadSize
     this.size = 1 + varIntSize(this.remaining) + this.remaining
   }
@@ -153,24 +152,18 @@ export class PublishEncoder {
     return this.writeTo(new Writer(this.size), this.message.packetId ?? 0).target
   }
 
-  private measure(text: string): number {
-    if (isPlain(text)) return 2 + text.length
-    this.isPlain = false
-    return 2 + sizeOf(text)
-  }
-
   private measureProperties(): number {
     const { message } = this
     let size = 0
     if (message.payloadFormat !== undefined) size += 2
     if (message.expiry !== undefined) size += 5
-    if (message.contentType !== undefined) size += 1 + this.measure(message.contentType)
-    if (message.responseTopic !== undefined) size += 1 + this.measure(message.responseTopic)
+    if (message.contentType !== undefined) size += 1 + stringSize(message.contentType)
+    if (message.responseTopic !== undefined) size += 1 + stringSize(message.responseTopic)
     if (message.correlationData !== undefined) size += 3 + message.correlationData.length
     if (message.topicAlias !== undefined) size += 3
     if (message.subscriptionIds !== undefined) for (const id of message.subscriptionIds) size += 1 + varIntSize(id)
     if (message.userProperties !== undefined) {
-      for (const property of message.userProperties) size += 1 + this.measure(property[0]) + this.measure(property[1])
+      for (const property of message.userProperties) size += 1 + stringSize(property[0]) + stringSize(property[1])
     }
     return size
   }

@@ -60,14 +60,13 @@ const fromWebSocket = (webSocket: WebSocket): Socket => {
   return {
     attach: (given) => events = given,
     write: (bytes) => {
-      if (webSocket.readyState !== webSocket.OPEN) return false
+      if (webSocket.readyState !== webSocket.OPEN) return
       webSocket.send(bytes)
-      if (webSocket.bufferedAmount < HIGH_WATER / 2) return false
+      if (webSocket.bufferedAmount < HIGH_WATER / 2) return
       poll ??= setInterval(() => {
         if (webSocket.bufferedAmount === 0) stopPolling()
         events?.onDrain()
       }, DRAIN_POLL_MILLIS)
-      return false
     },
     buffered: () => webSocket.bufferedAmount,
     // Not a timer, which a background tab would hold for up to a minute.

@@ -28,9 +28,8 @@ class End implements Socket {
     defer(this.deliver)
   }
 
-  write(bytes: Uint8Array): boolean {
+  write(bytes: Uint8Array): void {
     if (this.isOpen && this.peer.inbox.push(bytes) === 1) defer(this.peer.deliver)
-    return false
   }
 
   buffered(): number {

@@ -17,7 +17,6 @@ export const fromStream = (stream: Net.Socket): Socket => {
     },
     write: (bytes) => {
       if (stream.writable) stream.write(bytes)
-      return stream.writableLength === 0
     },
     buffered: () => stream.writableLength,
     defer,
@@ -68,7 +67,6 @@ export const fromWebSocket = (webSocket: WebSocket): Socket => {
     },
     write: (bytes) => {
       if (webSocket.readyState === webSocket.OPEN) webSocket.send(bytes, onWritten)
-      return false
     },
     buffered: () => webSocket.bufferedAmount,
     defer,

@@ -2,8 +2,8 @@
 export interface Socket {
   /** Starts reading. Called once, in the turn in which the socket is handed over. */
   attach(events: SocketEvents): void
-  /** Returns true where it is done with `bytes`, so that they may be overwritten. */
-  write(bytes: Uint8Array): boolean
+  /** It may keep `bytes`, so they must not be changed afterwards. */
+  write(bytes: Uint8Array): void
   /** Bytes written that have not left the process. */
   buffered(): number
   /** Runs `task` once the work of this turn is done. */

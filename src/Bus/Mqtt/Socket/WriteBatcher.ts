@@ -10,19 +10,6 @@ const BATCH_MESSAGES = 32
 /** What Node reads at once. */
 const BATCH_BYTES = 64 * 1024
 
-/** Buffers to use again. A stream of new ones makes V8 collect the whole heap several times a second. */
-const spares: Array<Writer> = []
-const MAX_SPARES = 16
-/** A smaller buffer comes out of Node's own pool. */
-const SMALLEST_SPARE = 4096
-
-const recycle = (writer: Writer): void => {
-  const { length } = writer.target
-  if (length < SMALLEST_SPARE || length > BATCH_BYTES || spares.length === MAX_SPARES) return
-  writer.offset = 0
-  spares.push(writer)
-}
-
 const settled = Promise.resolve()
 
 export class WriteBatcher {
@@ -30,8 +17,6 @@ export class WriteBatcher {
   private writer: Writer | undefined
   /** The messages in it, as counted by `count`. */
   private messages: number = 0
-  /** False while the socket keeps what it is given, or each small write would hold a large buffer. */
-  private mayReuseBuffers: boolean = false
   private isFlushScheduled: boolean = false
 
   /** `onFlushed` runs after each deferred write, when a congested sender may have room again. */
@@ -53,8 +38,7 @@ export class WriteBatcher {
   reserve(size: number): Writer {
     this.scheduleFlush()
     if (this.writer !== undefined && this.writer.offset + size > BATCH_BYTES) this.flush()
-    const writer = this.writer ??= (this.mayReuseBuffers && size <= BATCH_BYTES ? spares.pop() : undefined)
-      ?? new Writer(size)
+    const writer = this.writer ??= new Writer(size)
     if (writer.offset + size <= writer.target.length) return writer
     const grown = new Writer(Math.min((writer.offset + size) * 4, BATCH_BYTES))
     return this.writer = grown.raw(writer.written, writer.offset)
@@ -89,9 +73,7 @@ export class WriteBatcher {
     this.messages = 0
     if (writer === undefined) return
     // What has to wait gets memory of its own, or a few bytes would hold a whole slab of Node's pool.
-    const bytes = this.socket.buffered() > 0 ? new Uint8Array(writer.written) : writer.written
-    this.mayReuseBuffers = this.socket.write(bytes)
-    if (this.mayReuseBuffers) recycle(writer)
+    this.socket.write(this.socket.buffered() > 0 ? new Uint8Array(writer.written) : writer.written)
   }
 
   private scheduleFlush(): void {
