@@ -1,99 +1,116 @@
 import { describe, expect, it } from "@effect/vitest"
-import { Arbitrary, Either, Schema } from "effect"
+import { Arbitrary, Effect, Either, ParseResult, Schema } from "effect"
 import fc from "fast-check"
+import * as Codec from "../../src/Rpc/Codec/Codec.js"
 import { make, MISS } from "../../src/Rpc/Codec/FastCodec.js"
-import { isPlain, print } from "../../src/Rpc/Codec/Json/Stringify.js"
+import { rewrite } from "../../src/Rpc/Codec/SchemaRewrite.js"
 
-const { schema } = fc.letrec((tie) => ({
-  schema: fc.oneof(
-    { maxDepth: 3 },
-    fc.constantFrom(
-      Schema.String,
-      Schema.Number,
-      Schema.Boolean,
-      Schema.Null,
-      Schema.Int,
-      Schema.NonEmptyString,
-      Schema.Unknown,
-      Schema.Literal("a", 1)
-    ),
-    tie("schema").map((item) => Schema.Array(item)),
-    tie("schema").map((item) => Schema.NullishOr(item)),
-    fc.tuple(tie("schema"), tie("schema")).map((members) => Schema.Union(...members)),
-    fc.tuple(tie("schema"), tie("schema"), tie("schema")).map(([a, b, c]) =>
-      Schema.Struct({ a, b: Schema.optional(b), c: Schema.optionalWith(c, { exact: true }) })
-    ),
-    tie("schema").map((a) => Schema.Struct({ a }).pipe(Schema.filter((value) => Object.keys(value).length === 1)))
-  )
-}))
+const classOf = (a) => class Item extends Schema.Class<Item>("Item")({ a, b: Schema.optional(Schema.Date) }) {}
 
-/** Values that fit, that nearly fit, and that do not. */
+const { schema } = fc.letrec((tie) => {
+  const [one, two] = [tie("schema"), fc.tuple(tie("schema"), tie("schema"))]
+  return {
+    schema: fc.oneof(
+      { maxDepth: 3 },
+      fc.constantFrom(
+        Schema.String,
+        Schema.Number,
+        Schema.Boolean,
+        Schema.Null,
+        Schema.Int,
+        Schema.NonEmptyString.pipe(Schema.brand("Name")),
+        Schema.Unknown,
+        Schema.Literal("a", 1),
+        Schema.Date,
+        Schema.NumberFromString.pipe(Schema.positive()),
+        Schema.compose(Schema.Trim, Schema.NonEmptyString),
+        Schema.BigInt,
+        Schema.Struct({})
+      ),
+      one.map((item) => Schema.Array(item)),
+      one.map((item) => Schema.NonEmptyArray(item)),
+      one.map((item) => Schema.NullishOr(item)),
+      one.map((item) => Schema.OptionFromNullOr(item)),
+      one.map(classOf),
+      one.map((value) => Schema.Record({ key: Schema.String, value })),
+      one.map((a) => Schema.Struct({ a }, { key: Schema.String, value: Schema.Unknown })),
+      two.map((members) => Schema.Union(...members)),
+      two.map((items) => Schema.Tuple(...items)),
+      fc.tuple(one, one, one).map(([a, b, c]) =>
+        Schema.Struct({ a, b: Schema.optional(b), c: Schema.optionalWith(c, { exact: true }) })
+      ),
+      one.map((a) =>
+        Schema.Struct({
+          a: Schema.propertySignature(a).pipe(Schema.fromKey("c")),
+          b: Schema.optionalWith(Schema.Int, { default: () => 7, nullable: true })
+        })
+      ),
+      one.map((a) => Schema.Struct({ a }).pipe(Schema.filter((value) => Object.keys(value).length === 1))),
+      one.map((a) => Schema.Struct({ a }).annotations({ parseOptions: { onExcessProperty: "error" } }))
+    )
+  }
+})
+
+/** Values that fit on either side, that nearly fit, and that do not. */
 const valuesFor = (each) => {
-  const fitting = Arbitrary.make(each)
-  const changed = fc.tuple(fitting, fc.constantFrom("a", "b", "c", "extra", 0), fc.jsonValue({ maxDepth: 1 }))
-    .map(([value, key, other]) => Object.assign(Array.isArray(value) ? [] : {}, value, { [key]: other }))
-  return fc.oneof(fitting, changed, fc.jsonValue({ maxDepth: 2 }), fc.constant(undefined))
+  const decoded = Arbitrary.make(each)
+  const encoded = decoded.map((value) => Either.getOrNull(Schema.encodeUnknownEither(each)(value)))
+  const fitting = fc.oneof(decoded, encoded)
+  const key = fc.constantFrom("a", "b", "c", "extra", "__proto__", 0)
+  const changed = fc.tuple(fitting, key, fc.jsonValue({ maxDepth: 1 })).map(([value, key, other]) =>
+    Array.isArray(value) ? Object.assign([...value], { 0: other }) : { ...value, [key]: other }
+  )
+  return fc.oneof(fitting, fitting, changed, fc.jsonValue({ maxDepth: 2 }), fc.constant(undefined))
 }
 
-describe("the fast codec for plain data", () => {
-  it("agrees with Effect's parser, in both directions", () => {
+describe("the fast codec", () => {
+  it("agrees with Effect's parser, in both directions, down to the order of keys", () => {
     const verdicts = { fits: 0, misses: 0 }
-    for (const [seed, each] of fc.sample(schema, { seed: 1, numRuns: 150 }).entries()) {
-      const fast = make(each.ast)
-      if (fast === undefined) continue
+    const text = (value) => JSON.stringify(value, (_, each) => typeof each === "bigint" ? `${each}` : each)
+    for (const [seed, each] of fc.sample(schema, { seed: 1, numRuns: 300 }).entries()) {
+      const ast = rewrite(each.ast)
       for (const value of fc.sample(valuesFor(each), { seed, numRuns: 20 })) {
-        verdicts[fast.copy(value) === MISS ? "misses" : "fits"]++
-        for (const parse of [Schema.decodeUnknownEither, Schema.encodeUnknownEither]) {
-          const parsed = parse(each)(value)
-          expect(fast.copy(value)).toStrictEqual(Either.getOrElse(parsed, () => MISS))
-          const printed = fast.print(value)
-          if (Either.isLeft(parsed)) expect(printed).toBe(MISS)
-          else if (isPlain(parsed.right, 100)) expect(printed).toBe(JSON.stringify(parsed.right))
-          else if (printed !== MISS) expect(printed).toBe(print(parsed.right))
+        for (const [parse, isDecoding] of [[Schema.decodeUnknownEither, true], [Schema.encodeUnknownEither, false]]) {
+          const expected = Either.getOrElse(parse(Schema.make(ast))(value), () => MISS)
+          const converted = make(ast, isDecoding)(value)
+          verdicts[expected === MISS ? "misses" : "fits"]++
+          expect(converted).toStrictEqual(expected)
+          expect(text(converted)).toBe(text(expected))
         }
       }
     }
-    expect(Math.min(verdicts.fits, verdicts.misses)).toBeGreaterThan(500)
+    expect(Math.min(verdicts.fits, verdicts.misses)).toBeGreaterThan(3000)
   })
 
-  it("prints any string, key and number as JSON.stringify does, unless that changes it", () => {
-    const text = fc.string({ unit: fc.integer({ min: 0, max: 0xffff }).map((code) => String.fromCharCode(code)) })
-    const tricky = fc.oneof(text, fc.string({ unit: fc.constantFrom("\"", "\\", "\0", "\x1f", "\ud800", "😀", "a") }))
-    fc.assert(
-      fc.property(tricky, tricky, fc.double(), (key, string, number) => {
-        const struct = Schema.Struct({ [`k${key}`]: Schema.String, number: Schema.Number })
-        const value = { [`k${key}`]: string, number }
-        expect(make(struct.ast)!.print(value)).toBe(isPlain(number, 0) ? JSON.stringify(value) : MISS)
-      }),
-      { seed: 1, numRuns: 500 }
-    )
-  })
-
-  it("prints a long list like a short one, and runs each filter once", () => {
+  it("runs each filter once for a value that fits", () => {
     let runs = 0
     const Item = Schema.String.pipe(Schema.filter(() => ++runs > 0), Schema.minLength(1), Schema.maxLength(9))
-    const { print } = make(Schema.Struct({ list: Schema.Array(Schema.UndefinedOr(Item)) }).ast)!
-    for (const length of [2, 200]) {
-      const list = [undefined, ...Array(length).fill("a")]
+    const { ast } = Schema.Struct({ list: Schema.Array(Schema.UndefinedOr(Item)) })
+    const list = [undefined, "a", "b"]
+    for (const isDecoding of [true, false]) {
       runs = 0
-      expect([print({ list }), runs]).toEqual([JSON.stringify({ list }), length])
-      expect(print({ list: [...list, ""] })).toBe(MISS)
+      expect([make(ast, isDecoding)({ list }), runs]).toEqual([{ list }, 2])
     }
   })
 
-  it("leaves to the parser what it could get wrong", () => {
-    const Plain = Schema.Struct({ a: Schema.String })
-    const schemas = [
-      Schema.Struct({ when: Schema.Date }),
-      Schema.Union(Plain, Schema.Struct({ b: Schema.String })),
-      Schema.Array(Plain.annotations({ parseOptions: { onExcessProperty: "error" } })),
-      Schema.String.annotations({ decodingFallback: () => Either.right("") }),
-      Schema.Struct({ a: Schema.optionalWith(Schema.String, { default: () => "" }) }),
-      Schema.Record({ key: Schema.String, value: Schema.String }),
-      Schema.NonEmptyArray(Schema.String),
-      Schema.Struct({ [Symbol.for("key")]: Schema.String }),
-      Schema.Struct({})
-    ]
-    expect(schemas.map(({ ast }) => make(ast))).toEqual(schemas.map(() => undefined))
+  it.effect("leaves a schema that waits to the parser, from the first time that it does", () =>
+    Effect.gen(function* () {
+      let runs = 0
+      const Later = Schema.transformOrFail(Schema.String, Schema.Number, {
+        decode: (text) => (runs++, Effect.promise(async () => text.length)),
+        encode: (length) => ParseResult.succeed("x".repeat(length))
+      })
+      // The second member must not get a value that the first has yet to answer for.
+      const codec = Codec.make(Schema.Array(Schema.Union(Later, Schema.String)).ast)
+      expect(yield* codec.decode(["abc"])).toEqual([3])
+      runs = 0
+      expect([yield* codec.decode(["ab"]), runs]).toEqual([[2], 1])
+    }))
+
+  it("leaves a schema with a fallback to the parser, which passes over it in a union", () => {
+    const Tagged = Schema.TaggedStruct("A", {}).annotations({ decodingFallback: () => Either.right({ _tag: "A" }) })
+    const union = Schema.NullOr(Tagged)
+    expect([make(union.ast, true)({ _tag: "B" }), Schema.decodeUnknownEither(union)({ _tag: "B" })._tag])
+      .toEqual([MISS, "Left"])
   })
 })

@@ -26,11 +26,6 @@ export interface Codec {
   encode(value: unknown): Effect.Effect<unknown, ValidationErrors>
   /** The JSON text of the encoded value. */
   print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors>
-  /**
-   * The same text from `FastCodec`, or undefined if `print` is needed. V8 stores it as a rope with a few nodes for each
-   * field, so do not use it for texts that are kept in large numbers.
-   */
-  tryPrint(value: unknown): string | undefined
   decode(json: unknown): Effect.Effect<unknown, ValidationErrors>
   /** As `decode`, but absent params, null, `[]` and `{}` all stand for whichever of them the schema takes. */
   decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors>
@@ -44,7 +39,6 @@ const voidCodec: Codec = {
   isExact: false,
   encode: () => Effect.succeed(null),
   print: () => Effect.succeed("null"),
-  tryPrint: () => "null",
   decode: () => Effect.void,
   decodeParams: () => Effect.void
 }
@@ -75,27 +69,42 @@ export const stringify = (encoded: unknown, options?: Json.Options): Effect.Effe
 const isNone = (json: unknown): boolean =>
   json === null || json === undefined || (typeof json === "object" && Object.keys(json).length === 0)
 
+/** `others` are the values that `value` may stand for. They are tried where it does not fit, and its errors are kept. */
+type Converter = (value: unknown, others?: ReadonlyArray<unknown>) => Effect.Effect<unknown, ValidationErrors>
+
+const converter = (ast: AST.AST, isDecoding: boolean): Converter => {
+  const fast = FastCodec.make(ast, isDecoding)
+  const parse: Parse = (isDecoding ? ParseResult.decodeUnknown : ParseResult.encodeUnknown)(Schema.make(ast))
+  return (value, others = []) => {
+    const converted = fast(value)
+    if (converted !== FastCodec.MISS) return Effect.succeed(converted)
+    const attempts = others.filter((other) => other !== value).reduce<ReturnType<Parse>>(
+      (earlier, other) => Effect.catchAll(earlier, (issue) => Effect.mapError(parse(other), () => issue)),
+      parse(value)
+    )
+    return Effect.catchAll(attempts, (first) => Effect.flip(findErrors(first, value, parse)))
+  }
+}
+
 class SchemaCodec implements Codec {
   readonly isExact: boolean
-  private readonly fastCodec: FastCodec.FastCodec | undefined
-  private readonly encoder: Parse
-  private readonly decoder: Parse
+  private readonly encoder: Converter
+  private readonly decoder: Converter
   private readonly hasUndefinedItems: boolean
   private readonly needsRestoring: boolean
 
   constructor(private readonly ast: AST.AST) {
-    const schema = Schema.make<unknown>(rewrite(ast))
+    const rewritten = rewrite(ast)
     const hasBigInts = UndefinedAndBigInts.hasBigInts(ast)
-    this.fastCodec = FastCodec.make(ast)
-    this.encoder = ParseResult.encodeUnknown(schema)
-    this.decoder = ParseResult.decodeUnknown(schema)
+    this.encoder = converter(rewritten, false)
+    this.decoder = converter(rewritten, true)
     this.isExact = hasBigInts || ast === Verbatim.ast
     this.hasUndefinedItems = UndefinedAndBigInts.hasUndefinedItems(ast)
     this.needsRestoring = hasBigInts || this.hasUndefinedItems
   }
 
   encode(value: unknown): Effect.Effect<unknown, ValidationErrors> {
-    const encoded = catchOverflow(() => this.withErrors(this.run(this.encoder, value), value, this.encoder))
+    const encoded = catchOverflow(() => this.encoder(value))
     if (!this.hasUndefinedItems) return encoded
     return Effect.flatMap(encoded, (json) => catchOverflow(() => this.checkUndefinedItems(json)))
   }
@@ -104,47 +113,17 @@ class SchemaCodec implements Codec {
     return Effect.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
   }
 
-  tryPrint(value: unknown): string | undefined {
-    if (this.fastCodec === undefined || this.hasUndefinedItems) return undefined
-    try {
-      const text = this.fastCodec.print(value) ?? "null"
-      return text === FastCodec.MISS ? undefined : text
-    } catch {
-      return undefined
-    }
-  }
-
   decode(json: unknown): Effect.Effect<unknown, ValidationErrors> {
     // JSON has no undefined, so it travels as null.
-    return this.decodeOr(json, json === null ? [undefined] : [])
+    return this.decoder(this.restore(json), json === null ? [undefined] : [])
   }
 
   decodeParams(json: unknown): Effect.Effect<unknown, ValidationErrors> {
-    return this.decodeOr(json, isNone(json) ? [null, undefined, {}, []] : [])
+    return this.decoder(this.restore(json), isNone(json) ? [null, undefined, {}, []] : [])
   }
 
-  /** If `given` does not fit, tries the other values that it may stand for. The errors are those of `given`. */
-  private decodeOr(given: unknown, others: ReadonlyArray<unknown>): Effect.Effect<unknown, ValidationErrors> {
-    const json = this.needsRestoring ? UndefinedAndBigInts.restore(given, this.ast) : given
-    const attempts = others.filter((other) => other !== json).reduce<ReturnType<Parse>>(
-      (earlier, other) =>
-        Effect.catchAll(earlier, (issue) => Effect.mapError(this.run(this.decoder, other), () => issue)),
-      this.run(this.decoder, json)
-    )
-    return this.withErrors(attempts, json, this.decoder)
-  }
-
-  private run(parse: Parse, value: unknown): Effect.Effect<unknown, ParseResult.ParseIssue> {
-    const copy = this.fastCodec === undefined ? FastCodec.MISS : this.fastCodec.copy(value)
-    return copy === FastCodec.MISS ? parse(value) : Effect.succeed(copy)
-  }
-
-  private withErrors(
-    parsed: Effect.Effect<unknown, ParseResult.ParseIssue>,
-    value: unknown,
-    parse: Parse
-  ): Effect.Effect<unknown, ValidationErrors> {
-    return Effect.catchAll(parsed, (first) => Effect.flip(findErrors(first, value, parse)))
+  private restore(json: unknown): unknown {
+    return this.needsRestoring ? UndefinedAndBigInts.restore(json, this.ast) : json
   }
 
   private checkUndefinedItems(encoded: unknown): Effect.Effect<unknown, ValidationErrors> {

@@ -1,182 +1,168 @@
 /**
- * Validates and prints plain data, whose encoded and decoded forms are the same, faster than Effect's parser.
- * That parser allocates for every field what it needs to report an error there. Here it runs only after a miss.
+ * Converts valid values faster than Effect's parser, which allocates for every field what it needs to report an error
+ * there. Parts of a schema that are not compiled here go to that parser, and so does a value that does not fit.
  */
+import * as Either from "effect/Either"
+import * as Option from "effect/Option"
+import * as ParseResult from "effect/ParseResult"
 import * as Predicate from "effect/Predicate"
+import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
-import { MAX_DEPTH } from "./Json/Prescan.js"
-import { isPlain } from "./Json/Stringify.js"
+import { mayContain, memoized } from "./SchemaAst.js"
 
 /** The value does not fit, or needs the full parser. */
 export const MISS: unique symbol = Symbol("miss")
 
-export interface FastCodec {
-  /** Returns what the parser would, or `MISS`. */
-  readonly copy: (value: unknown) => unknown
-  /** `JSON.stringify` of that, mostly without the copy. Also `MISS` where printing might change a value. */
-  readonly print: (value: unknown) => string | undefined | typeof MISS
+/** Returns what Effect's parser would, or `MISS`. */
+export type Convert = (value: unknown) => unknown
+
+const OPTIONS = AST.defaultParseOption
+
+/** Thrown where a part of the schema returns an effect. */
+const NOT_SYNCHRONOUS = Symbol("not synchronous")
+
+const valueOf = (result: unknown): unknown => {
+  if (!Either.isEither(result)) throw NOT_SYNCHRONOUS
+  return Either.isRight(result) ? result.right : MISS
 }
 
-// eslint-disable-next-line no-control-regex
-const NEEDS_ESCAPES = /["\\\x00-\x1f\ud800-\udfff]/
-
-const ofString: FastCodec = {
-  copy: (value) => typeof value === "string" ? value : MISS,
-  print: (value) => typeof value !== "string" ? MISS : NEEDS_ESCAPES.test(value) ? JSON.stringify(value) : `"${value}"`
+const viaParser = (ast: AST.AST, isDecoding: boolean): Convert => {
+  const parse = (isDecoding ? ParseResult.decodeUnknown : ParseResult.encodeUnknown)(Schema.make(ast))
+  return (value) => valueOf(parse(value))
 }
 
-const ofNumber: FastCodec = {
-  copy: (value) => typeof value === "number" ? value : MISS,
-  print: (value) => Number.isFinite(value) && !Object.is(value, -0) ? String(value) : MISS
+const inTurn = (first: Convert, second: Convert): Convert => (value) => {
+  const converted = first(value)
+  return converted === MISS ? MISS : second(converted)
 }
 
-const ofBoolean: FastCodec = {
-  copy: (value) => typeof value === "boolean" ? value : MISS,
-  print: (value) => typeof value === "boolean" ? `${value}` : MISS
-}
+const withoutFilters = (ast: AST.AST): AST.AST => AST.isRefinement(ast) ? withoutFilters(ast.from) : ast
 
-/** The other half of the depth is for the schema around the value. */
-const printPlain: FastCodec["print"] = (value) => isPlain(value, MAX_DEPTH / 2) ? JSON.stringify(value) : MISS
-
-const ofUnknown: FastCodec = { copy: (value) => value, print: printPlain }
-
-const ofConstant = (constant: unknown): FastCodec => ({
-  copy: (value) => value === constant ? value : MISS,
-  print: (value) => value === constant ? printPlain(value) : MISS
-})
-
-const ofPrimitive = (ast: AST.AST): FastCodec | undefined => {
-  switch (ast._tag) {
-    case "StringKeyword":
-      return ofString
-    case "NumberKeyword":
-      return ofNumber
-    case "BooleanKeyword":
-      return ofBoolean
-    case "UndefinedKeyword":
-      return ofConstant(undefined)
-    case "Literal":
-      return ofConstant(ast.literal)
-    default:
-      return undefined
+const ofArray = (first: ReadonlyArray<Convert>, rest: Convert): Convert => (value) => {
+  if (!Array.isArray(value) || value.length < first.length) return MISS
+  const items: Array<unknown> = new Array(value.length)
+  for (let index = 0; index < value.length; index++) {
+    if ((items[index] = (index < first.length ? first[index]! : rest)(value[index])) === MISS) return MISS
   }
+  return items
 }
 
-const printCopy = (copy: FastCodec["copy"]): FastCodec["print"] => (value) => {
-  const checked = copy(value)
-  return checked === MISS ? MISS : printPlain(checked)
-}
-
-const ofRefinement = (ast: AST.Refinement, from: FastCodec): FastCodec => {
-  const copy = (value: unknown): unknown => {
-    const checked = from.copy(value)
-    return checked !== MISS && ast.filter(checked, AST.defaultParseOption, ast)._tag === "None" ? checked : MISS
-  }
-  return { copy, print: printCopy(copy) }
-}
-
-/** `JSON.stringify` is slow to start, and wins on a longer list. */
-const LONGEST_PRINTED = 64
-
-const ofArray = (item: FastCodec): FastCodec => {
-  const each = (convert: FastCodec["copy"], value: unknown): Array<unknown> | typeof MISS => {
-    if (!Array.isArray(value)) return MISS
-    const items: Array<unknown> = new Array(value.length)
-    for (let index = 0; index < value.length; index++) {
-      if ((items[index] = convert(value[index])) === MISS) return MISS
+const ofStruct = (ast: AST.TypeLiteral, compile: (ast: AST.AST) => Convert): Convert => {
+  const fields = ast.propertySignatures.map(({ isOptional, name, type }) => ({ isOptional, name, type: compile(type) }))
+  const names = new Set(fields.map(({ name }) => name))
+  const other = ast.indexSignatures[0] && compile(ast.indexSignatures[0].type)
+  return (value) => {
+    if (!Predicate.isRecord(value)) return MISS
+    const copy: Record<PropertyKey, unknown> = {}
+    for (const { isOptional, name, type } of fields) {
+      if (isOptional && !Object.hasOwn(value, name)) continue
+      const field = type(value[name])
+      if (field === MISS) return MISS
+      copy[name] = field
     }
-    return items
-  }
-  const copy = (value: unknown): unknown => each(item.copy, value)
-  const printLong = printCopy(copy)
-  const printItem = (value: unknown): unknown => item.print(value) ?? "null"
-  const print: FastCodec["print"] = (value) => {
-    if (Array.isArray(value) && value.length > LONGEST_PRINTED) return printLong(value)
-    const texts = each(printItem, value)
-    // Joined, because a string that is added up keeps a node for each piece.
-    return texts === MISS ? MISS : `[${texts.join(",")}]`
-  }
-  return { copy, print }
-}
-
-const ofStruct = (signatures: ReadonlyArray<AST.PropertySignature>, types: ReadonlyArray<FastCodec>): FastCodec => {
-  const fields = signatures.map(({ isOptional, name }, index) => {
-    const key = `${JSON.stringify(name)}:`
-    return { isOptional, name, type: types[index]!, first: `{${key}`, next: `,${key}` }
-  })
-  return {
-    copy: (value) => {
-      if (!Predicate.isRecord(value)) return MISS
-      const copy: Record<PropertyKey, unknown> = {}
-      for (const { isOptional, name, type } of fields) {
-        if (isOptional && !Object.hasOwn(value, name)) continue
-        const field = type.copy(value[name])
-        if (field === MISS) return MISS
-        copy[name] = field
-      }
-      return copy
-    },
-    print: (value) => {
-      if (!Predicate.isRecord(value)) return MISS
-      let text = ""
-      for (const { first, isOptional, name, next, type } of fields) {
-        if (isOptional && !Object.hasOwn(value, name)) continue
-        const printed = type.print(value[name])
-        if (printed === MISS) return MISS
-        if (printed !== undefined) text += (text === "" ? first : next) + printed
-      }
-      return text === "" ? "{}" : `${text}}`
+    if (other === undefined) return copy
+    for (const key of Object.keys(value)) {
+      const field = other(value[key])
+      if (field === MISS) return MISS
+      if (!names.has(key)) copy[key] = field
     }
+    return copy
   }
 }
 
-const firstOf = <A>(attempts: ReadonlyArray<(value: unknown) => A>) => (value: unknown): A | typeof MISS => {
-  for (const attempt of attempts) {
-    const outcome = attempt(value)
-    if (outcome !== MISS) return outcome
+/** Defaults and renamed keys. `struct` is a fresh copy, so it is changed in place. */
+const ofFieldChanges = (ast: AST.TypeLiteralTransformation, isDecoding: boolean): Convert => (value) => {
+  const struct = value as Record<PropertyKey, unknown>
+  for (const each of ast.propertySignatureTransformations) {
+    const from = isDecoding ? each.from : each.to
+    const given = Object.hasOwn(struct, from) ? Option.some(struct[from]) : Option.none()
+    const changed = isDecoding ? each.decode(given) : each.encode(given)
+    delete struct[from]
+    if (Option.isSome(changed)) struct[isDecoding ? each.to : each.from] = changed.value
+  }
+  return struct
+}
+
+const ofTransformation = (ast: AST.Transformation, isDecoding: boolean): Convert => {
+  const { transformation } = ast
+  const [before, after] = isDecoding ? [decoder(ast.from), decoder(ast.to)] : [encoder(ast.to), encoder(ast.from)]
+  if (transformation._tag === "ComposeTransformation") return inTurn(before, after)
+  if (transformation._tag === "TypeLiteralTransformation") {
+    return inTurn(before, inTurn(ofFieldChanges(transformation, isDecoding), after))
+  }
+  const transform = isDecoding ? transformation.decode : transformation.encode
+  return (value) => {
+    const checked = before(value)
+    const changed = checked === MISS ? MISS : valueOf(transform(checked, OPTIONS, ast, value))
+    return changed === MISS ? MISS : after(changed)
+  }
+}
+
+const firstOf = (members: ReadonlyArray<Convert>): Convert => (value) => {
+  for (const member of members) {
+    const converted = member(value)
+    if (converted !== MISS) return converted
   }
   return MISS
 }
 
-const ofUnion = (members: ReadonlyArray<FastCodec>): FastCodec => ({
-  copy: firstOf(members.map(({ copy }) => copy)),
-  print: firstOf(members.map(({ print }) => print))
-})
-
-const isPrimitive = (ast: AST.AST): boolean =>
-  AST.isRefinement(ast) ? isPrimitive(ast.from) : ofPrimitive(ast) !== undefined
-
-const all = (
-  asts: ReadonlyArray<AST.AST>,
-  combine: (parts: ReadonlyArray<FastCodec>) => FastCodec
-): FastCodec | undefined => {
-  const parts = asts.map(make)
-  return parts.every((part) => part !== undefined) ? combine(parts) : undefined
+const ofPrimitive = (ast: AST.AST): Convert | undefined => {
+  if (AST.isLiteral(ast)) return (value) => value === ast.literal ? value : MISS
+  if (AST.isStringKeyword(ast)) return (value) => typeof value === "string" ? value : MISS
+  if (AST.isNumberKeyword(ast)) return (value) => typeof value === "number" ? value : MISS
+  if (AST.isBooleanKeyword(ast)) return (value) => typeof value === "boolean" ? value : MISS
+  return AST.isUndefinedKeyword(ast) ? (value) => value === undefined ? value : MISS : undefined
 }
 
-/** Undefined where the schema has a transformation, or anything else that only the parser knows. */
-export const make = (ast: AST.AST): FastCodec | undefined => {
-  if (AST.ParseOptionsAnnotationId in ast.annotations || AST.DecodingFallbackAnnotationId in ast.annotations)
-    return undefined
+/** Undefined for a node that is left to the parser. */
+const ofNode = (ast: AST.AST, isDecoding: boolean): Convert | undefined => {
+  const compile = isDecoding ? decoder : encoder
+  if (AST.ParseOptionsAnnotationId in ast.annotations) return undefined
   switch (ast._tag) {
-    case "UnknownKeyword":
-      return ofUnknown
     case "Refinement":
-      return all([ast.from], ([from]) => ofRefinement(ast, from!))
+      return isDecoding
+        ? inTurn(decoder(ast.from), (value) => Option.isNone(ast.filter(value, OPTIONS, ast)) ? value : MISS)
+        : inTurn(decoder(AST.typeAST(ast)), encoder(withoutFilters(ast)))
+    case "Transformation":
+      return ofTransformation(ast, isDecoding)
+    case "Declaration": {
+      const parse = (isDecoding ? ast.decodeUnknown : ast.encodeUnknown)(...ast.typeParameters)
+      return (value) => valueOf(parse(value, OPTIONS, ast))
+    }
     case "TupleType":
-      return ast.elements.length === 0 && ast.rest.length === 1
-        ? all([ast.rest[0]!.type], ([item]) => ofArray(item!))
-        : undefined
+      if (ast.rest.length !== 1 || ast.elements.some(({ isOptional }) => isOptional)) return undefined
+      return ofArray(ast.elements.map(({ type }) => compile(type)), compile(ast.rest[0]!.type))
     case "TypeLiteral": {
-      const fields = ast.propertySignatures
-      if (fields.length === 0 || ast.indexSignatures.length > 0) return undefined
-      if (fields.some(({ name }) => typeof name !== "string")) return undefined
-      return all(fields.map(({ type }) => type), (types) => ofStruct(fields, types))
+      const [index, ...more] = ast.indexSignatures
+      const isEmpty = index === undefined && ast.propertySignatures.length === 0
+      if (isEmpty || more.length > 0 || (index !== undefined && !AST.isStringKeyword(index.parameter))) return undefined
+      return ast.propertySignatures.every(({ name }) => typeof name === "string") ? ofStruct(ast, compile) : undefined
     }
     case "Union":
       // Among several structs, the parser's choice does not follow their order.
-      return ast.types.filter((member) => !isPrimitive(member)).length <= 1 ? all(ast.types, ofUnion) : undefined
+      if (ast.types.filter((member) => ofPrimitive(withoutFilters(member)) === undefined).length > 1) return undefined
+      return firstOf(ast.types.map((member) => compile(member)))
     default:
       return ofPrimitive(ast)
+  }
+}
+
+const decoder: (ast: AST.AST) => Convert = memoized((ast) => ofNode(ast, true) ?? viaParser(ast, true))
+const encoder: (ast: AST.AST) => Convert = memoized((ast) => ofNode(ast, false) ?? viaParser(ast, false))
+
+/** It compiles at the first value. From the first effect that the schema returns, it misses every value. */
+export const make = (ast: AST.AST, isDecoding: boolean): Convert => {
+  // In a union, the parser passes over some members whose fallback would take the value.
+  const hasFallback = ({ annotations }: AST.AST): boolean => AST.DecodingFallbackAnnotationId in annotations
+  let convert: Convert | undefined
+  return (value) => {
+    convert ??= mayContain(ast, hasFallback) ? () => MISS : (isDecoding ? decoder : encoder)(ast)
+    try {
+      return convert(value)
+    } catch (thrown) {
+      if (thrown !== NOT_SYNCHRONOUS) throw thrown
+      convert = () => MISS
+      return MISS
+    }
   }
 }

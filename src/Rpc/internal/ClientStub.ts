@@ -155,7 +155,7 @@ export class ClientStub {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
       const context = CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
       const inSpan = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
-        Effect.flatMap(this.print(params), (text) => {
+        Effect.flatMap(Effect.mapError(this.params.print(params), this.invalidParams), (text) => {
           const request = this.prepare(kind, text, options, context, span)
           return request instanceof Error ? Effect.fail(request) : deliver(request)
         })
@@ -165,12 +165,6 @@ export class ClientStub {
     })
     const around = this.around
     return around === undefined ? attempt : Effect.suspend(() => around(attempt, { method: this.name, kind }))
-  }
-
-  private print(params: unknown): Effect.Effect<string, RpcError.InvalidParams> {
-    const text = this.params.tryPrint(params)
-    if (text !== undefined) return Effect.succeed(text)
-    return Effect.mapError(this.params.print(params), this.invalidParams)
   }
 
   private prepare(

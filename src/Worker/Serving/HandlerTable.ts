@@ -43,17 +43,13 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
   const encode = (value: unknown): Effect.Effect<string> => Effect.catchAll(result.print(value, options), onUnfit)
 
   if (method.kind !== "stream") {
-    const answer = (value: unknown): Effect.Effect<string> => {
-      const text = result.tryPrint(value)
-      return text === undefined ? encode(value) : Effect.succeed(text)
-    }
     return (request) => {
       const handle = (decoded: unknown): Effect.Effect<unknown, unknown> => {
         const effect = handler(decoded, request)
         if (Effect.isEffect(effect)) return effect as Effect.Effect<unknown, unknown>
         return Effect.die(new TypeError("The handler did not return an Effect"))
       }
-      return Effect.flatMap(Effect.flatMap(decode(request), handle), answer)
+      return Effect.flatMap(Effect.flatMap(decode(request), handle), encode)
     }
   }
   return (request, emit) =>
