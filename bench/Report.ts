@@ -1,5 +1,5 @@
 // The figures as Markdown tables and a chart.
-import { type Comparison, TARGETS } from "./Comparison.js"
+import type { Comparison } from "./Comparison.js"
 import type { Figures } from "./Contenders.js"
 import type { Scaling } from "./Scaling.js"
 
@@ -35,23 +35,12 @@ export const ofComparison = (comparison: Comparison): string =>
   [
     rates("One at a time", withInFlight(comparison, 1)),
     rates("64 in flight", withInFlight(comparison, 64)),
+    ...Object.keys(comparison.echoes).length === 0 ? [] : [rates("Echo, 64 in flight", comparison.echoes)],
     table(
       ["Worker after load", "MiB"],
       Object.entries(comparison.workerMiB).map(([name, size]) => [name, whole(size)])
     ),
-    table(
-      ["Ratio", "Measured", "Must reach", "Goal", ""],
-      Object.entries(TARGETS).map(([key, { goal, must }]) => {
-        const ratio = comparison.ratios[key as keyof typeof TARGETS]
-        return [
-          `\`${key}\``,
-          ratio.toFixed(2),
-          `${must}`,
-          `${goal}`,
-          ratio >= goal ? "goal met" : ratio >= must ? "met" : "MISSED"
-        ]
-      })
-    )
+    table(["Ratio", "Measured"], Object.entries(comparison.ratios).map(([key, ratio]) => [`\`${key}\``, fine(ratio)]))
   ].join("\n\n")
 
 export const ofScaling = ({ loads, sizing, startUpMillis }: Scaling): string =>

@@ -7,11 +7,29 @@ export interface Item {
   readonly text: string
 }
 
-/** Calls for `millis`, with `inFlight` of them open at any time, each about `size` bytes of JSON. */
+/** What an application might send: about 400 bytes of JSON. */
+export interface Order {
+  readonly id: string
+  readonly placed: Date
+  readonly email: string
+  readonly labels: Readonly<Record<string, string>>
+  readonly lines: ReadonlyArray<{ readonly sku: string, readonly quantity: number, readonly cents: number }>
+}
+
+/** A peer that has no schema for its results gets the date as text. */
+export interface Receipt {
+  readonly id: string
+  readonly cents: number
+  readonly due: Date | string
+}
+
+export const SKU = /^[A-Z]+-\d+$/
+
+/** Calls for `millis`, with `inFlight` of them open at any time: orders, or with `size`, echoes of that many bytes. */
 export interface Load {
   readonly millis: number
   readonly inFlight: number
-  readonly size: number
+  readonly size?: number
 }
 
 export interface Sample {
@@ -29,6 +47,28 @@ export const itemsOf = (size: number): ((id: number) => Item) => {
   return (id) => blank(id, text)
 }
 
+export const orderOf = (number: number): Order => ({
+  id: `order-${number}`,
+  placed: new Date(),
+  email: `customer-${number % 1000}@example.com`,
+  labels: { channel: "web", campaign: "winter" },
+  lines: [1, 2, 3, 4, 5].map((line) => ({ sku: `HONEY-${line}00`, quantity: line, cents: 995 * line + number % 100 }))
+})
+
+const totalOf = ({ lines }: Order): number => lines.reduce((sum, { cents, quantity }) => sum + cents * quantity, 0)
+
+const DAY_MILLIS = 86_400_000
+
+/** Every worker's handler awaits this once, as it would a database. */
+export const place = async (order: Order): Promise<Receipt & { readonly due: Date }> =>
+  ({ id: order.id, cents: totalOf(order), due: new Date(order.placed.getTime() + DAY_MILLIS) })
+
+export const checkReceipt = (order: Order, { cents, due, id }: Receipt): void => {
+  if (id !== order.id || cents !== totalOf(order) || new Date(due).getTime() !== order.placed.getTime() + DAY_MILLIS) {
+    throw new Error(`The receipt for ${order.id} is wrong`)
+  }
+}
+
 export const check = (sent: Item, received: Item): void => {
   if (received.id !== sent.id || received.text !== sent.text || received.tags.length !== sent.tags.length) {
     throw new Error(`The reply to call ${sent.id} is not its params`)
@@ -41,21 +81,33 @@ export const summarize = (latencies: Array<number>, millis: number): Sample => {
   return { count: sorted.length, perSecond: sorted.length / millis * 1000, p50: at(0.5), p99: at(0.99) }
 }
 
-/** The loop of every contender with a Promise API. */
-export const drive = async (echo: (item: Item) => Promise<Item>, { inFlight, millis, size }: Load): Promise<Sample> => {
-  const itemOf = itemsOf(size)
+const loop = async <A, B>(
+  { inFlight, millis }: Load,
+  make: (number: number) => A,
+  send: (params: A) => Promise<B>,
+  verify: (params: A, reply: B) => void
+): Promise<Sample> => {
   const latencies: Array<number> = []
   const start = performance.now()
   let next = 0
   await Promise.all(Array.from({ length: inFlight }, async () => {
     for (let before = performance.now(); before - start < millis; before = performance.now()) {
-      const item = itemOf(next++)
-      check(item, await echo(item))
+      const params = make(next++)
+      verify(params, await send(params))
       latencies.push(performance.now() - before)
     }
   }))
   return summarize(latencies, performance.now() - start)
 }
+
+export interface Caller {
+  place(order: Order): Promise<Receipt>
+  echo(item: Item): Promise<Item>
+}
+
+/** Runs a load for a contender with a Promise API. */
+export const drive = ({ echo, place }: Caller) => (load: Load): Promise<Sample> =>
+  load.size === undefined ? loop(load, orderOf, place, checkReceipt) : loop(load, itemsOf(load.size), echo, check)
 
 /** Tells the harness that this process is ready, and answers its commands until it leaves. */
 export const obey = <Command>(run?: (command: Command) => Promise<Sample>): void => {

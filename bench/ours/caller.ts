@@ -2,10 +2,10 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as ManagedRuntime from "effect/ManagedRuntime"
 import { Bus, Client, type RpcError } from "effect-beekeeper"
-import { check, type Item, itemsOf, type Load, obey, type Sample, summarize } from "../workload.js"
-import { Bench } from "./contract.js"
+import { check, checkReceipt, type Item, itemsOf, type Load, obey, orderOf, type Sample, summarize } from "../workload.js"
+import { Bench, Order } from "./contract.js"
 
-export type Command = Load & { readonly kind?: "fiber" | "fire" | "notify" | "paced" }
+export type Command = Load & { readonly kind?: "fire" | "notify" | "paced" }
 
 type Run = Effect.Effect<Sample, RpcError.CallError>
 
@@ -13,21 +13,21 @@ const runtime = ManagedRuntime.make(Bus.layer(process.argv[3]))
 const bench = await runtime.runPromise(Client.make(Bench))
 
 /** The same loop as the peers', with `yield*` for `await`. */
-const loop = <A>(
-  { inFlight, millis, size }: Load,
-  send: (item: Item) => Effect.Effect<A, RpcError.CallError>,
-  verify?: (sent: Item, reply: A) => void
+const loop = <A, B>(
+  { inFlight, millis }: Load,
+  make: (number: number) => A,
+  send: (params: A) => Effect.Effect<B, RpcError.CallError>,
+  verify?: (params: A, reply: B) => void
 ): Run =>
   Effect.gen(function* () {
-    const itemOf = itemsOf(size)
     const latencies: Array<number> = []
     const start = performance.now()
     let next = 0
     const one = Effect.gen(function* () {
       for (let before = performance.now(); before - start < millis; before = performance.now()) {
-        const item = itemOf(next++)
-        const reply = yield* send(item)
-        verify?.(item, reply)
+        const params = make(next++)
+        const reply = yield* send(params)
+        verify?.(params, reply)
         latencies.push(performance.now() - before)
       }
     })
@@ -35,7 +35,13 @@ const loop = <A>(
     return summarize(latencies, performance.now() - start)
   })
 
-const calls = (load: Load): Run => loop(load, bench.echo, check)
+/** The client validates it, so the constructor need not. */
+const instanceOf = (number: number): Order => new Order(orderOf(number) as Order, { disableValidation: true })
+
+const calls = (load: Load): Run =>
+  load.size === undefined
+    ? loop(load, instanceOf, bench.place, checkReceipt)
+    : loop(load, itemsOf(load.size), bench.echo, check)
 
 /** Counted at the worker. A call after each thousand keeps the sender from running ahead of it. */
 const oneWay = (load: Load, send: (item: Item) => Effect.Effect<void, RpcError.CallError>): Run =>
@@ -44,6 +50,7 @@ const oneWay = (load: Load, send: (item: Item) => Effect.Effect<void, RpcError.C
     const start = performance.now()
     const sent = yield* loop(
       load,
+      itemsOf(load.size!),
       (item) => item.id % 1000 === 0 ? Effect.zipRight(send(item), bench.count()) : send(item)
     )
     const count = (yield* bench.count()) - before
@@ -54,7 +61,7 @@ const oneWay = (load: Load, send: (item: Item) => Effect.Effect<void, RpcError.C
 /** One call each millisecond, whatever the replies do. Latency counts from when the call was due. */
 const paced = ({ millis, size }: Load): Run =>
   Effect.gen(function* () {
-    const itemOf = itemsOf(size)
+    const itemOf = itemsOf(size!)
     const latencies: Array<number> = []
     // Finished fibers are not kept: collecting around thousands of them would show as latency.
     const ended = yield* Deferred.make<void, RpcError.CallError>()
@@ -76,7 +83,6 @@ const paced = ({ millis, size }: Load): Run =>
   })
 
 const RUNS = {
-  fiber: (load: Load): Run => loop(load, bench.echoInFiber, check),
   fire: (load: Load): Run => oneWay(load, bench.store.fire),
   notify: (load: Load): Run => oneWay({ ...load, inFlight: 1 }, bench.stored),
   paced

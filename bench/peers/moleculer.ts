@@ -1,6 +1,6 @@
 // Moleculer with its defaults, which validate params. The URL picks the transporter: MQTT or NATS.
 import { type Context, ServiceBroker } from "moleculer"
-import { drive, type Item, type Load, obey } from "../workload.js"
+import { drive, type Item, obey, type Order, place, SKU } from "../workload.js"
 
 const [role, url] = process.argv.slice(2)
 const broker = new ServiceBroker({ transporter: url, nodeID: `${role}-${process.pid}`, logger: false })
@@ -9,6 +9,26 @@ if (role === "worker") {
   broker.createService({
     name: "bench",
     actions: {
+      place: {
+        params: {
+          id: "string",
+          placed: { type: "date", convert: true },
+          email: { type: "string", empty: false },
+          labels: { type: "record", value: "string" },
+          lines: {
+            type: "array",
+            items: {
+              type: "object",
+              props: {
+                sku: { type: "string", pattern: SKU },
+                quantity: { type: "number", integer: true, min: 1, max: 99 },
+                cents: { type: "number", integer: true, min: 0 }
+              }
+            }
+          }
+        },
+        handler: async (context: Context<Order>) => await place(context.params)
+      },
       echo: {
         params: { id: "number", name: "string", tags: "string[]", text: "string" },
         handler: (context: Context<Item>) => context.params
@@ -20,5 +40,5 @@ if (role === "worker") {
 } else {
   await broker.start()
   await broker.waitForServices("bench", 30_000, 20)
-  obey((load: Load) => drive((item) => broker.call("bench.echo", item), load))
+  obey(drive({ place: (order) => broker.call("bench.place", order), echo: (item) => broker.call("bench.echo", item) }))
 }
