@@ -29,7 +29,7 @@ export type {
   Subscription
 } from "./BusService.js"
 export type { ConnackProperties, ConnectionState } from "./ConnectionState.js"
-export { connectionState, online } from "./Online.js"
+export { connectionState, online } from "./ConnectionStreams.js"
 
 /**
  * The options of `Bus.layer` in a browser. Pass them in place of a URL to set a login, roles or timeouts. Anyone can

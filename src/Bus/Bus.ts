@@ -36,7 +36,7 @@ export type {
 } from "./BusService.js"
 export { ConfigFileError } from "./Config/ConfigFileError.js"
 export type { ConnackProperties, ConnectionState } from "./ConnectionState.js"
-export { connectionState, online } from "./Online.js"
+export { connectionState, online } from "./ConnectionStreams.js"
 
 /**
  * Connects to the broker at a URL, or as the options say. With no argument, that is `mqtt://localhost:1883`.

@@ -1,6 +1,6 @@
 /** Everything that goes to one client: its waiting messages, its Receive Maximum window, and its batched writes. */
 import { Fifo } from "../internal/Fifo.js"
-import { IdMap } from "../internal/IdMap.js"
+import { InFlightMap } from "../internal/InFlightMap.js"
 import { pubackSize, writePuback } from "../Mqtt/Packet/Publish.js"
 import type { Socket } from "../Mqtt/Socket/Socket.js"
 import { WriteBatcher } from "../Mqtt/Socket/WriteBatcher.js"
@@ -63,7 +63,7 @@ export class DeliveryQueue {
   /** QoS 0 waits only for the socket, and QoS 1 also for the window. */
   private readonly waiting: readonly [Fifo<Delivery>, Fifo<Delivery>] = [new Fifo(), new Fifo()]
   /** Null for a message that is not from a shared group. */
-  private unacknowledged: IdMap<GroupMessage | null> = new IdMap()
+  private unacknowledged: InFlightMap<number, GroupMessage | null> = new InFlightMap()
   /** The unacknowledged streams that have had no frame yet, by their keys. */
   private readonly unopenedStreams: Map<string | undefined, GroupMessage> = new Map()
   private readonly backlogs: Fifo<GroupBacklog> = new Fifo()
@@ -172,7 +172,7 @@ export class DeliveryQueue {
     this.stop()
     this.batch.flush()
     const sent = this.unacknowledged.values().filter((entry) => entry !== null)
-    this.unacknowledged = new IdMap()
+    this.unacknowledged = new InFlightMap()
     this.unopenedStreams.clear()
     this.backlogs.clear()
     return { sent, unsent: this.waiting[1].clear().flatMap(({ entry }) => entry ?? []) }
@@ -234,7 +234,7 @@ export class DeliveryQueue {
     if (delivery.qos === 1) {
       do this.lastPacketId = this.lastPacketId % 0xffff + 1
       while (this.unacknowledged.has(this.lastPacketId))
-      this.unacknowledged.add(this.lastPacketId, entry ?? null)
+      this.unacknowledged.set(this.lastPacketId, entry ?? null)
       this.load++
     }
     if (entry !== undefined) {

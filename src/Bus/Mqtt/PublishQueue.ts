@@ -1,7 +1,7 @@
 /** Messages on their way out: waiting for a connection or for room in the broker's window, then for their PUBACK. */
 import { BusError, closed, invalid } from "../BusError.js"
 import { MAX_MESSAGE_SIZE, type PendingSend, type SendResult } from "../Driver.js"
-import { IdMap } from "../internal/IdMap.js"
+import { InFlightMap } from "../internal/InFlightMap.js"
 import { LinkedQueue, type QueueNode } from "../internal/LinkedQueue.js"
 import { quote, textProblem } from "../internal/SafeText.js"
 import { LAST_CONTROL_ID } from "./MqttJsAdapter.js"
@@ -43,9 +43,8 @@ class Entry implements PendingSend {
 
 const notSent: PendingSend = { cancel: () => true }
 
-const problemOf = ({ isPlain, message }: Packet.PublishEncoder): string | undefined => {
+const problemOf = ({ message }: Packet.PublishEncoder): string | undefined => {
   if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
-  if (isPlain && message.topic !== "" && message.responseTopic !== "") return undefined
   const topic = Topic.nameProblem(message.topic)
   if (topic !== undefined) return `The topic ${quote(message.topic)} ${topic}`
   const responseTopic = message.responseTopic === undefined ? undefined : Topic.nameProblem(message.responseTopic)
@@ -83,7 +82,7 @@ const resultOf = (reasonCode: number): SendResult => {
 export class PublishQueue {
   private readonly waiting: LinkedQueue<Entry> = new LinkedQueue()
   private waitingBytes: number = 0
-  private unconfirmed: IdMap<Entry> = new IdMap()
+  private unconfirmed: InFlightMap<number, Entry> = new InFlightMap()
   private lastId: number = LAST_CONTROL_ID
   private network: NetworkConnection | undefined
   private isClosed: boolean = false
@@ -148,7 +147,7 @@ export class PublishQueue {
   detach(reasonCode?: number): void {
     this.network = undefined
     const lost = this.unconfirmed.values()
-    this.unconfirmed = new IdMap()
+    this.unconfirmed = new InFlightMap()
     const message = `The connection to bus ${quote(this.busId)} was lost before the broker confirmed the message`
     for (const entry of lost) entry.done?.(new BusError({ reason: "Unconfirmed", reasonCode, message }))
   }
@@ -201,7 +200,7 @@ export class PublishQueue {
       entry.packet = undefined
     }
     if (packetId === 0) entry.done?.("sent")
-    else this.unconfirmed.add(packetId, entry)
+    else this.unconfirmed.set(packetId, entry)
     network.batcher.count()
   }
 

@@ -1,5 +1,6 @@
 /** Tells the fibers that end with a request's handler, and so share its deadline, from those that may outlive it. */
 import type * as Fiber from "effect/Fiber"
+import { hasChild } from "./EffectInternals.js"
 
 type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
 
@@ -10,10 +11,6 @@ export interface Fork {
   /** `Effect.all` and the like keep their fibers out of the parent's children, and interrupt them themselves. */
   readonly isConcurrentTask: boolean
 }
-
-/** `fiber.children` is the same set, but it is a copy, and is only available asynchronously. */
-const hasChild = (parent: AnyFiber, child: AnyFiber): boolean =>
-  (parent as AnyFiber & { getChildren?(): ReadonlySet<AnyFiber> }).getChildren?.().has(child) === true
 
 /** What a concurrent task forks becomes the child of a fiber further up. */
 const isChild = (fiber: AnyFiber, fork: Fork | undefined): boolean =>

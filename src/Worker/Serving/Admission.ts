@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import { type Delivery, MAX_MESSAGE_SIZE } from "../../Bus/Driver.js"
 import { BoundedMap } from "../../Bus/internal/BoundedMap.js"
+import { InFlightMap } from "../../Bus/internal/InFlightMap.js"
 import { LinkedQueue } from "../../Bus/internal/LinkedQueue.js"
 import { quote } from "../../Bus/internal/SafeText.js"
 import { scanIfLong } from "../../Rpc/Codec/Json/Prescan.js"
@@ -36,7 +37,7 @@ export class Admission {
   /** Set late in a drain, to decide over each call in place of the queue. */
   onLateCall: ((request: ActiveRequest) => void) | undefined
   readonly stopped: StoppedMethods
-  private readonly byKey: Map<string, ActiveRequest> = new Map()
+  private readonly byKey: InFlightMap<string, ActiveRequest> = new InFlightMap()
   private readonly cancelled: BoundedMap<string | undefined, true> = new BoundedMap(MAX_CANCELLED, CANCELLED_MILLIS)
   private heldBytes: number = 0
 

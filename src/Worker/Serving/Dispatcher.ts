@@ -1,9 +1,10 @@
 /** From a parsed request to its answer: context, span, metrics, authorization and middleware. It knows no transport. */
 import * as Cause from "effect/Cause"
-import type * as Context from "effect/Context"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as FiberRef from "effect/FiberRef"
+import * as FiberRefs from "effect/FiberRefs"
 import * as Scope from "effect/Scope"
 import type * as Tracer from "effect/Tracer"
 import * as CallContext from "../../Rpc/internal/CallContext.js"
@@ -71,6 +72,15 @@ const traced = (
     return inSpan(answer, route.name, { ...Tracing.spanOptions(kind, routes.service.name, route.name), parent })
   })
 
+/** For the rest of the fiber's life, which takes far fewer steps than `Effect.locally` and `Scope.extend`. */
+const enter = (context: RequestContext, scope: Scope.Scope): Effect.Effect<void> =>
+  Effect.updateFiberRefs((fiberId, refs) => {
+    const services = Context.add(FiberRefs.getOrDefault(refs, FiberRef.currentContext), Scope.Scope, scope)
+    return FiberRefs.updateManyAs(refs, {
+      entries: [[CallContext.current, [[fiberId, context]]], [FiberRef.currentContext, [[fiberId, services]]]]
+    })
+  })
+
 /** Ends with an answer, or interrupted. It leaves the request's context on its fiber, which must serve no one else. */
 export const dispatch = (
   dispatcher: Dispatcher,
@@ -78,20 +88,28 @@ export const dispatch = (
   context: RequestContext,
   parent: Tracer.AnySpan | undefined,
   emit: Emit
-): Effect.Effect<Answer> => {
-  const { request } = context
-  const work = authorizeAndRun(dispatcher, route, request, emit)
-  const scoped = dispatcher.scope === undefined ? Effect.scoped(work) : Scope.extend(work, dispatcher.scope)
-  const answer = Effect.catchAllCause(scoped, (cause) => explain(route, request, cause, dispatcher.debug))
-  return Effect.acquireUseRelease(
-    Effect.map(FiberRef.set(CallContext.current, context), () => route.metrics.onStart()),
-    () => traced(answer, dispatcher, route, request, parent),
-    (startedAt, exit) => {
-      route.metrics.onEnd(startedAt)
-      if (Exit.isFailure(exit)) route.metrics.onError("Interrupted")
-      else if (typeof exit.value !== "string") route.metrics.onError(exit.value.tag)
-      // A finalizer can die while its handler is being interrupted.
-      return Exit.isFailure(exit) && Cause.isDie(exit.cause) ? crashed(request, exit.cause, false) : Effect.void
-    }
+): Effect.Effect<Answer> =>
+  Effect.uninterruptibleMask((restore) =>
+    Effect.flatMap(Scope.make(), (scope) => {
+      const { request } = context
+      const startedAt = route.metrics.onStart()
+      const handled = Effect.matchCauseEffect(restore(authorizeAndRun(dispatcher, route, request, emit)), {
+        onSuccess: (result) =>
+          Effect.flatMap(Scope.close(scope, Exit.succeed(result)), () => restore(Exit.succeed(result))),
+        onFailure: (cause) => Effect.ensuring(Effect.failCause(cause), Scope.close(scope, Exit.failCause(cause)))
+      })
+      // Only an interruption skips `explain`. A finalizer may have died during it.
+      const answered = Effect.catchAllCause(handled, (cause) =>
+        Effect.onInterrupt(restore(explain(route, request, cause, dispatcher.debug)), () =>
+          Cause.isDie(cause) ? crashed(request, cause, false) : Effect.void))
+      const end = (error: string | undefined): void => {
+        route.metrics.onEnd(startedAt)
+        if (error !== undefined) route.metrics.onError(error)
+      }
+      const ended = Effect.matchCauseEffect(traced(answered, dispatcher, route, request, parent), {
+        onSuccess: (answer) => (end(typeof answer === "string" ? undefined : answer.tag), Effect.succeed(answer)),
+        onFailure: (cause) => (end("Interrupted"), Effect.failCause(cause))
+      })
+      return Effect.flatMap(enter(context, dispatcher.scope ?? scope), () => ended)
+    })
   )
-}

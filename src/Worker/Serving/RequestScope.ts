@@ -6,18 +6,10 @@ import * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import * as Scope from "effect/Scope"
-import * as SynchronizedRef from "effect/SynchronizedRef"
-
-/** How a build shares one of its layers: the first part waits for it and counts a user, and the second undoes that. */
-type Memoized = readonly [acquire: Effect.Effect<readonly [unknown, unknown], unknown>, release: Scope.Scope.Finalizer]
-
-/** Effect has no public way to list the layers of a build. Without these members, none is found. */
-interface MemoMapInternals {
-  readonly ref?: SynchronizedRef.SynchronizedRef<ReadonlyMap<unknown, Memoized>>
-}
+import { layersOf, type MemoizedLayer } from "../../Rpc/internal/EffectInternals.js"
 
 /** False of a layer that is still being built, which cannot have given anything yet. */
-const gives = (layer: Memoized, scope: Scope.Scope): boolean => {
+const gives = (layer: MemoizedLayer, scope: Scope.Scope): boolean => {
   const output = Effect.gen(function* () {
     const [acquire, release] = layer
     const [, context] = yield* acquire
@@ -41,8 +33,7 @@ export const provided: Effect.Effect<Scope.Scope | undefined> = Effect.gen(funct
   // A build begins by adding its memo map, so whatever comes after that key is from a layer.
   const keys = [...context.unsafeMap.keys()]
   if (keys.indexOf(Scope.Scope.key) > keys.indexOf(Layer.CurrentMemoMap.key)) return scope
-  const { ref } = Context.get(context, Layer.CurrentMemoMap) as MemoMapInternals
-  const layers = ref === undefined ? [] : [...(yield* SynchronizedRef.get(ref)).values()]
+  const layers = yield* layersOf(Context.get(context, Layer.CurrentMemoMap))
   return layers.some((layer) => gives(layer, scope)) ? scope : undefined
 })
 

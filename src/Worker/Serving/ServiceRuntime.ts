@@ -6,6 +6,7 @@ import * as Runtime from "effect/Runtime"
 import * as RuntimeFlags from "effect/RuntimeFlags"
 import * as Tracer from "effect/Tracer"
 import type { Connection } from "../../Bus/Driver.js"
+import { renewRootFibers } from "../../Rpc/internal/EffectInternals.js"
 import { isolator } from "./AsyncContextIsolation.js"
 import type { ServiceQueue } from "./ConcurrencyLimiter.js"
 import type { Dispatcher } from "./Dispatcher.js"
@@ -28,5 +29,8 @@ export const makeFork: Effect.Effect<Fork> = Effect.map(Effect.runtime<never>(),
     Runtime.updateContext(Context.omit(Tracer.ParentSpan)),
     Runtime.enableRuntimeFlag(RuntimeFlags.Interruption)
   )
-  return (effect) => isolate(() => Runtime.runFork(forHandlers, effect))
+  return (effect) => {
+    renewRootFibers()
+    return isolate(() => Runtime.runFork(forHandlers, effect))
+  }
 })

@@ -10,7 +10,7 @@ import { type BusError, closed } from "../../../Bus/BusError.js"
 import type { Bus } from "../../../Bus/BusService.js"
 import { type Connection, currentConnection, type Delivery, MAX_MESSAGE_SIZE, type Peer } from "../../../Bus/Driver.js"
 import { BoundedMap } from "../../../Bus/internal/BoundedMap.js"
-import { IdMap } from "../../../Bus/internal/IdMap.js"
+import { InFlightMap } from "../../../Bus/internal/InFlightMap.js"
 import { StreamBuffer } from "../../../Bus/internal/StreamBuffer.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as MethodName from "../../internal/MethodName.js"
@@ -54,7 +54,7 @@ const sharedAttempt = <A>(
 
 export class BusTransport implements Transport, CallTable {
   readonly inbox: Address.Address
-  readonly pending: IdMap<PendingCall> = new IdMap()
+  readonly pending: InFlightMap<number, PendingCall> = new InFlightMap()
   isClosed: boolean = false
   private lastId: number = 0
   /** Those who listen for notifications addressed to this client. */
@@ -80,11 +80,18 @@ export class BusTransport implements Transport, CallTable {
   }
 
   call(request: OutgoingRequest): Effect.Effect<unknown, RpcError.CallError> {
-    // A canceler of `Effect.async` would miss an interruption that comes just after the request is sent.
     let call: PendingCall | undefined
-    return Effect.async<unknown, RpcError.CallError>((resume) =>
+    const response = Effect.async<unknown, RpcError.CallError>((resume) =>
       (call = new PendingCall(this, ++this.lastId, request, resume)).start()
-    ).pipe(Effect.onInterrupt(() => Effect.sync(() => call?.abandon())))
+    )
+    // A canceler of `Effect.async` would miss an interruption just after the request is sent. With
+    // `Effect.onInterrupt`, V8 keeps finished calls until a full collection, which costs the caller half as much again.
+    return Effect.uninterruptibleMask((restore) =>
+      Effect.catchAllCause(restore(response), (cause) => {
+        call?.abandon()
+        return Effect.failCause(cause)
+      })
+    )
   }
 
   stream(

@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import type * as Address from "../../../Bus/Address.js"
 import { BusError, closed } from "../../../Bus/BusError.js"
 import type { Connection, Delivery, PendingSend, SendResult } from "../../../Bus/Driver.js"
-import type { IdMap } from "../../../Bus/internal/IdMap.js"
+import type { InFlightMap } from "../../../Bus/internal/InFlightMap.js"
 import type { Timer } from "../../../Bus/internal/Timers.js"
 import * as RpcMessage from "../../Codec/RpcMessage.js"
 import * as RpcError from "../../RpcError.js"
@@ -23,7 +23,7 @@ const LONGEST_PAUSE_MILLIS = 1_000
 export interface CallTable {
   readonly connection: Connection
   readonly inbox: Address.Address
-  readonly pending: IdMap<PendingCall>
+  readonly pending: InFlightMap<number, PendingCall>
   /** A closing connection still sends for a moment, but no response would be read, and no timeout would run. */
   readonly isClosed: boolean
   /** Whether the service lost a worker, or we our connection, a moment ago. */
@@ -54,7 +54,7 @@ export class PendingCall {
     const { method, timeoutMillis } = this.request
     const { settings, timers } = this.table.connection
     if (this.table.isClosed) return this.fail(Envelope.toCallError(closed(settings.id), method))
-    this.table.pending.add(this.id, this)
+    this.table.pending.set(this.id, this)
     if (timeoutMillis !== Infinity) this.timeout = timers.at(this.startedAt + timeoutMillis, () => this.onTimeout())
     this.send(timeoutMillis)
   }
