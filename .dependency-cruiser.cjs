@@ -68,7 +68,7 @@ const INTERNALS = {
   ],
   "Services/Dashboard": [
     // Its form calls any method, and keeps long integers exact.
-    "Rpc/Codec/Json/", "Rpc/internal/LosslessClient",
+    "Rpc/Codec/Json/", "Rpc/internal/ExactJsonClient",
     // It shows the state of its connection, the names of log levels, and uptimes.
     "Bus/Driver", "Worker/Logging/LogFormat", "Worker/Monitoring/ProcessStartTime"
   ],

@@ -27,7 +27,7 @@ import * as DroppedRequestTotals from "./Process/DroppedRequestTotals.js"
 import * as DropPrivileges from "./Process/DropPrivileges.js"
 import * as LaunchSpecs from "./Process/LaunchSpecs.js"
 import * as Signals from "./Process/Signals.js"
-import * as Supervisor from "./Process/Supervisor.js"
+import * as WorkerManager from "./Process/WorkerManager.js"
 import * as WorkerProcess from "./Process/WorkerProcess.js"
 import type { Loaders } from "./Services/BuiltInWorkers.js"
 import * as InProcessServices from "./Services/InProcessServices.js"
@@ -75,8 +75,8 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
     const logDir = foreground ? undefined : PoolFolders.logs(poolId)
     const stopAsked = yield* Deferred.make<void>()
     const hangUps = yield* Queue.dropping<void>(1)
-    const started = yield* Deferred.make<Supervisor.WorkerControl>()
-    let workers: Supervisor.WorkerControl | undefined
+    const started = yield* Deferred.make<WorkerManager.WorkerControl>()
+    let workers: WorkerManager.WorkerControl | undefined
     let state: ControlProtocol.PoolStatus["state"] = "starting"
     let isOnline = (): boolean => false
     let configDir = resolve(options.configDir)
@@ -133,7 +133,7 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
 
     const superviseWorkers = Effect.gen(function* () {
       const onConfig = ({ folder }: PoolConfig.PoolConfig): void => void (configDir = folder)
-      const supervisor = yield* Supervisor.make({ ...options, ...launch, config, specs, hangUps, onConfig })
+      const supervisor = yield* WorkerManager.make({ ...options, ...launch, config, specs, hangUps, onConfig })
       workers = supervisor.control
       // Started before the workers and stopped after them, so that they see the workers come and go.
       const services = collector.ownServices = yield* InProcessServices.start(config, workers, hooks.loaders)

@@ -14,7 +14,7 @@ import * as Tracer from "effect/Tracer"
 import type { NoInfer } from "effect/Types"
 import type { NotAuthorized, NotLoggedIn } from "../Rpc/RpcError.js"
 import type { Request } from "./Serving/Request.js"
-import * as RequestScope from "./Serving/RequestScope.js"
+import * as SharedScope from "./Serving/SharedScope.js"
 
 /**
  * The function that you give to `layer` or `layerIdentity`. It runs for each request, before the method is looked up
@@ -45,7 +45,7 @@ export const allowAll: Layer.Layer<Authorization> = Layer.succeed(Authorization,
 const make = <R>(check: Check<Provided, R>): Layer.Layer<Authorization, never, Needs<R>> =>
   Layer.effect(
     Authorization,
-    Effect.zipWith(Effect.context<never>(), RequestScope.provided, (context, scope): Check<Provided> => {
+    Effect.zipWith(Effect.context<never>(), SharedScope.provided, (context, scope): Check<Provided> => {
       // The check runs under the request's span and scope, not under those of the layer's construction.
       const perRequest = scope === undefined ? [Tracer.ParentSpan, Scope.Scope] : [Tracer.ParentSpan]
       const services = Context.omit(...perRequest)(context) as Context.Context<R>

@@ -28,7 +28,7 @@ import type { Dispatcher, Middleware as Erased } from "./Serving/Dispatcher.js"
 import { type Handler, HandlerTable } from "./Serving/HandlerTable.js"
 import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Serving/HandlerTypes.js"
 import { isRequestContext, type Request } from "./Serving/Request.js"
-import * as RequestScope from "./Serving/RequestScope.js"
+import * as SharedScope from "./Serving/SharedScope.js"
 import { CurrentWorker, WorkerRuntime } from "./Serving/WorkerRuntime.js"
 
 export type { Handlers } from "./Serving/HandlerTypes.js"
@@ -123,7 +123,7 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
   handlers: H | Effect.Effect<H, E, R>,
   options: Options<RM> = {}
 ): Layer.Layer<never, E | BusError, Bus | Authorization | Exclude<R, Scope.Scope> | Requirements<H> | PerRequest<RM>> =>
-  Layer.unwrapEffect(Effect.map(RequestScope.provided, (scope) => Layer.scopedDiscard(Effect.gen(function* () {
+  Layer.unwrapEffect(Effect.map(SharedScope.provided, (scope) => Layer.scopedDiscard(Effect.gen(function* () {
     yield* checkOptions(options, {
       maxWaiting: OptionCheck.wholeNumberFrom(0),
       middleware: OptionCheck.ofType("function")
@@ -136,7 +136,7 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
         authorize: yield* Authorization,
         middleware: options.middleware as Erased | undefined,
         debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false),
-        scope: scope && (yield* RequestScope.sharedWithin(scope))
+        scope: scope && (yield* SharedScope.sharedWithin(scope))
       }
       yield* serve(dispatcher, worker, options)
     })

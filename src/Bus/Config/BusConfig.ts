@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { isIPv6 } from "node:net"
 import type { BusOptions } from "../BusOptions.js"
-import * as BrokerUrl from "./BrokerUrl.js"
+import * as BrokerUrlCheck from "./BrokerUrlCheck.js"
 import * as ConfigFile from "./ConfigFile.js"
 import { ConfigFileError } from "./ConfigFileError.js"
 import * as DidYouMean from "./DidYouMean.js"
@@ -30,7 +30,7 @@ const url: Setting.Reader<Redacted.Redacted> = (value) =>
       () => Json.expected(value, "a URL that begins with mqtt://, mqtts://, ws:// or wss://")
     ),
     Effect.tap((text) => {
-      const problem = BrokerUrl.problem(text)
+      const problem = BrokerUrlCheck.problem(text)
       return problem === undefined ? Effect.void : Json.error(value, `"url" ${problem}`)
     }),
     Effect.map(Redacted.make)

@@ -9,7 +9,7 @@ import { printable, quote, shorten } from "../../Bus/internal/SafeText.js"
 import { methodsOf } from "../../Pool/Services/Registry/Client/ServiceDiscovery.js"
 import * as Client from "../../Rpc/Client.js"
 import * as LongInteger from "../../Rpc/Codec/Json/LongInteger.js"
-import * as LosslessClient from "../../Rpc/internal/LosslessClient.js"
+import * as ExactJsonClient from "../../Rpc/internal/ExactJsonClient.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../Rpc/RpcError.js"
 import * as BuiltInAuth from "../../Worker/internal/BuiltInAuth.js"
@@ -80,8 +80,8 @@ export const run = (flags: Flags & { readonly stream: boolean }): Effect.Effect<
     Effect.fnUntraced(function* (params, options) {
       const { json, method } = flags
       if (!flags.stream && !(yield* isStream(method))) {
-        return yield* print(toJson(yield* LosslessClient.call(method, params, options), json ? 0 : 2))
+        return yield* print(toJson(yield* ExactJsonClient.call(method, params, options), json ? 0 : 2))
       }
-      yield* Stream.runForEach(LosslessClient.stream(method, params, options), (item) => print(toJson(item)))
+      yield* Stream.runForEach(ExactJsonClient.stream(method, params, options), (item) => print(toJson(item)))
     })
   )

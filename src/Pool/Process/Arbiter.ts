@@ -8,13 +8,13 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberSet from "effect/FiberSet"
 import * as Queue from "effect/Queue"
-import * as Random from "effect/Random"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import * as SubscriptionRef from "effect/SubscriptionRef"
 import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
 import type { ReportedChild } from "../Control/ControlProtocol.js"
 import { PoolError } from "../PoolError.js"
+import { backOff, STABLE_MILLIS } from "./RestartBackoff.js"
 
 /** One worker process, or the slot that waits for one. */
 export interface ChildStatus extends ReportedChild {
@@ -85,13 +85,6 @@ export interface Arbiter {
   /** Stops all processes, and waits for them. */
   readonly drain: Effect.Effect<void>
 }
-
-/** A process that has served this many milliseconds resets its slot's count of failures. */
-const STABLE_MILLIS = 60_000
-
-/** Milliseconds, doubling from 200 up to 30,000. Jitter keeps processes that died together from returning together. */
-const backOff = (failures: number): Effect.Effect<number> =>
-  Effect.map(Random.nextRange(0.5, 1), (jitter) => Math.round(jitter * Math.min(200 * 2 ** (failures - 1), 30_000)))
 
 const label = ({ pid, spec }: Child): string => `Worker ${spec.name}${pid === undefined ? "" : ` (pid ${pid})`}`
 

@@ -6,7 +6,7 @@ import type * as Redacted from "effect/Redacted"
 import type { BusError } from "../../Bus/Bus.js"
 import type { CacheError } from "../../Worker/Cache/CacheError.js"
 import * as WorkerListener from "../Ports/WorkerListener.js"
-import type { WorkerControl } from "../Process/Supervisor.js"
+import type { WorkerControl } from "../Process/WorkerManager.js"
 import type { StatusTable } from "./Registry/StatusTable.js"
 
 export type { PoolStatus } from "../Control/ControlProtocol.js"

@@ -1,7 +1,7 @@
 /** A replica's entries in memory: their versions, their expiry, and the rules that settle conflicting writes. */
 import type { Row } from "./CacheProtocol.js"
-import type { EntryClock } from "./EntryClock.js"
 import * as EntryVersion from "./EntryVersion.js"
+import type { ExpiryClock } from "./ExpiryClock.js"
 
 export interface TableOptions<V> {
   /** From JSON to the form in which a value is held. Undefined, or throwing, refuses the entry. */
@@ -73,7 +73,7 @@ export class EntryTable<V> {
   /** A member that sends no dump may hold a higher version of any key whose version is below this. */
   private trustedFrom: number = 0
 
-  constructor(private readonly options: TableOptions<V>, readonly clock: EntryClock) {
+  constructor(private readonly options: TableOptions<V>, readonly clock: ExpiryClock) {
     this.lifetime = (options.maxAge ?? Infinity) * (1 + (options.slack ?? 0))
     this.retention = this.lifetime === Infinity ? LONG_RETENTION : this.lifetime + MIN_RETENTION
     this.sweepSeconds = Math.max(Math.min(this.lifetime / 32, MIN_RETENTION), 0.05)

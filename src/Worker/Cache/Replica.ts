@@ -22,8 +22,8 @@ import type { CacheError } from "./CacheError.js"
 import * as CacheFile from "./CacheFile.js"
 import type { Row } from "./CacheProtocol.js"
 import { ENVELOPE_BYTES } from "./DumpServer.js"
-import { EntryClock } from "./EntryClock.js"
 import { EntryTable, type TableOptions } from "./EntryTable.js"
+import { ExpiryClock } from "./ExpiryClock.js"
 import { ReplicaSync, ROWS_PER_TURN, type SyncTarget } from "./ReplicaSync.js"
 
 /**
@@ -91,7 +91,7 @@ export const make = <V>(
   Effect.gen(function* () {
     const { aroundSave, file, name, onMissingDump } = options
     const main = yield* currentConnection
-    const clock = new EntryClock(yield* Effect.clock)
+    const clock = new ExpiryClock(yield* Effect.clock)
     const table = new EntryTable(options, clock)
     // One for each bus that has been joined. The first is on the replica's own bus.
     const syncs: Array<ReplicaSync<V>> = []

@@ -1,7 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { toRow } from "../../../src/Worker/Cache/CacheProtocol.js"
-import { EntryClock } from "../../../src/Worker/Cache/EntryClock.js"
 import { EntryTable } from "../../../src/Worker/Cache/EntryTable.js"
+import { ExpiryClock } from "../../../src/Worker/Cache/ExpiryClock.js"
 
 const timeSource = () => {
   const time = { millis: 1_800_000_000_000 }
@@ -9,7 +9,7 @@ const timeSource = () => {
     unsafeCurrentTimeMillis: () => time.millis,
     unsafeCurrentTimeNanos: () => BigInt(time.millis) * 1_000_000n
   }
-  const table = (options = {}) => new EntryTable({ parse: Number, print: String, ...options }, new EntryClock(clock))
+  const table = (options = {}) => new EntryTable({ parse: Number, print: String, ...options }, new ExpiryClock(clock))
   return { time, table }
 }
 

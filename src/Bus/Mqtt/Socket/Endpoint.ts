@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Redacted from "effect/Redacted"
 import { type BusError, invalid } from "../../BusError.js"
 import type { BusOptions } from "../../BusOptions.js"
-import * as BrokerUrl from "../../Config/BrokerUrl.js"
+import * as BrokerUrlCheck from "../../Config/BrokerUrlCheck.js"
 import { textProblem } from "../../internal/SafeText.js"
 import type { Socket } from "./Socket.js"
 
@@ -33,7 +33,7 @@ export const fromOptions = (
   return Effect.forEach(urls, (given, index) =>
     Effect.gen(function* () {
       const text = String(typeof given === "string" ? given : Redacted.value(given))
-      const unusable = BrokerUrl.problem(text)
+      const unusable = BrokerUrlCheck.problem(text)
       const which = urls.length > 1 ? ` number ${index + 1}` : ""
       if (unusable !== undefined) return yield* invalid(`The bus's URL${which} ${unusable}`)
       const url = new URL(text)

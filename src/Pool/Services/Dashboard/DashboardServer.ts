@@ -5,7 +5,7 @@ import type * as Redacted from "effect/Redacted"
 import type * as Scope from "effect/Scope"
 import type { Bus } from "../../../Bus/Bus.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
-import * as ConnectionServer from "../../Http/ConnectionServer.js"
+import * as ConnectionAcceptor from "../../Http/ConnectionAcceptor.js"
 import * as HttpConnection from "../../Http/HttpConnection.js"
 import * as SettingCheck from "../internal/SettingCheck.js"
 import * as DashboardData from "./DashboardData.js"
@@ -43,7 +43,7 @@ export const serve = (settings: Settings): Effect.Effect<string, ListenError, Bu
   Effect.gen(function* () {
     const context = yield* Effect.context<Bus>()
     const handle = DashboardRoutes.make(settings, yield* DashboardData.make)
-    const listen = yield* ConnectionServer.make({
+    const listen = yield* ConnectionAcceptor.make({
       maxConnections: 256,
       // A browser opens a new connection by itself, so idle ones close at once.
       letsClientsMove: false,

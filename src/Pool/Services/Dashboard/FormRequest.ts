@@ -10,7 +10,7 @@ import { shorten } from "../../../Bus/internal/SafeText.js"
 import * as Client from "../../../Rpc/Client.js"
 import * as LongInteger from "../../../Rpc/Codec/Json/LongInteger.js"
 import { display } from "../../../Rpc/Codec/Json/Stringify.js"
-import * as LosslessClient from "../../../Rpc/internal/LosslessClient.js"
+import * as ExactJsonClient from "../../../Rpc/internal/ExactJsonClient.js"
 import * as MethodName from "../../../Rpc/internal/MethodName.js"
 import type { CallError } from "../../../Rpc/RpcError.js"
 import type { Request } from "../../Http/HttpMessage.js"
@@ -48,7 +48,7 @@ const stream = (method: string, params: unknown): Effect.Effect<Shown, CallError
       count++
       return hasRoom()
     }
-    const read = Stream.runForEachWhile(LosslessClient.stream(method, params), (item) => Effect.sync(() => add(item)))
+    const read = Stream.runForEachWhile(ExactJsonClient.stream(method, params), (item) => Effect.sync(() => add(item)))
     const ended = yield* Effect.either(Effect.timeoutOption(read, SECONDS * 1000))
     const items = `${count} item${count === 1 ? "" : "s"}`
     if (ended._tag === "Left") {
@@ -61,7 +61,7 @@ const stream = (method: string, params: unknown): Effect.Effect<Shown, CallError
 const send = ({ kind, method }: Api.FormRequest, params: unknown): Effect.Effect<Shown, CallError, Bus> => {
   if (kind === "stream") return stream(method, params)
   if (kind === "notification") return Effect.as(Client.notify(method, params), SENT)
-  const called = LosslessClient.call(method, params, { timeout: SECONDS * 1000 })
+  const called = ExactJsonClient.call(method, params, { timeout: SECONDS * 1000 })
   return Effect.map(called, (result) => ({ isError: false, summary: "Result", text: display(result, 2) }))
 }
 

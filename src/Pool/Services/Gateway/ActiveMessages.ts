@@ -7,7 +7,7 @@ import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
 import { CurrentWorker, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
-import type { Fork } from "../../Http/ConnectionServer.js"
+import type { Fork } from "../../Http/ConnectionAcceptor.js"
 import * as MemoryLimits from "../../Http/MemoryLimits.js"
 
 const MAX_REQUESTS = 10_000

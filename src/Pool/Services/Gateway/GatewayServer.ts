@@ -5,7 +5,7 @@ import type * as Scope from "effect/Scope"
 import { LogThrottle } from "../../../Bus/internal/LogThrottle.js"
 import { ofType } from "../../../Bus/internal/OptionCheck.js"
 import type { ListenError } from "../../../Bus/ListenError.js"
-import * as ConnectionServer from "../../Http/ConnectionServer.js"
+import * as ConnectionAcceptor from "../../Http/ConnectionAcceptor.js"
 import * as HttpConnection from "../../Http/HttpConnection.js"
 import * as SettingCheck from "../internal/SettingCheck.js"
 import { handle, PATH } from "./GatewayRoutes.js"
@@ -38,7 +38,7 @@ export interface Urls {
 }
 
 /** A client may close its sending side, and still wait for responses. TCP keep-alive finds those that have vanished. */
-const halfOpen = (serve: ConnectionServer.Serve): ConnectionServer.Serve => (socket, fork) => {
+const halfOpen = (serve: ConnectionAcceptor.Serve): ConnectionAcceptor.Serve => (socket, fork) => {
   socket.allowHalfOpen = true
   return serve(socket.setKeepAlive(true, 60_000), fork)
 }
@@ -57,7 +57,7 @@ export const serve = (
 
     const throttle = new LogThrottle(10_000)
     const warning = `The gateway refuses connections: it has its max_connections of ${maxConnections}`
-    const listen = yield* ConnectionServer.make({
+    const listen = yield* ConnectionAcceptor.make({
       maxConnections: yield* SettingCheck.wholeNumber("max_connections", maxConnections, 1, 1_000_000),
       onRefused: Effect.when(Effect.logWarning(warning), () => throttle.allows()),
       letsClientsMove: true,

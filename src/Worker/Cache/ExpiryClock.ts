@@ -22,7 +22,7 @@ export interface Step {
   readonly at: number
 }
 
-export class EntryClock {
+export class ExpiryClock {
   /** The wall clock minus this one. In whole seconds, so that times convert exactly, and alike for all members. */
   private offset: number = 0
   private origin: number

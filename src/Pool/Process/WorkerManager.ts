@@ -36,7 +36,7 @@ export interface WorkerControl extends Pick<Arbiter.Arbiter, "children" | "chang
   readonly reload: (options?: Rollout.RolloutOptions) => Effect.Effect<void, PoolError>
 }
 
-export interface Supervisor {
+export interface WorkerManager {
   /** A reload or a restart waits until `start` has ended. */
   readonly control: WorkerControl
   /**
@@ -79,7 +79,7 @@ const reportingLosses = <E>(rollout: Effect.Effect<void, E>, options: Rollout.Ro
     return Effect.tapBoth(rollout, { onSuccess: report, onFailure: report })
   })
 
-export const make = (options: Options): Effect.Effect<Supervisor, never, Scope.Scope> =>
+export const make = (options: Options): Effect.Effect<WorkerManager, never, Scope.Scope> =>
   Effect.gen(function* () {
     const poolId = options.config.pool.pool_id
     const arbiter = yield* Arbiter.make
