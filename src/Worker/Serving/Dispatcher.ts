@@ -94,8 +94,8 @@ export const dispatch = (
       const { request } = context
       const startedAt = route.metrics.onStart()
       const handled = Effect.matchCauseEffect(restore(authorizeAndRun(dispatcher, route, request, emit)), {
-        onSuccess: (result) =>
-          Effect.flatMap(Scope.close(scope, Exit.succeed(result)), () => restore(Exit.succeed(result))),
+        // A closed scope keeps its exit, which must not keep the result alive for as long as the fiber.
+        onSuccess: (result) => Effect.flatMap(Scope.close(scope, Exit.void), () => restore(Exit.succeed(result))),
         onFailure: (cause) => Effect.ensuring(Effect.failCause(cause), Scope.close(scope, Exit.failCause(cause)))
       })
       // Only an interruption skips `explain`. A finalizer may have died during it.
