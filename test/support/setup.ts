@@ -1,4 +1,5 @@
 /** Runs before each test file, in a process that may have run others. */
+import { it, makeMethods } from "@effect/vitest"
 import * as Metric from "effect/Metric"
 import * as MutableHashMap from "effect/MutableHashMap"
 import { afterEach, vi } from "vitest"
@@ -7,6 +8,8 @@ import { afterEach, vi } from "vitest"
 vi.resetModules()
 vi.unstubAllEnvs()
 MutableHashMap.clear(Metric.globalMetricRegistry.map)
+// `layer` of @effect/vitest binds the shared `it.effect` to its own services, without the test clock.
+makeMethods(it)
 
 const MAX_LINE = 2000
 const MAX_FIELDS = 100

@@ -69,7 +69,7 @@ export const stringify = (encoded: unknown, options?: Json.Options): Effect.Effe
 const isNone = (json: unknown): boolean =>
   json === null || json === undefined || (typeof json === "object" && Object.keys(json).length === 0)
 
-/** `others` are the values that `value` may stand for. They are tried where it does not fit, and its errors are kept. */
+/** Where `value` does not fit, the `others` that it may stand for are tried. The errors are those of `value`. */
 type Converter = (value: unknown, others?: ReadonlyArray<unknown>) => Effect.Effect<unknown, ValidationErrors>
 
 const converter = (ast: AST.AST, isDecoding: boolean): Converter => {
