@@ -46,9 +46,12 @@ export const withToken = (name: TokenName) => <A, E, R>(effect: Effect.Effect<A,
 export const authorization = (
   needed: TokenName | ((request: Request) => TokenName)
 ): Layer.Layer<Authorization.Authorization, never, Bus> =>
-  Layer.unwrapEffect(Effect.map(currentConnection, ({ settings }) =>
-    Authorization.layer((request) => {
-      const expected = tokenFor(typeof needed === "string" ? needed : needed(request), settings.authSalt)
-      const isRight = Option.exists(request.auth, (auth) => Redacted.value(auth) === Redacted.value(expected))
+  Layer.unwrapEffect(Effect.map(currentConnection, ({ settings }) => {
+    const tokens: Partial<Record<TokenName, Redacted.Redacted>> = {}
+    return Authorization.layer((request) => {
+      const name = typeof needed === "string" ? needed : needed(request)
+      const expected = Redacted.value(tokens[name] ??= tokenFor(name, settings.authSalt))
+      const isRight = Option.exists(request.auth, (auth) => Redacted.value(auth) === expected)
       return isRight ? Effect.void : Effect.fail(new NotAuthorized())
-    })))
+    })
+  }))

@@ -185,7 +185,9 @@ export class SessionTable {
 
   /** A barrier on every backend bus. */
   get barrier(): Effect.Effect<unknown> {
-    return Effect.suspend(() => Effect.all(this.allLeases.map(({ barrier }) => barrier), { concurrency: "unbounded" }))
+    // With one bus this forks no fibers, which would add about a third to the cost of a bind.
+    const { allLeases } = this
+    return Effect.suspend(() => Effect.all(allLeases.map(({ barrier }) => barrier), { concurrency: allLeases.length }))
   }
 
   /** Like `unbind`, it first waits to be up to date. The request's deadline, or the router's stop, bounds that. */
