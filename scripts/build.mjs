@@ -1,4 +1,4 @@
-// Compiles src/ to dist/, unless dist/ was built from these very sources.
+// Compiles src/ to dist/, unless dist/ was built from these very sources and dependencies.
 import { execFileSync } from "node:child_process"
 import { createHash } from "node:crypto"
 import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs"
@@ -13,7 +13,8 @@ const stamp = join(dist, ".sources")
 
 const sources = readdirSync(join(root, "src"), { recursive: true }).filter((file) => /\.(ts|html|css|svg)$/.test(file))
 const hash = createHash("sha256")
-for (const file of ["tsconfig.json", "scripts/build.mjs", ...sources.sort().map((file) => join("src", file))]) {
+const settings = ["tsconfig.json", "package-lock.json", "scripts/build.mjs", "scripts/bundle.mjs"]
+for (const file of [...settings, ...sources.sort().map((file) => join("src", file))]) {
   hash.update(file).update(readFileSync(join(root, file)))
 }
 const digest = hash.digest("hex")
@@ -38,9 +39,9 @@ if (!existsSync(stamp) || readFileSync(stamp, "utf8") !== digest) {
     format: "esm",
     target: "es2022"
   })
+  rmSync(join(dist, "Cli"), { recursive: true })
+  await (await import("./bundle.mjs")).bundlePrograms(root)
   const { bin } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
   for (const file of Object.values(bin)) chmodSync(join(root, file), 0o755)
-  const overview = execFileSync(process.execPath, [join(dist, "bin.js"), "--help"], { encoding: "utf8" })
-  writeFileSync(join(dist, "Cli/overview.txt"), overview.trimEnd())
   writeFileSync(stamp, digest)
 }

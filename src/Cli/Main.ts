@@ -2,6 +2,7 @@
 import * as CliConfig from "@effect/cli/CliConfig"
 import * as Command from "@effect/cli/Command"
 import * as CommandDescriptor from "@effect/cli/CommandDescriptor"
+import type { HelpDoc } from "@effect/cli/HelpDoc"
 import * as ValidationError from "@effect/cli/ValidationError"
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodePath from "@effect/platform-node/NodePath"
@@ -27,7 +28,9 @@ const config = CliConfig.make({ isCaseSensitive: true, showBuiltIns: false })
 const verbs = commands.map(({ descriptor }) => ({
   name: [...CommandDescriptor.getNames<unknown>(descriptor)][0]!,
   flags: ArgumentParsing.flagsOf(CommandDescriptor.getUsage<unknown>(descriptor)),
-  help: CommandDescriptor.getHelp<unknown>(descriptor, config)
+  get help(): HelpDoc {
+    return CommandDescriptor.getHelp<unknown>(descriptor, config)
+  }
 }))
 
 const Platform = Layer.mergeAll(NodeFileSystem.layer, NodePath.layer, NodeTerminal.layer, CliConfig.layer(config))

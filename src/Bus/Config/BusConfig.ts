@@ -15,7 +15,8 @@ const NOT_A_HOST = `(a URL goes in "url", and a login in "username" and "passwor
 
 const host: Setting.Reader<string> = (value) =>
   Setting.text(value).pipe(
-    Effect.map((text) => isIPv6(text.trim()) ? `[${text.trim()}]` : text.trim()),
+    // The first use of `isIPv6` takes 10 ms.
+    Effect.map((text) => text.includes(":") && isIPv6(text.trim()) ? `[${text.trim()}]` : text.trim()),
     Effect.filterOrFail(
       (text) => /^[^\s/@?#]+$/.test(text) && URL.canParse(`mqtt://${text}`),
       () => Json.expected(value, `a host name or an address, with or without a port ${NOT_A_HOST}`)

@@ -3,12 +3,17 @@
  * PUBACK, because it is slow with them and cannot hold an ack back without blocking every later packet.
  */
 import * as Redacted from "effect/Redacted"
-import mqtt, { type IClientOptions, type IConnackPacket, type MqttClient } from "mqtt"
+import type { IClientOptions, IConnackPacket, MqttClient } from "mqtt"
+// The package's main module would also load its WebSocket and SOCKS support, at 10 MiB for each process.
+import clientModule from "mqtt/lib/client"
 import { Duplex } from "readable-stream"
 import { PacketFramer } from "./Packet/PacketFramer.js"
 import { MAX_SIZE } from "./Packet/Publish.js"
 import type { UserProperties } from "../Driver.js"
 import { byName } from "./Packet/UserProperties.js"
+
+/** Node gives a CommonJS module's exports as its default, and some bundlers give the default itself. */
+const Client = "default" in clientModule ? clientModule.default : clientModule
 
 /** MQTT.js numbers its packets up to here, and PUBLISH packets get the identifiers above. */
 export const LAST_CONTROL_ID = 1023
@@ -78,7 +83,7 @@ export class MqttJsAdapter {
         done()
       }
     })
-    this.client = new mqtt.MqttClient(() => this.stream, {
+    this.client = new Client(() => this.stream, {
       protocolVersion: 5,
       clientId: fields.clientId,
       clean: true,

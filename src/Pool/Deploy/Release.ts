@@ -36,7 +36,14 @@ export interface Release {
   readonly root: string
 }
 
-export const ENTRY = "dist/Pool/Child/main.js"
+const ENTRY = "dist/Pool/Child/main.js"
+
+/** The same program as a bundle, with a copy of `effect` that no user's module could share. */
+const BUILT_IN_ENTRY = "dist/Pool/Child/built-in.js"
+
+/** The script that a worker's process runs. An earlier release has no bundle. */
+export const entryOf = ({ root, source }: Release): string =>
+  join(root, source._tag === "BuiltIn" && existsSync(join(root, BUILT_IN_ENTRY)) ? BUILT_IN_ENTRY : ENTRY)
 
 const isUsable = (root: string | undefined): boolean => root !== undefined && existsSync(join(root, ENTRY))
 

@@ -3,7 +3,6 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { type ChildProcess, fork } from "node:child_process"
 import { randomBytes } from "node:crypto"
-import { join } from "node:path"
 import * as HeapTuning from "../Child/HeapTuning.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"
 import * as Release from "../Deploy/Release.js"
@@ -42,7 +41,7 @@ export const killAll = (): void => running.forEach(killGroup)
 
 const launch = ({ release, start }: Launch): ChildProcess =>
   // The arguments are only for `ps`. Detached, a worker gets no Ctrl-C from the terminal: the pool stops it.
-  fork(join(release.root, Release.ENTRY), [start.pool, start.worker.name], {
+  fork(Release.entryOf(release), [start.pool, start.worker.name], {
     cwd: release.cwd,
     env: {
       ...Release.environment(release),

@@ -74,10 +74,10 @@ type Converter = (value: unknown, others?: ReadonlyArray<unknown>) => Effect.Eff
 
 const converter = (ast: AST.AST, isDecoding: boolean): Converter => {
   const fast = FastCodec.make(ast, isDecoding)
-  const parse: Parse = (isDecoding ? ParseResult.decodeUnknown : ParseResult.encodeUnknown)(Schema.make(ast))
   return (value, others = []) => {
     const converted = fast(value)
     if (converted !== FastCodec.MISS) return Effect.succeed(converted)
+    const parse: Parse = (isDecoding ? ParseResult.decodeUnknown : ParseResult.encodeUnknown)(Schema.make(ast))
     const attempts = others.filter((other) => other !== value).reduce<ReturnType<Parse>>(
       (earlier, other) => Effect.catchAll(earlier, (issue) => Effect.mapError(parse(other), () => issue)),
       parse(value)

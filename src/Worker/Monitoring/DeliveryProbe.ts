@@ -6,6 +6,7 @@ import * as Scope from "effect/Scope"
 import * as Address from "../../Bus/Address.js"
 import { BusError, NOT_AUTHORIZED } from "../../Bus/BusError.js"
 import { type Connection, type Delivery, type SendResult, WORKER_GROUP } from "../../Bus/Driver.js"
+import { waitAtMost } from "../../Bus/internal/Timers.js"
 import { printRequest, printResult } from "../../Rpc/Codec/RpcMessage.js"
 import { controlAddress, PING, Property, propertyOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Admission } from "../Serving/Admission.js"
@@ -46,6 +47,9 @@ interface Findings {
   readonly answered: Set<string>
   /** Whether anything came by this worker's subscription to the service's requests. */
   hasReceived: boolean
+  /** Opens once requests are known to arrive and responses to leave. */
+  readonly confirmed: Effect.Latch
+  readonly hasForeignWorkers: boolean
 }
 
 export class DeliveryProbe {
@@ -95,27 +99,27 @@ export class DeliveryProbe {
     return Effect.gen(this, function* () {
       if (this.isInconclusive) return true
       yield* this.listen
-      const findings = this.findings = { answered: new Set<string>(), hasReceived: false }
+      const confirmed = Effect.unsafeMakeLatch()
+      const findings = this.findings = { answered: new Set<string>(), hasReceived: false, confirmed, hasForeignWorkers }
       const { timers } = this.connection
       if (timers.now() - this.censusAt >= CENSUS_EVERY_MILLIS) {
         this.censusAt = timers.now()
         this.send("census", false)
       }
+      const serviceTick = timers.now() - this.censusAt < CENSUS_TICKS * TICK_MILLIS ? CENSUS_TICKS : 0
       for (let tick = 0; tick < TICKS; tick++) {
         const { answered, hasReceived } = findings
-        const isMixed = hasForeignWorkers || timers.now() - this.foreignAt < FOREIGN_MILLIS
-        if (this.isInconclusive || (hasReceived && answered.size > 0)) return true
-        if (answered.has("own") && (isMixed || answered.has("service"))) return true
+        if (this.isInconclusive || this.isConfirmed(findings)) return true
         // An unreliable probe passes a backlog and a full window. Only a reliable one is told of a refusal.
         const isReliable = (this.admission.requests.size === 0 && !hasReceived) || tick === TICKS / 2
         if (tick % TICKS_A_ROUND === 0 && !answered.has("own")) this.send("own", isReliable)
         const isLate = tick > TICKS / 2
         // Foreign workers get probes only late, if `own` is silent: an ACL may allow only the service's address.
-        if (tick % TICKS_A_ROUND === CENSUS_TICKS && (!isMixed || isLate)) {
+        if (tick % TICKS_A_ROUND === serviceTick && (!this.isMixed(findings) || isLate)) {
           // Some brokers deliver round-robin, and the earlier probes may all wait for workers with no room.
           this.send("service", isReliable && !(isLate && answered.has("own")))
         }
-        yield* Effect.sleep(TICK_MILLIS)
+        yield* waitAtMost(TICK_MILLIS, confirmed.await)
       }
       return false
     }).pipe(
@@ -123,6 +127,16 @@ export class DeliveryProbe {
       Effect.catchAll((error) => Effect.as(Effect.sync(() => this.onSendResult(error)), true)),
       Effect.ensuring(Effect.sync(() => this.findings = undefined))
     )
+  }
+
+  private isMixed({ hasForeignWorkers }: Findings): boolean {
+    return hasForeignWorkers || this.connection.timers.now() - this.foreignAt < FOREIGN_MILLIS
+  }
+
+  private isConfirmed(findings: Findings): boolean {
+    const { answered, hasReceived } = findings
+    if (hasReceived && answered.size > 0) return true
+    return answered.has("own") && (this.isMixed(findings) || answered.has("service"))
   }
 
   /** Whether silence proves nothing. A broker that queues past the window sends nothing to a worker with no room. */
@@ -183,5 +197,6 @@ export class DeliveryProbe {
     if (route === undefined) this.foreignAt = this.connection.timers.now()
     // Only the census is answered with nothing.
     if (message.payload.length > 0) this.findings?.answered.add(route ?? "service")
+    if (this.findings !== undefined && this.isConfirmed(this.findings)) this.findings.confirmed.unsafeOpen()
   }
 }

@@ -21,8 +21,10 @@ export const pack = async (signal: AbortSignal): Promise<Uint8Array> => {
       await readFile(join(InstalledPackages.root, "package.json"), "utf8")
     ) as { scripts?: unknown, files: Array<string> }
     await writeFile(join(stage, "package.json"), JSON.stringify(manifest, null, 2))
-    for (const name of [...manifest.files, "README.md", "LICENSE"]) {
-      await cp(join(InstalledPackages.root, name), join(stage, name), { recursive: true })
+    // Other commands may be writing the launcher's caches, which the package leaves out anyway.
+    const filter = (path: string): boolean => !path.endsWith(".cache")
+    for (const name of [...manifest.files.filter((name) => !name.startsWith("!")), "README.md", "LICENSE"]) {
+      await cp(join(InstalledPackages.root, name), join(stage, name), { recursive: true, filter })
     }
     await promisify(execFile)("npm", ["pack", "--loglevel=error", "--pack-destination=."], {
       cwd: stage,

@@ -2,6 +2,8 @@
 import * as Effect from "effect/Effect"
 import type * as Redacted from "effect/Redacted"
 import { readFileSync } from "node:fs"
+import { createRequire } from "node:module"
+import { join } from "node:path"
 import type { Bus } from "../../../Bus/Bus.js"
 import * as CrossSiteCheck from "../../Http/CrossSiteCheck.js"
 import { refuse, type Request, type Response } from "../../Http/HttpMessage.js"
@@ -36,10 +38,11 @@ const OWN_SITE = new Set<string>()
 const ok = (type: string, text: string): Response =>
   ({ status: 200, headers: { "content-type": `${type}; charset=utf-8` }, text })
 
-/** By way of the package's root, since only dist/ has the built page. */
-const PAGE = new URL("../../../../dist/Pool/Services/Dashboard/Page/", import.meta.url)
+// By way of the package's root, since only dist/ has the built page, and the build also puts this module in a bundle.
+const MANIFEST = createRequire(import.meta.url).resolve("effect-beekeeper/package.json")
+const PAGE = join(MANIFEST, "../dist/Pool/Services/Dashboard/Page")
 
-const file = (name: string, type: string): Response => ok(type, readFileSync(new URL(name, PAGE), "utf8"))
+const file = (name: string, type: string): Response => ok(type, readFileSync(join(PAGE, name), "utf8"))
 
 const READ_ONLY = Effect.fail("This dashboard is read-only.")
 
