@@ -62,7 +62,7 @@ const INTERNALS = {
     "Rpc/internal/StandardError",
     // It forwards calls without their contracts, with its client's token and trace.
     "Bus/Driver", "Rpc/Transport/Bus/BusTransport", "Rpc/internal/CallContext", "Rpc/internal/ClientStub",
-    "Rpc/internal/Tracing",
+    "Rpc/internal/Eager", "Rpc/internal/Tracing",
     // It runs handlers with no bus, and counts and drains requests as a worker does.
     "Worker/Monitoring/MethodMetrics", "Worker/Serving/"
   ],
@@ -75,7 +75,9 @@ const INTERNALS = {
   "Services/internal": [],
   "Http": [
     // Request bodies are bounded as a worker's requests are.
-    "Worker/Serving/MemoryBudget"
+    "Worker/Serving/MemoryBudget",
+    // Its requests get their fibers as a worker's do.
+    "Worker/Serving/HandlerFibers"
   ]
 }
 

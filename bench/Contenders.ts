@@ -1,4 +1,4 @@
-// A contender is a caller and a worker on a broker: three processes.
+// A contender is a caller and a worker on a broker: three processes, or four with a gateway.
 import { Effect, Record, type Scope } from "effect"
 import { type Agent, agent, cpuMicros, pathOf } from "./harness/Processes.js"
 import { pool, type Server } from "./harness/Servers.js"
@@ -9,6 +9,7 @@ export interface Contender {
   readonly caller: Agent
   readonly worker: number
   readonly broker: Server
+  readonly gateway?: number
 }
 
 /** A sample, with the microseconds of CPU that each side spent on a call. */
@@ -16,6 +17,8 @@ export interface Measure extends Sample {
   readonly callerCpu: number
   readonly workerCpu: number
   readonly brokerCpu: number
+  /** NaN where there is no gateway. */
+  readonly gatewayCpu: number
 }
 
 export const peer = (name: string, broker: Server): Effect.Effect<Contender, never, Scope.Scope> =>
@@ -25,24 +28,24 @@ export const peer = (name: string, broker: Server): Effect.Effect<Contender, nev
   })
 
 /** The worker runs in a pool, as it would in production. */
-export const ours = (broker: Server): Effect.Effect<Contender, never, Scope.Scope> =>
+export const ours = (broker: Server, variant?: "traced"): Effect.Effect<Contender, never, Scope.Scope> =>
   Effect.gen(function* () {
     const running = yield* pool([{ bus_id: "backend", url: broker.url }], {
-      workers: { bench: { module: pathOf("bench/ours/worker.js") } }
+      workers: { bench: { module: pathOf(`bench/ours/${variant ? "traced-worker" : "worker"}.js`) } }
     })
     const worker = (yield* running.children).find((child) => child.worker === "bench")!.pid!
-    return { broker, worker, caller: yield* agent("bench/ours/caller.js", ["caller", broker.url]) }
+    return { broker, worker, caller: yield* agent("bench/ours/caller.js", [variant ?? "plain", broker.url]) }
   })
 
-export const measure = ({ broker, caller, worker }: Contender, command: Command): Effect.Effect<Measure> =>
+export const measure = ({ broker, caller, gateway, worker }: Contender, command: Command): Effect.Effect<Measure> =>
   Effect.gen(function* () {
-    const pids = [caller.pid, worker, broker.pid]
+    const pids = [caller.pid, worker, broker.pid, ...gateway === undefined ? [] : [gateway]]
     const before = pids.map(cpuMicros)
     const sample = yield* caller.ask<Sample>(command)
-    const [callerCpu, workerCpu, brokerCpu] = pids.map((pid, index) =>
+    const [callerCpu, workerCpu, brokerCpu, gatewayCpu = NaN] = pids.map((pid, index) =>
       (cpuMicros(pid) - before[index]!) / sample.count
     )
-    return { ...sample, callerCpu: callerCpu!, workerCpu: workerCpu!, brokerCpu: brokerCpu! }
+    return { ...sample, callerCpu: callerCpu!, workerCpu: workerCpu!, brokerCpu: brokerCpu!, gatewayCpu }
   })
 
 /** The median of each figure, with the spread of the rate. */

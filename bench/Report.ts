@@ -9,18 +9,18 @@ const fine = (value: number): string => Number.isNaN(value) ? "" : value.toFixed
 const table = (head: ReadonlyArray<string>, rows: ReadonlyArray<ReadonlyArray<string>>): string =>
   [head, head.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n")
 
-const rates = (title: string, figures: Record<string, Figures>): string =>
+export const rates = (title: string, figures: Record<string, Figures>): string =>
   table(
     [title, "A second", "Spread", "p50 ms", "p99 ms", "CPU µs: caller, worker, broker"],
     Object.entries(figures).map((
-      [name, { brokerCpu, callerCpu, highest, lowest, p50, p99, perSecond, workerCpu }]
+      [name, { brokerCpu, callerCpu, gatewayCpu, highest, lowest, p50, p99, perSecond, workerCpu }]
     ) => [
       name,
       whole(perSecond),
       `${whole(lowest)}–${whole(highest)}`,
       fine(p50),
       fine(p99),
-      [callerCpu, workerCpu, brokerCpu].map(whole).join(", ")
+      [callerCpu, workerCpu, brokerCpu, gatewayCpu].filter(Number.isFinite).map(whole).join(", ")
     ])
   )
 
@@ -43,12 +43,14 @@ export const ofComparison = (comparison: Comparison): string =>
     table(["Ratio", "Measured"], Object.entries(comparison.ratios).map(([key, ratio]) => [`\`${key}\``, fine(ratio)]))
   ].join("\n\n")
 
-export const ofScaling = ({ loads, sizing, startUpMillis }: Scaling): string =>
+export const ofScaling = ({ loads, sizing }: Scaling): string =>
   [
     rates("Load", loads),
-    rates("Sizing", { [`25 ms handler, one worker of ${whole(sizing.workerMiB)} MiB`]: sizing }),
-    table(["Start-up", "ms"], Object.entries(startUpMillis).map(([name, millis]) => [name, whole(millis)]))
+    rates("Sizing", { [`25 ms handler, one worker of ${whole(sizing.workerMiB)} MiB`]: sizing })
   ].join("\n\n")
+
+export const ofStartUp = (times: Record<string, number>): string =>
+  table(["Start-up", "ms"], Object.entries(times).map(([name, millis]) => [name, whole(millis)]))
 
 export const chart = (comparison: Comparison): string => {
   const [ROW, LEFT, WIDTH] = [22, 250, 360]

@@ -1,16 +1,14 @@
-// Ours alone: other kinds of message, sizes, crowds, and start-up.
+// Other kinds of message, sizes, and crowds.
 import { Effect, Layer, type Scope } from "effect"
 import { Bus } from "effect-beekeeper"
-import { execFileSync } from "node:child_process"
-import { alternate, type Contender, type Figures, median, ours, type Trial } from "./Contenders.js"
-import { pathOf, residentMiB } from "./harness/Processes.js"
-import { BKPR, embedded, mosquitto, pool, TUNED } from "./harness/Servers.js"
+import { alternate, type Contender, type Figures, ours, peer, type Trial } from "./Contenders.js"
+import { residentMiB } from "./harness/Processes.js"
+import { embedded, mosquitto, nats, TUNED } from "./harness/Servers.js"
 
 export interface Scaling {
   readonly loads: Record<string, Figures>
   /** 1,000 calls a second to one worker whose handler waits 25 ms. */
   readonly sizing: Figures & { readonly workerMiB: number }
-  readonly startUpMillis: Record<string, number>
 }
 
 const range = (length: number): Array<number> => Array.from({ length }, (_, index) => index)
@@ -31,33 +29,6 @@ const crowded = (connections: number): Effect.Effect<Contender, never, Scope.Sco
     return yield* ours(broker)
   }).pipe(Effect.orDie)
 
-const startUp = (url: string): Effect.Effect<Record<string, number>> =>
-  Effect.gen(function* () {
-    const command = (...args: Array<string>): number =>
-      median(
-        range(5).map(() => {
-          const start = performance.now()
-          execFileSync(process.execPath, args)
-          return performance.now() - start
-        })
-      )
-    // From the fork to the pool's log line that its one worker is subscribed.
-    const once = (module: string): Effect.Effect<number> =>
-      Effect.scoped(Effect.gen(function* () {
-        const running = yield* pool([{ bus_id: "other", url }], { workers: { bench: { module: pathOf(module) } } })
-        const { startedAt } = (yield* running.children).find(({ worker }) => worker === "bench")!
-        return Date.parse(/^(\S+) .*is ready/m.exec(running.output())![1]!) - startedAt!
-      }))
-    const worker = (module: string): Effect.Effect<number> =>
-      Effect.map(Effect.replicateEffect(once(module), 5), median)
-    return {
-      "node -e 0": command("-e", "0"),
-      "bkpr --help": command(BKPR, "--help"),
-      "a compiled worker": yield* worker("bench/ours/worker.js"),
-      "a TypeScript worker": yield* worker("bench/ours/worker.ts")
-    }
-  })
-
 export const scale = (millis: number, rounds: number): Effect.Effect<Scaling> =>
   Effect.scoped(Effect.gen(function* () {
     const usual = { millis, inFlight: 64, size: 90 }
@@ -72,16 +43,20 @@ export const scale = (millis: number, rounds: number): Effect.Effect<Scaling> =>
       "1 KB": { ...usual, size: 1_000 },
       "10 KB": { ...usual, size: 10_000 },
       "1 MB, 4 in flight": { ...usual, size: 1_000_000, inFlight: 4 },
-      "1,000 in flight": { ...usual, inFlight: 1_000 },
-      "10,000 in flight": { ...usual, inFlight: 10_000 }
+      "orders": { millis, inFlight: 64 },
+      "orders, 1,000 in flight": { millis, inFlight: 1_000 },
+      "orders, 10,000 in flight": { millis, inFlight: 10_000 }
     } as const
     const trials = Object.entries(onBrokers).flatMap(([broker, contender]) =>
       Object.entries(commands).map(([name, command]): [string, Trial] => [`${broker}: ${name}`, [contender, command]])
     )
+    const moleculer = yield* peer("moleculer", yield* nats)
     const loads = yield* alternate({
       ...Object.fromEntries(trials),
+      "Moleculer on NATS: 1 MB, 4 in flight": [moleculer, commands["1 MB, 4 in flight"]],
+      "Moleculer on NATS: orders, 10,000 in flight": [moleculer, commands["orders, 10,000 in flight"]],
       "embedded: 100 connections, 1,000 subscriptions": [yield* crowded(100), usual],
       "embedded: 1,000 connections, 10,000 subscriptions": [yield* crowded(1000), usual]
     }, rounds)
-    return { loads, sizing, startUpMillis: yield* startUp(onBrokers.embedded.broker.url) }
+    return { loads, sizing }
   }))

@@ -46,7 +46,7 @@ const calls = (name: string, broker: ReturnType<typeof Servers.embedded>) =>
     const router = yield* agent("bench/ours/router.js", [backend.url, frontend.url])
     const clients = [yield* clientOn(Bus.layer(backend.url)), yield* clientOn(remote(frontend.url))]
     const round = (inFlight: number) =>
-      Effect.forEach(clients, (client) => Effect.promise(() => drive(client)({ inFlight, millis: MILLIS, size: 90 })))
+      Effect.forEach(clients, (client) => Effect.promise(() => drive(client)({ inFlight, millis: MILLIS })))
     yield* Effect.forEach([64, 64, 1], round)
     for (const inFlight of [1, 64]) {
       const before = cpuMicros(router.pid)

@@ -1,15 +1,18 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
 import * as ManagedRuntime from "effect/ManagedRuntime"
 import { Bus, Client, type RpcError } from "effect-beekeeper"
 import { check, checkReceipt, type Item, itemsOf, type Load, obey, orderOf, type Sample, summarize } from "../workload.js"
 import { Bench, Order } from "./contract.js"
+import { TracerLayer } from "./tracer.js"
 
 export type Command = Load & { readonly kind?: "fire" | "notify" | "paced" }
 
 type Run = Effect.Effect<Sample, RpcError.CallError>
 
-const runtime = ManagedRuntime.make(Bus.layer(process.argv[3]))
+const [variant, url] = process.argv.slice(2)
+const runtime = ManagedRuntime.make(Layer.merge(Bus.layer(url), variant === "traced" ? TracerLayer : Layer.empty))
 const bench = await runtime.runPromise(Client.make(Bench))
 
 /** The same loop as the peers', with `yield*` for `await`. */

@@ -2,7 +2,7 @@
 import { type Context, ServiceBroker } from "moleculer"
 import { drive, type Item, obey, type Order, place, SKU } from "../workload.js"
 
-const [role, url] = process.argv.slice(2)
+const [role, url, port] = process.argv.slice(2)
 const broker = new ServiceBroker({ transporter: url, nodeID: `${role}-${process.pid}`, logger: false })
 
 if (role === "worker") {
@@ -36,6 +36,13 @@ if (role === "worker") {
     }
   })
   await broker.start()
+  obey()
+} else if (role === "gateway") {
+  const { default: Web } = await import("moleculer-web")
+  const routes = [{ path: "/", whitelist: ["bench.*"], bodyParsers: { json: true } }]
+  broker.createService({ name: "api", mixins: [Web], settings: { ip: "127.0.0.1", port: Number(port), routes } })
+  await broker.start()
+  await broker.waitForServices("bench", 30_000, 20)
   obey()
 } else {
   await broker.start()

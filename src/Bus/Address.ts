@@ -17,15 +17,24 @@ const PREFIXES = { request: "req", notification: "msg", response: "res", inbox: 
 
 const KINDS: ReadonlyMap<string, Kind> = new Map(Object.entries(PREFIXES).map(([kind, text]) => [text, kind as Kind]))
 
-export const make = (kind: Kind, path: ReadonlyArray<string>): Address =>
-  ({ kind, path, text: kind === "other" ? path.join("/") : `${PREFIXES[kind]}/${path.join("/")}` })
+/** Most addresses are only compared or replied to, so the parts are found on demand. */
+class FromText implements Address {
+  constructor(readonly text: string) {}
+
+  get kind(): Kind {
+    return KINDS.get(this.text.slice(0, Math.max(this.text.indexOf("/"), 0))) ?? "other"
+  }
+
+  get path(): ReadonlyArray<string> {
+    return this.text.split("/").slice(this.kind === "other" ? 0 : 1)
+  }
+}
 
 /** The reverse of `text`. Any text is some address. */
-export const parse = (text: string): Address => {
-  const parts = text.split("/")
-  const kind = parts.length > 1 ? KINDS.get(parts[0]!) : undefined
-  return { kind: kind ?? "other", path: kind === undefined ? parts : parts.slice(1), text }
-}
+export const parse = (text: string): Address => new FromText(text)
+
+export const make = (kind: Kind, path: ReadonlyArray<string>): Address =>
+  parse(kind === "other" ? path.join("/") : `${PREFIXES[kind]}/${path.join("/")}`)
 
 /** Where a service takes its calls, on the buses of a role. Without `service`, where the routers take them. */
 export const request = (role: string, service?: string): Address =>

@@ -12,6 +12,7 @@ import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import type { NoInfer } from "effect/Types"
+import * as Eager from "../Rpc/internal/Eager.js"
 import type { NotAuthorized, NotLoggedIn } from "../Rpc/RpcError.js"
 import type { Request } from "./Serving/Request.js"
 import * as SharedScope from "./Serving/SharedScope.js"
@@ -49,7 +50,10 @@ const make = <R>(check: Check<Provided, R>): Layer.Layer<Authorization, never, N
       // The check runs under the request's span and scope, not under those of the layer's construction.
       const perRequest = scope === undefined ? [Tracer.ParentSpan, Scope.Scope] : [Tracer.ParentSpan]
       const services = Context.omit(...perRequest)(context) as Context.Context<R>
-      return (request) => Effect.provide(check(request), services)
+      return (request) => {
+        const checked = check(request)
+        return Eager.hasSucceeded(checked) ? checked : Effect.provide(checked, services)
+      }
     })
   )
 
@@ -70,7 +74,7 @@ const make = <R>(check: Check<Provided, R>): Layer.Layer<Authorization, never, N
  * ```
  */
 export const layer = <R = never>(check: Check<unknown, R>): Layer.Layer<Authorization, never, Needs<R>> =>
-  make((request) => Effect.zipRight(check(request), noServices))
+  make((request) => Eager.flatMap(check(request), () => noServices))
 
 /**
  * The type of any class made with `Authorization.Identity`. You need it only to write a function that is generic over
@@ -133,7 +137,7 @@ export const layerIdentity = <I extends AnyIdentity, A, R = never>(
   tag: Context.Tag<I, A>,
   check: Check<NoInfer<A>, R>
 ): Layer.Layer<Authorization | Identifies<I>, never, Needs<R>> => {
-  const authorization = make((request) => Effect.map(check(request), (value) => Context.make(tag, value)))
+  const authorization = make((request) => Eager.flatMap(check(request), (value) => Effect.succeed(Context.make(tag, value))))
   // `Identifies` exists in types alone.
   return authorization as Layer.Layer<Authorization | Identifies<I>, never, Needs<R>>
 }

@@ -25,6 +25,7 @@ import type { Service } from "../Rpc/Service.js"
 import { Authorization } from "./Authorization.js"
 import { serve } from "./Serving/BusServer.js"
 import type { Dispatcher, Middleware as Erased } from "./Serving/Dispatcher.js"
+import { HandlerFibers } from "./Serving/HandlerFibers.js"
 import { type Handler, HandlerTable } from "./Serving/HandlerTable.js"
 import type { Handlers, NoStrangers, PerRequest, Requirements } from "./Serving/HandlerTypes.js"
 import { isRequestContext, type Request } from "./Serving/Request.js"
@@ -133,6 +134,7 @@ export const layer = <S extends Service, H extends Handlers<S> & NoStrangers<S, 
       const built = Effect.isEffect(handlers) ? yield* (handlers as Effect.Effect<H, E, R>) : handlers
       const dispatcher: Dispatcher = {
         routes: new HandlerTable(service, built as Record<string, Handler>),
+        fibers: yield* HandlerFibers.make,
         authorize: yield* Authorization,
         middleware: options.middleware as Erased | undefined,
         debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false),

@@ -54,7 +54,10 @@ export class TopicDispatch implements GroupContext {
 
     let isTaken = false
     let refusal: number | undefined
-    for (const target of this.targets.matching(message.levels).flatMap((targets) => [...targets])) {
+    // Copied first, since a delivery may end a connection and its subscriptions.
+    const matched: Array<Subscription | SharedSubscription> = []
+    for (const targets of this.targets.matching(message.levels)) for (const target of targets) matched.push(target)
+    for (const target of matched) {
       const code = target instanceof SharedSubscription ? this.offer(target, message) : this.deliver(target, message)
       if (code === ReasonCode.Success) isTaken = true
       else if (code !== ReasonCode.NoMatchingSubscribers) refusal = code

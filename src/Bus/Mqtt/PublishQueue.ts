@@ -43,7 +43,7 @@ class Entry implements PendingSend {
 
 const notSent: PendingSend = { cancel: () => true }
 
-const problemOf = ({ message }: Packet.PublishEncoder): string | undefined => {
+const problemOf = (message: Packet.Publish<unknown>): string | undefined => {
   if ((message.correlationData?.length ?? 0) > 0xffff) return "The correlation data is longer than 65535 bytes"
   const topic = Topic.nameProblem(message.topic)
   if (topic !== undefined) return `The topic ${quote(message.topic)} ${topic}`
@@ -163,7 +163,7 @@ export class PublishQueue {
 
   private refusalOf(encoder: Packet.PublishEncoder): BusError | undefined {
     if (this.isClosed) return closed(this.busId)
-    const problem = problemOf(encoder)
+    const problem = problemOf(encoder.message)
     if (problem !== undefined) return invalid(problem)
     const limit = this.network?.limits.packetSize ?? MAX_MESSAGE_SIZE
     if (encoder.size > limit) return tooLarge(encoder.size, limit)

@@ -4,6 +4,9 @@ const NodeBuffer: typeof Buffer | undefined = globalThis.Buffer
 const encoder = new TextEncoder()
 const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true })
 
+/** What `Buffer` puts in the place of bytes that are not UTF-8. */
+const REPLACED = "\ufffd"
+
 export const empty: Uint8Array = new Uint8Array(0)
 
 /** Uninitialized: the caller must overwrite every byte. */
@@ -26,6 +29,12 @@ export const fromText = (text: string): Uint8Array =>
 
 /** Throws a `TypeError` where the bytes are not UTF-8. */
 export const toText = (bytes: Uint8Array): string => decoder.decode(bytes)
+
+/** `toText` of a short range, such as a topic, for which a view and a decoder would cost more than the text. */
+export const rangeToText = (bytes: Uint8Array, start: number, end: number): string => {
+  const text = NodeBuffer !== undefined && bytes instanceof NodeBuffer ? bytes.toString(undefined, start, end) : REPLACED
+  return text.includes(REPLACED) ? toText(bytes.subarray(start, end)) : text
+}
 
 export const textSize = (text: string): number =>
   NodeBuffer === undefined ? encoder.encode(text).length : NodeBuffer.byteLength(text)

@@ -3,8 +3,8 @@ import { setFlagsFromString } from "node:v8"
 import { runInNewContext } from "node:vm"
 
 const DEFAULTS: Readonly<Record<string, number>> = {
-  // V8's default of 16 MiB is reserved three times over.
-  "max-semi-space-size": 2,
+  // V8's default of 16 MiB is reserved three times over, and is no faster.
+  "max-semi-space-size": 4,
   // Each helper thread keeps memory of its own, and a pool's processes use the other cores.
   "v8-pool-size": 1
 }
@@ -15,8 +15,17 @@ export const flags = (nodeOptions: string = ""): Array<string> =>
     .filter(([name]) => !nodeOptions.replaceAll("_", "-").includes(name))
     .map(([name, value]) => `--${name}=${value}`)
 
-/** After one burst, V8 would allocate parts of every later request in the old generation, which slows collection. */
-export const keepRequestsYoung = (): void => setFlagsFromString("--no-allocation-site-pretenuring")
+const COLLECTOR_FLAGS = [
+  // After one burst, V8 would allocate parts of every later request in the old generation, which slows collection.
+  "--no-allocation-site-pretenuring",
+  // V8 would let a small heap grow to four times its live size.
+  "--heap-growing-percent=50",
+  // So little survives that a second thread costs more than it saves.
+  "--no-parallel-scavenge"
+]
+
+/** It comes before the worker's module, which may set them otherwise. */
+export const tuneCollector = (): void => COLLECTOR_FLAGS.forEach((flag) => setFlagsFromString(flag))
 
 /** Gives back the pages that loading modules has left half empty. A busy worker might never collect them. */
 export const compact = (): void => {

@@ -8,7 +8,7 @@ import { receive, report } from "./IpcChannel.js"
 import * as IpcProtocol from "./IpcProtocol.js"
 import * as WorkerProgram from "./WorkerProgram.js"
 
-HeapTuning.keepRequestsYoung()
+HeapTuning.tuneCollector()
 
 let reported = 0
 

@@ -1,13 +1,11 @@
 /** Accepts a bounded number of connections on any number of listeners, and drains them when its scope ends. */
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
-import * as FiberSet from "effect/FiberSet"
 import type * as Scope from "effect/Scope"
-import * as Tracer from "effect/Tracer"
 import type { Socket } from "node:net"
 import type { ListenError } from "../../Bus/ListenError.js"
 import * as PoolApi from "../Services/PoolApi.js"
+import { ScopedFibers } from "./ScopedFibers.js"
 
 /** Starts a fiber that ends with the server at the latest. */
 export type Fork = (effect: Effect.Effect<void>) => Fiber.RuntimeFiber<void>
@@ -39,12 +37,7 @@ export type Listen = (name: string, address: PoolApi.Address, serve: Serve) => E
 
 export const make = (options: Options): Effect.Effect<Listen, never, Scope.Scope> =>
   Effect.gen(function* () {
-    // A request's span is no child of the one that started the server.
-    const run = yield* Effect.mapInputContext(
-      FiberSet.makeRuntime<never>(),
-      (context: Context.Context<Scope.Scope>) => Context.omit(Tracer.ParentSpan)(context)
-    )
-    const fork: Fork = (effect) => run(Effect.interruptible(effect), { immediate: true })
+    const { fork } = yield* ScopedFibers.make
     const listeners: Array<PoolApi.Listener> = []
     const open = new Map<Socket, Connection>()
     const allClosed = Effect.unsafeMakeLatch(true)

@@ -7,6 +7,7 @@ import * as Option from "effect/Option"
 import * as ParseResult from "effect/ParseResult"
 import * as Schema from "effect/Schema"
 import type * as AST from "effect/SchemaAST"
+import * as Eager from "../internal/Eager.js"
 import { describeIssues, type Issue, withLogText } from "../internal/StandardError.js"
 import * as FastCodec from "./FastCodec.js"
 import * as LongInteger from "./Json/LongInteger.js"
@@ -110,7 +111,7 @@ class SchemaCodec implements Codec {
   }
 
   print(value: unknown, options?: Json.Options): Effect.Effect<string, ValidationErrors> {
-    return Effect.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
+    return Eager.flatMap(this.encode(value), (encoded) => stringify(encoded, options))
   }
 
   decode(json: unknown): Effect.Effect<unknown, ValidationErrors> {

@@ -16,6 +16,7 @@ import * as RpcError from "../RpcError.js"
 import { OutgoingRequest, type Transport } from "../Transport/Transport.js"
 import * as CallContext from "./CallContext.js"
 import * as CustomProperties from "./CustomProperties.js"
+import * as Eager from "./Eager.js"
 import * as MethodName from "./MethodName.js"
 import type { Info } from "./Middleware.js"
 import { withoutValues } from "./StandardError.js"
@@ -127,7 +128,7 @@ export class ClientStub {
     new RpcError.InvalidResponse({ method: this.name, data: Codec.expectationsOf(errors) })
 
   private readonly decodeResult = (result: unknown): Effect.Effect<unknown, RpcError.InvalidResponse> =>
-    Effect.mapError(this.result.decode(this.readBy(this.result, result)), this.invalidResponse)
+    Eager.mapError(this.result.decode(this.readBy(this.result, result)), this.invalidResponse)
 
   private readBy(codec: Codec.Codec, json: unknown): unknown {
     return this.isExact && !codec.isExact ? round(json) : json
@@ -155,7 +156,7 @@ export class ClientStub {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
       const context = CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
       const inSpan = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
-        Effect.flatMap(Effect.mapError(this.params.print(params), this.invalidParams), (text) => {
+        Eager.flatMap(Eager.mapError(this.params.print(params), this.invalidParams), (text) => {
           const request = this.prepare(kind, text, options, context, span)
           return request instanceof Error ? Effect.fail(request) : deliver(request)
         })

@@ -1,8 +1,5 @@
 /** Tells the fibers that end with a request's handler, and so share its deadline, from those that may outlive it. */
-import type * as Fiber from "effect/Fiber"
-import { hasChild } from "./EffectInternals.js"
-
-type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
+import { type AnyFiber, hasChild } from "./EffectInternals.js"
 
 /** How a fiber descends from a handler's own, which has no `Fork`. */
 export interface Fork {

@@ -1,13 +1,14 @@
-/** All that this package reads of Effect's private parts. Each use does nothing where its part is missing. */
+/** All that this package uses of Effect's private parts. Each use is harmless where its part is missing. */
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import { globalValue } from "effect/GlobalValue"
 import type * as Layer from "effect/Layer"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
 import * as SynchronizedRef from "effect/SynchronizedRef"
 import { isDueForCopy } from "../../Bus/internal/InFlightMap.js"
 
-type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
+export type AnyFiber = Fiber.RuntimeFiber<unknown, unknown>
 
 /** `fiber.children` is the same set, but it is a copy, and is only available asynchronously. */
 export const hasChild = (parent: AnyFiber, child: AnyFiber): boolean =>
@@ -34,4 +35,21 @@ export const renewRootFibers = (): void => {
   if (globalScope.roots === undefined || !isDueForCopy(++forks, globalScope.roots.size)) return
   globalScope.roots = new Set(globalScope.roots)
   forks = 0
+}
+
+/** `Scope.make`, with no fiber to run it. */
+export const makeScope: () => Scope.CloseableScope = (() => {
+  const making = Scope.make()
+  const { _op, effect_instruction_i0: make } = making as { _op?: string, effect_instruction_i0?: typeof makeScope }
+  return _op === "Sync" && make !== undefined ? make : () => Effect.runSync(making)
+})()
+
+const CLOSED = { _tag: "Closed", exit: Exit.void }
+
+/** `Scope.close` with no fiber to run it, for a scope that has no finalizers. Returns whether it has closed it. */
+export const closeIfEmpty = (scope: Scope.CloseableScope): boolean => {
+  const parts = scope as { state?: { readonly _tag: string, readonly finalizers?: ReadonlyMap<unknown, unknown> } }
+  if (parts.state?.finalizers?.size !== 0) return false
+  parts.state = CLOSED
+  return true
 }

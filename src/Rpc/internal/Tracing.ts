@@ -24,8 +24,14 @@ export const fromTraceparent = (text: string | undefined): Tracer.ExternalSpan |
 }
 
 /** A span's options, after OpenTelemetry's conventions for RPC. */
-export const spanOptions = (kind: Tracer.SpanKind, service: string, method: string): Tracer.SpanOptions => ({
+export const spanOptions = (
+  kind: Tracer.SpanKind,
+  service: string,
+  method: string,
+  parent?: Tracer.AnySpan
+): Tracer.SpanOptions => ({
   kind,
+  parent,
   attributes: {
     "rpc.system": "jsonrpc",
     "rpc.service": service,

@@ -52,7 +52,9 @@ export class MethodMetrics {
     return performance.now()
   }
 
-  onEnd(startedAt: number): void {
+  /** `error` is the tag of the error that it ended in, if any. */
+  onEnd(startedAt: number, error?: string): void {
+    if (error !== undefined) this.onError(error)
     this.inFlight.unsafeModify(-1, noLabels)
     this.duration.unsafeUpdate((performance.now() - startedAt) / 1000, noLabels)
   }

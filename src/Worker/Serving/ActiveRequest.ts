@@ -15,9 +15,9 @@ import * as Tracing from "../../Rpc/internal/Tracing.js"
 import * as RpcError from "../../Rpc/RpcError.js"
 import { expiryFor, Property, propertyOf, remainingOf } from "../../Rpc/Transport/Bus/WireProtocol.js"
 import type { Task } from "./ConcurrencyLimiter.js"
-import { dispatch } from "./Dispatcher.js"
+import { dispatch, type Output } from "./Dispatcher.js"
 import { type Answer, failure } from "./ErrorResponse.js"
-import type { Emit, Route } from "./HandlerTable.js"
+import type { Route } from "./HandlerTable.js"
 import * as Reply from "./Reply.js"
 import { requestContext, senderOf, withExactParams } from "./Request.js"
 import { RequestBatch } from "./RequestBatch.js"
@@ -27,6 +27,8 @@ import { collector, StreamSender } from "./StreamSender.js"
 
 /** Why a request ends early: with an error for its caller, with no answer, to go to another worker, or by a stop. */
 export type AbortReason = StandardError | "cancelled" | "requeued" | "stopped"
+
+const NO_ITEMS: Output = { emit: () => Effect.void }
 
 const deadlinePassed = (): StandardError => new RpcError.RequestTimeout({ data: "its deadline passed at the worker" })
 
@@ -95,11 +97,11 @@ export class ActiveRequest implements Task, Deadline {
         return runtime.queue.release()
       }
       const { route } = this.running = { request, route: this.routeOf(request) }
-      const fiber = this.fiber = runtime.fork(this.execute(request, route))
+      const fiber = this.fiber = this.execute(request, route)
       const exit = fiber.unsafePoll()
       if (exit === null) {
         fiber.addObserver((exit) => (this.record(exit), this.start()))
-        // A stream's first frames go out inside `fork`, and can fail there.
+        // A stream's first frames go out inside `execute`, and can fail there.
         if (this.abortReason !== undefined) fiber.unsafeInterruptAsFork(FiberId.none)
         return
       }
@@ -156,19 +158,22 @@ export class ActiveRequest implements Task, Deadline {
     return this.runtime.dispatcher.routes.find(method, this.isNotification)
   }
 
-  private execute({ exactParams, id, method, params }: RpcMessage.Request, route: Route): Effect.Effect<Answer> {
+  private execute({ exactParams, id, method, params }: RpcMessage.Request, route: Route): Fiber.RuntimeFiber<Answer> {
     const { message } = this
     const isStream = route.method?.kind === "stream"
     const kind = this.isNotification ? "notification" : id === undefined ? "fire" : isStream ? "stream" : "call"
     const context = withExactParams(requestContext({ method, kind }, params, senderOf(message), this), exactParams)
     const parent = Tracing.fromTraceparent(propertyOf(message, Property.traceparent))
-    const run = (emit: Emit): Effect.Effect<Answer> => dispatch(this.runtime.dispatcher, route, context, parent, emit)
-    if (!isStream) return run(() => Effect.void)
-    if (this.batch.single && id !== undefined && propertyOf(message, Property.stream) !== undefined) {
-      return run((items) => (this.stream ??= this.openStream(id)).send(items))
+    return dispatch(this.runtime.dispatcher, route, context, parent, isStream ? this.streamOutput(id) : NO_ITEMS)
+  }
+
+  /** Frames where the caller has asked for them, and otherwise one list. */
+  private streamOutput(id: RpcMessage.Id | undefined): Output {
+    if (this.batch.single && id !== undefined && propertyOf(this.message, Property.stream) !== undefined) {
+      return { emit: (items) => (this.stream ??= this.openStream(id)).send(items) }
     }
     const items = collector()
-    return Effect.map(run(items.emit), (answer) => typeof answer === "string" ? items.result() : answer)
+    return { emit: items.emit, finish: (answer) => typeof answer === "string" ? items.result() : answer }
   }
 
   /** The deadline was for the start of the stream. From here on, heartbeats bound it. */
@@ -218,7 +223,8 @@ export class ActiveRequest implements Task, Deadline {
 
   private logError(what: string): void {
     const { single } = this.batch
-    this.runtime.fork(Effect.logError(`${single ? `Request ${quote(single.method)}` : "A batch"} ${what}`))
+    const subject = single ? `Request ${quote(single.method)}` : "A batch"
+    this.runtime.dispatcher.fibers.fork(Effect.logError(`${subject} ${what}`))
   }
 
   /** `text` is undefined where nobody expects a response. */

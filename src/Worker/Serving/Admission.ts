@@ -75,13 +75,13 @@ export class Admission {
   }
 
   onNotification(message: Delivery): void {
-    const { connection, dispatcher, fork, queue } = this.runtime
+    const { connection, dispatcher, queue } = this.runtime
     const { address, isTruncated, payload } = message
     const scan = scanIfLong(payload)
     const parsed = isTruncated ? undefined : RpcMessage.parseRequest(payload, RpcMessage.MAX_BATCH, scan)
     const isValid = parsed !== undefined && "method" in parsed && parsed.id === undefined
     if (!isValid || !isNotificationOf(message, connection.settings.role, parsed.method)) {
-      return void fork(Effect.logError(`The message on ${quote(address.text)} is not a notification of that name`))
+      return this.logError(`The message on ${quote(address.text)} is not a notification of that name`)
     }
     // A wildcard also brings the notifications of the services below ours.
     if (dispatcher.routes.find(parsed.method, true).method === undefined || this.stopped.has(parsed, true)) return
@@ -130,9 +130,13 @@ export class Admission {
   }
 
   private refuse(message: Delivery, { error, id }: RpcMessage.Malformed): void {
-    const { connection, dispatcher, fork } = this.runtime
+    const { connection, dispatcher } = this.runtime
     dispatcher.routes.unknown.metrics.onRejected(error._tag)
-    fork(Effect.logError(`Refused a message on ${quote(message.address.text)}. ${error.message}`))
+    this.logError(`Refused a message on ${quote(message.address.text)}. ${error.message}`)
     Reply.respond(connection, message, RpcMessage.printError(id, error), undefined, undefined, message.ack)
+  }
+
+  private logError(text: string): void {
+    this.runtime.dispatcher.fibers.fork(Effect.logError(text))
   }
 }

@@ -13,7 +13,7 @@ import * as StandaloneStatus from "../Monitoring/StandaloneStatus.js"
 import { Admission, MAX_WAITING } from "./Admission.js"
 import type { Dispatcher } from "./Dispatcher.js"
 import { drain } from "./Drain.js"
-import { makeFork, type ServiceRuntime } from "./ServiceRuntime.js"
+import type { ServiceRuntime } from "./ServiceRuntime.js"
 import type { RunningService, WorkerRuntime } from "./WorkerRuntime.js"
 
 /** With `maxWaiting`, the broker may send this many more, so that their callers learn at once that there is no room. */
@@ -82,7 +82,7 @@ export const serve = (
       peer: takesCalls ? { service: service.name, name } : undefined,
       isGroupMember: true
     })
-    const runtime: ServiceRuntime = { connection, dispatcher, queue, name, fork: yield* makeFork }
+    const runtime: ServiceRuntime = { connection, dispatcher, queue, name }
     const admission = new Admission(runtime, options.maxWaiting ?? MAX_WAITING)
     const probe = new DeliveryProbe(admission, () => running.isReady() && running.takesCalls())
 

@@ -1,24 +1,28 @@
-/** From a parsed request to its answer: context, span, metrics, authorization and middleware. It knows no transport. */
+/** From a parsed request to its answer: fiber, scope, span, metrics, authorization and middleware, on any transport. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
 import * as FiberRef from "effect/FiberRef"
-import * as FiberRefs from "effect/FiberRefs"
 import * as Scope from "effect/Scope"
 import type * as Tracer from "effect/Tracer"
-import * as CallContext from "../../Rpc/internal/CallContext.js"
+import * as Eager from "../../Rpc/internal/Eager.js"
+import { closeIfEmpty, makeScope } from "../../Rpc/internal/EffectInternals.js"
 import * as Tracing from "../../Rpc/internal/Tracing.js"
 import type { Check } from "../Authorization.js"
-import { type Answer, crashed, explain, type Failure, messageOf } from "./ErrorResponse.js"
+import { type Answer, crashed, explain } from "./ErrorResponse.js"
+import type { HandlerFibers } from "./HandlerFibers.js"
 import type { Emit, HandlerTable, Route } from "./HandlerTable.js"
 import type { Request, RequestContext } from "./Request.js"
+import * as RequestSpan from "./RequestSpan.js"
 
 /** Middleware with its types erased: the layer's signature has checked them. */
 export type Middleware = (next: Effect.Effect<string, unknown>, request: Request) => Effect.Effect<string, unknown>
 
 export interface Dispatcher {
   readonly routes: HandlerTable
+  readonly fibers: HandlerFibers
   readonly authorize: Check<Context.Context<never> | undefined>
   readonly middleware: Middleware | undefined
   /** Whether callers get the details of a crash. */
@@ -27,89 +31,78 @@ export interface Dispatcher {
   readonly scope?: Scope.Scope | undefined
 }
 
+/** Where a request's results go. */
+export interface Output {
+  readonly emit: Emit
+  /** The last step on the request's fiber, after its metrics and its span. It may replace the answer. */
+  readonly finish?: (answer: Answer) => Answer
+}
+
 const authorizeAndRun = (
   { authorize, middleware }: Dispatcher,
   route: Route,
   request: Request,
   emit: Emit
 ): Effect.Effect<string, unknown> =>
-  Effect.flatMap(Effect.suspend(() => authorize(request)), (identity) => {
-    const handled = Effect.suspend(() => route.run(request, emit))
-    const next = middleware === undefined ? handled : middleware(handled, request)
-    return identity === undefined ? next : Effect.provide(next, identity)
-  })
-
-const withTraceId = <A>(effect: Effect.Effect<A>, span: Tracer.AnySpan): Effect.Effect<A> =>
-  Effect.annotateLogs(effect, "trace_id", span.traceId)
-
-/** Carries a failure out through a span, which it marks as failed. */
-class SpanFailure extends Error {
-  constructor(readonly failure: Failure) {
-    super(messageOf(failure))
-    this.name = failure.tag
-  }
-}
-
-const inSpan = (answer: Effect.Effect<Answer>, name: string, options: Tracer.SpanOptions): Effect.Effect<Answer> =>
-  Effect.flatMap(Effect.orDie(Effect.currentSpan), (span) => withTraceId(answer, span)).pipe(
-    Effect.tap((answer) => typeof answer === "string" ? Effect.void : Effect.fail(new SpanFailure(answer))),
-    Effect.withSpan(name, options),
-    Effect.catchAll(({ failure }) => Effect.succeed(failure))
+  Effect.suspend(() =>
+    Eager.flatMap(authorize(request), (identity) => {
+      const next = (): Effect.Effect<string, unknown> =>
+        middleware ? middleware(Effect.suspend(() => route.run(request, emit)), request) : route.run(request, emit)
+      // The fiber ends with the request, so the identity need not be taken out again.
+      return identity ? Effect.flatMap(FiberRef.update(FiberRef.currentContext, Context.merge(identity)), next) : next()
+    })
   )
+
+/** Closes the scope, and turns any cause but an interruption into an answer. It runs uninterruptibly. */
+const settle = (
+  handled: Effect.Effect<string, unknown>,
+  scope: Scope.CloseableScope,
+  explained: (cause: Cause.Cause<unknown>) => Effect.Effect<Answer>
+): Effect.Effect<Answer> =>
+  Effect.matchCauseEffect(Effect.interruptible(handled), {
+    onSuccess: (result) => {
+      if (closeIfEmpty(scope)) return Effect.succeed(result)
+      // A closed scope keeps its exit, which must not keep the result alive for as long as the fiber.
+      const closed = Effect.zipRight(Scope.close(scope, Exit.void), Effect.interruptible(Effect.succeed(result)))
+      return Effect.catchAllCause(closed, explained)
+    },
+    onFailure: (cause) =>
+      Effect.catchAllCause(Effect.ensuring(Effect.failCause(cause), Scope.close(scope, Exit.failCause(cause))), explained)
+  })
 
 const traced = (
   answer: Effect.Effect<Answer>,
-  { routes }: Dispatcher,
+  { fibers, routes }: Dispatcher,
   route: Route,
   request: Request,
   parent: Tracer.AnySpan | undefined
-): Effect.Effect<Answer> =>
-  Effect.tracerWith((tracer) => {
-    if (!Tracing.isInstalled(tracer)) {
-      return parent === undefined ? answer : withTraceId(Effect.withParentSpan(answer, parent), parent)
-    }
-    const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
-    return inSpan(answer, route.name, { ...Tracing.spanOptions(kind, routes.service.name, route.name), parent })
-  })
+): Effect.Effect<Answer> => {
+  if (!fibers.isTraced) return parent === undefined ? answer : RequestSpan.under(parent, answer)
+  const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
+  return RequestSpan.inNew(route.name, Tracing.spanOptions(kind, routes.service.name, route.name, parent), answer)
+}
 
-/** For the rest of the fiber's life, which takes far fewer steps than `Effect.locally` and `Scope.extend`. */
-const enter = (context: RequestContext, scope: Scope.Scope): Effect.Effect<void> =>
-  Effect.updateFiberRefs((fiberId, refs) => {
-    const services = Context.add(FiberRefs.getOrDefault(refs, FiberRef.currentContext), Scope.Scope, scope)
-    return FiberRefs.updateManyAs(refs, {
-      entries: [[CallContext.current, [[fiberId, context]]], [FiberRef.currentContext, [[fiberId, services]]]]
-    })
-  })
-
-/** Ends with an answer, or interrupted. It leaves the request's context on its fiber, which must serve no one else. */
+/** Starts a request. Its fiber ends with an answer, or interrupted. */
 export const dispatch = (
   dispatcher: Dispatcher,
   route: Route,
   context: RequestContext,
   parent: Tracer.AnySpan | undefined,
-  emit: Emit
-): Effect.Effect<Answer> =>
-  Effect.uninterruptibleMask((restore) =>
-    Effect.flatMap(Scope.make(), (scope) => {
-      const { request } = context
-      const startedAt = route.metrics.onStart()
-      const handled = Effect.matchCauseEffect(restore(authorizeAndRun(dispatcher, route, request, emit)), {
-        // A closed scope keeps its exit, which must not keep the result alive for as long as the fiber.
-        onSuccess: (result) => Effect.flatMap(Scope.close(scope, Exit.void), () => restore(Exit.succeed(result))),
-        onFailure: (cause) => Effect.ensuring(Effect.failCause(cause), Scope.close(scope, Exit.failCause(cause)))
-      })
-      // Only an interruption skips `explain`. A finalizer may have died during it.
-      const answered = Effect.catchAllCause(handled, (cause) =>
-        Effect.onInterrupt(restore(explain(route, request, cause, dispatcher.debug)), () =>
-          Cause.isDie(cause) ? crashed(request, cause, false) : Effect.void))
-      const end = (error: string | undefined): void => {
-        route.metrics.onEnd(startedAt)
-        if (error !== undefined) route.metrics.onError(error)
-      }
-      const ended = Effect.matchCauseEffect(traced(answered, dispatcher, route, request, parent), {
-        onSuccess: (answer) => (end(typeof answer === "string" ? undefined : answer.tag), Effect.succeed(answer)),
-        onFailure: (cause) => (end("Interrupted"), Effect.failCause(cause))
-      })
-      return Effect.flatMap(enter(context, dispatcher.scope ?? scope), () => ended)
-    })
-  )
+  { emit, finish }: Output
+): Fiber.RuntimeFiber<Answer> => {
+  const { request } = context
+  const scope = makeScope()
+  const startedAt = route.metrics.onStart()
+  // Only an interruption skips `explain`. A finalizer may have died during it.
+  const answered = settle(authorizeAndRun(dispatcher, route, request, emit), scope, (cause) =>
+    Effect.onInterrupt(Effect.interruptible(explain(route, request, cause, dispatcher.debug)), () =>
+      Cause.isDie(cause) ? crashed(request, cause, false) : Effect.void))
+  const ended = Effect.matchCauseEffect(traced(answered, dispatcher, route, request, parent), {
+    onSuccess: (answer) => {
+      route.metrics.onEnd(startedAt, typeof answer === "string" ? undefined : answer.tag)
+      return Effect.succeed(finish ? finish(answer) : answer)
+    },
+    onFailure: (cause) => (route.metrics.onEnd(startedAt, "Interrupted"), Effect.failCause(cause))
+  })
+  return dispatcher.fibers.fork(ended, context, dispatcher.scope ?? scope)
+}

@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import * as Codec from "../../Rpc/Codec/Codec.js"
+import * as Eager from "../../Rpc/internal/Eager.js"
 import * as MethodName from "../../Rpc/internal/MethodName.js"
 import type { Method } from "../../Rpc/Method.js"
 import * as RpcError from "../../Rpc/RpcError.js"
@@ -37,10 +38,10 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
   const params = Codec.make(method.params)
   const result = Codec.make(method.result)
   const decode = (request: Request): Effect.Effect<unknown, RpcError.InvalidParams> =>
-    Effect.mapError(params.decodeParams(params.isExact ? exactParamsOf(request) : request.params), invalidParams)
+    Eager.mapError(params.decodeParams(params.isExact ? exactParamsOf(request) : request.params), invalidParams)
   // A stream's items are inside a list.
   const [onUnfit, options] = method.kind === "stream" ? [unfit("An item"), { depth: 2 }] : [unfit("The result"), {}]
-  const encode = (value: unknown): Effect.Effect<string> => Effect.catchAll(result.print(value, options), onUnfit)
+  const encode = (value: unknown): Effect.Effect<string> => Eager.catchAll(result.print(value, options), onUnfit)
 
   if (method.kind !== "stream") {
     return (request) => {
@@ -49,7 +50,7 @@ const runner = (method: Method, handler: Handler): Route["run"] => {
         if (Effect.isEffect(effect)) return effect as Effect.Effect<unknown, unknown>
         return Effect.die(new TypeError("The handler did not return an Effect"))
       }
-      return Effect.flatMap(Effect.flatMap(decode(request), handle), encode)
+      return Eager.flatMap(Eager.flatMap(decode(request), handle), encode)
     }
   }
   return (request, emit) =>

@@ -48,7 +48,7 @@ export class Reader {
     const start = this.skip(this.uint16())
     let text: string
     try {
-      text = Bytes.toText(this.source.subarray(start, this.offset))
+      text = Bytes.rangeToText(this.source, start, this.offset)
     } catch {
       throw new MalformedPacket("a string is not UTF-8")
     }

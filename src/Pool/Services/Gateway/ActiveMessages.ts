@@ -2,13 +2,13 @@
 import * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import * as FiberSet from "effect/FiberSet"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
 import { CurrentWorker, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
 import type { Fork } from "../../Http/ConnectionAcceptor.js"
 import * as MemoryLimits from "../../Http/MemoryLimits.js"
+import { ScopedFibers } from "../../Http/ScopedFibers.js"
 
 const MAX_REQUESTS = 10_000
 
@@ -67,7 +67,7 @@ export class ActiveMessages {
   static readonly make: Effect.Effect<ActiveMessages, never, Scope.Scope> = Effect.gen(function* () {
     const worker = Option.getOrUndefined(yield* Effect.serviceOption(CurrentWorker))
     const graceMillis = worker?.graceMillis ?? Duration.toMillis(DEFAULT_GRACE_PERIOD)
-    const all = new ActiveMessages(yield* FiberSet.makeRuntime(), graceMillis)
+    const all = new ActiveMessages((yield* ScopedFibers.make).fork, graceMillis)
     yield* Effect.addFinalizer(() => all.withinGrace(all.idle.await, () => 0))
     return all
   })
@@ -98,7 +98,7 @@ export class ActiveMessages {
   detach(effect: Effect.Effect<void>, message: ActiveMessage): Effect.Effect<void> {
     return Effect.sync(() => {
       const release = message.retain()
-      this.fork(Effect.interruptible(effect)).addObserver(release)
+      this.fork(effect).addObserver(release)
     })
   }
 

@@ -9,10 +9,11 @@ import type { Service } from "../../../Rpc/Service.js"
 import { Authorization } from "../../../Worker/Authorization.js"
 import { dispatch, type Dispatcher, type Middleware } from "../../../Worker/Serving/Dispatcher.js"
 import { type Answer, failure } from "../../../Worker/Serving/ErrorResponse.js"
+import { HandlerFibers } from "../../../Worker/Serving/HandlerFibers.js"
 import { type Emit, type Handler, HandlerTable } from "../../../Worker/Serving/HandlerTable.js"
 import { requestContext, withExactParams } from "../../../Worker/Serving/Request.js"
 import { collector } from "../../../Worker/Serving/StreamSender.js"
-import * as RequestFibers from "./RequestFibers.js"
+import * as LocalWork from "./LocalWork.js"
 import { noRoom, SMALL_LENGTH } from "./ResponseText.js"
 import type { SendCall } from "./ServiceCall.js"
 
@@ -41,11 +42,12 @@ export const make = (
   Effect.gen(function* () {
     const dispatcher: Dispatcher = {
       routes: new HandlerTable(service, handlers),
+      fibers: yield* HandlerFibers.make,
       authorize: yield* Authorization,
       middleware,
       debug: yield* Effect.orElseSucceed(Config.boolean("debug"), () => false)
     }
-    const run = yield* RequestFibers.make
+    const run = yield* LocalWork.make
 
     const send: SendCall = ({ auth, isFire, message, method, params, parent, timeoutMillis, vouchedBy }) =>
       Effect.suspend(() => {
@@ -67,8 +69,8 @@ export const make = (
             { auth, vouchedBy, callerId: undefined, callerAddress: undefined },
             interruptible ? deadline : undefined
           )
-          const answered = dispatch(dispatcher, route, withExactParams(context, () => params), parent, emit)
-          return Effect.map(answered, (answer) => fits(answer) ? answer : failure(noRoom))
+          const finish = (answer: Answer): Answer => fits(answer) ? answer : failure(noRoom)
+          return dispatch(dispatcher, route, withExactParams(context, () => params), parent, { emit, finish })
         }, { message, interruptible, timeoutMillis: isFire ? Infinity : timeoutMillis })
         return Effect.map(ended, (exit) => {
           if (exit === undefined) return timedOut(timeoutMillis)

@@ -9,9 +9,10 @@ import { textProblem } from "../../../Bus/internal/SafeText.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
 import { type Failure, failure } from "../../../Worker/Serving/ErrorResponse.js"
+import { HandlerFibers } from "../../../Worker/Serving/HandlerFibers.js"
 import type { ActiveMessage } from "./ActiveMessages.js"
 import type { Settings, VerifyToken } from "./GatewaySettings.js"
-import * as RequestFibers from "./RequestFibers.js"
+import * as LocalWork from "./LocalWork.js"
 import type { Caller, SendCall } from "./ServiceCall.js"
 
 /** For a token, and for its authentication data. A session's data has the same limit. */
@@ -66,11 +67,15 @@ const byMethod = (method: string, send: SendCall, timeoutMillis: number): Verify
   })
 }
 
-const byFunction = (verifyToken: VerifyToken<Scope.Scope>, run: RequestFibers.Run, timeoutMillis: number): Verify =>
-  (token, parent, message) => {
+const byFunction = (
+  verifyToken: VerifyToken<Scope.Scope>,
+  timeoutMillis: number
+): Effect.Effect<Verify, never, Scope.Scope> =>
+  Effect.zipWith(HandlerFibers.make, LocalWork.make, (fibers, run): Verify => (token, parent, message) => {
     const verified = Effect.scoped(Effect.suspend(() => verifyToken(Redacted.make(token))))
     const traced = parent === undefined ? verified : Effect.withParentSpan(verified, parent)
-    return Effect.flatMap(run(() => traced, { message, timeoutMillis, interruptible: true }), (exit): Verified => {
+    const ended = run(() => fibers.fork(Effect.interruptible(traced)), { message, timeoutMillis, interruptible: true })
+    return Effect.flatMap(ended, (exit): Verified => {
       if (exit === undefined) return timedOut(timeoutMillis)
       if (exit._tag === "Success") {
         return Redacted.isRedacted(exit.value) && typeof Redacted.value(exit.value) === "string"
@@ -84,7 +89,7 @@ const byFunction = (verifyToken: VerifyToken<Scope.Scope>, run: RequestFibers.Ru
         .reduce((text, secret) => text.replaceAll(secret, "<redacted>"), Cause.pretty(exit.cause))
       return Effect.fail(`verifyToken crashed: ${text}`)
     })
-  }
+  })
 
 const checkSendable = (auth: string): Verified =>
   auth !== "" && auth.length <= MAX_LENGTH && textProblem(auth) === undefined
@@ -100,7 +105,7 @@ export const make = (settings: Settings, send: SendCall): Effect.Effect<Identify
     const millis = Math.min(settings.timeoutMillis, VERIFY_MILLIS)
     const verify = typeof verifyToken === "string"
       ? byMethod(verifyToken, send, millis)
-      : byFunction(verifyToken, yield* RequestFibers.make, millis)
+      : yield* byFunction(verifyToken, millis)
     const throttle = new LogThrottle(10_000)
 
     return Effect.fnUntraced(function* ({ auth: token, parent }, message) {

@@ -1,0 +1,22 @@
+/**
+ * Combinators for a call's path, where most steps have succeeded by the time they return. Those skip the fiber's
+ * interpreter, which costs more than the step itself. Call them only from code that a fiber is running.
+ */
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+
+export const hasSucceeded = <A>(effect: Effect.Effect<A, unknown, unknown>): effect is Exit.Success<A, never> =>
+  Exit.isExit(effect) && effect._tag === "Success"
+
+export const flatMap = <A, E, R, B, E2, R2>(
+  effect: Effect.Effect<A, E, R>,
+  next: (value: A) => Effect.Effect<B, E2, R2>
+): Effect.Effect<B, E | E2, R | R2> => hasSucceeded(effect) ? next(effect.value) : Effect.flatMap(effect, next)
+
+export const catchAll = <A, E, E2>(
+  effect: Effect.Effect<A, E>,
+  recover: (error: E) => Effect.Effect<A, E2>
+): Effect.Effect<A, E2> => hasSucceeded(effect) ? effect : Effect.catchAll(effect, recover)
+
+export const mapError = <A, E, E2>(effect: Effect.Effect<A, E>, change: (error: E) => E2): Effect.Effect<A, E2> =>
+  hasSucceeded(effect) ? effect : Effect.mapError(effect, change)

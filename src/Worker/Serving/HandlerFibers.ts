@@ -1,0 +1,65 @@
+/** Starts the fibers of requests. They have the layer's services, logger and tracer, and nothing of each other's. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as FiberRef from "effect/FiberRef"
+import * as FiberRefs from "effect/FiberRefs"
+import * as Runtime from "effect/Runtime"
+import * as RuntimeFlags from "effect/RuntimeFlags"
+import * as Scope from "effect/Scope"
+import * as Tracer from "effect/Tracer"
+import { AsyncResource } from "node:async_hooks"
+import * as CallContext from "../../Rpc/internal/CallContext.js"
+import { renewRootFibers } from "../../Rpc/internal/EffectInternals.js"
+import * as Tracing from "../../Rpc/internal/Tracing.js"
+
+export class HandlerFibers {
+  static readonly make: Effect.Effect<HandlerFibers> = Effect.zipWith(
+    Effect.runtime<never>(),
+    Effect.tracer,
+    (runtime, tracer) => new HandlerFibers(runtime, Tracing.isInstalled(tracer))
+  )
+
+  private readonly services: Context.Context<never>
+  private readonly refs: FiberRefs.FiberRefs
+  /** It has no fiber refs, or Effect would copy them once more for each fiber. */
+  private readonly runtime: Runtime.Runtime<never>
+  private readonly initial: AsyncResource = new AsyncResource("bkpr.worker")
+
+  private constructor({ context, fiberRefs, runtimeFlags }: Runtime.Runtime<never>, readonly isTraced: boolean) {
+    // Each request runs under its own caller's span.
+    this.services = Context.omit(Tracer.ParentSpan)(context)
+    this.refs = FiberRefs.delete(fiberRefs, FiberRef.currentContext)
+    this.runtime = Runtime.make({
+      context: this.services,
+      fiberRefs: FiberRefs.empty(),
+      runtimeFlags: RuntimeFlags.disable(runtimeFlags, RuntimeFlags.Interruption)
+    })
+  }
+
+  /** Runs `effect` at once. The fiber is uninterruptible, but for the parts of `effect` that say otherwise. */
+  fork<A, E>(
+    effect: Effect.Effect<A, E>,
+    context?: CallContext.CallContext,
+    scope?: Scope.Scope
+  ): Fiber.RuntimeFiber<A, E> {
+    const updateRefs: Runtime.RunForkOptions["updateRefs"] = (_, fiberId) => {
+      const refs = FiberRefs.forkAs(this.refs, fiberId)
+      refs.locals.set(FiberRef.currentContext, [[fiberId, scope ? this.servicesWith(scope) : this.services]])
+      if (context) refs.locals.set(CallContext.current, [[fiberId, context]])
+      return refs
+    }
+    renewRootFibers()
+    // A request may start inside the one before it, or inside its caller on the in-memory bus, and must not see their
+    // `AsyncLocalStorage`. It gets a copy of the layer's, because `enterWith` writes to it.
+    const own = this.initial.runInAsyncScope(() => new AsyncResource("bkpr.request"))
+    return own.runInAsyncScope(() => Runtime.runFork(this.runtime, effect, { updateRefs }))
+  }
+
+  /** As `Context.add`, which allocates twice as much. */
+  private servicesWith(scope: Scope.Scope): Context.Context<never> {
+    const services = new Map<string, unknown>()
+    this.services.unsafeMap.forEach((service, key) => services.set(key, service))
+    return Context.unsafeMake(services.set(Scope.Scope.key, scope))
+  }
+}
