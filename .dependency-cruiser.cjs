@@ -61,8 +61,8 @@ const INTERNALS = {
     "Rpc/Codec/", "Rpc/Description/", "Rpc/Transport/Socket/JsonFramer", "Rpc/internal/ExposeList",
     "Rpc/internal/StandardError",
     // It forwards calls without their contracts, with its client's token and trace.
-    "Bus/Driver", "Rpc/Transport/Bus/BusTransport", "Rpc/internal/CallContext", "Rpc/internal/ClientStub",
-    "Rpc/internal/Eager", "Rpc/internal/Tracing",
+    "Bus/Driver", "Rpc/Transport/Bus/BusTransport", "Rpc/internal/ClientStub", "Rpc/internal/Eager",
+    "Rpc/internal/Tracing",
     // It runs handlers with no bus, and counts and drains requests as a worker does.
     "Worker/Monitoring/MethodMetrics", "Worker/Serving/"
   ],

@@ -12,7 +12,7 @@ const PROGRAMS = {
   "Cli/Bin/restart": "Cli/Bin/restart",
   "Cli/Bin/top": "Cli/Bin/top",
   "Pool/daemon-main": "Pool/daemon-main",
-  "Pool/Child/built-in": "Pool/Child/main"
+  "Pool/Child/built-in": "Pool/Child/WorkerMain"
 }
 
 const licenseOf = (folder) => {
@@ -50,7 +50,8 @@ export const bundlePrograms = async (root) => {
     format: "cjs",
     banner: { js: `(function (require, bundleUrl, bundledProgram) { "use strict";` },
     footer: { js: "})" },
-    define: { "import.meta.url": "bundleUrl" },
+    // Only the loading of a user's module resolves anything.
+    define: { "import.meta.url": "bundleUrl", "import.meta.resolve": "undefined" },
     supported: { "dynamic-import": false },
     // Names stay, for the stack of a crash.
     minifyWhitespace: true,

@@ -27,6 +27,7 @@ import * as DroppedRequestTotals from "./Process/DroppedRequestTotals.js"
 import * as DropPrivileges from "./Process/DropPrivileges.js"
 import * as LaunchSpecs from "./Process/LaunchSpecs.js"
 import * as Signals from "./Process/Signals.js"
+import { SpareProcesses } from "./Process/SpareProcesses.js"
 import * as WorkerManager from "./Process/WorkerManager.js"
 import * as WorkerProcess from "./Process/WorkerProcess.js"
 import type { Loaders } from "./Services/BuiltInWorkers.js"
@@ -125,7 +126,8 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
     const level = LaunchSpecs.withDebug(config.pool, debug).log_level
     const output = yield* LogOutput.make({ poolId, logDir, json, level, logFile: config.pool.log_file })
     const origin = Release.originOf(config, options.configDir, options.launcher)
-    const launch = { debug, origin, output, ports: new SharedPorts(), onSpawn: collector.attach.bind(collector) }
+    const [ports, spares] = [new SharedPorts(), new SpareProcesses()]
+    const launch = { debug, origin, output, ports, spares, onSpawn: collector.attach.bind(collector) }
     const specs = yield* LaunchSpecs.make(config, launch)
     if (origin.workDir !== process.cwd()) link = { workDir: origin.workDir, configDir: origin.configDir }
     warnings = () => [...output.warnings(), control.problem()?.message ?? []].flat()
@@ -133,11 +135,11 @@ export const run = (options: StartOptions, hooks: Hooks = {}): Effect.Effect<voi
 
     const superviseWorkers = Effect.gen(function* () {
       const onConfig = ({ folder }: PoolConfig.PoolConfig): void => void (configDir = folder)
-      const supervisor = yield* WorkerManager.make({ ...options, ...launch, config, specs, hangUps, onConfig })
-      workers = supervisor.control
+      const manager = yield* WorkerManager.make({ ...options, ...launch, config, specs, hangUps, onConfig })
+      workers = manager.control
       // Started before the workers and stopped after them, so that they see the workers come and go.
       const services = collector.ownServices = yield* InProcessServices.start(config, workers, hooks.loaders)
-      const maintainWorkers = yield* supervisor.start
+      const maintainWorkers = yield* manager.start
       if (state === "starting") state = "running"
       yield* Deferred.succeed(started, workers)
       hooks.onReady?.(yield* status)

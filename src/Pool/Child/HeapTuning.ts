@@ -1,6 +1,5 @@
 /** How a worker process sets V8 up, for many processes on a host and garbage that is short-lived. */
 import { setFlagsFromString } from "node:v8"
-import { runInNewContext } from "node:vm"
 
 const DEFAULTS: Readonly<Record<string, number>> = {
   // V8's default of 16 MiB is reserved three times over, and is no faster.
@@ -26,13 +25,3 @@ const COLLECTOR_FLAGS = [
 
 /** It comes before the worker's module, which may set them otherwise. */
 export const tuneCollector = (): void => COLLECTOR_FLAGS.forEach((flag) => setFlagsFromString(flag))
-
-/** Gives back the pages that loading modules has left half empty. A busy worker might never collect them. */
-export const compact = (): void => {
-  const isExposed = globalThis.gc !== undefined
-  setFlagsFromString("--expose-gc")
-  setFlagsFromString("--compact-on-every-full-gc")
-  runInNewContext("gc()")
-  setFlagsFromString("--no-compact-on-every-full-gc")
-  if (!isExposed) setFlagsFromString("--no-expose-gc")
-}

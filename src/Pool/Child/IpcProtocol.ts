@@ -10,7 +10,7 @@ import type { WorkerSpec } from "../Config/PoolConfig.js"
 /** A worker runs the copy of this package that its project has installed, which need not be the pool's. */
 export const VERSION = 1
 
-/** The pool's only message. It carries the config, so that a file edited since cannot break a respawn. */
+/** The pool's message to a new process. It carries the config, so that a file edited since cannot break a respawn. */
 export interface Start {
   readonly version: number
   readonly pool: string
@@ -29,6 +29,8 @@ export type Source =
   /** `from` is the real folder whose node_modules has it. */
   | { readonly _tag: "Package", readonly name: string, readonly from?: string | undefined }
 
+export const isTypeScript = (path: string): boolean => /\.([cm]?ts|tsx)$/.test(path)
+
 /** All that it takes to load a worker's module. */
 export type ModuleRequest = Pick<Start, "configDir" | "source" | "worker">
 
@@ -38,6 +40,11 @@ export const isModuleRequest = (message: unknown): message is ModuleRequest =>
 
 export const isStart = (message: unknown): message is Start =>
   Predicate.hasProperty(message, "version") && Predicate.isNumber(message.version) && isModuleRequest(message)
+
+/** To a spare process, ahead of `Start`: its worker will be TypeScript. */
+export const PREPARE = { bkpr: "prepare" } as const
+
+export const isPrepare = (message: unknown): boolean => Predicate.isRecord(message) && message.bkpr === PREPARE.bkpr
 
 /** From the process. The key is our own, since the worker's code can use the channel too. */
 const Report = Schema.Union(

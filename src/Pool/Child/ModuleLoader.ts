@@ -9,7 +9,8 @@ import * as BuiltInNames from "../Config/BuiltInNames.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import { PoolError } from "../PoolError.js"
 import { loaders, type WorkerLayer } from "../Services/BuiltInWorkers.js"
-import type { ModuleRequest } from "./IpcProtocol.js"
+import { fastImport } from "./FastImport.js"
+import * as IpcProtocol from "./IpcProtocol.js"
 
 const resolvePackage = async (name: string, configDir: string, from: string = configDir): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")
@@ -37,9 +38,17 @@ const crashOnSyntax = (error: unknown): Promise<never> =>
     })
   })
 
+let typeScript: Promise<typeof import("./TypeScriptLoader.js")> | undefined
+
+/** Loads what nearly every TypeScript worker imports. Through the hooks, that would take three times as long. */
+export const prepareTypeScript = (): NonNullable<typeof typeScript> =>
+  typeScript ??= fastImport(import.meta.resolve("effect"))
+    .then(() => fastImport(import.meta.resolve("../../index.js")))
+    .then(() => import("./TypeScriptLoader.js"))
+
 const importFile = async (path: string): Promise<unknown> => {
-  const isTypeScript = /\.([cm]?ts|tsx)$/.test(path)
-  if (isTypeScript) (await import("./TypeScriptLoader.js")).enable(path)
+  const isTypeScript = IpcProtocol.isTypeScript(path)
+  if (isTypeScript) (await prepareTypeScript()).enable(path)
   if (isTypeScript || !sharesOurCopies(dirname(path))) register("./ModuleHooks.js", import.meta.url)
   const advice = `${path} is CommonJS, and would load a second copy of effect. `
     + "Make it an ES module: \"type\": \"module\" in package.json, or the extension .mjs or .mts."
@@ -52,7 +61,7 @@ const importFile = async (path: string): Promise<unknown> => {
 const kindOf = (value: unknown): string =>
   value === undefined ? "it has none" : `it is ${Effect.isEffect(value) ? "an Effect" : `of type ${typeof value}`}`
 
-export const load = ({ configDir, source, worker }: ModuleRequest): Effect.Effect<WorkerLayer, unknown> =>
+export const load = ({ configDir, source, worker }: IpcProtocol.ModuleRequest): Effect.Effect<WorkerLayer, unknown> =>
   Effect.tryPromise({
     try: async () => {
       const name = worker.module ?? worker.name

@@ -19,7 +19,6 @@ import * as WorkerListener from "../Ports/WorkerListener.js"
 import type { WorkerLayer } from "../Services/BuiltInWorkers.js"
 import * as WorkerMetricsResponder from "../Services/Metrics/WorkerMetricsResponder.js"
 import { PoolApi } from "../Services/PoolApi.js"
-import * as HeapTuning from "./HeapTuning.js"
 import * as IpcProtocol from "./IpcProtocol.js"
 import * as ModuleLoader from "./ModuleLoader.js"
 import * as StatusReports from "./StatusReports.js"
@@ -57,7 +56,6 @@ export const run = (start: IpcProtocol.Start, onReady: Effect.Effect<void>): Eff
   Effect.gen(function* () {
     const { format, pool, worker } = start
     const layer = yield* ModuleLoader.load(start)
-    HeapTuning.compact()
     const log = { service: logName(worker.name), pool, level: worker.log_level, format, write }
     const bus = IpcProtocol.busFromJson(start.bus)
     const Environment = Loggers.bus(log).pipe(

@@ -70,7 +70,7 @@ export const make = (limits: Limits, handle: (request: Request) => Effect.Effect
       if (socket.destroyed) return
       const length = status === 204 ? {} : { "content-length": Buffer.byteLength(text) }
       const isLast = state.drain !== "no" && exchanges.length === 1
-      response.writeHead(status, { ...headers, ...length, ...isLast && { connection: "close" } })
+      response.writeHead(status, Object.assign({}, headers, length, isLast && { connection: "close" }))
       reservation.add(MemoryLimits.ofText(text.length))
       exchange.isAnswered = true
       if (exchanges[0] === exchange) awaitReader()

@@ -15,6 +15,7 @@ import * as MonotonicTime from "../../Bus/internal/MonotonicTime.js"
 import type { ReportedChild } from "../Control/ControlProtocol.js"
 import { PoolError } from "../PoolError.js"
 import { backOff, STABLE_MILLIS } from "./RestartBackoff.js"
+import type { Spare } from "./SpareProcesses.js"
 
 /** One worker process, or the slot that waits for one. */
 export interface ChildStatus extends ReportedChild {
@@ -41,6 +42,8 @@ export interface LaunchSpec {
   readonly count: number
   /** In bytes; 0 is no limit. */
   readonly maxMemory: number
+  /** How to start one of its processes ahead of time, if that is worth it. */
+  readonly spare?: (() => Spare | undefined) | undefined
   /** Lasts as long as one process. Interrupting it stops the process, and waits for that. */
   readonly run: (events: ProcessEvents) => Effect.Effect<ProcessEnd>
 }

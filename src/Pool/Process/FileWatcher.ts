@@ -62,9 +62,9 @@ export const make = (roots: Effect.Effect<Iterable<string>>): Effect.Effect<File
       return problem === undefined ? Effect.void : Effect.logWarning(`Not every folder is watched: ${problem}`)
     })
     yield* rescan
-    const pause = Effect.repeat(Effect.delay(Queue.takeAll(changes), "150 millis"), {
+    const pause = Effect.repeat(Effect.delay(Queue.takeAll(changes), "75 millis"), {
       until: (taken) => taken.length === 0,
-      times: 20
+      times: 40
     })
     return { next: Effect.all([Queue.take(changes), pause, rescan], { discard: true }), rescan }
   })

@@ -7,6 +7,7 @@ import * as Release from "../Deploy/Release.js"
 import type { Output } from "../Logs/LogOutput.js"
 import type { PoolError } from "../PoolError.js"
 import type { LaunchSpec } from "./Arbiter.js"
+import type { SpareProcesses } from "./SpareProcesses.js"
 import * as WorkerProcess from "./WorkerProcess.js"
 
 /** `--debug` and `debug` lower the level, unless the config asks for a lower one still. */
@@ -20,9 +21,10 @@ export interface Options extends WorkerProcess.Observers {
   readonly debug: boolean
   readonly origin: Release.Origin
   readonly output: Output
+  readonly spares: SpareProcesses
 }
 
-export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports }: Options): Effect.Effect<
+export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports, spares }: Options): Effect.Effect<
   ReadonlyArray<LaunchSpec>,
   ConfigFileError | PoolError
 > =>
@@ -34,6 +36,7 @@ export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports
       log,
       ports,
       onSpawn,
+      spares,
       start: {
         version: IpcProtocol.VERSION,
         pool: config.pool.pool_id,
@@ -55,6 +58,7 @@ export const make = (config: PoolConfig, { debug, onSpawn, origin, output, ports
       name: worker.name,
       count: worker.worker_count,
       maxMemory: worker.max_memory * 2 ** 20,
+      spare: () => WorkerProcess.spareFor(launch(loaded)),
       run: (reports) =>
         Effect.matchEffect(present, {
           onSuccess: (release) => WorkerProcess.run(launch(release), reports),

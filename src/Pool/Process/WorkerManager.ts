@@ -139,10 +139,13 @@ export const make = (options: Options): Effect.Effect<WorkerManager, never, Scop
 
       const tryReload = Effect.ignore(control.reload())
       const recycle = Effect.orElse(enqueue(Rollout.recycle(arbiter)), () => Effect.sleep("30 seconds"))
+      const keepSpares = Effect.map(arbiter.slots, (slots) =>
+        options.spares.keep(slots.flatMap(({ spec }) => spec.spare?.() ?? [])))
+      yield* Effect.addFinalizer(() => Effect.sync(() => options.spares.keep([])))
       const loops = [
         Effect.zipRight(Queue.take(options.hangUps), tryReload),
         Effect.delay(recycle, "1 second"),
-        watcher ? Effect.all([watcher.next, tryReload, watcher.rescan]) : Effect.never
+        watcher ? Effect.all([keepSpares, watcher.next, tryReload, watcher.rescan]) : Effect.never
       ]
       return Effect.zipRight(Effect.all(loops.map(Effect.forever), { concurrency: "unbounded" }), Effect.never)
     })

@@ -3,14 +3,18 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import { type ChildProcess, fork } from "node:child_process"
 import { randomBytes } from "node:crypto"
+import { statSync } from "node:fs"
+import { join } from "node:path"
 import * as HeapTuning from "../Child/HeapTuning.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"
+import * as InstalledPackages from "../Deploy/InstalledPackages.js"
 import * as Release from "../Deploy/Release.js"
 import type { WorkerLog } from "../Logs/LogOutput.js"
 import type { SharedPorts } from "../Ports/SharedPorts.js"
 import type { ProcessEnd, ProcessEvents } from "./Arbiter.js"
 import * as ChildOutput from "./ChildOutput.js"
 import * as DroppedRequestTotals from "./DroppedRequestTotals.js"
+import type { Spare, SpareProcesses } from "./SpareProcesses.js"
 
 const seed = randomBytes(32).toString("hex")
 
@@ -24,6 +28,7 @@ export interface Launch extends Observers {
   readonly release: Release.Release
   readonly start: IpcProtocol.Start
   readonly log: WorkerLog
+  readonly spares: SpareProcesses
 }
 
 const running = new Set<number>()
@@ -51,6 +56,27 @@ const launch = ({ release, start }: Launch): ChildProcess =>
     detached: true,
     stdio: ["ignore", "pipe", "pipe", "ipc"]
   })
+
+/** It has the times at which this package and `effect` were installed, since a spare has loaded them. */
+const keyOf = ({ release, start }: Launch): string => {
+  const entry = Release.entryOf(release)
+  const installedAt = [entry, join(InstalledPackages.installed("effect", release.root) ?? "", "package.json")]
+    .map((file) => statSync(file, { throwIfNoEntry: false })?.ctimeMs)
+  return JSON.stringify([entry, installedAt, start.worker.name, release.cwd, release.configDir])
+}
+
+/** A built-in worker starts soon enough without one. */
+export const spareFor = (options: Launch): Spare | undefined => {
+  const { source } = options.release
+  return source._tag === "BuiltIn" ? undefined : {
+    key: keyOf(options),
+    fork: () => {
+      const child = launch(options)
+      if (source._tag === "File" && IpcProtocol.isTypeScript(source.path)) child.send(IpcProtocol.PREPARE, () => {})
+      return child
+    }
+  }
+}
 
 /** How long to wait for the last output of a process that has ended, if something else holds its pipes open. */
 const LAST_OUTPUT_MILLIS = 2000
@@ -141,7 +167,7 @@ export const run = (options: Launch, events: ProcessEvents): Effect.Effect<Proce
     const { start } = options
     const ended = yield* Deferred.make<ProcessEnd>()
     const acquire = Effect.try(() => {
-      const child = launch(options)
+      const child = options.spares.take(keyOf(options)) ?? launch(options)
       const state = observe(child, options, events, (end) => Deferred.unsafeDone(ended, Effect.succeed(end)))
       if (child.pid !== undefined) {
         running.add(child.pid)

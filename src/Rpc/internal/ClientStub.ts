@@ -59,6 +59,7 @@ export class ClientStub {
   private readonly error: Codec.Codec | undefined
   private readonly isExact: boolean
   private readonly timeoutMillis: number
+  private context: CallContext.CallContext | undefined
 
   constructor(
     private readonly transport: Transport,
@@ -73,6 +74,12 @@ export class ClientStub {
     this.error = method.error && Codec.make(method.error)
     this.isExact = this.result.isExact || this.error?.isExact === true
     this.timeoutMillis = timeout === undefined ? DEFAULT_TIMEOUT_MILLIS : Duration.toMillis(timeout)
+  }
+
+  /** Its calls then carry `context`, in place of that of their fiber. */
+  onBehalfOf(context: CallContext.CallContext): this {
+    this.context = context
+    return this
   }
 
   call(params: unknown, options?: Options): Effect.Effect<unknown, unknown> {
@@ -154,7 +161,7 @@ export class ClientStub {
     deliver: (request: OutgoingRequest) => Effect.Effect<A, unknown, R>
   ): Effect.Effect<A, unknown, R> {
     const attempt = Effect.withFiberRuntime<A, unknown, R>((fiber, { runtimeFlags }) => {
-      const context = CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
+      const context = this.context ?? CallContext.under(fiber.getFiberRef(CallContext.current), runtimeFlags)
       const inSpan = (span: Tracer.AnySpan | undefined): Effect.Effect<A, unknown, R> =>
         Eager.flatMap(Eager.mapError(this.params.print(params), this.invalidParams), (text) => {
           const request = this.prepare(kind, text, options, context, span)

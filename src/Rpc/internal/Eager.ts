@@ -20,3 +20,15 @@ export const catchAll = <A, E, E2>(
 
 export const mapError = <A, E, E2>(effect: Effect.Effect<A, E>, change: (error: E) => E2): Effect.Effect<A, E2> =>
   hasSucceeded(effect) ? effect : Effect.mapError(effect, change)
+
+/** `Effect.onExit` for a callback, in a region that is uninterruptible already. */
+export const tapExit = <A, E>(
+  effect: Effect.Effect<A, E>,
+  observe: (exit: Exit.Exit<A, E>) => void
+): Effect.Effect<A, E> => {
+  const end = (exit: Exit.Exit<A, E>): Exit.Exit<A, E> => (observe(exit), exit)
+  return Effect.matchCauseEffect(effect, {
+    onSuccess: (value) => end(Exit.succeed(value)),
+    onFailure: (cause) => end(Exit.failCause(cause))
+  })
+}

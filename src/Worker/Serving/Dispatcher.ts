@@ -11,7 +11,7 @@ import * as Eager from "../../Rpc/internal/Eager.js"
 import { closeIfEmpty, makeScope } from "../../Rpc/internal/EffectInternals.js"
 import * as Tracing from "../../Rpc/internal/Tracing.js"
 import type { Check } from "../Authorization.js"
-import { type Answer, crashed, explain } from "./ErrorResponse.js"
+import { type Answer, crashed, errorTagOf, explain } from "./ErrorResponse.js"
 import type { HandlerFibers } from "./HandlerFibers.js"
 import type { Emit, HandlerTable, Route } from "./HandlerTable.js"
 import type { Request, RequestContext } from "./Request.js"
@@ -97,12 +97,9 @@ export const dispatch = (
   const answered = settle(authorizeAndRun(dispatcher, route, request, emit), scope, (cause) =>
     Effect.onInterrupt(Effect.interruptible(explain(route, request, cause, dispatcher.debug)), () =>
       Cause.isDie(cause) ? crashed(request, cause, false) : Effect.void))
-  const ended = Effect.matchCauseEffect(traced(answered, dispatcher, route, request, parent), {
-    onSuccess: (answer) => {
-      route.metrics.onEnd(startedAt, typeof answer === "string" ? undefined : answer.tag)
-      return Effect.succeed(finish ? finish(answer) : answer)
-    },
-    onFailure: (cause) => (route.metrics.onEnd(startedAt, "Interrupted"), Effect.failCause(cause))
-  })
-  return dispatcher.fibers.fork(ended, context, dispatcher.scope ?? scope)
+  const ended = Eager.tapExit(
+    traced(answered, dispatcher, route, request, parent),
+    (exit) => route.metrics.onEnd(startedAt, errorTagOf(exit))
+  )
+  return dispatcher.fibers.fork(finish ? Effect.map(ended, finish) : ended, context, dispatcher.scope ?? scope)
 }

@@ -1,6 +1,7 @@
 /** What a caller is told, and what is logged, when a handler has not succeeded. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
 import * as FiberRef from "effect/FiberRef"
 import * as AST from "effect/SchemaAST"
 import { quote } from "../../Bus/internal/SafeText.js"
@@ -27,6 +28,10 @@ export interface Failure {
 export type Answer = string | Failure
 
 export const failure = (error: StandardError): Failure => ({ tag: error._tag, error })
+
+/** For the metrics. Undefined for a result. */
+export const errorTagOf = (exit: Exit.Exit<Answer>): string | undefined =>
+  exit._tag === "Failure" ? "Interrupted" : typeof exit.value === "string" ? undefined : exit.value.tag
 
 export const print = (id: RpcMessage.Id, answer: Answer): string =>
   typeof answer === "string" ? RpcMessage.printResult(id, answer) : RpcMessage.printError(id, answer.error)

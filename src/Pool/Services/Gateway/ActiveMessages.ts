@@ -5,6 +5,7 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import * as DroppedRequests from "../../../Bus/internal/DroppedRequests.js"
+import * as Eager from "../../../Rpc/internal/Eager.js"
 import { CurrentWorker, DEFAULT_GRACE_PERIOD } from "../../../Worker/Serving/WorkerRuntime.js"
 import type { Fork } from "../../Http/ConnectionAcceptor.js"
 import * as MemoryLimits from "../../Http/MemoryLimits.js"
@@ -90,7 +91,7 @@ export class ActiveMessages {
   hold<A>(requests: number, bytes: number, use: (message: ActiveMessage) => Effect.Effect<A>): Effect.Effect<A> {
     return Effect.uninterruptibleMask((restore) => {
       const message = new ActiveMessage(this, requests, bytes)
-      return Effect.ensuring(restore(Effect.suspend(() => use(message))), Effect.sync(message.retain()))
+      return Eager.tapExit(restore(Effect.suspend(() => use(message))), message.retain())
     })
   }
 

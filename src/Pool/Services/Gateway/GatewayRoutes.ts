@@ -46,30 +46,32 @@ const refuseBody = ({ maxRequestSize, readMillis }: Settings, error: BodyError):
   return refuse(400, "The body was cut off")
 }
 
-const respond = ({ serve, settings }: JsonRpcHandler, request: Request): Effect.Effect<Response, BodyError> =>
-  Effect.gen(function* () {
-    const { headers, method, url } = request
-    const refusal = CrossSiteCheck.check(settings, headers, request.peer)
-    if (refusal !== undefined) return refuse(403, refusal)
-    const route = findRoute(method, url)
-    if (route === undefined) return refuse(404, `The gateway is at ${PATH}`)
-    if (method === "OPTIONS") return { status: 204, headers: PREFLIGHT, text: "" }
-    if (route.target === undefined) return refuse(405, USAGE, { allow: route.allow })
-    const { authorization = "" } = headers
-    const auth = /^bearer +([\x21-\x7e][\x20-\x7e]*)$/i.exec(authorization)?.[1]
-    if (!auth && /^bearer\s+\S/i.test(authorization)) return refuse(400, "A bearer token is printable ASCII")
-    const claimed = { auth, parent: request.span ?? Tracing.fromTraceparent(headers.traceparent) }
+const respond = Effect.fnUntraced(function* (
+  { serve, settings }: JsonRpcHandler,
+  request: Request
+): Effect.fn.Return<Response, BodyError> {
+  const { headers, method, url } = request
+  const refusal = CrossSiteCheck.check(settings, headers, request.peer)
+  if (refusal !== undefined) return refuse(403, refusal)
+  const route = findRoute(method, url)
+  if (route === undefined) return refuse(404, `The gateway is at ${PATH}`)
+  if (method === "OPTIONS") return { status: 204, headers: PREFLIGHT, text: "" }
+  if (route.target === undefined) return refuse(405, USAGE, { allow: route.allow })
+  const { authorization = "" } = headers
+  const auth = /^bearer +([\x21-\x7e][\x20-\x7e]*)$/i.exec(authorization)?.[1]
+  if (!auth && /^bearer\s+\S/i.test(authorization)) return refuse(400, "A bearer token is printable ASCII")
+  const claimed = { auth, parent: request.span ?? Tracing.fromTraceparent(headers.traceparent) }
 
-    if (Number(headers["content-length"]) > settings.maxRequestSize) return refuseBody(settings, "too large")
-    const body = method === "POST" ? yield* request.body : new Uint8Array()
-    // The content type is not checked, since `curl -d` sends its JSON as a form.
-    if (route.target === "json") return toResponse(yield* serve(ClientMessage.ofJson(body, settings.maxBatch), claimed))
-    if (body.length > 0 && !/^application\/x-www-form-urlencoded\s*(;|$)/i.test(headers["content-type"] ?? "")) {
-      return refuse(415, `${PATH}/METHOD takes application/x-www-form-urlencoded. JSON goes to ${PATH}.`)
-    }
-    const form = `${route.query}&${new TextDecoder().decode(body)}`
-    return toResponse(yield* serve(ClientMessage.ofQuery(route.wildcard, form), claimed))
-  })
+  if (Number(headers["content-length"]) > settings.maxRequestSize) return refuseBody(settings, "too large")
+  const body = method === "POST" ? yield* request.body : new Uint8Array()
+  // The content type is not checked, since `curl -d` sends its JSON as a form.
+  if (route.target === "json") return toResponse(yield* serve(ClientMessage.ofJson(body, settings.maxBatch), claimed))
+  if (body.length > 0 && !/^application\/x-www-form-urlencoded\s*(;|$)/i.test(headers["content-type"] ?? "")) {
+    return refuse(415, `${PATH}/METHOD takes application/x-www-form-urlencoded. JSON goes to ${PATH}.`)
+  }
+  const form = `${route.query}&${new TextDecoder().decode(body)}`
+  return toResponse(yield* serve(ClientMessage.ofQuery(route.wildcard, form), claimed))
+})
 
 export const handle = (handler: JsonRpcHandler, request: Request): Effect.Effect<Response> => {
   const { origin } = request.headers
@@ -80,6 +82,6 @@ export const handle = (handler: JsonRpcHandler, request: Request): Effect.Effect
     Effect.catchAllDefect((defect) =>
       Effect.as(Effect.logError("The gateway hit a bug", defect), refuse(500, "Internal error"))
     ),
-    Effect.map((response) => ({ ...response, headers: { ...ALWAYS, ...cors, ...response.headers } }))
+    Effect.map(({ headers, status, text }) => ({ status, headers: Object.assign({}, ALWAYS, cors, headers), text }))
   )
 }

@@ -98,8 +98,11 @@ export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigEr
       if (forbiddenAuth.has(caller.auth)) return Effect.succeed(refused(failure(new RpcError.NotAuthorized())))
       return Effect.flatMap(schemas.find(method, request.needsSchema), (described) => {
         const timeout = described && contracts.get(service)?.methods[described.name]?.timeout
+        // Not spread: V8 would make a new shape for each call, and keep it until a full collection.
         const answered = send({
-          ...caller,
+          auth: caller.auth,
+          vouchedBy: caller.vouchedBy,
+          parent: caller.parent,
           message,
           method,
           params: request.params(described?.params),
@@ -117,14 +120,12 @@ export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigEr
       const respond = (member: Member): Effect.Effect<string | undefined> => {
         const { id } = member
         const isMalformed = member instanceof RpcMessage.Malformed
-        const answered = Effect.tap(
-          isMalformed ? Effect.succeed(refused(failureOf(member))) : run(member, caller, message),
-          () => message.finishOne()
-        )
-        if (id !== undefined) return Effect.map(answered, (answer) => print(id, answer))
+        const answered = isMalformed ? Effect.succeed(refused(failureOf(member))) : run(member, caller, message)
+        if (id !== undefined) return Effect.map(answered, (answer) => (message.finishOne(), print(id, answer)))
         const log = (answer: Answer): Effect.Effect<void> =>
           typeof answer === "string" || isMalformed ? Effect.void : logFailure(member.method, answer)
-        return Effect.as(activeMessages.detach(Effect.flatMap(answered, log), message), undefined)
+        const logged = Effect.flatMap(answered, (answer) => (message.finishOne(), log(answer)))
+        return Effect.as(activeMessages.detach(logged, message), undefined)
       }
       if (!isBatch) return Effect.map(respond(parsed), (text) => ({ text }))
       const printed = Effect.forEach(parsed, respond, { concurrency: "unbounded" })
@@ -139,7 +140,7 @@ export const make = (settings: Settings): Effect.Effect<JsonRpcHandler, ConfigEr
           return Effect.succeed<Reply>({ text: ResponseText.refusal(ResponseText.busy), status: 503 })
         }
         const parsed = parse()
-        const members = [parsed].flat()
+        const members = Array.isArray(parsed) ? parsed : [parsed]
         const refuseAll = (why: Failure, status: 401 | 503): Effect.Effect<Reply> => {
           const texts = members.map(({ id }) => (refused(why), id && ResponseText.print(id, why)))
           return Effect.succeed({ text: ResponseText.join(texts, Array.isArray(parsed)), status })

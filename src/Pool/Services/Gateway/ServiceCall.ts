@@ -5,8 +5,8 @@ import type * as Tracer from "effect/Tracer"
 import type { Bus } from "../../../Bus/Bus.js"
 import { currentConnection } from "../../../Bus/Driver.js"
 import * as Codec from "../../../Rpc/Codec/Codec.js"
-import * as CallContext from "../../../Rpc/internal/CallContext.js"
 import { ClientStub } from "../../../Rpc/internal/ClientStub.js"
+import * as Eager from "../../../Rpc/internal/Eager.js"
 import { StandardError } from "../../../Rpc/internal/StandardError.js"
 import * as Method from "../../../Rpc/Method.js"
 import * as RpcError from "../../../Rpc/RpcError.js"
@@ -50,7 +50,7 @@ const explain = (error: unknown): Effect.Effect<Answer> => {
 }
 
 const answerOf = (result: unknown): Effect.Effect<Answer> =>
-  Effect.orElseSucceed(Codec.stringify(result), () => unprintable)
+  Eager.catchAll<Answer, unknown, never>(Codec.stringify(result), () => Effect.succeed(unprintable))
 
 /** A router sees the gateway as one client, and does not pass on the `auth` that the gateway sets. */
 export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatMap(
@@ -61,14 +61,12 @@ export const warnOfSharedSession: Effect.Effect<void, never, Bus> = Effect.flatM
     )
 )
 
-export const overBus: Effect.Effect<SendCall, never, Bus> = Effect.map(Effect.context<Bus>(), (context) => (call) => {
+export const overBus: Effect.Effect<SendCall, never, Bus> = Effect.map(currentConnection, (connection) => (call) => {
   const { auth, idempotent, isFire, method, params, parent, timeoutMillis, vouchedBy } = call
-  const sent = Effect.flatMap(Effect.provide(BusTransport.get(idempotent), context), (transport) => {
-    const stub = new ClientStub(transport, method, idempotent ? repeatable : plain)
+  const sent = Effect.flatMap(BusTransport.of(connection, idempotent), (transport) => {
+    const stub = new ClientStub(transport, method, idempotent ? repeatable : plain).onBehalfOf({ auth, vouchedBy })
     return isFire ? stub.fire(params) : stub.call(params, { timeout: timeoutMillis })
   })
-  return (parent === undefined ? sent : Effect.withParentSpan(sent, parent)).pipe(
-    Effect.locally(CallContext.current, { auth, vouchedBy }),
-    Effect.matchEffect({ onFailure: explain, onSuccess: answerOf })
-  )
+  const traced = parent === undefined ? sent : Effect.withParentSpan(sent, parent)
+  return Effect.matchEffect(traced, { onFailure: explain, onSuccess: answerOf })
 })

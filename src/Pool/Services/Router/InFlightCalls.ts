@@ -9,6 +9,7 @@ import type * as Scope from "effect/Scope"
 import * as Address from "../../../Bus/Address.js"
 import type { BusError } from "../../../Bus/Bus.js"
 import type { Connection } from "../../../Bus/Driver.js"
+import { InFlightMap } from "../../../Bus/internal/InFlightMap.js"
 import { randomId } from "../../../Bus/internal/RandomId.js"
 import * as RpcMessage from "../../../Rpc/Codec/RpcMessage.js"
 import { Property } from "../../../Rpc/Transport/Bus/WireProtocol.js"
@@ -32,6 +33,7 @@ const SWEEP_MILLIS = 1_000
 const PROBE_MILLIS = 3 * REPORT_MILLIS
 
 interface Call {
+  readonly key: string
   /** Where its response will come. */
   readonly replyTo: string
   /** When its caller stops waiting. */
@@ -42,7 +44,7 @@ interface Call {
 const keyOf = (callerId: string, id: RpcMessage.Id): string => [callerId, id.slice(0, 48)].join(" ")
 
 export class InFlightCalls {
-  private readonly calls: Map<string, Call> = new Map()
+  private calls: InFlightMap<string, Call> = new InFlightMap()
   /** The probes of `forgetIfPerlDelivers` that no router of ours has reported yet. */
   private readonly probes: Set<string> = new Set()
   private readonly unreported: Array<string> = []
@@ -59,20 +61,21 @@ export class InFlightCalls {
   get start(): Effect.Effect<void, BusError, Scope.Scope> {
     const sweep = Effect.sync(() => {
       const now = this.backend.timers.now()
-      for (const [key, { expiresAt }] of this.calls) if (expiresAt <= now) this.calls.delete(key)
+      for (const { expiresAt, key } of this.calls.values()) if (expiresAt <= now) this.calls.delete(key)
     })
     return this.backend.consume(this.reportAddress, { excludesOwn: true }, ({ payload }) => {
       for (const key of [CacheProtocol.parse(payload)].flat()) if (typeof key === "string") this.remove(key)
     }).pipe(
       // Nobody knows what became of the calls of a connection that was lost.
-      Effect.zipRight(this.backend.watch((isOnline) => isOnline ? undefined : this.calls.clear())),
+      Effect.zipRight(this.backend.watch((isOnline) => isOnline ? undefined : void (this.calls = new InFlightMap()))),
       Effect.zipRight(forkForever(Effect.delay(sweep, SWEEP_MILLIS)))
     )
   }
 
   add(replyTo: Address.Address, callerId: string, id: RpcMessage.Id, ttlMillis: number = DEFAULT_TTL_MILLIS): void {
     if (this.size >= MAX_CALLS) return
-    this.calls.set(keyOf(callerId, id), { replyTo: replyTo.text, expiresAt: this.backend.timers.now() + ttlMillis })
+    const key = keyOf(callerId, id)
+    this.calls.set(key, { key, replyTo: replyTo.text, expiresAt: this.backend.timers.now() + ttlMillis })
   }
 
   /** The call was answered, cancelled or refused. Another router may have forwarded it. */
@@ -92,7 +95,7 @@ export class InFlightCalls {
 
   /** The keys of the calls whose responses will come at one of these addresses. */
   expectedAt(addresses: ReadonlyArray<Address.Address>): Array<string> {
-    return [...this.calls].flatMap(([key, { replyTo }]) => addresses.some(({ text }) => text === replyTo) ? [key] : [])
+    return this.calls.values().flatMap(({ key, replyTo }) => addresses.some(({ text }) => text === replyTo) ? key : [])
   }
 
   /**

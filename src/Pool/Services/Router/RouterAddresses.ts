@@ -25,8 +25,10 @@ export const replyTo = (request: Delivery, frontendId: string, isStream: boolean
   isStream ? frames(frontendId) : Address.make("response", [`${frontendId}-${request.address.text.at(-1)}`])
 
 /** The id of the client whose inbox this is. It is also the secret of that client's session. */
-export const clientIdOf = (inbox: Address.Address | undefined): string | undefined =>
-  inbox?.kind === "inbox" && inbox.path.length === 1 && CLIENT_ID.test(inbox.path[0]!) ? inbox.path[0] : undefined
+export const clientIdOf = (inbox: Address.Address | undefined): string | undefined => {
+  const path = inbox?.kind === "inbox" ? inbox.path : []
+  return path.length === 1 && CLIENT_ID.test(path[0]!) ? path[0] : undefined
+}
 
 /** A property holds an address, which "@" and a name may follow. */
 const parseProperty = (text: string): [address: Address.Address, name?: string] => {

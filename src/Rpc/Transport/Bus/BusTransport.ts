@@ -66,11 +66,13 @@ export class BusTransport implements Transport, CallTable {
 
   /** Ready for responses; with `watchesDeaths` also for workers' deaths, which only some calls need. */
   static get(watchesDeaths: boolean): Effect.Effect<Transport, BusError, Bus> {
-    return Effect.flatMap(currentConnection, (connection) => {
-      const transport = transports.get(connection) ?? new BusTransport(connection)
-      transports.set(connection, transport)
-      return watchesDeaths ? transport.readyForDeaths : transport.ready
-    })
+    return Effect.flatMap(currentConnection, (connection) => BusTransport.of(connection, watchesDeaths))
+  }
+
+  static of(connection: Connection, watchesDeaths: boolean): Effect.Effect<Transport, BusError> {
+    let transport = transports.get(connection)
+    if (transport === undefined) transports.set(connection, transport = new BusTransport(connection))
+    return watchesDeaths ? transport.readyForDeaths : transport.ready
   }
 
   private constructor(readonly connection: Connection) {
