@@ -26,7 +26,7 @@ const readCache = (file: string): Buffer | undefined => {
 const saveCache = (file: string, script: Script): void => {
   const unfinished = `${file}.${process.pid}.cache`
   try {
-    const descriptor = openSync(unfinished, "wx")
+    const descriptor = openSync(unfinished, "wx", 0o644)
     try {
       writeFileSync(descriptor, script.createCachedData())
       fsyncSync(descriptor)

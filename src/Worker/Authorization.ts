@@ -137,7 +137,8 @@ export const layerIdentity = <I extends AnyIdentity, A, R = never>(
   tag: Context.Tag<I, A>,
   check: Check<NoInfer<A>, R>
 ): Layer.Layer<Authorization | Identifies<I>, never, Needs<R>> => {
-  const authorization = make((request) => Eager.flatMap(check(request), (value) => Effect.succeed(Context.make(tag, value))))
+  const authorization = make((request) =>
+    Eager.flatMap(check(request), (value) => Effect.succeed(Context.make(tag, value))))
   // `Identifies` exists in types alone.
   return authorization as Layer.Layer<Authorization | Identifies<I>, never, Needs<R>>
 }

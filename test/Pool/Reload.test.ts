@@ -1,8 +1,9 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Effect, Fiber } from "effect"
-import { symlinkSync, unlinkSync } from "node:fs"
+import { existsSync, readFileSync, symlinkSync, unlinkSync } from "node:fs"
 import { join } from "node:path"
 import { eventually } from "../support/basics.js"
+import { isAlive } from "../support/bkpr.js"
 import { app, workerSource } from "../support/pools.js"
 import { lacks } from "../support/tools.js"
 
@@ -93,5 +94,35 @@ describe("reloading", () => {
       yield* pool.waitFor(/app reloaded/)
       yield* bkpr.write({ "lib/deep/part.js": "console.log('edited' + ' part')" })
       yield* pool.waitFor(/edited part[^]*app reloaded/)
+    }))
+
+  it.scopedLive.skipIf(!existsSync("/proc/self"))("gives a saved file to a spare process, which ends with the pool", () =>
+    Effect.gen(function* () {
+      const bkpr = yield* app({ worker: { module: "../probe.ts" }, files: { "probe.ts": workerSource("v1") } })
+      const pool = yield* bkpr.pool(["--watch"])
+      const { call } = yield* bkpr.connect
+      const retired = new Set<number>()
+      const spareBeside = (worker: number) =>
+        eventually(() => {
+          const children = readFileSync(`/proc/${pool.pid}/task/${pool.pid}/children`, "utf8").trim().split(" ").map(Number)
+          return children.find((pid) => pid !== worker && !retired.has(pid)) ?? false
+        })
+      const save = (version: string) =>
+        Effect.zipRight(bkpr.write({ "probe.ts": workerSource(version) }), eventually(
+          Effect.map(call("who"), (who) => who.version === version && who.pid)
+        ))
+      const original = (yield* call("who")).pid
+      const first = yield* spareBeside(original)
+      retired.add(original)
+      expect(yield* save("v2")).toBe(first)
+      // One that has died is passed over.
+      const second = yield* spareBeside(first)
+      process.kill(second, "SIGKILL")
+      yield* eventually(() => !existsSync(`/proc/${second}`))
+      retired.add(first)
+      const last = yield* spareBeside(yield* save("v3"))
+      expect((yield* bkpr.status).children).toMatchObject([{ state: "ready", restarts: 0 }])
+      yield* pool.kill("SIGKILL")
+      yield* eventually(() => !isAlive(last))
     }))
 })

@@ -1,7 +1,7 @@
-// Each use of Effect's private parts does nothing where its part is gone, so only these tests would show that.
+// Each use of Effect's private parts is harmless where its part is gone, so only these tests would show that.
 import { expect, it } from "@effect/vitest"
-import { Context, Effect, Fiber, GlobalValue, Layer } from "effect"
-import { hasChild, layersOf, renewRootFibers } from "../../src/Rpc/internal/EffectInternals.js"
+import { Context, Effect, Exit, Fiber, FiberId, GlobalValue, Layer, Scope } from "effect"
+import { closeIfEmpty, hasChild, layersOf, makeScope, renewRootFibers } from "../../src/Rpc/internal/EffectInternals.js"
 
 it.effect("a fiber's children can be read at once", () =>
   Effect.gen(function* () {
@@ -29,4 +29,26 @@ it.effect("the set of root fibers is replaced, and goes on tracking them", () =>
     expect([scope.roots === before, (yield* Fiber.roots).includes(fiber)]).toEqual([false, true])
     yield* Fiber.interrupt(fiber)
     expect(yield* Fiber.roots).not.toContain(fiber)
+  }))
+
+it("a scope is made without a fiber, and is a new one each time", () => {
+  const before = FiberId.unsafeMake().id
+  expect(makeScope()).not.toBe(makeScope())
+  expect(FiberId.unsafeMake().id).toBe(before + 1)
+})
+
+it.effect("only a scope with no finalizers is closed at once, and it then acts as Effect's own closed scope", () =>
+  Effect.gen(function* () {
+    const exits = []
+    const finalizer = (exit) => Effect.sync(() => exits.push(exit))
+    const [empty, used, forkedInto] = [makeScope(), makeScope(), makeScope()]
+    yield* Scope.addFinalizerExit(used, finalizer)
+    const fiber = yield* Effect.forkIn(Effect.never, forkedInto)
+    expect([empty, used, forkedInto].map(closeIfEmpty)).toEqual([true, false, false])
+    expect(exits).toEqual([])
+    yield* Scope.addFinalizerExit(empty, finalizer)
+    yield* Scope.close(used, Exit.fail("late"))
+    expect(exits).toEqual([Exit.void, Exit.fail("late")])
+    expect(Exit.isInterrupted(yield* Fiber.await(yield* Effect.forkIn(Effect.never, empty)))).toBe(true)
+    yield* Fiber.interrupt(fiber)
   }))

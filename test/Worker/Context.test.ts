@@ -41,6 +41,13 @@ describe("a member of a batch", () => {
     expect(yield* batch([["run", "a"], ["run", "b"]])).toEqual(["none undefined", "none undefined"])
   })
 
+  test("starts from the layer's fiber refs, each forked anew", function* () {
+    const visits = FiberRef.unsafeMake([], { fork: (inherited) => [...inherited] })
+    const handler = (name) => Effect.map(FiberRef.get(visits), (seen) => (seen.push(name), seen))
+    yield* Effect.locally(serveJobs(handler), visits, ["layer"])
+    expect(yield* batch([["run", "a"], ["run", "b"]])).toEqual([["layer", "a"], ["layer", "b"]])
+  })
+
   test("takes its fibers and its resources with it, and fails alone where it interrupts itself", function* () {
     const events = []
     const note = (event) => Effect.sync(() => events.push(event))
@@ -197,9 +204,11 @@ describe("a request's deadline", () => {
   })
 
   test("a nested call's own, shorter timeout is one line in the log, and a timeout to the caller", function* (logs) {
-    yield* serve(Worker.layer(Inner, { go: () => Effect.never }))
+    // Otherwise the inner worker, whose deadline is a moment later, could be the first to say that it has passed.
+    const released = yield* Effect.makeLatch()
+    yield* serve(Worker.layer(Inner, { go: () => Effect.uninterruptible(released.await) }))
     yield* serveJobs(() => Effect.orDie(Client.call("inner.go", null, { timeout: 10 })))
-    const error = yield* Effect.flip(Client.call("jobs.run"))
+    const error = yield* Effect.ensuring(Effect.flip(Client.call("jobs.run")), released.open)
     expect([error._tag, error.data]).toEqual(["RequestTimeout", "a call that its handler made timed out"])
     expect(logs).toEqual([`Request "jobs.run" failed: Request timeout (inner.go): no response in 10 ms`])
   })

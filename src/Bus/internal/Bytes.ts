@@ -32,8 +32,8 @@ export const toText = (bytes: Uint8Array): string => decoder.decode(bytes)
 
 /** `toText` of a short range, such as a topic, for which a view and a decoder would cost more than the text. */
 export const rangeToText = (bytes: Uint8Array, start: number, end: number): string => {
-  const text = NodeBuffer !== undefined && bytes instanceof NodeBuffer ? bytes.toString(undefined, start, end) : REPLACED
-  return text.includes(REPLACED) ? toText(bytes.subarray(start, end)) : text
+  const text = NodeBuffer && bytes instanceof NodeBuffer ? bytes.toString(undefined, start, end) : undefined
+  return text === undefined || text.includes(REPLACED) ? toText(bytes.subarray(start, end)) : text
 }
 
 export const textSize = (text: string): number =>

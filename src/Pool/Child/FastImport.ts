@@ -2,11 +2,18 @@
 import { createRequire } from "node:module"
 import { fileURLToPath } from "node:url"
 
-/** A preloaded module may have set hooks, which `require` would pass over or apply in another way. */
-const PRELOADS = /(^|\s|")(-r|--require|--import|--(experimental.)?loader)\b/
+/** Whether NODE_OPTIONS has each process load a user's module before its own. */
+export const hasPreloads: boolean = /(^|[\s"])(-r|--require|--import|--(experimental.)?loader)\b/
+  .test(process.env.NODE_OPTIONS ?? "")
 
-const mayRequire = process.features.require_module && !PRELOADS.test(process.env.NODE_OPTIONS ?? "")
+/** A preloaded module may have set hooks, which `require` would pass over or apply in another way. */
+const mayRequire = process.features.require_module && !hasPreloads
 
 /** No module of the tree may await at its top level, or be in the middle of another import. */
-export const fastImport = async (url: string): Promise<void> =>
-  mayRequire ? void createRequire(url)(fileURLToPath(url)) : void await import(url)
+export const fastImport = async (url: string): Promise<void> => {
+  if (!mayRequire) return void await import(url)
+  const [require, path] = [createRequire(url), fileURLToPath(url)]
+  require(path)
+  // Node keeps it among the ES modules. An entry here would pass for a second, CommonJS copy.
+  delete require.cache[path]
+}

@@ -1,4 +1,4 @@
-/** The fibers of a server's requests, which end with its scope. A `FiberSet` has the fault that `InFlightMap` avoids. */
+/** The fibers of a server's requests, which end with its scope. `FiberSet` has the fault that `InFlightMap` avoids. */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as FiberId from "effect/FiberId"

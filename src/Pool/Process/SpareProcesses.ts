@@ -1,4 +1,4 @@
-/** Under `--watch`, processes that have loaded Effect and this package ahead of the next save, and wait for a worker. */
+/** Under `--watch`, processes that load Effect and this package ahead of the next save, and wait for a worker. */
 import type { ChildProcess } from "node:child_process"
 
 /** Each takes about 75 MiB. */

@@ -5,6 +5,7 @@ import { type ChildProcess, fork } from "node:child_process"
 import { randomBytes } from "node:crypto"
 import { statSync } from "node:fs"
 import { join } from "node:path"
+import { hasPreloads } from "../Child/FastImport.js"
 import * as HeapTuning from "../Child/HeapTuning.js"
 import * as IpcProtocol from "../Child/IpcProtocol.js"
 import * as InstalledPackages from "../Deploy/InstalledPackages.js"
@@ -65,10 +66,10 @@ const keyOf = ({ release, start }: Launch): string => {
   return JSON.stringify([entry, installedAt, start.worker.name, release.cwd, release.configDir])
 }
 
-/** A built-in worker starts soon enough without one. */
+/** A built-in worker starts soon enough without one. A preloaded module would have run before the save. */
 export const spareFor = (options: Launch): Spare | undefined => {
   const { source } = options.release
-  return source._tag === "BuiltIn" ? undefined : {
+  return source._tag === "BuiltIn" || hasPreloads ? undefined : {
     key: keyOf(options),
     fork: () => {
       const child = launch(options)

@@ -1,12 +1,13 @@
 /**
  * Combinators for a call's path, where most steps have succeeded by the time they return. Those skip the fiber's
- * interpreter, which costs more than the step itself. Call them only from code that a fiber is running.
+ * interpreter, which costs more than the step itself. So a callback may run, and throw, before any fiber does.
  */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 
+/** `Exit.isExit` would also take an application's error whose `_tag` is "Success". */
 export const hasSucceeded = <A>(effect: Effect.Effect<A, unknown, unknown>): effect is Exit.Success<A, never> =>
-  Exit.isExit(effect) && effect._tag === "Success"
+  (effect as Partial<Exit.Exit<A>>)._op === "Success"
 
 export const flatMap = <A, E, R, B, E2, R2>(
   effect: Effect.Effect<A, E, R>,

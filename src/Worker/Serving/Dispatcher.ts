@@ -66,8 +66,10 @@ const settle = (
       const closed = Effect.zipRight(Scope.close(scope, Exit.void), Effect.interruptible(Effect.succeed(result)))
       return Effect.catchAllCause(closed, explained)
     },
-    onFailure: (cause) =>
-      Effect.catchAllCause(Effect.ensuring(Effect.failCause(cause), Scope.close(scope, Exit.failCause(cause))), explained)
+    onFailure: (cause) => {
+      const exit = Exit.failCause(cause)
+      return Effect.catchAllCause(Effect.ensuring(exit, Scope.close(scope, exit)), explained)
+    }
   })
 
 const traced = (

@@ -30,7 +30,11 @@ class SpanFailure extends Error {
 const failing = (answer: Answer): Effect.Effect<string, SpanFailure> =>
   typeof answer === "string" ? Effect.succeed(answer) : Effect.fail(new SpanFailure(answer))
 
-export const inNew = (name: string, options: Tracer.SpanOptions, answer: Effect.Effect<Answer>): Effect.Effect<Answer> =>
+export const inNew = (
+  name: string,
+  options: Tracer.SpanOptions,
+  answer: Effect.Effect<Answer>
+): Effect.Effect<Answer> =>
   Effect.catchAll(
     Effect.useSpan(name, options, (span) => Effect.flatMap(under(span, answer), failing)),
     ({ failure }) => Effect.succeed(failure)
