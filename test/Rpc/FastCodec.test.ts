@@ -1,6 +1,7 @@
 import { describe, expect, it } from "@effect/vitest"
 import { Arbitrary, Effect, Either, ParseResult, Schema } from "effect"
 import fc from "fast-check"
+import { onTestFinished, vi } from "vitest"
 import * as Codec from "../../src/Rpc/Codec/Codec.js"
 import { make, MISS } from "../../src/Rpc/Codec/FastCodec.js"
 import { rewrite } from "../../src/Rpc/Codec/SchemaRewrite.js"
@@ -64,7 +65,10 @@ const valuesFor = (each) => {
 }
 
 describe("the fast codec", () => {
-  it("agrees with Effect's parser, in both directions, down to the order of keys", () => {
+  it.for(["allowed", "forbidden"])("agrees with Effect's parser, down to the order of keys, with generated code %s", (mode) => {
+    const generated = vi.spyOn(globalThis, "Function")
+    if (mode === "forbidden") generated.mockImplementation(() => JSON.parse("refused"))
+    onTestFinished(() => generated.mockRestore())
     const verdicts = { fits: 0, misses: 0 }
     const text = (value) => JSON.stringify(value, (_, each) => typeof each === "bigint" ? `${each}` : each)
     for (const [seed, each] of fc.sample(schema, { seed: 1, numRuns: 300 }).entries()) {
@@ -80,6 +84,14 @@ describe("the fast codec", () => {
       }
     }
     expect(Math.min(verdicts.fits, verdicts.misses)).toBeGreaterThan(3000)
+    expect(new Set(generated.mock.results.map(({ type }) => type))).toEqual(new Set([mode === "allowed" ? "return" : "throw"]))
+  })
+
+  it("takes a field of any name for a name, and never for code", () => {
+    const names = [`"]; throw 1; //`, "\\", "\n\u2028", "${miss}", "`", "constructor", "0", ""]
+    const { ast } = Schema.Struct(Object.fromEntries(names.map((name) => [name, Schema.String])))
+    const value = Object.fromEntries(names.map((name) => [name, name]))
+    expect(make(ast, true)({ ...value, other: 1 })).toEqual(value)
   })
 
   it("runs each filter once for a value that fits", () => {

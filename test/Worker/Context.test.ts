@@ -1,5 +1,7 @@
 import { describe, expect } from "@effect/vitest"
-import { Context, Effect, Exit, Fiber, FiberRef, FiberSet, Layer, Runtime, Scope, Stream, TestClock } from "effect"
+import {
+  Context, Effect, Exit, Fiber, FiberRef, FiberSet, Layer, Runtime, Scheduler, Scope, Stream, TestClock
+} from "effect"
 import { AsyncLocalStorage } from "node:async_hooks"
 import { Authorization, Bus, Client, Method, RpcError, Service, Worker } from "../../src/index.js"
 import { eventually } from "../support/basics.js"
@@ -26,6 +28,26 @@ const batch = (members, userProperties = {}) => {
     ({ text }) => JSON.parse(text).map(({ error, result }) => error?.code ?? result)
   )
 }
+
+describe("a handler's fibers", () => {
+  test("let timers run, however often they yield", function* () {
+    yield* serveJobs(() => Effect.suspend(() => {
+      let hasFired = false
+      setTimeout(() => hasFired = true)
+      // Far more turns than Effect's scheduler gives a fiber before the event loop gets one.
+      const body = (turns) => Effect.as(Effect.yieldNow(), turns + 1)
+      return Effect.iterate(0, { while: (turns) => !hasFired && turns < 1e6, body })
+    }))
+    expect(yield* Client.call("jobs.run")).toBeLessThan(1e6)
+  })
+
+  test("use a scheduler that the layer was given", function* () {
+    const own = Scheduler.make((task) => setImmediate(task))
+    const handler = () => Effect.map(FiberRef.get(FiberRef.currentScheduler), (scheduler) => scheduler === own)
+    yield* Effect.withScheduler(serveJobs(handler), own)
+    expect(yield* Client.call("jobs.run")).toBe(true)
+  })
+})
 
 describe("a member of a batch", () => {
   test("sees nothing that the one before it has set", function* () {

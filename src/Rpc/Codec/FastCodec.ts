@@ -8,6 +8,7 @@ import * as ParseResult from "effect/ParseResult"
 import * as Predicate from "effect/Predicate"
 import * as Schema from "effect/Schema"
 import * as AST from "effect/SchemaAST"
+import * as FieldCopier from "./FieldCopier.js"
 import { mayContain, memoized } from "./SchemaAst.js"
 
 /** The value does not fit, or needs the full parser. */
@@ -48,19 +49,15 @@ const ofArray = (first: ReadonlyArray<Convert>, rest: Convert): Convert => (valu
 }
 
 const ofStruct = (ast: AST.TypeLiteral, compile: (ast: AST.AST) => Convert): Convert => {
-  const fields = ast.propertySignatures.map(({ isOptional, name, type }) => ({ isOptional, name, type: compile(type) }))
+  const fields = ast.propertySignatures
+    .map(({ isOptional, name, type }) => ({ isOptional, name: String(name), convert: compile(type) }))
+  const copyFields = FieldCopier.make(fields, MISS)
   const names = new Set(fields.map(({ name }) => name))
   const other = ast.indexSignatures[0] && compile(ast.indexSignatures[0].type)
   return (value) => {
     if (!Predicate.isRecord(value)) return MISS
-    const copy: Record<PropertyKey, unknown> = {}
-    for (const { isOptional, name, type } of fields) {
-      if (isOptional && !Object.hasOwn(value, name)) continue
-      const field = type(value[name])
-      if (field === MISS) return MISS
-      copy[name] = field
-    }
-    if (other === undefined) return copy
+    const copy = copyFields(value)
+    if (copy === undefined || other === undefined) return copy ?? MISS
     for (const key of Object.keys(value)) {
       const field = other(value[key])
       if (field === MISS) return MISS

@@ -6,12 +6,14 @@ import * as FiberRef from "effect/FiberRef"
 import * as FiberRefs from "effect/FiberRefs"
 import * as Runtime from "effect/Runtime"
 import * as RuntimeFlags from "effect/RuntimeFlags"
+import * as Scheduler from "effect/Scheduler"
 import * as Scope from "effect/Scope"
 import * as Tracer from "effect/Tracer"
 import { AsyncResource } from "node:async_hooks"
 import * as CallContext from "../../Rpc/internal/CallContext.js"
 import { renewRootFibers } from "../../Rpc/internal/EffectInternals.js"
 import * as Tracing from "../../Rpc/internal/Tracing.js"
+import { RequestScheduler } from "./RequestScheduler.js"
 
 export class HandlerFibers {
   static readonly make: Effect.Effect<HandlerFibers> = Effect.zipWith(
@@ -24,12 +26,15 @@ export class HandlerFibers {
   private readonly refs: FiberRefs.FiberRefs
   /** It has no fiber refs, or Effect would copy them once more for each fiber. */
   private readonly runtime: Runtime.Runtime<never>
+  private readonly hasDefaultScheduler: boolean
   private readonly initial: AsyncResource = new AsyncResource("bkpr.worker")
 
   private constructor({ context, fiberRefs, runtimeFlags }: Runtime.Runtime<never>, readonly isTraced: boolean) {
     // Each request runs under its own caller's span.
     this.services = Context.omit(Tracer.ParentSpan)(context)
     this.refs = FiberRefs.delete(fiberRefs, FiberRef.currentContext)
+    const scheduler = FiberRefs.getOrDefault(fiberRefs, FiberRef.currentScheduler)
+    this.hasDefaultScheduler = scheduler === Scheduler.defaultScheduler
     this.runtime = Runtime.make({
       context: this.services,
       fiberRefs: FiberRefs.empty(),
@@ -47,6 +52,7 @@ export class HandlerFibers {
       const refs = FiberRefs.forkAs(this.refs, fiberId)
       refs.locals.set(FiberRef.currentContext, [[fiberId, scope ? this.servicesWith(scope) : this.services]])
       if (context) refs.locals.set(CallContext.current, [[fiberId, context]])
+      if (this.hasDefaultScheduler) refs.locals.set(FiberRef.currentScheduler, [[fiberId, new RequestScheduler()]])
       return refs
     }
     renewRootFibers()
