@@ -1,8 +1,8 @@
-/** Loads a worker's module. Hooks cost a thread, so compiled code in an ordinary project gets none. */
+/** Loads a worker's module. Hooks slow each import, so compiled code in an ordinary project gets none. */
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Predicate from "effect/Predicate"
-import { createRequire, register } from "node:module"
+import { createRequire } from "node:module"
 import { dirname, join } from "node:path"
 import { fileURLToPath, pathToFileURL } from "node:url"
 import * as BuiltInNames from "../Config/BuiltInNames.js"
@@ -11,6 +11,7 @@ import { PoolError } from "../PoolError.js"
 import { loaders, type WorkerLayer } from "../Services/BuiltInWorkers.js"
 import { fastImport } from "./FastImport.js"
 import * as IpcProtocol from "./IpcProtocol.js"
+import * as ModuleHooks from "./ModuleHooks.js"
 
 const resolvePackage = async (name: string, configDir: string, from: string = configDir): Promise<string> => {
   const { moduleResolve } = await import("import-meta-resolve")
@@ -49,7 +50,7 @@ export const prepareTypeScript = (): NonNullable<typeof typeScript> =>
 const importFile = async (path: string): Promise<unknown> => {
   const isTypeScript = IpcProtocol.isTypeScript(path)
   if (isTypeScript) (await prepareTypeScript()).enable(path)
-  if (isTypeScript || !sharesOurCopies(dirname(path))) register("./ModuleHooks.js", import.meta.url)
+  if (isTypeScript || !sharesOurCopies(dirname(path))) ModuleHooks.register()
   const advice = `${path} is CommonJS, and would load a second copy of effect. `
     + "Make it an ES module: \"type\": \"module\" in package.json, or the extension .mjs or .mts."
   if (/\.c[jt]s$/.test(path)) throw new PoolError({ message: advice })
