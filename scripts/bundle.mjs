@@ -26,12 +26,19 @@ const licensesOf = (root, files) => {
   return `${[...folders].sort().map((folder) => licenseOf(join(root, folder))).join(`\n\n${"-".repeat(80)}\n\n`)}\n`
 }
 
-/** What stands in a program's place. `bkpr` has a cache for each command, since each runs other code. */
+const argumentsOf = (program, digest) => {
+  // A worker changes V8's flags as it starts, and V8 rejects a cache that was made under other flags.
+  if (program === "Pool/Child/built-in") return `"${program}"`
+  // Each command runs other code, and so has its own cache.
+  return `"${program}", "${digest}"${program === "bin" ? ", process.argv[2]" : ""}`
+}
+
+/** What stands in a program's place. */
 const stubOf = (program, digest) =>
   `#!/usr/bin/env node
 import { launch } from "./${posix.relative(posix.dirname(program), "launcher.js")}"
 
-launch("${program}", "${digest}"${program === "bin" ? ", process.argv[2]" : ""})
+launch(${argumentsOf(program, digest)})
 `
 
 export const bundlePrograms = async (root) => {

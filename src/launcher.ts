@@ -40,12 +40,13 @@ const saveCache = (file: string, script: Script): void => {
   }
 }
 
-/** `digest` names the build, since V8 checks only the length of the source. */
-export const launch = (program: string, digest: string, command: string = ""): void => {
-  const name = [program.replace(/.*\//, ""), /^[a-z][a-z-]{0,20}$/.test(command) ? command : [], digest].flat().join("-")
+const compile = (cachedData?: Buffer): Script =>
+  new Script(readFileSync(BUNDLE, "latin1"), { filename: fileURLToPath(BUNDLE), cachedData })
+
+const compileWithCache = (name: string): Script => {
   const file = fileURLToPath(new URL(`${name}.cache`, BUNDLE))
   const cachedData = readCache(file)
-  const script = new Script(readFileSync(BUNDLE, "latin1"), { filename: fileURLToPath(BUNDLE), cachedData })
+  const script = compile(cachedData)
   // V8 rejects the cache of another version of Node.
   if (cachedData === undefined || script.cachedDataRejected) {
     const save = (code: number = 0): void => {
@@ -55,6 +56,12 @@ export const launch = (program: string, digest: string, command: string = ""): v
     process.on("exit", save)
     setTimeout(save, SAVE_AFTER_MILLIS).unref()
   }
-  const run = script.runInThisContext() as Bundle
+  return script
+}
+
+/** `digest` names the build, since V8 checks only the length of the source. Without it there is no cache. */
+export const launch = (program: string, digest?: string, command: string = ""): void => {
+  const name = [program.replace(/.*\//, ""), /^[a-z][a-z-]{0,20}$/.test(command) ? command : [], digest].flat().join("-")
+  const run = (digest === undefined ? compile() : compileWithCache(name)).runInThisContext() as Bundle
   run(createRequire(BUNDLE), BUNDLE.href, program)
 }

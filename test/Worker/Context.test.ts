@@ -41,6 +41,27 @@ describe("a handler's fibers", () => {
     expect(yield* Client.call("jobs.run")).toBeLessThan(1e6)
   })
 
+  test("keep their request's scope, span and identity when they join a fiber of the layer or of another request", function* () {
+    class User extends Authorization.Identity("User")<User, string>() {}
+    const own = Effect.all([Effect.scope, Effect.currentParentSpan, User])
+    let shared
+    const worker = Worker.layer(Jobs, Effect.map(Effect.forkScoped(Effect.void), (ofLayer) => {
+      const run = () =>
+        Effect.gen(function* () {
+          const before = yield* own
+          shared ??= yield* Effect.forkDaemon(Effect.void)
+          yield* Effect.zipRight(Fiber.join(ofLayer), Fiber.join(shared))
+          return [before[2], (yield* own).map((each, index) => each === before[index])]
+        })
+      return { run, pay: run }
+    }))
+    const identity = Authorization.layerIdentity(User, ({ params }) => Effect.sync(() => String(params)))
+    yield* Effect.withSpan(start(Layer.provide(worker, identity)), "boot")
+    for (const name of ["ann", "bob"]) {
+      expect(yield* Effect.withSpan(Client.call("jobs.run", name), name)).toEqual([name, [true, true, true]])
+    }
+  })
+
   test("use a scheduler that the layer was given", function* () {
     const own = Scheduler.make((task) => setImmediate(task))
     const handler = () => Effect.map(FiberRef.get(FiberRef.currentScheduler), (scheduler) => scheduler === own)

@@ -84,7 +84,7 @@ const withoutValues = (error: ConfigError.ConfigError): string =>
     ? `${withoutValues(error.left)} ${error._op.toLowerCase()} ${withoutValues(error.right)}`
     : `${error.path.join(".")}: ${error.message.replace(/( but received |, actual )[^]*/, "")}`
 
-/** The cause for an operator: with the worker's own stack frames, and without ours. */
+/** The cause for an operator: with the worker's own stack frames. Ours stay only where a built-in worker failed. */
 export const explain = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
   if (error instanceof Bus.BusError || error instanceof ListenError || error instanceof PoolError) return error.message

@@ -1,10 +1,9 @@
 /** From a parsed request to its answer: fiber, scope, span, metrics, authorization and middleware, on any transport. */
 import * as Cause from "effect/Cause"
-import * as Context from "effect/Context"
+import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
-import * as FiberRef from "effect/FiberRef"
 import * as Scope from "effect/Scope"
 import type * as Tracer from "effect/Tracer"
 import * as Eager from "../../Rpc/internal/Eager.js"
@@ -39,7 +38,7 @@ export interface Output {
 }
 
 const authorizeAndRun = (
-  { authorize, middleware }: Dispatcher,
+  { authorize, fibers, middleware }: Dispatcher,
   route: Route,
   request: Request,
   emit: Emit
@@ -48,8 +47,8 @@ const authorizeAndRun = (
     Eager.flatMap(authorize(request), (identity) => {
       const next = (): Effect.Effect<string, unknown> =>
         middleware ? middleware(Effect.suspend(() => route.run(request, emit)), request) : route.run(request, emit)
-      // The fiber ends with the request, so the identity need not be taken out again.
-      return identity ? Effect.flatMap(FiberRef.update(FiberRef.currentContext, Context.merge(identity)), next) : next()
+      if (identity === undefined) return next()
+      return Effect.flatMap(Effect.updateFiberRefs((_, refs) => fibers.provide(refs, identity)), next)
     })
   )
 
@@ -79,9 +78,10 @@ const traced = (
   request: Request,
   parent: Tracer.AnySpan | undefined
 ): Effect.Effect<Answer> => {
-  if (!fibers.isTraced) return parent === undefined ? answer : RequestSpan.under(parent, answer)
+  if (!fibers.isTraced) return parent === undefined ? answer : RequestSpan.under(fibers, parent, answer)
   const kind = request.kind === "call" || request.kind === "stream" ? "server" : "consumer"
-  return RequestSpan.inNew(route.name, Tracing.spanOptions(kind, routes.service.name, route.name, parent), answer)
+  const options = Tracing.spanOptions(kind, routes.service.name, route.name, parent)
+  return RequestSpan.inNew(fibers, route.name, options, answer)
 }
 
 /** Starts a request. Its fiber ends with an answer, or interrupted. */

@@ -2,6 +2,7 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
+import * as FiberId from "effect/FiberId"
 import * as FiberRef from "effect/FiberRef"
 import * as FiberRefs from "effect/FiberRefs"
 import * as Runtime from "effect/Runtime"
@@ -23,6 +24,9 @@ export class HandlerFibers {
   )
 
   private readonly services: Context.Context<never>
+  /** The services that the fibers which built the layer had, the latest first. */
+  private readonly history: ReadonlyArray<readonly [FiberId.Single, unknown]>
+  private readonly ancestor: FiberId.Single = FiberId.unsafeMake()
   private readonly refs: FiberRefs.FiberRefs
   /** It has no fiber refs, or Effect would copy them once more for each fiber. */
   private readonly runtime: Runtime.Runtime<never>
@@ -32,6 +36,7 @@ export class HandlerFibers {
   private constructor({ context, fiberRefs, runtimeFlags }: Runtime.Runtime<never>, readonly isTraced: boolean) {
     // Each request runs under its own caller's span.
     this.services = Context.omit(Tracer.ParentSpan)(context)
+    this.history = fiberRefs.locals.get(FiberRef.currentContext) ?? []
     this.refs = FiberRefs.delete(fiberRefs, FiberRef.currentContext)
     const scheduler = FiberRefs.getOrDefault(fiberRefs, FiberRef.currentScheduler)
     this.hasDefaultScheduler = scheduler === Scheduler.defaultScheduler
@@ -50,7 +55,7 @@ export class HandlerFibers {
   ): Fiber.RuntimeFiber<A, E> {
     const updateRefs: Runtime.RunForkOptions["updateRefs"] = (_, fiberId) => {
       const refs = FiberRefs.forkAs(this.refs, fiberId)
-      refs.locals.set(FiberRef.currentContext, [[fiberId, scope ? this.servicesWith(scope) : this.services]])
+      this.setServices(refs, scope ? this.servicesWith(scope) : this.services)
       if (context) refs.locals.set(CallContext.current, [[fiberId, context]])
       if (this.hasDefaultScheduler) refs.locals.set(FiberRef.currentScheduler, [[fiberId, new RequestScheduler()]])
       return refs
@@ -60,6 +65,21 @@ export class HandlerFibers {
     // `AsyncLocalStorage`. It gets a copy of the layer's, because `enterWith` writes to it.
     const own = this.initial.runInAsyncScope(() => new AsyncResource("bkpr.request"))
     return own.runInAsyncScope(() => Runtime.runFork(this.runtime, effect, { updateRefs }))
+  }
+
+  /** A request's refs with more services, for the rest of its life. That takes fewer steps than `Effect.provide`. */
+  provide(refs: FiberRefs.FiberRefs, services: Context.Context<never>): FiberRefs.FiberRefs {
+    const copy = FiberRefs.unsafeMake(new Map(refs.locals))
+    this.setServices(copy, Context.merge(FiberRefs.getOrDefault(refs, FiberRef.currentContext), services))
+    return copy
+  }
+
+  /**
+   * `Fiber.join` hands on whatever a fiber's services have gained since the ancestor that it shares with the joiner.
+   * All requests have theirs from one such ancestor, so that none takes another's scope, span or identity.
+   */
+  private setServices({ locals }: FiberRefs.FiberRefs, services: Context.Context<never>): void {
+    locals.set(FiberRef.currentContext, [[this.ancestor, services], ...this.history])
   }
 
   /** As `Context.add`, which allocates twice as much. */

@@ -6,15 +6,18 @@ import * as FiberRefs from "effect/FiberRefs"
 import * as HashMap from "effect/HashMap"
 import * as Tracer from "effect/Tracer"
 import { type Answer, type Failure, messageOf } from "./ErrorResponse.js"
+import type { HandlerFibers } from "./HandlerFibers.js"
 
 /** For the rest of the fiber's life, which takes far fewer steps than `withParentSpan` and `annotateLogs`. */
-export const under = (span: Tracer.AnySpan, answer: Effect.Effect<Answer>): Effect.Effect<Answer> => {
+export const under = (
+  fibers: HandlerFibers,
+  span: Tracer.AnySpan,
+  answer: Effect.Effect<Answer>
+): Effect.Effect<Answer> => {
   const enter = Effect.updateFiberRefs((fiberId, refs) => {
-    const services = Context.add(FiberRefs.getOrDefault(refs, FiberRef.currentContext), Tracer.ParentSpan, span)
-    const fields = HashMap.set(FiberRefs.getOrDefault(refs, FiberRef.currentLogAnnotations), "trace_id", span.traceId)
-    return FiberRefs.updateManyAs(refs, {
-      entries: [[FiberRef.currentContext, [[fiberId, services]]], [FiberRef.currentLogAnnotations, [[fiberId, fields]]]]
-    })
+    const fiberRef = FiberRef.currentLogAnnotations
+    const value = HashMap.set(FiberRefs.getOrDefault(refs, fiberRef), "trace_id", span.traceId)
+    return fibers.provide(FiberRefs.updateAs(refs, { fiberId, fiberRef, value }), Context.make(Tracer.ParentSpan, span))
   })
   return Effect.flatMap(enter, () => answer)
 }
@@ -31,11 +34,12 @@ const failing = (answer: Answer): Effect.Effect<string, SpanFailure> =>
   typeof answer === "string" ? Effect.succeed(answer) : Effect.fail(new SpanFailure(answer))
 
 export const inNew = (
+  fibers: HandlerFibers,
   name: string,
   options: Tracer.SpanOptions,
   answer: Effect.Effect<Answer>
 ): Effect.Effect<Answer> =>
   Effect.catchAll(
-    Effect.useSpan(name, options, (span) => Effect.flatMap(under(span, answer), failing)),
+    Effect.useSpan(name, options, (span) => Effect.flatMap(under(fibers, span, answer), failing)),
     ({ failure }) => Effect.succeed(failure)
   )
