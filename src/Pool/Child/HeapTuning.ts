@@ -4,6 +4,8 @@ import { setFlagsFromString } from "node:v8"
 const DEFAULTS: Readonly<Record<string, number>> = {
   // V8's default of 16 MiB is reserved three times over, and is no faster.
   "max-semi-space-size": 4,
+  // About what loading Effect leaves. V8 would let the first burst add tens of MiB before it collects.
+  "initial-old-space-size": 28,
   // Each helper thread keeps memory of its own, and a pool's processes use the other cores.
   "v8-pool-size": 1
 }
@@ -18,7 +20,7 @@ const COLLECTOR_FLAGS = [
   // After one burst, V8 would allocate parts of every later request in the old generation, which slows collection.
   "--no-allocation-site-pretenuring",
   // V8 would let a small heap grow to four times its live size.
-  "--heap-growing-percent=50",
+  "--heap-growing-percent=30",
   // So little survives that a second thread costs more than it saves.
   "--no-parallel-scavenge"
 ]

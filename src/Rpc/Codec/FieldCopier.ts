@@ -1,4 +1,5 @@
 /** Copies the declared fields of a struct, each through its own conversion. */
+import { IS_NODE } from "../../Bus/internal/Platform.js"
 
 export interface Field {
   readonly name: string
@@ -36,11 +37,9 @@ const unrolled = (fields: ReadonlyArray<Field>, miss: symbol): Copy => {
   return new Function("fields", "miss", source)(fields, miss) as Copy
 }
 
-/** A browser would report each attempt to a page's Content-Security-Policy. */
-const IS_NODE = globalThis.process?.versions?.node !== undefined
-
 export const make = (fields: ReadonlyArray<Field>, miss: symbol): Copy => {
   try {
+    // A browser would report each attempt to a page's Content-Security-Policy.
     return (IS_NODE ? unrolled : inLoop)(fields, miss)
   } catch {
     // Node runs with --disallow-code-generation-from-strings.

@@ -1,4 +1,5 @@
 /** Joins the packets of one turn into one write, since a system call costs more than the rest of a message. */
+import { IS_NODE } from "../../internal/Platform.js"
 import { Writer } from "../Packet/DataTypes.js"
 import { HIGH_WATER, type Socket } from "./Socket.js"
 
@@ -63,7 +64,7 @@ export class WriteBatcher {
     try {
       read()
     } finally {
-      if (!wasScheduled) void settled.then(this.endOfTurn)
+      if (!wasScheduled) void settled.then(this.afterMicrotasks)
     }
   }
 
@@ -80,6 +81,9 @@ export class WriteBatcher {
     if (!this.isFlushScheduled) this.socket.defer(this.endOfTurn)
     this.isFlushScheduled = true
   }
+
+  /** Called from a microtask, Node's `nextTick` waits for all others, such as those of a handler that awaits. */
+  private readonly afterMicrotasks = (): void => IS_NODE ? process.nextTick(this.endOfTurn) : this.endOfTurn()
 
   private readonly endOfTurn = (): void => {
     this.isFlushScheduled = false
