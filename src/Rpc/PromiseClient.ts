@@ -23,6 +23,7 @@ import { online } from "../Bus/ConnectionStreams.js"
 import * as OptionCheck from "../Bus/internal/OptionCheck.js"
 import * as Typed from "./Client.js"
 import * as CustomProperties from "./internal/CustomProperties.js"
+import { renewRootFibers } from "./internal/EffectInternals.js"
 import type * as Method from "./Method.js"
 import { InvalidRequest } from "./RpcError.js"
 import type { Service } from "./Service.js"
@@ -125,17 +126,21 @@ const withOptions = <A, E, R>(effect: Effect.Effect<A, E, R>, options: Options):
   return auth === undefined ? sent : Typed.withAuth(sent, typeof auth === "string" ? Redacted.make(auth) : auth)
 }
 
+const exitOf = <A, E>(fiber: Fiber.RuntimeFiber<A, E>): Promise<Exit.Exit<A, E>> =>
+  new Promise((resolve) => fiber.addObserver(resolve))
+
 const runner = (runtime: Runtime.Runtime<Typed.Transport>): Run => async (effect, given) => {
   const options: Options = Predicate.isRecord(given) ? given : {}
   const problem = OptionCheck.problem(options, RULES)
   if (problem !== undefined) throw new InvalidRequest({ data: problem })
   const { signal } = options
   signal?.throwIfAborted()
+  renewRootFibers()
   const fiber = Runtime.runFork(runtime, withOptions(effect, options))
   // Effect's own `signal` option never removes its listener, and one signal may serve many calls.
   const abort = (): void => fiber.unsafeInterruptAsFork(fiber.id())
   signal?.addEventListener("abort", abort)
-  const exit = await Effect.runPromise(Fiber.await(fiber))
+  const exit = await exitOf(fiber)
   signal?.removeEventListener("abort", abort)
   return unwrap(exit, signal)
 }

@@ -53,7 +53,7 @@ const launch = ({ release, start }: Launch): ChildProcess =>
       ...Release.environment(release),
       [IpcProtocol.SEED_VARIABLE]: start.source._tag === "BuiltIn" ? seed : undefined
     },
-    execArgv: HeapTuning.flags(process.env.NODE_OPTIONS),
+    execArgv: HeapTuning.flags(release.source._tag === "BuiltIn", process.env.NODE_OPTIONS),
     detached: true,
     stdio: ["ignore", "pipe", "pipe", "ipc"]
   })
